@@ -1,0 +1,72 @@
+"""Which parts of a time series exist and which change over time, with probabilities."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from smss_jax import kernels
+    from smss_jax.kernels.smss import SMSS
+    from smss_jax.modelling.calendar_effects import holiday, trading_days
+    from smss_jax.modelling.component import component
+    from smss_jax.modelling.harmonics import harmonics
+    from smss_jax.modelling.noise import noise
+    from smss_jax.modelling.priors import Flat, Fractional, SpikeSlab
+    from smss_jax.modelling.regression import regression
+    from smss_jax.modelling.stationary import autoregressive, cycle
+    from smss_jax.modelling.structural import intervention, level, seasonal, slope
+    from smss_jax.results.result import ConvergenceWarning, Result
+    from smss_jax.workflows.fit import fit
+    from smss_jax.workflows.search import search
+
+__all__ = [
+    "SMSS",
+    "ConvergenceWarning",
+    "Flat",
+    "Fractional",
+    "Result",
+    "SpikeSlab",
+    "autoregressive",
+    "component",
+    "cycle",
+    "fit",
+    "harmonics",
+    "holiday",
+    "intervention",
+    "kernels",
+    "level",
+    "noise",
+    "regression",
+    "search",
+    "seasonal",
+    "slope",
+    "trading_days",
+]
+
+# Names load on first use, so that the command can answer `--help` without importing JAX.
+_MODULES = {
+    "kernels.smss": ("SMSS",),
+    "modelling.calendar_effects": ("holiday", "trading_days"),
+    "modelling.component": ("component",),
+    "modelling.harmonics": ("harmonics",),
+    "modelling.noise": ("noise",),
+    "modelling.priors": ("Flat", "Fractional", "SpikeSlab"),
+    "modelling.regression": ("regression",),
+    "modelling.stationary": ("autoregressive", "cycle"),
+    "modelling.structural": ("intervention", "level", "seasonal", "slope"),
+    "results.result": ("ConvergenceWarning", "Result"),
+    "workflows.fit": ("fit",),
+    "workflows.search": ("search",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return import_module(f"{__name__}.{name}")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

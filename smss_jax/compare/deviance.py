@@ -1,0 +1,83 @@
+"""The deviance information criterion (Proietti and Grassi, equation 1.5.1)."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.gaussian.loops import compile_whole, dot, total
+from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.problem import Problem
+from smss_jax.modelling.reader import extract
+from smss_jax.modelling.recording import Call
+from smss_jax.modelling.unknowns import at_unknowns, unconstrain
+
+
+class Point(NamedTuple):
+    """The parameters of the likelihood that has the states integrated out."""
+
+    initial: Values
+    state_scales: Values
+    """The scale of each state, with the sign that the likelihood ignores made positive."""
+    sigma: Values
+    others: dict[str, Values]
+
+
+@compile_whole
+def _deviance(problem: Problem, initial: Array, state_scales: Array, sigma: Array) -> Array:
+    weights = problem.weights / sigma**2
+    residuals = problem.response - dot(initial, problem.design.T)
+    loadings = problem.loadings * state_scales
+    filtered = kalman_filter(problem.dynamics, loadings, weights, residuals[:, None])
+    constant = total(jnp.where(weights > 0, jnp.log(2 * np.pi / weights), 0))
+    return constant + filtered.log_det + filtered.gram[0, 0]
+
+
+def _points(problem: Problem, draws: Mapping[str, np.ndarray]) -> Point:
+    layout = problem.layout
+    count = len(draws[layout.groups[0].site])
+    coefficients = np.hstack([draws[group.site].reshape(count, -1) for group in layout.groups])
+    initial, scales = np.split(coefficients, [layout.num_initial], axis=1)
+    state_scales = scales @ problem.scale_map.values.T
+    clusters = layout.sign_clusters(with_scales=False)[0]
+    for cluster in np.unique(clusters):
+        own = state_scales[:, clusters == cluster]
+        leading = own[np.arange(count), (own != 0).argmax(1)]
+        state_scales[:, clusters == cluster] = own * np.sign(leading)[:, None]
+    others = (*layout.foreign, *(unknown.site for unknown in layout.unknowns))
+    sigma = draws[layout.noise] if layout.noise else np.ones(count)
+    return Point(initial, state_scales, sigma, {name: draws[name] for name in others})
+
+
+def _evaluator(problem: Problem, call: Call) -> Callable[[Point], Array]:
+    layout = problem.layout
+
+    def one(point: Point) -> Array:
+        moved = problem
+        if layout.foreign:
+            moved = extract(layout, call, {name: point.others[name] for name in layout.foreign})
+        moved = at_unknowns(moved, unconstrain(moved, np.zeros(layout.num_unknowns), point.others))
+        return _deviance(moved, *point[:3])
+
+    return lambda points: jax.lax.map(one, points)
+
+
+def dic(
+    problem: Problem, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
+) -> np.ndarray:
+    """For each set of draws in `members`, its DIC and its effective number of parameters."""
+    points = _points(problem, draws)
+    means = [
+        jax.tree.map(lambda x, own=own: x[own].mean(0, keepdims=True), points) for own in members
+    ]
+    used = jax.tree.map(lambda x: x[np.concatenate(members)], points)
+    with jax.enable_x64(True):
+        both = jax.tree.map(lambda *each: np.concatenate(each), *means, used)
+        deviances = np.asarray(_evaluator(problem, call)(both))
+    at_means, *each = np.split(deviances, np.cumsum([len(members), *map(len, members)])[:-1])
+    average = np.array([own.mean() for own in each])
+    return np.column_stack([2 * average - at_means, average - at_means])

@@ -1,0 +1,1 @@
+"""Linear Gaussian algebra: arrays in, arrays out."""

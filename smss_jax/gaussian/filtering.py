@@ -1,0 +1,78 @@
+"""The Kalman filter for scalar observations.
+
+    y_t = loadings_t' x_t + e_t,                  e_t ~ N(0, 1 / weights_t)
+    x_t = transition x_(t-1) + shocks u_t,        u_t ~ N(0, I)
+    x_0 = start u_0,                              u_0 ~ N(0, I)
+
+A weight of zero is a gap.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from smss_jax.gaussian.loops import dot, total
+from smss_jax.gaussian.sparse import Sparse
+
+
+class Dynamics(NamedTuple):
+    """The law of the states. `start` has no columns where they start at zero."""
+
+    transition: Sparse
+    shocks: Sparse
+    start: Sparse
+
+
+class Filtered(NamedTuple):
+    """What the filter yields. The compiler drops whatever a caller leaves unused."""
+
+    errors: Float[Array, "time series"]
+    """One-step prediction errors."""
+    precisions: Float[Array, " time"]
+    """Their inverse variances."""
+    gains: Float[Array, "time state"]
+    """The change of the filtered mean per unit of error."""
+    means: Float[Array, "time state series"]
+    covariances: Float[Array, "time state state"]
+    gram: Float[Array, "series series"]
+    """Y' V^-1 Y, where V is the covariance of a series with the states integrated out."""
+    log_det: Float[Array, ""]
+    """log |V|, plus the logs of the positive weights."""
+
+
+def kalman_filter(
+    dynamics: Dynamics,
+    loadings: Float[Array, "time state"],
+    weights: Float[Array, " time"],
+    series: Float[Array, "time series"],
+    inputs: Float[Array, "time state"] | None = None,
+) -> Filtered:
+    """Filter several series that share one model. `inputs` are known additions to the states."""
+    transition = dynamics.transition
+    shock_covariance = dynamics.shocks.gram()
+
+    def step(carry: tuple, observed: tuple) -> tuple[tuple, tuple]:
+        mean, covariance, gram = carry
+        loading, weight, value, known = observed
+        mean = transition.times(mean)
+        if known is not None:
+            mean += known[:, None]
+        covariance = transition.times(transition.times(covariance).T) + shock_covariance
+        cross = dot(loading, covariance)
+        inflation = 1 + weight * dot(loading, cross)
+        precision = weight / inflation
+        gain = precision * cross
+        error = value - dot(loading, mean)
+        mean += gain[:, None] * error
+        covariance -= gain[:, None] * cross
+        gram += (precision * error)[:, None] * error
+        return (mean, covariance, gram), (error, precision, gain, mean, covariance, inflation)
+
+    states, count = loadings.shape[1], series.shape[1]
+    first = (jnp.zeros((states, count)), dynamics.start.gram(), jnp.zeros((count, count)))
+    last, history = lax.scan(step, first, (loadings, weights, series, inputs))
+    errors, precisions, gains, means, covariances, inflations = history
+    log_det = total(jnp.log(inflations))
+    return Filtered(errors, precisions, gains, means, covariances, last[2], log_det)

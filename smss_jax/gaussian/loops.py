@@ -1,0 +1,67 @@
+"""Make XLA compile loops of small operations into one CPU function.
+
+Left alone, XLA dispatches such a loop operation by operation, about ten times slower. Inside
+`compile_whole` it cannot call its libraries: JAX 0.10 fails to compile ("Fusion kind not
+implemented") a product or a standard reduction over a few thousand elements, a size that
+`vmap` over chains reaches from any shape. Code there reduces with `total`, `largest` and `dot`,
+whose reducers XLA does not hand to a library, and uses no `@`, `sum`, `max`, scatter or LAPACK.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
+    """Mark a function of arrays to be compiled in one piece. Other platforms ignore the mark."""
+
+    # JAX 0.10 aborts on a marked function with an argument that the compiler finds unused, so
+    # each argument is also a result, which the barrier keeps alive.
+    @jax.jit
+    @wraps(function)
+    def echoing(*args: Any) -> tuple[T, tuple]:
+        return function(*args), args
+
+    @wraps(function)
+    def marked(*args: Any) -> T:
+        both = set_xla_metadata(echoing(*args), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(both)[0]
+
+    return marked
+
+
+def total(values: Array, axis: int = 0) -> Array:
+    """Sum along one axis."""
+    return lax.reduce(values, np.zeros((), values.dtype), lambda a, b: a - (-b), (axis,))
+
+
+def largest(values: Array) -> Array:
+    """Maximum along the first axis, passing over NaN."""
+    lowest = np.array(-np.inf, values.dtype)
+    return lax.reduce(values, lowest, lambda a, b: lax.select((a > b) | (b != b), a, b), (0,))
+
+
+def dot(vector: Array, array: Array) -> Array:
+    """Contract a vector with the first axis of an array."""
+    return total(jnp.expand_dims(vector, range(1, array.ndim)) * array)
+
+
+def log_total_exp(values: Array) -> Array:
+    """The log of the sum of the exponentials of a vector."""
+    top = largest(values)
+    return top + jnp.log(total(jnp.exp(values - top)))
+
+
+def put(array: Array, positions: np.ndarray, values: Array) -> Array:
+    """Replace entries at known, increasing positions of the last axis. `.at[].set` cannot."""
+    every = np.arange(array.shape[-1])
+    own = np.searchsorted(positions, every).clip(max=len(positions) - 1)
+    return jnp.where(np.isin(every, positions), values[..., own], array)

@@ -1,0 +1,122 @@
+"""Two ways to draw the states x_0, ..., x_T given the data.
+
+Each is a function of standard normals, affine in them, so its mean and covariance can be
+checked exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from smss_jax.gaussian.filtering import Dynamics, kalman_filter
+from smss_jax.gaussian.loops import compile_whole, dot
+
+
+def _path(dynamics: Dynamics, origin: Array, pushes: Array) -> Array:
+    def step(state: Array, push: Array) -> tuple[Array, Array]:
+        state = dynamics.transition.times(state) + dynamics.shocks.times(push)
+        return state, state
+
+    first = dynamics.start.times(origin)
+    return jnp.concatenate([first[None], lax.scan(step, first, pushes)[1]])
+
+
+def _fast_count(dynamics: Dynamics, length: int) -> int:
+    return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[1] + 1)
+
+
+@compile_whole
+def _fast_draw(
+    normals: Float[Array, " normal"],
+    dynamics: Dynamics,
+    loadings: Float[Array, "time state"],
+    weights: Float[Array, " time"],
+    series: Float[Array, " time"],
+) -> Float[Array, "time+1 state"]:
+    """The simulation smoother of Durbin and Koopman (2002), which factorises nothing.
+
+    It corrects a draw from the prior by the smoothed mean of the data's distance from it. The
+    filter takes the prior's shocks as known inputs, so that draw is never formed.
+    """
+    origin, rest = jnp.split(normals, [dynamics.start.values.shape[1]])
+    noise, pushes = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
+    inputs = dynamics.shocks.times(pushes.T).T
+    inputs += jnp.where(
+        jnp.arange(len(series))[:, None] == 0,
+        dynamics.transition.times(dynamics.start.times(origin)),
+        0,
+    )
+    perturbed = series - noise * jnp.where(weights > 0, lax.rsqrt(weights), 0)
+    filtered = kalman_filter(dynamics, loadings, weights, perturbed[:, None], inputs)
+
+    def back(score: Array, at: tuple) -> tuple[Array, Array]:
+        loading, gain, scaled_error = at
+        score += loading * (scaled_error - dot(gain, score))
+        return dynamics.transition.transposed_times(score), dynamics.shocks.transposed_times(score)
+
+    history = (loadings, filtered.gains, filtered.errors[:, 0] * filtered.precisions)
+    score, corrections = lax.scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
+    return _path(dynamics, origin + dynamics.start.transposed_times(score), pushes + corrections)
+
+
+def _power(covariance: Array, reference: Array, exponent: float) -> Array:
+    """R with R R' equal to a covariance (exponent 1) or to a generalised inverse of it (-1).
+
+    Directions whose variance is rounding error beside the variances in `reference` are null.
+    """
+    sd = jnp.sqrt(jnp.where(reference > 0, reference, 1))
+    values, vectors = jnp.linalg.eigh(covariance / sd / sd[:, None])
+    kept = values > 64 * len(values) * jnp.finfo(values.dtype).eps
+    roots = jnp.where(kept, jnp.where(kept, values, 1) ** (exponent / 2), 0)
+    return sd[:, None] ** exponent * vectors * roots
+
+
+def _textbook_count(dynamics: Dynamics, length: int) -> int:
+    return (length + 1) * len(dynamics.transition.values)
+
+
+def _textbook_draw(
+    normals: Float[Array, " normal"],
+    dynamics: Dynamics,
+    loadings: Float[Array, "time state"],
+    weights: Float[Array, " time"],
+    series: Float[Array, " time"],
+) -> Float[Array, "time+1 state"]:
+    """Forward filtering, backward sampling (Fruehwirth-Schnatter 1992, Proposition 1)."""
+    filtered = compile_whole(kalman_filter)(dynamics, loadings, weights, series[:, None])
+    means = jnp.concatenate([jnp.zeros_like(loadings[:1]), filtered.means[..., 0]])
+    covariances = jnp.concatenate([dynamics.start.gram()[None], filtered.covariances])
+    normals = normals.reshape(means.shape)
+    transition, shock_covariance = dynamics.transition, dynamics.shocks.gram()
+
+    def back(following: Array, at: tuple) -> tuple[Array, Array]:
+        mean, covariance, normal = at
+        cross = transition.times(covariance).T
+        predicted = transition.times(cross) + shock_covariance
+        whiten = _power(predicted, jnp.diag(predicted), -1)
+        pull = cross @ whiten
+        spread = _power(covariance - pull @ pull.T, jnp.diag(covariance), 1)
+        state = mean + pull @ (whiten.T @ (following - transition.times(mean))) + spread @ normal
+        return state, state
+
+    last = means[-1] + _power(covariances[-1], jnp.diag(covariances[-1]), 1) @ normals[-1]
+    _, earlier = lax.scan(back, last, (means[:-1], covariances[:-1], normals[:-1]), reverse=True)
+    return jnp.concatenate([earlier, last[None]])
+
+
+class Smoother(NamedTuple):
+    """A simulation smoother."""
+
+    count: Callable[[Dynamics, int], int]
+    """How many standard normals it needs for a series of a given length."""
+    draw: Callable[[Array, Dynamics, Array, Array, Array], Array]
+    """The states, from the normals, the dynamics, the loadings, the weights and the series."""
+
+
+SMOOTHERS = {
+    "fast": Smoother(_fast_count, _fast_draw),
+    "textbook": Smoother(_textbook_count, _textbook_draw),
+}

@@ -1,0 +1,82 @@
+"""Matrices whose pattern of zeros is known at compile time."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax.gaussian.loops import dot
+
+Spans = tuple[tuple[int, int], ...]
+"""For each row, the half-open range of columns outside which it is zero."""
+
+
+def spans_of(pattern: np.ndarray) -> Spans:
+    """The spans that cover the true entries of a matrix."""
+    columns = [np.flatnonzero(row) for row in pattern]
+    return tuple((int(c[0]), int(c[-1]) + 1) if c.size else (0, 0) for c in columns)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    """A matrix applied as a weighted selection plus a few full rows.
+
+    Transitions copy most states and mix a few, so applying one to a covariance matrix is
+    quadratic in the number of states.
+    """
+
+    values: Array | np.ndarray
+    spans: Spans = field(metadata={"static": True})
+
+    def _split(self) -> tuple[dict[int, int], list[int]]:
+        """Rows that copy a column which no earlier row copies, and the other non-zero rows."""
+        copies: dict[int, int] = {}
+        mixes = []
+        for row, (first, stop) in enumerate(self.spans):
+            if stop - first == 1 and first not in copies.values():
+                copies[row] = first
+            elif stop > first:
+                mixes.append(row)
+        return copies, mixes
+
+    def times(self, array: Array) -> Array:
+        """The product with an array, along its first axis."""
+        values = jnp.asarray(self.values)
+        copies, mixes = self._split()
+        result = _select(values, copies, array)
+        for row in mixes:
+            span = slice(*self.spans[row])
+            target = _as_rows(jnp.arange(len(values)) == row, array)
+            result += jnp.where(target, dot(values[row, span], array[span]), 0)
+        return result
+
+    def transposed_times(self, array: Array) -> Array:
+        """The product of the transpose with an array, along its first axis."""
+        values = jnp.asarray(self.values)
+        copies, mixes = self._split()
+        result = _select(values.T, {column: row for row, column in copies.items()}, array)
+        for row in mixes:
+            result += _as_rows(values[row], array) * array[row]
+        return result
+
+    def gram(self) -> Array:
+        """The product with its own transpose."""
+        return self.times(jnp.asarray(self.values).T)
+
+
+def _as_rows(vector: Array, like: Array) -> Array:
+    return jnp.expand_dims(vector, range(1, like.ndim))
+
+
+def _select(values: Array, copies: dict[int, int], array: Array) -> Array:
+    rows = np.arange(len(values))
+    if not copies:
+        return jnp.zeros((len(rows), *array.shape[1:]), array.dtype)
+    source = np.array([copies.get(row, min(row, len(array) - 1)) for row in rows])
+    weights = jnp.where(np.isin(rows, list(copies)), values[rows, source], 0)
+    in_place = np.array_equal(source, np.arange(len(array)))
+    picked = array if in_place else array.at[source].get(mode="promise_in_bounds")
+    return _as_rows(weights, array) * picked

@@ -1,0 +1,84 @@
+"""The collapsed moves' proposal: learnt during warm-up and frozen after it.
+
+Its coordinates are the logs of the absolute scales, the log of sigma, and any unknown parameters
+of the dynamics. Each is proposed from a Student t, centred on its warm-up mean or, in a local
+move, on its present value.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.problem import Layout
+from smss_jax.variates.uniforms import normal
+
+STUDENT_UNIFORMS = 3
+
+_FIRST_WEIGHT = 20
+"""The first guess counts as about this many sweeps."""
+
+
+class Proposal(NamedTuple):
+    """Running moments of each coordinate: in row 1 while it is `in_use`, in row 0 while not."""
+
+    mean: Values
+    variance: Values
+    count: Values
+    inclusion: Values
+    """How often each scale was in the model."""
+
+    def fitted(self, used: Values) -> tuple[Array, Array]:
+        """The centre and spread of each coordinate."""
+        variance = jnp.where(used, self.variance[1], self.variance[0])
+        return jnp.where(used, self.mean[1], self.mean[0]), 0.9 * jnp.sqrt(variance) + 0.01
+
+
+def in_use(layout: Layout, on: Array) -> Array:
+    """Which coordinates the likelihood depends on, given which scales are in the model."""
+    parts, used = {part.name: part for part in layout.parts}, [on, jnp.ones(1, bool)]
+    for unknown in layout.unknowns:
+        part = parts[unknown.part]
+        own = (
+            True
+            if part.initial or not part.scale
+            else on[part.scale.columns.first - layout.num_initial]
+        )
+        used.append(jnp.full(unknown.coordinates.size, own))
+    return jnp.concatenate(used)
+
+
+def first_proposal(log_scales: np.ndarray, log_sigma: float, unknowns: np.ndarray) -> Proposal:
+    """A wide proposal around a guess."""
+    mean = np.concatenate([log_scales, [log_sigma], unknowns])
+    variance = np.where(np.arange(len(mean)) == len(log_scales), 0.25, 2.0)
+    moments = (np.stack([each, each]) for each in (mean, variance, np.zeros(len(mean))))
+    return Proposal(*moments, inclusion=np.full(len(log_scales), 0.5))  # type: ignore[misc]
+
+
+def learn(
+    proposal: Proposal, values: Array, used: Array, sweeps: Array, selecting: Array
+) -> Proposal:
+    """Take in one draw. Weights grow with the square of time, so the start is soon forgotten."""
+    rows = jnp.stack([~used, used])
+    step = jnp.where(rows, 3 / (proposal.count + _FIRST_WEIGHT), 0)
+    distance = values - proposal.mean
+    surprise = used[: len(proposal.inclusion)] - proposal.inclusion
+    return Proposal(
+        proposal.mean + step * distance,
+        (1 - step) * (proposal.variance + step * distance**2),
+        proposal.count + rows,
+        proposal.inclusion + jnp.where(selecting, 3 / (sweeps + _FIRST_WEIGHT), 0) * surprise,
+    )
+
+
+def student(uniform: Array) -> Array:
+    """Student t with four degrees of freedom."""
+    return normal(uniform[0]) / jnp.sqrt(-0.5 * jnp.log(uniform[1] * uniform[2]))
+
+
+def log_student_density(value: Array, centre: Array, spread: Array) -> Array:
+    """Its log density."""
+    return jnp.log(0.375 / spread) - 2.5 * jnp.log1p(((value - centre) / spread) ** 2 / 4)

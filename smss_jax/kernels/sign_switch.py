@@ -1,0 +1,33 @@
+"""Random signs for the scales and their states."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from smss_jax.gaussian.loops import compile_whole
+from smss_jax.kernels.base import Step, Update
+from smss_jax.kernels.chain import Chain, split_coefficients
+from smss_jax.modelling.problem import Layout, Problem
+from smss_jax.variates.uniforms import uniforms
+
+
+@compile_whole
+def switch_signs(key: Array, chain: Chain, problem: Problem) -> Chain:
+    """Step (c). Scales that share states switch together, or the likelihood would change."""
+    of_states, of_scales = problem.layout.sign_clusters(with_scales=True)
+    (uniform,) = uniforms(key, (int(max(*of_states, *of_scales)) + 1,))
+    signs = jnp.where(uniform < 0.5, -1.0, 1.0)
+    initial, scales = split_coefficients(chain, problem)
+    scales = jnp.where(scales == 0, 0.0, scales * signs[of_scales])
+    coefficients = jnp.concatenate([initial, scales])
+    return chain._replace(coefficients=coefficients, states=chain.states * signs[of_states])
+
+
+class SignSwitch(Step):
+    """Switch the sign of each scale together with its states, with probability one half."""
+
+    def draws(self, layout: Layout) -> set[str]:
+        return {"signs"} if layout.num_scales else set()
+
+    @property
+    def update(self) -> Update:
+        return switch_signs

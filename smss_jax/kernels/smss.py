@@ -1,0 +1,114 @@
+"""The whole sampler: which steps a model needs, and in what order."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jax import Array
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+
+from smss_jax.kernels.base import State, Step, Sweep, Update
+from smss_jax.kernels.coefficient_move import CoefficientMove
+from smss_jax.kernels.collapsed_move import CollapsedMove
+from smss_jax.kernels.ffbs import FFBS
+from smss_jax.kernels.inclusion_rates import InclusionRates
+from smss_jax.kernels.indicator_block import IndicatorBlock
+from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.sign_switch import SignSwitch
+from smss_jax.kernels.with_nuts import Shared, WithNUTS
+from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.problem import Layout
+from smss_jax.modelling.reader import Reading
+
+
+def _scheme(collapsed: bool) -> list[Step]:
+    core = [CoefficientMove(), CollapsedMove()] if collapsed else [IndicatorBlock(), FFBS()]
+    return [NoiseHierarchy(), InclusionRates(), *core, SignSwitch()]
+
+
+class SMSS(Sweep):
+    """Stochastic model specification search, as a kernel for `numpyro.infer.MCMC`.
+
+    Args:
+        model: A NumPyro model whose observed site has a mean that is linear in components. Its
+            other continuous sites are sampled by NUTS, in turn with ours.
+        collapsed: Draw indicators and scales with the states integrated out. False gives the
+            published sampler, which has the same posterior and mixes far more slowly. Models
+            with a `Fractional` prior always use that one.
+        steps: Steps from `smss.kernels` to apply in place of those chosen for the model.
+
+    >>> mcmc = MCMC(smss.SMSS(model), num_warmup=1000, num_samples=5000)
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        collapsed: bool = True,
+        steps: Sequence[Step | type[Step]] | None = None,
+    ) -> None:
+        super().__init__(model)
+        self.collapsed, self.steps = collapsed, None
+        if steps is not None:
+            self.steps = [step() if isinstance(step, type) else step for step in steps]
+            if not all(isinstance(step, Step) for step in self.steps):
+                raise TypeError("steps must be kernels from smss.kernels, such as FFBS().")
+
+    @property
+    def draws_dynamics(self) -> bool:
+        return self.collapsed if self.steps is None else any(s.draws_dynamics for s in self.steps)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Mapping[str, Values] | None,
+        model_args: tuple,
+        model_kwargs: Mapping | None,
+    ) -> State | Shared:
+        """Read the model and make the first state."""
+        if GIBBS_SITES_KWARG in (model_kwargs or {}):
+            return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+        reading = self.read(model_args, model_kwargs)
+        return self.begin(reading, rng_key, num_warmup, init_params or {}, model_args, model_kwargs)
+
+    def begin(
+        self,
+        reading: Reading,
+        key: Array,
+        num_warmup: int,
+        values: Mapping[str, Values],
+        args: tuple,
+        kwargs: Mapping | None,
+    ) -> State | Shared:
+        """The first state of a model that has been read, with NUTS for sites that are not ours."""
+        state = self.start(reading, key, num_warmup, values)
+        if not reading.problem.layout.foreign:
+            return state
+        self._with_nuts = WithNUTS(self, reading)
+        return self._with_nuts.init(state, num_warmup, values, args, kwargs)
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
+        """One sweep, of one chain or of several."""
+        if isinstance(state, Shared):
+            return self._with_nuts.sample(state, model_args, model_kwargs)
+        return super().sample(state, model_args, model_kwargs)
+
+    def updates(self, layout: Layout) -> tuple[Update, ...]:
+        steps = self.steps
+        if steps is None:
+            steps = _scheme(self.collapsed and not layout.fractional and layout.num_scales > 0)
+        elif layout.foreign and layout.noise_kind == "hierarchical":
+            # Other kernels integrate C0 out, so it must be drawn before any step uses it.
+            steps = [NoiseHierarchy(), *steps]
+        drawn = {"signs"}.union(*(step.draws(layout) for step in steps))
+        for needed in _scheme(collapsed=False):
+            if missing := needed.draws(layout) - drawn:
+                raise ValueError(
+                    f"No step draws the {' or the '.join(sorted(missing))} of this model, so the "
+                    f"posterior would be wrong. Add {type(needed).__name__} to steps."
+                )
+        if "separable scales" in drawn:
+            steps = [
+                s._beside_coefficient_move() if isinstance(s, CollapsedMove) else s for s in steps
+            ]
+        return tuple(update for step in steps for update in step.updates(layout))

@@ -1,0 +1,105 @@
+"""Hand the sites that the engine does not own to NUTS, through `numpyro.infer.Gibbs`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import NUTS, Gibbs, init_to_median
+from numpyro.infer.gibbs import GibbsState, with_conditioning
+from numpyro.primitives import Messenger
+from numpyro.util import is_prng_key
+
+from smss_jax.kernels.base import State, Sweep
+from smss_jax.modelling.arrays import Values, as_float
+from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.recording import unwrap
+
+
+class Shared(NamedTuple):
+    """The state of a chain that two kernels share."""
+
+    z: dict[str, Array]
+    effects: dict[str, Array]
+    accept_prob: Array
+    diverging: Array
+    blocks: GibbsState
+    rng_key: Array
+
+
+class _MaskGaps(Messenger):
+    """Take NaN in the observed site for a gap, as the engine does."""
+
+    def __init__(self, site: str, fn: Callable) -> None:
+        self.site = site
+        super().__init__(fn)
+
+    def process_message(self, msg: dict) -> None:
+        if msg["type"] == "sample" and msg["name"] == self.site:
+            fn, mask = unwrap(msg["fn"])
+            values = as_float(msg["value"])
+            seen = mask & ~jnp.isnan(values)
+            msg["fn"] = type(fn)(fn.loc, jnp.where(seen, fn.scale, 1)).mask(seen)
+            msg["value"] = jnp.where(seen, values, 0)
+
+
+class WithNUTS:
+    """NUTS on the foreign sites given ours, and then our sweep given them."""
+
+    def __init__(self, kernel: Sweep, reading: Reading) -> None:
+        layout, sites = reading.problem.layout, reading.record.sites
+        if discrete := [name for name in layout.foreign if sites[name].fn.support.is_discrete]:
+            raise ValueError(
+                f"The sites {discrete} are discrete, so NUTS cannot sample them. Condition on "
+                "them, or give them to DiscreteGibbs in a numpyro.infer.Gibbs of your own."
+            )
+        ours = kernel.wrap_model(partial(_MaskGaps, layout.observed))
+        nuts = NUTS(ours.model, init_strategy=init_to_median)
+        self.gibbs = Gibbs([(nuts, layout.foreign), (ours, None)])
+        self.supports = {name: sites[name].fn.support for name in layout.foreign}
+        self.components = set(reading.record.components)
+
+    def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:
+        theirs, ours = blocks.block_states
+        own = {name: value for name, value in ours.z.items() if name not in self.components}
+        constrain = self.gibbs.blocks[0][0].get_constrain_fn(args, with_conditioning(kwargs, own))
+        values = constrain(theirs.z)
+        z = ours.z | {name: values[name] for name in self.supports}
+        return Shared(z, ours.effects, ours.accept_prob, theirs.diverging, blocks, key)
+
+    def init(
+        self, start: State, num_warmup: int, values: Mapping[str, Values], args: tuple, kwargs: Any
+    ) -> Shared:
+        """Both kernels' first states, from ours. `values` may hold foreign sites, all or none."""
+
+        def one(key: Array, own: dict[str, Array], values: Mapping[str, Values]) -> Shared:
+            key, init_key = jax.random.split(key)
+            params = {name: value for name, value in own.items() if name not in self.components}
+            if given := [name for name in self.supports if name in values]:
+                if len(given) < len(self.supports):
+                    raise ValueError(f"init_params needs all of {list(self.supports)} or none.")
+                params |= {name: biject_to(self.supports[name]).inv(values[name]) for name in given}
+            return self._shared(
+                self.gibbs.init(init_key, num_warmup, params, args, kwargs), key, args, kwargs
+            )
+
+        return (one if is_prng_key(start.rng_key) else jax.vmap(one))(
+            start.rng_key, start.z, values
+        )
+
+    def sample(self, state: Shared, args: tuple, kwargs: Any) -> Shared:
+        """One round of both kernels."""
+
+        def one(state: Shared) -> Shared:
+            # MCMC renews only the outer key when a run is continued, so all keys come from it.
+            key, *keys = jax.random.split(state.rng_key, 3)
+            pairs = zip(state.blocks.block_states, keys, strict=True)
+            blocks = state.blocks._replace(
+                block_states=tuple(b._replace(rng_key=k) for b, k in pairs)
+            )
+            return self._shared(self.gibbs.sample(blocks, args, kwargs), key, args, kwargs)
+
+        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)

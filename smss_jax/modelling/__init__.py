@@ -1,0 +1,1 @@
+"""Components and priors, and the reader that turns a model into a `Problem`."""

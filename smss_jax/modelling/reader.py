@@ -1,0 +1,244 @@
+"""Turn a NumPyro model into a `Problem`, or refuse it by name."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from smss_jax.gaussian.filtering import Dynamics
+from smss_jax.gaussian.sparse import Sparse, spans_of
+from smss_jax.modelling import checks
+from smss_jax.modelling.arrays import Values, as_float, is_traced, namespace
+from smss_jax.modelling.distributions import readout
+from smss_jax.modelling.matrices import Matrices
+from smss_jax.modelling.noise import NoisePrior, noise_prior
+from smss_jax.modelling.priors import INDICATOR, Prior
+from smss_jax.modelling.probing import Dependence, Prober, linearise
+from smss_jax.modelling.problem import (
+    RESOLUTION,
+    Group,
+    Layout,
+    Part,
+    Patterns,
+    Problem,
+    Span,
+    Unknown,
+)
+from smss_jax.modelling.recording import Call, Record, record_model, unwrap
+
+
+class Reading(NamedTuple):
+    """A model that has been read and checked."""
+
+    problem: Problem
+    """At plausible values of any foreign sites."""
+    record: Record
+
+
+def read(call: Call, taken: Collection[str] = (), draw_dynamics: bool = True) -> Reading:
+    """Read and check a model.
+
+    Sites in `taken` belong to another kernel, as do the unknown parameters of components'
+    dynamics unless `draw_dynamics`.
+    """
+    if is_traced(call.args, dict(call.kwargs)):
+        raise TypeError(
+            "The model cannot be checked on traced arguments. Start the run outside jit and vmap."
+        )
+    with jax.ensure_compile_time_eval():
+        first = Prober(call, seed=0)
+        checks.check_sites(first.record, taken)
+        dependence = first.dependence(taken)
+        owned = {dependence.noise, *dict(dependence.pools)}
+        rest = {name: value for name, value in first.latent.items() if name not in owned}
+        others = [Prober(call, seed) for seed in (1, 2) if rest]
+        if any(other.dependence(taken) != dependence for other in others):
+            raise ValueError(
+                f"The model's structure changes with the values of {list(rest)}. They may "
+                "change its numbers only."
+            )
+        records = [prober.record for prober in (first, *others)]
+        unknowns = _unknowns(first.record, taken) if draw_dynamics else ()
+        drawn = {unknown.site for unknown in unknowns}
+        foreign = {name: value for name, value in rest.items() if name not in drawn}
+        layout = _layout(records, dependence, unknowns, tuple(foreign))
+        record = record_model(call, _reference_values(layout, foreign))
+        checks.check_data(layout, record)
+        checks.check_priors(layout, record)
+        problem = extract(layout, call, foreign)
+        checks.check_problem(problem, record)
+    return Reading(problem, record)
+
+
+def _reference_values(layout: Layout, foreign: Mapping[str, Values]) -> dict[str, Values]:
+    values = {**foreign, **dict.fromkeys(layout.pools, np.float64(0.5))}
+    return {**values, layout.noise: np.float64(1)} if layout.noise else values
+
+
+def _spans(sizes: Sequence[int]) -> Iterator[Span]:
+    edges = np.cumsum([0, *sizes]).tolist()
+    return map(Span, edges[:-1], edges[1:])
+
+
+def _priors(record: Record) -> list[tuple[str, str, Prior]]:
+    """The component, role and prior of each group, in the order of the coefficients."""
+    return [
+        (name, role, prior)
+        for role in INDICATOR
+        for name, declared in record.components.items()
+        if (prior := getattr(declared.definition, role))
+    ]
+
+
+def _joint(record: Record) -> dict[str, Values]:
+    """The components' matrices as the diagonal blocks of joint ones, by the names of `Patterns`."""
+    each = [declared.definition.matrices for declared in record.components.values()]
+    blocks = {key: [getattr(m, key) for m in each] for key in Matrices._fields[2:]}
+    blocks["readout"] = [readout(m.shocks) for m in each]
+    linalg = jax.scipy.linalg if is_traced(each) else scipy.linalg
+    return {key: linalg.block_diag(*values) for key, values in blocks.items()}
+
+
+def _unknowns(record: Record, taken: Collection[str]) -> tuple[Unknown, ...]:
+    priors = _priors(record)
+    if all(role != "scale" for _, role, _ in priors) or any(
+        p.kind == "fractional" for *_, p in priors
+    ):
+        return ()
+    found = [
+        (site.name, name, site.parameter, site.fn.shape())
+        for name, declared in record.components.items()
+        for site in map(record.sites.__getitem__, declared.parameters)
+        if site.parameter and not site.given and site.name not in taken
+    ]
+    spans = _spans([math.prod(shape) for *_, shape in found])
+    return tuple(Unknown(*each, span) for each, span in zip(found, spans, strict=True))
+
+
+def _layout(
+    records: Sequence[Record],
+    dependence: Dependence,
+    unknowns: tuple[Unknown, ...],
+    foreign: tuple[str, ...],
+) -> Layout:
+    record = records[0]
+    priors = _priors(record)
+    columns = _spans([math.prod(prior.shape) for *_, prior in priors])
+    blocks = _spans([math.prod(prior.block_shape) for *_, prior in priors])
+    pool_of = {block: i for i, (_, members) in enumerate(dependence.pools) for block in members}
+    groups = {}
+    for (name, role, prior), column_span, block_span in zip(priors, columns, blocks, strict=True):
+        sites = record.components[name].sites
+        site, indicator = sites[role].name, sites.get(INDICATOR[role])
+        groups[name, role] = Group(
+            site,
+            prior.kind,
+            prior.shape,
+            prior.block_shape,
+            prior.sizes,
+            column_span,
+            block_span,
+            relative=site in dependence.relative,
+            indicator=indicator.name if indicator else None,
+            held=bool(indicator and indicator.given),
+            pools=tuple(pool_of.get((site, i), -1) for i in range(block_span.size)),
+        )
+    matrices = [declared.definition.matrices for declared in record.components.values()]
+    spans = [_spans([getattr(m, key).shape[1] for m in matrices]) for key in Matrices._fields[2:5]]
+    parts = []
+    for (name, declared), states, shocks, start in zip(
+        record.components.items(), *spans, strict=True
+    ):
+        names = {role: site.name for role, site in declared.sites.items()}
+        both = groups.get((name, "initial")), groups.get((name, "scale"))
+        paths, recipe = (names.get("states"), names.get("start")), declared.definition.recipe
+        build = recipe.build if recipe and any(each.part == name for each in unknowns) else None
+        parts.append(
+            Part(name, *both, states, shocks, start, *paths, declared.definition.seasonal, build)
+        )
+    joints = [_joint(each) for each in records]
+    patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}
+    noise = noise_prior(record.sites[dependence.noise].fn) if dependence.noise else None
+    return Layout(
+        dependence.observed,
+        len(record.sites[dependence.observed].value),
+        tuple(parts),
+        Patterns(**patterns),
+        dependence.noise,
+        noise[0] if noise else "known",
+        tuple(name for name, _ in dependence.pools),
+        unknowns,
+        foreign,
+    )
+
+
+def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Problem:
+    """The numbers of a model that has been read. Arguments and foreign sites may be traced."""
+    values = _reference_values(layout, foreign)
+    record = record_model(call, values)
+    offset, gains = linearise(call, layout.observed, values, record.components, layout.length)
+    xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
+
+    def join(arrays: Sequence[Values]) -> Values:
+        return xp.concatenate([xp.ravel(as_float(array)) for array in arrays])
+
+    site = record.sites[layout.observed]
+    fn, mask = unwrap(site.fn)
+    y = as_float(site.value)
+    seen = ~xp.isnan(y) & xp.asarray(mask)
+    weights = xp.where(seen, xp.where(seen, as_float(fn.scale), 1) ** -2.0, 0)
+    response = xp.where(seen, y - offset, 0)
+    centred = response - (weights * response).sum() / weights.sum()
+    resolution = RESOLUTION * float(jnp.finfo(jnp.result_type(float)).eps)
+
+    own = {name: declared.definition.matrices for name, declared in record.components.items()}
+    priors = _priors(record)
+    probabilities = []
+    for name, role, prior in priors:
+        indicator = record.components[name].sites.get(INDICATOR[role])
+        chance = indicator.value if indicator and indicator.given else prior.probability
+        probabilities.append(xp.broadcast_to(1.0 if chance is None else chance, prior.block_shape))
+    joint = {key: Sparse(v, getattr(layout.patterns, key)) for key, v in _joint(record).items()}
+    noise = noise_prior(record.sites[layout.noise].fn) if layout.noise else None
+    betas = [record.sites[name].fn for name in layout.pools]
+    return Problem(
+        layout,
+        response,
+        weights,
+        offset,
+        design=xp.hstack([gains[name][:, None] * m.design for name, m in own.items()]),
+        loadings=xp.hstack([gains[name][:, None] * m.loadings for name, m in own.items()]),
+        own_design=xp.hstack([m.design for m in own.values()]),
+        own_loadings=xp.hstack([m.loadings for m in own.values()]),
+        gains=gains,
+        recipes={
+            part.name: jax.tree.map(as_float, recipe.parameters)
+            for part in layout.parts
+            if part.build and (recipe := record.components[part.name].definition.recipe)
+        },
+        unknown_priors=tuple(record.sites[unknown.site].fn for unknown in layout.unknowns),
+        dynamics=Dynamics(joint["transition"], joint["shocks"], joint["start"]),
+        scale_map=joint["scale_map"],
+        readout=joint["readout"],
+        prior_mean=join([prior.loc for *_, prior in priors]),
+        prior_scale=join([prior.scale for *_, prior in priors]),
+        df=join([xp.broadcast_to(prior.df, prior.block_shape) for *_, prior in priors]),
+        probability=join(probabilities),
+        fraction=join([prior.fraction for *_, prior in priors]).max(),
+        pool_prior=xp.asarray([[b.concentration1, b.concentration0] for b in betas], float).reshape(
+            -1, 2
+        ),
+        noise=NoisePrior(*map(as_float, noise[1] if noise else NoisePrior())),
+        count=as_float(seen.sum()),
+        floor=resolution * (weights * centred**2).sum(),
+    )
+
+
+def _leaves(record: Record) -> Any:
+    """The arrays that a model may have closed over."""
+    sites = [(site.fn, site.value) for site in record.sites.values()]
+    return sites, [declared.definition[:3] for declared in record.components.values()]

@@ -1,0 +1,74 @@
+"""A problem at given values of the unknown parameters of its dynamics.
+
+The sampler holds these parameters as one vector of unconstrained coordinates.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from smss_jax.gaussian.loops import total
+from smss_jax.gaussian.sparse import Sparse
+from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.problem import Problem, Span
+
+
+def constrain(problem: Problem, coordinates: Array) -> tuple[dict[str, Array], Array]:
+    """The values of the sites, and the log prior density of the coordinates."""
+    values, log_prior = {}, jnp.zeros(())
+    for unknown, prior in zip(problem.layout.unknowns, problem.unknown_priors, strict=True):
+        transform, free = (
+            biject_to(prior.support),
+            coordinates[unknown.coordinates.at].reshape(unknown.shape),
+        )
+        value = values[unknown.site] = transform(free)
+        log_prior += total(
+            jnp.ravel(prior.log_prob(value) + transform.log_abs_det_jacobian(free, value))
+        )
+    return values, log_prior
+
+
+def unconstrain(problem: Problem, coordinates: Values, values: Mapping[str, Values]) -> Values:
+    """The coordinates, with those of some sites set from their values."""
+    for unknown, prior in zip(problem.layout.unknowns, problem.unknown_priors, strict=True):
+        if unknown.site in values:
+            free = biject_to(prior.support).inv(jnp.asarray(values[unknown.site]))
+            coordinates = jnp.asarray(coordinates).at[unknown.coordinates.at].set(jnp.ravel(free))
+    return coordinates
+
+
+def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Array:
+    height, width = matrix.shape
+    margins = (rows.first, height - rows.stop), (columns.first, width - columns.stop)
+    return jnp.where(jnp.pad(jnp.ones_like(block, bool), margins), jnp.pad(block, margins), matrix)
+
+
+def at_unknowns(problem: Problem, coordinates: Array) -> Problem:
+    """Rebuild the matrices that depend on unknown parameters."""
+    layout = problem.layout
+    if not layout.unknowns:
+        return problem
+    values, times = constrain(problem, coordinates)[0], Span(0, layout.length)
+    design, own_design = problem.design, problem.own_design
+    transition, start = problem.dynamics.transition, problem.dynamics.start
+    for part in layout.parts:
+        if part.build is None:
+            continue
+        drawn = {u.parameter: values[u.site] for u in layout.unknowns if u.part == part.name}
+        built = part.build(layout.length, **{**problem.recipes[part.name], **drawn})
+        if part.initial:
+            columns, block = part.initial.columns, built["design"]
+            own_design = _with_block(own_design, times, columns, block)
+            design = _with_block(design, times, columns, problem.gains[part.name][:, None] * block)
+        if part.states.size:
+            moved = _with_block(transition.values, part.states, part.states, built["transition"])
+            transition = Sparse(moved, transition.spans)
+        if part.start.size:
+            start = Sparse(
+                _with_block(start.values, part.states, part.start, built["start"]), start.spans
+            )
+    dynamics = problem.dynamics._replace(transition=transition, start=start)
+    return replace(problem, design=design, own_design=own_design, dynamics=dynamics)

@@ -1,0 +1,74 @@
+"""The finding in words."""
+
+import numpy as np
+
+from smss_jax.results.draws import ComponentSites, Draws
+
+_UNSURE = 0.25
+"""A probability this near to one half is called uncertain."""
+
+
+def _verdict(probability: float, yes: str, no: str) -> str:
+    word = yes if probability >= 0.5 else no
+    return f"{word} (uncertain)" if abs(probability - 0.5) < _UNSURE else word
+
+
+def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fixed: bool) -> str:
+    """A component exists if its initial value is not zero or it varies. None means never.
+
+    `fixed` says whether it could be fixed.
+    """
+    exists = float(
+        np.mean(np.logical_or(0 if present is None else present, 0 if varies is None else varies))
+    )
+    words, figures = [_verdict(exists, "present", "absent")], [f"present {exists:.2f}"]
+    if fixed and varies is not None:
+        if exists >= 0.5:
+            words.append(_verdict(float(np.mean(varies)), "varies", "fixed"))
+        figures.append(f"varies {np.mean(varies):.2f}")
+    return f"{title}: {', '.join(words)}  [{', '.join(figures)}]"
+
+
+def _switches(draws: Draws, site: str | None, indicator: str | None) -> dict[str, np.ndarray]:
+    """Whether each block of a site is in, by its label."""
+    if site is None:
+        return {}
+    if indicator is None:
+        return {"": np.ones(draws.parameters[site].shape[:2], bool)}
+    return {k.removeprefix(indicator): v == 1 for k, v in draws.columns(indicator).items()}
+
+
+def _describe(draws: Draws, component: ComponentSites) -> list[str]:
+    title = "seasonal pattern" if component.name == "seasonal" else component.name
+    present = _switches(draws, component.initial, component.present)
+    varies = _switches(draws, component.scale, component.varies)
+    labels = [label for label in present if label] or ([] if present else [k for k in varies if k])
+    if labels and (not varies or list(varies) == labels):
+        return [_line(title + k, present.get(k), varies.get(k), bool(present)) for k in labels]
+
+    def either(switches: dict[str, np.ndarray]) -> np.ndarray | None:
+        return np.any(list(switches.values()), axis=0) if switches else None
+
+    lines = [_line(title, either(present), either(varies), bool(present))]
+    for switches, words in ((present, ("present", "absent")), (varies, ("varies", "fixed"))):
+        for label, values in switches.items() if len(switches) > 1 else ():
+            share = float(values.mean())
+            lines.append(f"  {label[1:-1]}: {_verdict(share, *words)}  [{words[0]} {share:.2f}]")
+    return lines
+
+
+def _noise(draws: Draws, site: str) -> str:
+    low, middle, high = np.quantile(draws.parameters[site], [0.025, 0.5, 0.975])
+    figures = f"standard deviation {middle:.3g} (95% interval {low:.3g} to {high:.3g})"
+    # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
+    negligible = middle < 1e-5 * draws.observed.std() or low < 0.05 * high
+    return f"noise: {'negligible, ' if negligible else ''}{figures}"
+
+
+def findings(draws: Draws) -> list[str]:
+    """A line for each component, and one for the noise."""
+    described = [
+        component for component in draws.components if component.initial or component.scale
+    ]
+    lines = [line for component in described for line in _describe(draws, component)]
+    return [*lines, _noise(draws, draws.noise)] if draws.noise else lines

@@ -1,0 +1,194 @@
+"""What the front doors return."""
+
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.results.convergence import convergence_warnings, diagnose
+from smss_jax.results.draws import Draws
+from smss_jax.results.findings import findings
+from smss_jax.results.inference_data import to_arviz
+
+_MODELS_SHOWN = 5
+_WIDEST_TABLE = 6
+"""With more indicators, the summary lists those that each model has in place of a column each."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree, or have too few effective draws."""
+
+
+class Source(Protocol):
+    """The model behind a result."""
+
+    def dic(self, draws: Mapping[str, np.ndarray], members: list[np.ndarray]) -> np.ndarray: ...
+
+    def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> "Result": ...
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _bands(values: np.ndarray, index: pd.Index, interval: float) -> pd.DataFrame:
+    if not 0 < interval < 1:
+        raise ValueError(f"interval is a probability such as 0.95, not {interval}.")
+    lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=(0, 1))
+    return pd.DataFrame({"mean": values.mean((0, 1)), "lower": lower, "upper": upper}, index)
+
+
+class Result:
+    """The posterior of a model or of a search. `smss.search` and `smss.fit` make it."""
+
+    def __init__(self, draws: Draws, source: Source) -> None:
+        self._draws, self._source = draws, source
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        """A row for each indicator: its `probability`, and that estimate's `mcse` and `ess`.
+
+        `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
+        """
+        rows = {}
+        for name, values in self._draws.indicators.items():
+            effective = diagnose(values)[0]
+            rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
+        columns = ["probability", "mcse", "ess"]
+        return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis(
+            "indicator"
+        )
+
+    @cached_property
+    def _visits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The visited models, best first, and the rank of the model of each draw."""
+        count = self._draws.stats["acceptance_rate"].size
+        columns = [values.ravel() for values in self._draws.indicators.values()]
+        table = np.array(columns, int).reshape(-1, count).T
+        models, inverse, counts = np.unique(table, axis=0, return_inverse=True, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        return models[order], np.argsort(order)[inverse.ravel()]
+
+    @cached_property
+    def models(self) -> pd.DataFrame:
+        """A row for each visited model, best first: its indicators and its `probability`."""
+        models, ranks = self._visits
+        table = pd.DataFrame(models, columns=list(self._draws.indicators))
+        return pd.concat(
+            [table, pd.Series(np.bincount(ranks) / len(ranks), name="probability")], axis=1
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as an ArviZ object."""
+        return to_arviz(self._draws)
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        return convergence_warnings(self._draws)
+
+    def components(self, interval: float = 0.95) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of each component at each time, averaged over models.
+
+        Columns have two levels, as in `result.components()["seasonal"]["mean"]`. "signal" is the
+        mean of the series without its noise, which fills any gaps.
+        """
+        draws = self._draws
+        paths = {c.name: draws.contributions.values[c.name] for c in draws.components}
+        paths.setdefault("signal", draws.effects["signal"])
+        bands = {name: _bands(v, draws.observed.index, interval) for name, v in paths.items()}
+        return pd.concat(bands, axis=1)
+
+    def seasonally_adjusted(self, interval: float = 0.95) -> pd.DataFrame:
+        """The series less its seasonal, trading-day and holiday effects: `mean`, `lower`, `upper`.
+
+        In a gap the signal stands in for the series.
+        """
+        observed, effects = self._draws.observed, self._draws.effects
+        filled = np.where(observed.isna(), effects["signal"], observed)
+        return _bands(filled - effects["seasonal"], observed.index, interval)
+
+    def dic(self, min_draws: int = 100) -> pd.DataFrame:
+        """`models` with each one's `dic` and `effective_parameters`; lower DIC is better.
+
+        The deviance has the states integrated out, and is compared with that at the model's
+        posterior mean, where scales count by their absolute values. Models with fewer than
+        `min_draws` draws are left out.
+        """
+        ranks = self._visits[1]
+        count = int((np.bincount(ranks) >= min_draws).sum())
+        if not count:
+            raise ValueError(
+                f"No model has {min_draws} draws. Lower min_draws or raise num_samples."
+            )
+        flat = {k: v.reshape(-1, *v.shape[2:]) for k, v in self._draws.parameters.items()}
+        figures = self._source.dic(flat, [np.flatnonzero(ranks == rank) for rank in range(count)])
+        return self.models.head(count).assign(dic=figures[:, 0], effective_parameters=figures[:, 1])
+
+    def refit(self, model: int | Mapping[str, int] = 0, **options: Any) -> "Result":
+        """Run again with the indicators held at one model.
+
+        Args:
+            model: A row number of `models`, by default the best; or values of indicators by the
+                names in `inclusion`, with the rest as in the best model.
+            options: Changes to `num_warmup`, `num_samples`, `num_chains`, `seed` and the like.
+        """
+        table = self.models.drop(columns="probability")
+        if isinstance(model, numbers.Integral):
+            if not 0 <= model < len(table):
+                raise ValueError(f"There are {len(table)} visited models, so no row {model}.")
+            chosen = dict(table.iloc[model])
+        else:
+            chosen = dict(table.iloc[0]) | {
+                k: v for k, v in dict(model).items() if k != "probability"
+            }  # type: ignore[arg-type]
+            if unknown := [name for name in chosen if name not in table]:
+                raise ValueError(f"{unknown} are not among the indicators {list(table)}.")
+        draws = self._draws
+        held = {
+            site: np.reshape(
+                [chosen[k] for k in draws.columns(site)], draws.parameters[site].shape[2:]
+            )
+            for site in draws.indicator_sites
+        }
+        return self._source.refit(held, **options)
+
+    def _best_models(self) -> str:
+        best = self.models.head(_MODELS_SHOWN)
+        if len(self.inclusion) <= _WIDEST_TABLE:
+            return best.to_string(index=False, float_format="{:.3f}".format)
+        names = best.columns[:-1]
+        rows = [
+            f"{row[-1]:.3f}  {', '.join(names[row[:-1] == 1]) or 'none'}" for row in best.to_numpy()
+        ]
+        return "\n".join(rows)
+
+    def summary(self) -> str:
+        """The finding in words, the tables, and any warning."""
+        draws = self._draws
+        chains, count = draws.stats["acceptance_rate"].shape
+        gaps = int(draws.observed.isna().sum())
+        header = f"{draws.observed.count()} observations{f' and {gaps} missing' if gaps else ''}"
+        sections = [f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"]
+        sections.append("\n".join(findings(draws)))
+        if len(self.inclusion):
+            formats = {
+                "probability": "{:.3f}".format,
+                "mcse": "{:.3f}".format,
+                "ess": "{:.0f}".format,
+            }
+            table = self.inclusion.to_string(formatters=formats, index_names=False)
+            sections.append(f"Inclusion probabilities\n{table}")
+            sections.append(f"Best models, of {len(self.models)} visited\n{self._best_models()}")
+        sections += [f"Note: {note}" for note in draws.notes]
+        sections += [f"Warning: {warning}" for warning in self._warnings]
+        return Text("\n\n".join(sections))
+
+    def __repr__(self) -> str:
+        return str(self.summary())

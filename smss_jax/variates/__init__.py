@@ -1,0 +1,1 @@
+"""Random variates, made from uniforms."""

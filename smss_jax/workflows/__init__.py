@@ -1,0 +1,1 @@
+"""The front doors: input checks, ready-made models and running chains."""

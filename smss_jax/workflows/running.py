@@ -1,0 +1,147 @@
+"""Run chains in compiled chunks, one thread to a core, and gather their draws."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from tqdm.auto import tqdm
+
+from smss_jax.results.draws import Thinned
+
+_CHUNK_BYTES = 2**23
+_LONGEST_CHUNK = 250
+_PATH_BYTES = 2**29
+"""The most memory for the draws of the contributions, and again for those of the states."""
+
+_FEWEST_PATHS = 50
+"""Thinning leaves each chain this many draws, whatever their size."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How long to run, as every front door takes it."""
+
+    num_warmup: int
+    num_samples: int
+    num_chains: int
+    seed: int
+    collapsed: bool
+    progress_bar: bool
+
+    def __post_init__(self) -> None:
+        for name, least in (("num_warmup", 0), ("num_samples", 4), ("num_chains", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Integral) or value < least:
+                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+
+
+class Outputs(NamedTuple):
+    """What is kept of a state, in groups that are thinned apart."""
+
+    parameters: Any
+    contributions: Any
+    states: Any
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _memory() -> int:
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return 2**34
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan_strides(sizes: tuple[int, int, int], options: Options) -> list[int]:
+    """The thinning of each group of `Outputs`, from its bytes a draw. Refuses what cannot fit."""
+    count, draws = options.num_samples, options.num_chains * options.num_samples
+    most = max(count // _FEWEST_PATHS, 1)
+    strides = [1, *(min(max(math.ceil(size * draws / _PATH_BYTES), 1), most) for size in sizes[1:])]
+    needed = sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True))
+    if needed > _memory() // 2:
+        raise MemoryError(
+            f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half of "
+            f"this machine's {_memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
+        )
+    return strides
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _advance(
+    step: Callable, keep: Callable, size: int, state: Any, operand: Any, count: int
+) -> Any:
+    """Up to `size` sweeps. Their number is not compiled in, so one program serves any run."""
+
+    def body(index: jax.Array, carry: tuple) -> tuple:
+        state = step(carry[0], operand)
+        write = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return state, jax.tree.map(write, carry[1], keep(state))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), keep(state))
+    return lax.fori_loop(0, count, body, (state, empty))
+
+
+def run_chains(
+    step: Callable[[Any, Any], Any],
+    keep: Callable[[Any], Outputs],
+    states: list[Any],
+    operand: Any,
+    options: Options,
+    strides: list[int],
+) -> list[Thinned]:
+    """Apply `step(state, operand)` to each chain, and gather each group that `keep` picks."""
+    shapes = keep(states[0])
+    size = int(np.clip(_CHUNK_BYTES // _bytes(shapes), 1, _LONGEST_CHUNK))
+
+    def allocate(stride: int, like: jax.Array) -> np.ndarray:
+        return np.empty((len(states), -(-options.num_samples // stride), *like.shape), like.dtype)
+
+    stores = [jax.tree.map(partial(allocate, s), g) for s, g in zip(strides, shapes, strict=True)]
+
+    def advance(done: int, count: int, chain: int) -> None:
+        with jax.enable_x64(True):
+            states[chain], chunk = jax.device_get(
+                _advance(step, keep, size, states[chain], operand, count)
+            )
+        for stride, store, group in zip(strides, stores, chunk, strict=True) if done >= 0 else ():
+            for target, values in zip(jax.tree.leaves(store), jax.tree.leaves(group), strict=True):
+                kept, first = values[-done % stride : count : stride], -(-done // stride)
+                target[chain, first : first + len(kept)] = kept
+
+    edges = [
+        *range(-options.num_warmup, 0, size),
+        *range(0, options.num_samples, size),
+        options.num_samples,
+    ]
+    sweeps = options.num_warmup + options.num_samples
+    with (
+        tqdm(
+            total=sweeps,
+            desc="compiling",
+            unit="sweep",
+            leave=False,
+            disable=not options.progress_bar,
+        ) as bar,
+        ThreadPoolExecutor(min(len(states), _cores())) as pool,
+    ):
+        advance(-1, 0, 0)
+        bar.reset()
+        for done, stop in zip(edges, edges[1:], strict=False):
+            bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
+            list(pool.map(partial(advance, done, stop - done), range(len(states))))
+            bar.update(stop - done)
+    return [Thinned(store, stride) for store, stride in zip(stores, strides, strict=True)]
