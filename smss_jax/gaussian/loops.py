@@ -23,8 +23,9 @@ T = TypeVar("T")
 def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
     """Mark a function of arrays to be compiled in one piece. Other platforms ignore the mark."""
 
-    # JAX 0.10 aborts on a marked function with an argument that the compiler finds unused, so
-    # each argument is also a result, which the barrier keeps alive.
+    # JAX 0.10 aborts the process on a marked function with an argument that it does not use. So
+    # each argument is also a result, and barriers stop the compiler from dropping those results
+    # or from copying constant arguments in.
     @jax.jit
     @wraps(function)
     def echoing(*args: Any) -> tuple[T, tuple]:
@@ -32,7 +33,8 @@ def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def marked(*args: Any) -> T:
-        both = set_xla_metadata(echoing(*args), xla_cpu_small_call="true", inlineable="false")
+        both = echoing(*lax.optimization_barrier(args))
+        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
 
     return marked

@@ -6,7 +6,7 @@ is the determinant of their posterior precision.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,10 +29,10 @@ def cross_products(
 
 
 def add_prior(
-    gram: Float[Array, "column+1 column+1"],
+    gram: Float[Array, "bordered bordered"],
     mean: Float[Array, " column"],
     precision: Float[Array, " column"],
-) -> Float[Array, "column+1 column+1"]:
+) -> Float[Array, "bordered bordered"]:
     """Add independent normal priors, each as one more observation."""
     pull = precision * mean
     border = jnp.append(pull, 0)
@@ -59,7 +59,7 @@ def eliminate(matrix: Array, count: int, active: Array | None = None) -> Elimina
     if count == 0:
         return Eliminated(matrix, jnp.zeros(matrix.shape[2:]), matrix[:0])
 
-    def step(current: Array, at: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def step(current: Array, at: tuple) -> tuple[Array, Any]:
         index, used = at
         row = lax.dynamic_index_in_dim(current, index, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, index, keepdims=False)
@@ -68,12 +68,14 @@ def eliminate(matrix: Array, count: int, active: Array | None = None) -> Elimina
         return current - (row / pivot)[:, None] * row, (row, pivot)
 
     indices = np.arange(count, dtype=np.uint32)
-    matrix, (rows, pivots) = lax.scan(step, matrix, (indices, active))
+    each: Any = (indices, active)
+    matrix, history = lax.scan(step, matrix, each)
+    rows, pivots = history
     return Eliminated(matrix[count:, count:], total(jnp.log(pivots)), rows)
 
 
 def solve(
-    rows: Float[Array, "column column+1"],
+    rows: Float[Array, "column bordered"],
     active: Bool[Array, " column"],
     noise: Float[Array, " column"],
 ) -> Float[Array, " column"]:

@@ -28,7 +28,6 @@ def _fast_count(dynamics: Dynamics, length: int) -> int:
     return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[1] + 1)
 
 
-@compile_whole
 def _fast_draw(
     normals: Float[Array, " normal"],
     dynamics: Dynamics,
@@ -62,7 +61,7 @@ def _fast_draw(
     return _path(dynamics, origin + dynamics.start.transposed_times(score), pushes + corrections)
 
 
-def _power(covariance: Array, reference: Array, exponent: float) -> Array:
+def _power(covariance: Array, reference: Array, exponent: int) -> Array:
     """R with R R' equal to a covariance (exponent 1) or to a generalised inverse of it (-1).
 
     Directions whose variance is rounding error beside the variances in `reference` are null.
@@ -110,7 +109,7 @@ def _textbook_draw(
 class Smoother(NamedTuple):
     """A simulation smoother."""
 
-    count: Callable[[Dynamics, int], int]
+    num_normals: Callable[[Dynamics, int], int]
     """How many standard normals it needs for a series of a given length."""
     draw: Callable[[Array, Dynamics, Array, Array, Array], Array]
     """The states, from the normals, the dynamics, the loadings, the weights and the series."""

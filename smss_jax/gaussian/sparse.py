@@ -75,7 +75,7 @@ def _select(values: Array, copies: dict[int, int], array: Array) -> Array:
     rows = np.arange(len(values))
     if not copies:
         return jnp.zeros((len(rows), *array.shape[1:]), array.dtype)
-    source = np.array([copies.get(row, min(row, len(array) - 1)) for row in rows])
+    source = np.array([copies.get(row, min(row, len(array) - 1)) for row in range(len(rows))])
     weights = jnp.where(np.isin(rows, list(copies)), values[rows, source], 0)
     in_place = np.array_equal(source, np.arange(len(array)))
     picked = array if in_place else array.at[source].get(mode="promise_in_bounds")

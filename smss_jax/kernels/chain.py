@@ -9,6 +9,7 @@ from jax import Array
 
 from smss_jax.gaussian.loops import compile_whole, dot, total
 from smss_jax.kernels.proposal import Proposal, first_proposal
+from smss_jax.kernels.schedule import separable_scales
 from smss_jax.modelling.arrays import Values, as_float, namespace
 from smss_jax.modelling.distributions import rebuild_states
 from smss_jax.modelling.problem import Part, Problem
@@ -24,6 +25,8 @@ class Chain(NamedTuple):
     coefficients: Values
     included: Values
     """For each block."""
+    started: Values
+    """The blocks that were in at the start, which stay in for the first part of warm-up."""
     states: Values
     """At times 0 to T."""
     sigma: Values
@@ -50,7 +53,7 @@ def inclusion_probability(chain: Chain, problem: Problem) -> Array:
     if problem.layout.pools:
         pooled = (pool_of >= 0) & ~problem.layout.per_block("held")
         probability = jnp.where(pooled, chain.pool_rates[pool_of], probability)
-    return jnp.where(is_unrestricted(chain) & chain.included, 1.0, probability)
+    return jnp.where(is_unrestricted(chain) & chain.started, 1.0, probability)
 
 
 def split_coefficients(chain: Chain, problem: Problem) -> list[Array]:
@@ -84,11 +87,19 @@ def first_chain(problem: Problem, num_warmup: int) -> Chain:
     sizes = np.sqrt(problem.weights @ paths**2 / problem.count)
     scales = 3 * sigma / np.where(sizes > 0, sizes, 1)
 
+    # A wide regression starts empty. With every coefficient varying it would fit the noise, and
+    # the slabs, which shrink with sigma, would then give it no reason to drop any.
     included = problem.probability > 0
+    wide = layout.block_of[layout.num_initial + separable_scales(layout)[0]]
+    for part in layout.parts:
+        if part.scale and part.scale.blocks.first in wide:
+            for group in filter(None, (part.initial, part.scale)):
+                included[group.blocks.at] = problem.probability[group.blocks.at] == 1
     unknowns = np.zeros(layout.num_unknowns)
     return Chain(
         coefficients=np.concatenate([initial, scales]) * included[layout.block_of],
         included=included,
+        started=included,
         states=states,
         sigma=np.float64(sigma),
         noise_rate=problem.noise.shape * sigma**2,
@@ -171,6 +182,7 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
     return chain._replace(
         coefficients=coefficients * included[layout.block_of],
         included=included,
+        started=included,
         states=xp.hstack(states),
         sigma=flat(layout.noise, chain.sigma),
         pool_rates=xp.asarray(rates, float),

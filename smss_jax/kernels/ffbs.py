@@ -19,7 +19,7 @@ def draw_states(key: Array, chain: Chain, problem: Problem, method: str) -> Chai
     smoother = SMOOTHERS[method]
     initial, scales = split_coefficients(chain, problem)
     states = smoother.draw(
-        normal(*uniforms(key, (smoother.count(problem.dynamics, problem.layout.length),))),
+        normal(*uniforms(key, (smoother.num_normals(problem.dynamics, problem.layout.length),))),
         problem.dynamics,
         problem.loadings * problem.scale_map.times(scales),
         problem.weights / chain.sigma**2,

@@ -20,7 +20,7 @@ def draw_inclusion_rates(key: Array, chain: Chain, problem: Problem) -> Chain:
     members = layout.pool_of[:, None] == np.arange(len(layout.pools))
     outcomes = jnp.stack([chain.included, ~chain.included], axis=1).astype(float)
     shapes = problem.pool_prior + total(members[:, :, None] * outcomes[:, None])
-    logs = log_gamma(*uniforms(key, (GAMMA_UNIFORMS, *shapes.shape)), shapes)
+    logs = log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shapes.shape))[0], shapes)
     limits = jnp.finfo(logs.dtype)
     rates = jax.nn.sigmoid(logs[:, 0] - logs[:, 1]).clip(limits.tiny, 1 - limits.epsneg)
     return chain._replace(pool_rates=rates)

@@ -1,7 +1,7 @@
 """Indicators, noise and coefficients in one block, given the states."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +28,7 @@ def draw_indicator_block(key: Array, chain: Chain, problem: Problem, most: int) 
 
 @cache
 def _update(most: int) -> Update:
-    return compile_whole(lambda *state: draw_indicator_block(*state, most))
+    return compile_whole(partial(draw_indicator_block, most=most))
 
 
 class IndicatorBlock(Step):

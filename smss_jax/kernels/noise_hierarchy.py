@@ -31,7 +31,7 @@ def _move_variance(
 
 @compile_whole
 def draw_noise(key: Array, chain: Chain, problem: Problem) -> Chain:
-    """C0 given sigma (2010 paper, section 3.3); then, if no other step can, sigma given the rest."""
+    """C0 given sigma (2010 paper, section 3.3); then sigma, unless it is conjugate."""
     layout, prior = problem.layout, problem.noise
     extra = () if layout.conjugate else ((GAMMA_UNIFORMS,), slab_uniforms(layout))
     for_rate, *rest = uniforms(key, (GAMMA_UNIFORMS,), *extra)

@@ -17,7 +17,7 @@ def separable_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
     They are those of a wide regression: each scales one random walk that starts at zero.
     """
-    patterns, scales, states = layout.patterns, [], []
+    patterns, scales, states = layout.patterns, list[int](), list[int]()
     for part in layout.parts if layout.num_scales > _WIDEST_MOVE else ():
         if (
             not part.scale

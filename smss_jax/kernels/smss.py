@@ -47,9 +47,11 @@ class SMSS(Sweep):
         steps: Sequence[Step | type[Step]] | None = None,
     ) -> None:
         super().__init__(model)
-        self.collapsed, self.steps = collapsed, None
+        self.collapsed = collapsed
+        self.steps: list[Step] | None = None
         if steps is not None:
-            self.steps = [step() if isinstance(step, type) else step for step in steps]
+            given: Sequence[Any] = steps
+            self.steps = [step() if isinstance(step, type) else step for step in given]
             if not all(isinstance(step, Step) for step in self.steps):
                 raise TypeError("steps must be kernels from smss.kernels, such as FFBS().")
 

@@ -42,12 +42,16 @@ class _MaskGaps(Messenger):
             fn, mask = unwrap(msg["fn"])
             values = as_float(msg["value"])
             seen = mask & ~jnp.isnan(values)
-            msg["fn"] = type(fn)(fn.loc, jnp.where(seen, fn.scale, 1)).mask(seen)
+            msg["fn"] = fn.mask(seen)
             msg["value"] = jnp.where(seen, values, 0)
 
 
 class WithNUTS:
-    """NUTS on the foreign sites given ours, and then our sweep given them."""
+    """Our sweep given the foreign sites, and then NUTS on them given ours.
+
+    In this order `Gibbs` renews NUTS's cached gradient just before it is used, so it is right even
+    if the data has changed since the last round.
+    """
 
     def __init__(self, kernel: Sweep, reading: Reading) -> None:
         layout, sites = reading.problem.layout, reading.record.sites
@@ -58,14 +62,14 @@ class WithNUTS:
             )
         ours = kernel.wrap_model(partial(_MaskGaps, layout.observed))
         nuts = NUTS(ours.model, init_strategy=init_to_median)
-        self.gibbs = Gibbs([(nuts, layout.foreign), (ours, None)])
+        self.gibbs = Gibbs([(ours, None), (nuts, layout.foreign)])
         self.supports = {name: sites[name].fn.support for name in layout.foreign}
         self.components = set(reading.record.components)
 
     def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:
-        theirs, ours = blocks.block_states
+        ours, theirs = blocks.block_states
         own = {name: value for name, value in ours.z.items() if name not in self.components}
-        constrain = self.gibbs.blocks[0][0].get_constrain_fn(args, with_conditioning(kwargs, own))
+        constrain = self.gibbs.blocks[1][0].get_constrain_fn(args, with_conditioning(kwargs, own))
         values = constrain(theirs.z)
         z = ours.z | {name: values[name] for name in self.supports}
         return Shared(z, ours.effects, ours.accept_prob, theirs.diverging, blocks, key)

@@ -23,5 +23,5 @@ def namespace(*trees: Any) -> Any:
 def as_float(values: Values) -> Values:
     """An array of floats. Masked entries become NaN."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return namespace(values).asarray(values, dtype=float)

@@ -123,7 +123,7 @@ def _long_run_mean(days: np.ndarray, window: int, grid: Grid) -> np.ndarray:
 
 
 def holiday_regressors(name: str, dates: Any, which: str, window: int | None) -> pd.DataFrame:
-    """A column for each holiday that `which` names and that these dates can tell from the season."""
+    """A column for each holiday that `which` names and that is not merely seasonal."""
     grid = _grid(name, dates)
     if not isinstance(which, str):
         raise TypeError(f"'{name}' needs the name of a holiday or a country, not {which!r}.")
@@ -143,7 +143,9 @@ def holiday_regressors(name: str, dates: Any, which: str, window: int | None) ->
             if len(column) > year and np.allclose(column[year:], column[:-year]):
                 continue
             run = _occurrences(which, *(_LONG_RUN if papers else _COUNTRY_LONG_RUN), False)
-            column = column - _long_run_mean(run.get(title, days), window, grid)
+            # A holiday that some years lack has no typical year to be measured from.
+            if len(np.unique(days.astype("M8[Y]"))) > last - first + 1:
+                column = column - _long_run_mean(run.get(title, days), window, grid)
         if column.any():
             columns[title] = column
     if not columns:

@@ -18,6 +18,12 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
             "The model has no components with a prior. Build its mean from smss.level, smss.slope "
             "and the like, or use NUTS."
         )
+    for site in record.sites.values():
+        if isinstance(site.fn, dist.Unit) and not np.isfinite(site.fn.log_factor).all():
+            raise ValueError(
+                f"The factor '{site.name}' is not finite. Constraints on components cannot be "
+                "sampled exactly; constrain your own sites through their priors."
+            )
     for name, (definition, sites, overridden, _) in record.components.items():
         needed = {"initial"} if definition.initial else set()
         needed |= {"scale", "states"} if definition.scale else set()
@@ -201,6 +207,11 @@ def check_problem(problem: Problem, record: Record) -> None:
     # The sampler works on the residuals of the coefficients that are always in the model.
     left = response - design @ problem.fit_certain()
     centred = response - root * (root @ response) / (root @ root)
+    if layout.noise and problem.floor == 0:
+        raise ValueError(
+            f"The series '{layout.observed}' is constant once the known part of its mean is taken "
+            "off, so there is no noise to estimate."
+        )
     if layout.noise and left @ left > 1e8 * (centred @ centred):
         raise ValueError(
             f"The series '{layout.observed}' is too far from zero for its variation, in a model "

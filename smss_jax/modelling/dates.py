@@ -1,11 +1,13 @@
 """The regular grid of times that an index lies on."""
 
-import datetime
+import contextlib
 import numbers
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from smss_jax.modelling.harmonics import LONGEST_FULL_PERIOD
 
 _DAY = 86_400_000_000
 """In microseconds, the unit of ticks on a clock grid."""
@@ -35,13 +37,16 @@ class Grid(NamedTuple):
             return ()
         cycles = (1, 7) if self.step < _DAY else (7, 365.25)
         lengths = [round(days * _DAY / self.step, 2) for days in cycles]
+        # A week of few steps has a value for each, which covers the daily cycle too.
+        lengths = lengths[1:] if lengths[1] <= LONGEST_FULL_PERIOD else lengths
         return tuple(int(each) if each % 1 == 0 else each for each in lengths if each >= 2)
 
     def day_ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """The first day of each time, and the day after its last.
 
-        Months, quarters and years are those of the calendar, or of a `PeriodIndex`. Any other
-        label is the first day of its time.
+        A `PeriodIndex` says so itself. A label at a month's end closes its quarter or year, as a
+        Friday, Saturday or Sunday closes its week. Other quarters and years are those of the
+        calendar unless `freq` starts them elsewhere. Any other label is its time's first day.
         """
         if isinstance(self.labels, pd.PeriodIndex):
             ends = self.labels.end_time.normalize() + pd.Timedelta(days=1)
@@ -49,8 +54,14 @@ class Grid(NamedTuple):
         first = _days(self.labels)
         if self.unit == "month":
             months = first.astype("M8[M]").astype(int)
-            months -= months % self.step if 12 % self.step == 0 else 0
+            begins = isinstance(self.labels.freq, pd.offsets.QuarterBegin | pd.offsets.YearBegin)
+            if self.labels.is_month_end.all():
+                months -= self.step - 1
+            elif 12 % self.step == 0 and not begins:
+                months -= months % self.step
             return tuple((months + k).astype("M8[M]").astype("M8[D]") for k in (0, self.step))
+        if self.unit == "clock" and self.step == 7 * _DAY and self.labels[0].dayofweek >= 4:
+            return first - 6, first + 1
         return first, first + (max(self.step // _DAY, 1) if self.unit == "clock" else 1)
 
     def locate(self, label: Any) -> int | None:
@@ -62,6 +73,8 @@ class Grid(NamedTuple):
             raise TypeError(f"The series has dates, so give a date such as '1983-02', not {label}.")
         moment = label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label)
         if self.unit == "clock" and self.step < _DAY:
+            if moment.tz and (zone := _stamps(self.labels).tz):
+                moment = moment.tz_convert(zone)
             starts = _stamps(self.labels).tz_localize(None).to_numpy()
             stops = starts + np.timedelta64(self.step, "us")
         else:
@@ -79,13 +92,33 @@ def _days(stamps: pd.DatetimeIndex) -> np.ndarray:
 
 
 def as_dates(index: Any) -> pd.Index:
-    """An index, with date objects and ISO 8601 text read as dates."""
+    """An index, with date objects and text that starts with the year and month read as dates."""
     index = pd.Index(index)
-    if len(index) and all(isinstance(label, datetime.date) for label in index[:2]):
+    if index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(index)
-    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d").all():
-        return pd.to_datetime(index, format="ISO8601")
+    if index.inferred_type == "string" and index.str.match(r"\d{4}[-/]\d\d").all():
+        for utc in (False, True):
+            with contextlib.suppress(ValueError):
+                return pd.to_datetime(index, format="ISO8601", utc=utc)
+    if index.dtype.kind == "f" and (index % 1 == 0).all():
+        return index.astype(int)
     return index
+
+
+def _check_numbers(index: pd.Index) -> None:
+    """Numbers may be times, row numbers left by sorting, or codes; refuse what is ambiguous."""
+    years = index.min() >= 1000 and index.max() <= 3000 and index.dtype.kind != "f"
+    if not (index.is_monotonic_increasing or years):
+        raise ValueError(
+            "The index is numeric and not increasing, so the order of time is unclear. Use "
+            "sort_index() if its labels are times, or reset_index(drop=True) if the rows are in "
+            "order."
+        )
+    if index.dtype.kind != "f" and index.min() > 9999 and len(set(np.diff(index))) > 1:
+        raise ValueError(
+            f"The index, {index[0]} to {index[-1]}, looks like dates written as numbers. Convert "
+            "it with pd.to_datetime."
+        )
 
 
 def _date_ticks(stamps: pd.DatetimeIndex) -> tuple[Unit, np.ndarray]:
@@ -129,16 +162,24 @@ def grid_of(index: Any) -> tuple[Grid, np.ndarray]:
         repeated = ", ".join(map(str, index[index.duplicated()].unique()[:5]))
         raise ValueError(f"The index has duplicate labels: {repeated}. Keep one value for each.")
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    if len(index) < 2 or not (dated or pd.api.types.is_integer_dtype(index)):
+    if len(index) > 1 and index.dtype.kind in "iuf":
+        _check_numbers(index)
+    if len(index) < 2 or not (dated or index.dtype.kind in "ium"):
         return Grid(index.to_flat_index(), "number", 1), np.arange(len(index))
 
     order = index.argsort()
     ordered = index[order]
-    unit, ticks = _date_ticks(_stamps(ordered)) if dated else ("number", ordered.to_numpy(int))
+    unit: Unit
+    unit, ticks = (
+        _date_ticks(_stamps(ordered)) if dated else ("number", ordered.to_numpy().astype(int))
+    )
     gaps = np.diff(ticks)
     step = 1 if unit == "business day" else int(np.gcd.reduce(gaps))
     places = (ticks - ticks[0]) // step
-    if places[-1] >= _SPARSEST * len(index) or step not in gaps:
+    if (
+        places[-1] >= _SPARSEST * len(index)
+        or np.sum(gaps == step) < np.unique(gaps, return_counts=True)[1].max()
+    ):
         odd = int(np.argmax(gaps != np.sort(gaps)[len(gaps) // 2]))
         raise ValueError(
             f"The index is not equally spaced: it goes from {ordered[odd]} to {ordered[odd + 1]}. "
@@ -148,7 +189,7 @@ def grid_of(index: Any) -> tuple[Grid, np.ndarray]:
     if places[-1] >= len(index):
         offsets = np.arange(places[-1] + 1) * step
         if not dated:
-            full = pd.Index(ticks[0] + offsets)
+            full = pd.Index((ticks[0] + offsets).astype(ordered.to_numpy().dtype))
         else:
             full = _date_labels(_stamps(ordered), unit, offsets, step)
             full = full.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else full

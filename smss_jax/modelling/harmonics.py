@@ -62,7 +62,9 @@ def _default_count(period: float, periods: Sequence[float]) -> int:
 def check_periods(name: str, period: float | Sequence[float]) -> list[float]:
     """One or several periods, as a list."""
     periods = np.atleast_1d(np.asarray(period, dtype=object)).tolist()
-    if not periods or not all(isinstance(p, numbers.Real) and 2 <= p < math.inf for p in periods):
+    if not periods or not all(
+        isinstance(p, numbers.Real) and 2 <= float(p) < math.inf for p in periods
+    ):
         raise ValueError(
             f"The period of '{name}' must be a number from 2 up, or several, not {period!r}."
         )

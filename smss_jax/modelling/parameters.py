@@ -1,5 +1,7 @@
 """Parameters of a component's dynamics, which may be fixed or unknown."""
 
+from typing import TypeAlias
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -7,7 +9,7 @@ import numpyro.distributions as dist
 from smss_jax.modelling.arrays import Values, as_float, is_traced
 from smss_jax.modelling.priors import PARAMETER, axes
 
-Parameter = Values | dist.Distribution
+Parameter: TypeAlias = Values | dist.Distribution
 """A value, which may be a site of the user's own, or the prior of an unknown one."""
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 
 from smss_jax.modelling.arrays import Values, as_float
 from smss_jax.modelling.noise import noise_prior
@@ -46,7 +47,9 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
         if type(fn) is dist.Normal:
             facts[name, "loc"], facts[name, "scale"] = fn.loc, fn.scale
         else:
-            facts.update({(name, f"parameter {i}"): v for i, v in enumerate(jax.tree.leaves(fn))})
+            # Attributes, not tree leaves: a user's distribution need not declare its parameters.
+            held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, ArrayLike)]
+            facts.update({(name, f"parameter {i}"): value for i, value in enumerate(held)})
     return {key: as_float(value) for key, value in facts.items() if value is not None}
 
 
@@ -184,7 +187,8 @@ class Prober:
         if holds(names):
             return
         alone = [name for name in names if not holds([name])]
-        names = alone or [name for name in names if holds(set(names) - {name})] or names
+        steep = [name for name in names if not np.isfinite(gains[name][usable]).all()]
+        names = steep or alone or [name for name in names if holds(set(names) - {name})] or names
         raise ValueError(
             f"The mean of '{observed}' is not linear in {' and '.join(map(repr, names))}, or mixes "
             "different times. Components may only be added and multiplied by known values, time "

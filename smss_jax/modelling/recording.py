@@ -1,17 +1,20 @@
 """Run a model once at chosen values and note all that it says."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from smss_jax.modelling.arrays import Values, as_float
+from smss_jax.modelling.arrays import Values, as_float, is_traced
+from smss_jax.modelling.noise import noise_prior
 from smss_jax.modelling.component import Definition, listener
 from smss_jax.modelling.priors import PARAMETER, ROLE
 
@@ -79,17 +82,23 @@ def unwrap(fn: dist.Distribution) -> Observation:
     return Observation(fn, mask)
 
 
-def _plausible(fn: dist.Distribution, rng: np.random.Generator) -> Values:
-    """A value in the support, away from its edges."""
+def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> Values:
+    """A typical value. Sites that are likely the engine's own get one without sampling."""
     shape = fn.shape()
-    if fn.support is dist.constraints.real:
-        return rng.uniform(-0.5, 0.5, shape)
-    if fn.support in (dist.constraints.positive, dist.constraints.unit_interval):
-        return rng.uniform(0.3, 0.9, shape)
+    if noise_prior(fn) or type(fn) is dist.Beta:
+        return np.asarray(rng.uniform(0.3, 0.9, shape))
     if fn.support.is_discrete:
         return fn.sample(jax.random.key(rng.integers(2**31)))
     transform = biject_to(fn.support)
-    return transform(rng.uniform(-0.5, 0.5, transform.inverse_shape(shape)))
+    free = rng.uniform(-0.5, 0.5, transform.inverse_shape(shape))
+    if not ours:
+        with contextlib.suppress(NotImplementedError):
+            draws = transform.inv(fn.sample(jax.random.key(rng.integers(2**31)), (3,)))
+            value = transform(jnp.median(draws, axis=0))
+            # A vague prior can give a draw at the very edge of its support.
+            if is_traced(value) or np.all((np.abs(value) > 1e-100) & (np.abs(value) < 1e100)):
+                return value
+    return transform(free)
 
 
 class _Recorder(Messenger):
@@ -128,8 +137,8 @@ class _Recorder(Messenger):
         if not given and role:
             msg["value"] = np.ones(msg["fn"].shape())
         elif not given:
-            known = name in self.values
-            msg["value"] = self.values[name] if known else _plausible(msg["fn"], self.rng)
+            known, ours = name in self.values, PARAMETER in msg["infer"]
+            msg["value"] = self.values[name] if known else _plausible(msg["fn"], self.rng, ours)
         scaled, parameter = msg["scale"] is not None, msg["infer"].get(PARAMETER)
         site = Site(name, msg["fn"], msg["value"], given, scaled, bool(frames), parameter)
         if parameter:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
@@ -14,20 +15,30 @@ from smss_jax.gaussian.loops import total
 from smss_jax.gaussian.sparse import Sparse
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Problem, Span
+from smss_jax.modelling.recording import unwrap
+
+
+def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
+    """The log density up to a constant, element by element.
+
+    The sums in `Independent` and `Beta` cannot be compiled whole for thousands of chains.
+    """
+    prior = unwrap(prior).fn
+    if isinstance(prior, dist.Beta):
+        powers = prior.concentration1 - 1, prior.concentration0 - 1
+        return powers[0] * jnp.log(value) + powers[1] * jnp.log1p(-value)
+    return prior.log_prob(value)
 
 
 def constrain(problem: Problem, coordinates: Array) -> tuple[dict[str, Array], Array]:
-    """The values of the sites, and the log prior density of the coordinates."""
+    """The values of the sites, and the log prior of the coordinates up to a constant."""
     values, log_prior = {}, jnp.zeros(())
     for unknown, prior in zip(problem.layout.unknowns, problem.unknown_priors, strict=True):
-        transform, free = (
-            biject_to(prior.support),
-            coordinates[unknown.coordinates.at].reshape(unknown.shape),
-        )
+        transform = biject_to(unwrap(prior).fn.support)
+        free = coordinates[unknown.coordinates.at].reshape(unknown.shape)
         value = values[unknown.site] = transform(free)
-        log_prior += total(
-            jnp.ravel(prior.log_prob(value) + transform.log_abs_det_jacobian(free, value))
-        )
+        stretch = transform.log_abs_det_jacobian(free, value)
+        log_prior += total(jnp.ravel(_log_kernel(prior, value) + stretch))
     return values, log_prior
 
 

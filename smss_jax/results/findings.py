@@ -61,7 +61,7 @@ def _noise(draws: Draws, site: str) -> str:
     low, middle, high = np.quantile(draws.parameters[site], [0.025, 0.5, 0.975])
     figures = f"standard deviation {middle:.3g} (95% interval {low:.3g} to {high:.3g})"
     # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
-    negligible = middle < 1e-5 * draws.observed.std() or low < 0.05 * high
+    negligible = middle < 1e-5 * draws.observed.std() or low < 0.15 * high
     return f"noise: {'negligible, ' if negligible else ''}{figures}"
 
 

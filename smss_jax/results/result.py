@@ -1,6 +1,5 @@
 """What the front doors return."""
 
-import numbers
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol
@@ -140,7 +139,7 @@ class Result:
             options: Changes to `num_warmup`, `num_samples`, `num_chains`, `seed` and the like.
         """
         table = self.models.drop(columns="probability")
-        if isinstance(model, numbers.Integral):
+        if not isinstance(model, Mapping | pd.Series):
             if not 0 <= model < len(table):
                 raise ValueError(f"There are {len(table)} visited models, so no row {model}.")
             chosen = dict(table.iloc[model])

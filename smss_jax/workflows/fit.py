@@ -53,7 +53,7 @@ def _keep(state: State | Shared) -> Outputs:
     stats = {"acceptance_rate": state.accept_prob}
     if isinstance(state, Shared):
         stats["diverging"] = state.diverging
-    parts = (state.blocks.block_states[1] if isinstance(state, Shared) else state).plan.layout.parts
+    parts = (state.blocks.block_states[0] if isinstance(state, Shared) else state).plan.layout.parts
     sites = dict(state.z)
     contributions = {part.name: sites.pop(part.name) for part in parts}
     states = {part.states_site: sites.pop(part.states_site) for part in parts if part.states_site}
@@ -98,7 +98,8 @@ def _deterministic(call: Call, parameters: dict, contributions: Thinned) -> dict
 
 def _gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
     layout, record = reading.problem.layout, reading.record
-    (parameters, stats), (paths, effects) = gathered[0].values, gathered[1].values
+    groups: list[Any] = [group.values for group in gathered]
+    (parameters, stats), (paths, effects), _ = groups
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
         raise FloatingPointError(
             f"The draws of {broken} are not finite. Look for an explosive transition, a prior in "

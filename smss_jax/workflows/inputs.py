@@ -27,8 +27,9 @@ def _numbers(column: pd.Series, what: str) -> np.ndarray:
         column.astype(object) if column.dtype == "category" else column, errors="coerce"
     )
     if (bad := (numbers.isna() & column.notna()).to_numpy()).any():
+        row = int(bad.argmax())
         raise ValueError(
-            f"{what} is not a number at {column.index[bad.argmax()]}: {column.iloc[bad.argmax()]!r}. "
+            f"{what} is not a number at {column.index[row]}: {column.iloc[row]!r}. "
             "Correct the value, or mark it as missing with NaN."
         )
     return numbers.to_numpy(float, na_value=np.nan)
@@ -45,6 +46,7 @@ def _frame(data: Any) -> pd.DataFrame:
 
 def read_series(y: Any) -> Observed:
     """A Series, a one-column DataFrame, an array or a list."""
+    y = pd.Series(y) if isinstance(y, dict) else y
     frame = _frame(y)
     if not len(frame):
         raise ValueError("y is empty. Give it some data.")

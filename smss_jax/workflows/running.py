@@ -1,5 +1,6 @@
 """Run chains in compiled chunks, one thread to a core, and gather their draws."""
 
+import itertools
 import math
 import numbers
 import os
@@ -67,15 +68,15 @@ def _cores() -> int:
 
 
 def plan_strides(sizes: tuple[int, int, int], options: Options) -> list[int]:
-    """The thinning of each group of `Outputs`, from its bytes a draw. Refuses what cannot fit."""
+    """The thinning of each group of `Outputs`, from its bytes a draw; or a refusal."""
     count, draws = options.num_samples, options.num_chains * options.num_samples
     most = max(count // _FEWEST_PATHS, 1)
     strides = [1, *(min(max(math.ceil(size * draws / _PATH_BYTES), 1), most) for size in sizes[1:])]
     needed = sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True))
     if needed > _memory() // 2:
         raise MemoryError(
-            f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half of "
-            f"this machine's {_memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
+            f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half "
+            f"of this machine's {_memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
         )
     return strides
 
@@ -140,7 +141,7 @@ def run_chains(
     ):
         advance(-1, 0, 0)
         bar.reset()
-        for done, stop in zip(edges, edges[1:], strict=False):
+        for done, stop in itertools.pairwise(edges):
             bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
             list(pool.map(partial(advance, done, stop - done), range(len(states))))
             bar.update(stop - done)

@@ -59,7 +59,7 @@ def search(
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
         interventions: Events by name: `{"law": "1983-02"}` is a level shift, and
             `{"strike": ("1974-01", "pulse")}` gives a kind of `intervention`. Without dates, give
-            a label of the index or a position.
+            a label of the index, which for an array is a position.
         regressors: A DataFrame or an array, for the component `regression`.
         keep: Components whose initial values are flat and always in.
         family: The distribution of the observations.

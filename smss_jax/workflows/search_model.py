@@ -64,7 +64,7 @@ class SearchModel:
 def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
     """Each indicator site, with the names of its elements as a `Result` lists them."""
     found = {}
-    for declared in record_model(Call(model, (), {}), {}).components.values():
+    for declared in record_model(Call(model, (0.0,), {}), {}).components.values():
         for role in set(INDICATOR.values()) & set(declared.sites):
             site, labels = declared.sites[role], declared.definition.labels.get(role)
             names = site.name if labels is None else [f"{site.name}[{each}]" for each in labels]
@@ -87,7 +87,9 @@ def search_model(
         or (isinstance(slab, numbers.Real) and 0 < slab < math.inf)
     ):
         raise ValueError(f"slab must be None, a positive number or smss.Fractional, not {slab!r}.")
-    keep = [keep] if isinstance(keep, str) else list(keep)
+    if not isinstance(hold, Mapping):
+        raise TypeError("hold needs a value for each indicator, as in {'slope_varies': 0}.")
+    keep = [keep] if isinstance(keep, str) else list(keep or ())
     keepable = [term.name for term in terms if "initial" in term.roles]
     if unknown := [name for name in keep if name not in keepable]:
         raise ValueError(
@@ -106,7 +108,9 @@ def search_model(
             )
     elif not isinstance(model_prior, Mapping):
         even = model_prior
-    if not all(isinstance(p, numbers.Real) and 0 <= p <= 1 for p in (even, *chosen.values())):
+    if not all(
+        isinstance(p, numbers.Real) and 0 <= float(p) <= 1 for p in (even, *chosen.values())
+    ):
         raise ValueError(f"model_prior needs probabilities between 0 and 1, not {model_prior!r}.")
     pooled = model_prior == "beta_binomial"
 

@@ -77,7 +77,7 @@ def seasonal_terms(
             and first <= LONGEST_FULL_PERIOD
             and num_harmonics is None
         ):
-            return [Term("seasonal", partial(structural.seasonal, n=n, period=first))]
+            return [Term("seasonal", partial(structural.seasonal, n=n, period=int(first)))]
         form, listed = "trigonometric", " and ".join(f"{each:g}" for each in periods)
         notes.append(
             f"The seasonal pattern, of period {listed}, is trigonometric, not a dummy one."
@@ -90,6 +90,8 @@ def calendar_terms(series: Observed, trading_days: bool | str, holidays: Any) ->
     """Trading days, and a component for each holiday or country."""
     if trading_days not in (False, True, "single"):
         raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
+    if holidays is True:
+        raise TypeError("holidays needs names, such as ['easter'] or a country such as ['US'].")
     terms = []
     if trading_days:
         make = partial(
@@ -108,7 +110,7 @@ def intervention_terms(series: Observed, interventions: Mapping[str, Any] | None
         raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
     terms, labels = [], series.grid.labels
     for name, event in (interventions or {}).items():
-        when, kind = event if isinstance(event, tuple | list) else (event, "level")
+        when, kind, *_ = *(event if isinstance(event, tuple | list) else [event]), "level"
         at = series.grid.locate(when)
         if at is None or (at == 0 and kind != "pulse"):
             raise ValueError(

@@ -1,0 +1,50 @@
+"""What `compile_whole` asks of the code inside it."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.extend.core import jaxprs_in_params
+from numpyro.infer import MCMC
+
+import smss_jax as smss
+
+N = 300
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(N, 60)), RNG.normal(size=N)
+LIBRARY_CALLS = ("dot_general", "reduce_sum", "reduce_max", "cum", "scatter", "sort", "cholesky")
+
+
+def large(y):
+    sigma = smss.noise("sigma", dist.HalfNormal(1.0))
+    maybe = smss.SpikeSlab(sigma, numpyro.sample("rate", dist.Beta(1.0, 1.0)), df=1)
+    mean = (
+        smss.slope("slope", N, initial=maybe, scale=maybe, damping=dist.Uniform(0.8, 1))
+        + smss.seasonal("seasonal", N, 12, initial=maybe, scale=maybe)
+        + smss.regression("beta", X, initial=maybe, scale=maybe)
+    )
+    numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+
+def primitives(jaxpr):
+    found = {equation.primitive.name for equation in jaxpr.eqns}
+    inner = [sub for equation in jaxpr.eqns for sub in jaxprs_in_params(equation.params)]
+    return found.union(*map(primitives, inner))
+
+
+@pytest.mark.parametrize("collapsed", [True, False])
+def test_sweeps_use_nothing_that_needs_a_library(collapsed):
+    model = large if collapsed else numpyro.handlers.condition(large, {"slope_damping": 0.9})
+    kernel = smss.SMSS(model, collapsed=collapsed)
+    state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (Y,), {})
+    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (Y,), {}))(state).jaxpr)
+    assert "scan" in used
+    assert not [name for name in used if name.startswith(LIBRARY_CALLS)]
+
+
+def test_large_constants_and_many_chains_compile():
+    options = {"num_chains": 8, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(smss.SMSS(large), num_warmup=1, num_samples=2, **options)
+    mcmc.run(jax.random.key(0), Y)
+    assert all(np.isfinite(value).all() for value in mcmc.get_samples().values())

@@ -1,0 +1,222 @@
+"""Geweke's (2004) joint-distribution test.
+
+Many chains start from independent draws of the NumPyro model. Each alternates a sweep with new
+data from the model, which keeps the joint distribution if and only if the sweep keeps the
+posterior. The chains are independent, so the standard errors are exact.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.infer import Predictive
+
+import smss_jax as smss
+from smss_jax import kernels
+from smss_jax.kernels.ffbs import draw_states
+
+pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
+
+N = 7
+X = np.random.default_rng(0).normal(size=(N, 11))
+SEEN = np.arange(N) != 2
+LARGEST_Z = 4.6
+"""With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""
+
+
+def observe(mean, sigma, y):
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
+def structural(y=None):
+    sigma = smss.noise("sigma", 0.5)
+    maybe = smss.SpikeSlab(0.5 * sigma)
+    mean = (
+        smss.level("level", N, initial=dist.Normal(1, 2 * sigma), scale=maybe)
+        + smss.slope("slope", N, initial=maybe, scale=smss.SpikeSlab(0.3 * sigma, 0.3))
+        + smss.seasonal("seasonal", N, 3, initial=maybe, scale=maybe)
+    )
+    observe(mean, sigma, y)
+
+
+def heavy_tailed(y=None):
+    """Cauchy slabs, a beta-binomial prior, an offset, a gain and unequal variances."""
+    sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+    maybe = smss.SpikeSlab(sigma, numpyro.sample("rate", dist.Beta(2.0, 1.0)), df=1)
+    mean = (
+        X[:, 0]
+        + X[:, 1] * smss.level("level", N, initial=maybe, scale=maybe)
+        + smss.seasonal("seasonal", N, 3, initial=maybe, scale=smss.SpikeSlab(sigma, df=3))
+        + smss.intervention("law", N, 4, initial=maybe)
+    )
+    observe(mean, sigma * np.linspace(0.5, 2, N), y)
+
+
+def not_conjugate(prior):
+    def model(y=None):
+        sigma = smss.noise("sigma", prior) if prior else 0.7
+        mean = smss.level(
+            "level", N, initial=dist.Normal(1, 2), scale=dist.Normal(0, 0.5)
+        ) + smss.slope("slope", N, initial=smss.SpikeSlab(sigma, df=4), scale=smss.SpikeSlab(0.3))
+        observe(mean, sigma, y)
+
+    return model
+
+
+def contrasts(y=None):
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    maybe = smss.SpikeSlab(0.6 * sigma)
+    observe(smss.harmonics("s", N, 6, initial=maybe, scale=maybe, form="contrasts"), sigma, y)
+
+
+def wide(y=None):
+    sigma = smss.noise("sigma", 0.5)
+    maybe = smss.SpikeSlab(0.5 * sigma, 0.25, df=5)
+    mean = smss.level("level", N, initial=None, scale=maybe)
+    observe(mean + smss.regression("beta", X, initial=maybe, scale=maybe), sigma, y)
+
+
+def unknown_dynamics(y=None):
+    sigma = smss.noise("sigma", 0.3)
+    maybe = smss.SpikeSlab(sigma)
+    mean = (
+        smss.slope("slope", N, initial=maybe, scale=maybe, damping=dist.Beta(2.0, 2.0))
+        + smss.autoregressive("ar", N, order=2, scale=maybe)
+        + smss.cycle("cycle", N, dist.Uniform(3, 8), scale=maybe)
+    )
+    observe(mean, sigma, y)
+
+
+def own_component(y=None):
+    sigma = smss.noise("sigma", 0.5)
+    own = smss.component(
+        "own",
+        N,
+        X[:, :2],
+        transition=[[0.6, 0.3], [-0.4, 0.8]],
+        shocks=[[1.0], [0.5]],
+        start_covariance=[[1.0, 0.3], [0.3, 0.5]],
+        blocks=["a", "b"],
+        initial=smss.SpikeSlab(sigma),
+        scale=smss.SpikeSlab(sigma),
+    )
+    observe(own, sigma, y)
+
+
+def own_sites(y=None):
+    sigma = smss.noise("sigma", 4.0)
+    phi = numpyro.sample("phi", dist.Uniform(-0.9, 0.9))
+    effect = numpyro.sample("effect", dist.Normal(0, 1))
+    ar = smss.autoregressive("ar", N, coefficients=phi, scale=smss.SpikeSlab(0.5 * sigma))
+    observe(ar + effect * X[:, 0], sigma, y)
+
+
+def statistics(sites, y, signal):
+    """Bounded functions of everything that the model draws."""
+    sigma = sites.get("sigma", np.ones(len(y)))[:, None]
+    found = {"residuals": np.abs(y - signal)[:, SEEN] / sigma}
+    for name, value in sites.items():
+        value = value.reshape(len(y), -1)
+        value = value[:, [0, -1]] if name.endswith("states") else value
+        found[name] = value
+        if name.endswith(("initial", "scale", "states", "start")):
+            found[f"|{name}|"] = np.abs(value) / (1 if name[-1] in "st" else sigma)
+        if name.endswith("scale") and 1 < value.shape[1] < 5:
+            found[f"{name} products"] = value[:, 1:] * value[:, :1]
+    return {name: np.arctan(value) for name, value in found.items()}
+
+
+def geweke(model, kernel, chains=10_000, rounds=5):
+    """The z score of each statistic's change, and the share of chains in which it changed."""
+    prior_key, init_key, key = jax.random.split(jax.random.key(0), 3)
+    trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+    latent = [name for name, site in trace.items() if site["type"] == "sample" and name != "y"]
+    prior = jax.jit(Predictive(model, num_samples=chains))(prior_key)
+    sites = {name: prior[name] for name in latent}
+    state = kernel.init(jax.random.split(init_key, chains), 0, sites, (X[:, 5],), {})
+
+    def redraw(key, sites):
+        site = handlers.trace(handlers.seed(handlers.substitute(model, sites), key)).get_trace()[
+            "y"
+        ]
+        return site["value"], site["fn"].base_dist.loc
+
+    @jax.jit
+    @jax.vmap
+    def step(key, state):
+        y, signal = redraw(key, {name: state.z[name] for name in latent})
+        return kernel.sample(state, (y,), {}), y, signal
+
+    for index, round_key in enumerate(jax.random.split(key, rounds)):
+        state, y, signal = step(jax.random.split(round_key, chains), state)
+        if index == 0:
+            before = statistics(*jax.device_get((sites, y, signal)))
+    final = {name: state.z[name] for name in latent}
+    after = statistics(*jax.device_get((final, y, state.effects["signal"])))
+    scores, moved = {}, {}
+    for name in before:
+        change = after[name] - before[name]
+        assert np.isfinite(change).all(), name
+        scores[name] = np.abs(change.mean(0) / (change.std(0) + 1e-9) * np.sqrt(chains)).max()
+        moved[name] = (np.abs(change) > 1e-9).mean()
+    return scores, moved
+
+
+def check(model, kernel, **options):
+    scores, moved = geweke(model, kernel, **options)
+    assert max(scores.values()) < LARGEST_Z, scores
+    assert min(moved.values()) > 0.02, moved
+
+
+@pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.parametrize(
+    "model",
+    [structural, heavy_tailed, not_conjugate(dist.HalfNormal(1.0)), contrasts, wide],
+    ids=["structural", "heavy_tailed", "half_normal", "contrasts", "wide"],
+)
+def test_whole_sweep(model, collapsed):
+    check(model, smss.SMSS(model, collapsed=collapsed), chains=5000 if model is wide else 10_000)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [not_conjugate(0.5), not_conjugate(None), unknown_dynamics, own_component],
+    ids=["absolute_priors", "known_noise", "unknown_dynamics", "own_component"],
+)
+def test_default_sweep(model):
+    check(model, smss.SMSS(model))
+
+
+def test_own_sites_by_nuts():
+    check(own_sites, smss.SMSS(own_sites), chains=8000)
+
+
+def test_single_moves_and_textbook_smoother():
+    steps = [
+        kernels.NoiseHierarchy,
+        kernels.IndicatorBlock(max_enumerated=0),
+        kernels.FFBS(method="textbook"),
+        kernels.SignSwitch,
+    ]
+    check(structural, smss.SMSS(structural, steps=steps), chains=8000)
+
+
+class WrongStates(kernels.FFBS):
+    """Draws the states as if the noise were a tenth larger."""
+
+    @property
+    def update(self):
+        def update(key, chain, problem):
+            wrong = draw_states(key, chain._replace(sigma=1.1 * chain.sigma), problem, "fast")
+            return chain._replace(states=jnp.asarray(wrong.states))
+
+        return update
+
+
+def test_a_wrong_conditional_fails():
+    steps = [kernels.NoiseHierarchy, kernels.IndicatorBlock, WrongStates]
+    scores, _ = geweke(structural, smss.SMSS(structural, steps=steps))
+    assert max(scores.values()) > LARGEST_Z

@@ -1,0 +1,30 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from smss_jax.kernels.proposal import log_student_density, student
+from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
+from smss_jax.variates.uniforms import categorical, normal, uniforms
+
+COUNT = 100_000
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.5, 1.0, 2.5, 50.0, 1e9])
+def test_gamma(shape):
+    (uniform,) = uniforms(jax.random.key(0), (GAMMA_UNIFORMS, COUNT))
+    logs = np.asarray(log_gamma(uniform, jnp.array(shape)))
+    assert stats.kstest(logs, stats.loggamma(shape).cdf).pvalue > 1e-4
+
+
+def test_normal_and_student():
+    (uniform,) = uniforms(jax.random.key(0), (3, COUNT))
+    assert stats.kstest(normal(uniform[0]), stats.norm.cdf).pvalue > 1e-4
+    assert stats.kstest(student(uniform), stats.t(4).cdf).pvalue > 1e-4
+    np.testing.assert_allclose(log_student_density(3.0, 1.0, 0.5), stats.t(4, 1, 0.5).logpdf(3))
+
+
+@pytest.mark.parametrize(("uniform", "index"), [(1e-300, 1), (0.29, 1), (0.31, 3), (1 - 1e-16, 3)])
+def test_categorical_never_picks_an_impossible_index(uniform, index):
+    assert categorical(uniform, jnp.array([0, 0.3, 0, 0.7 - 1e-12, 0])) == index
