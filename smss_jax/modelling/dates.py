@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import re
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Grid(NamedTuple):
             elif 12 % self.step == 0 and not begins:
                 months -= months % self.step
             return tuple((months + k).astype("M8[M]").astype("M8[D]") for k in (0, self.step))
-        if self.unit == "clock" and self.step == 7 * _DAY and self.labels[0].dayofweek >= 4:
+        if self.unit == "clock" and self.step == 7 * _DAY and self.labels[0].day_of_week >= 4:
             return first - 6, first + 1
         return first, first + (max(self.step // _DAY, 1) if self.unit == "clock" else 1)
 
@@ -71,6 +72,8 @@ class Grid(NamedTuple):
             return int(found[0]) if len(found) else None
         if isinstance(label, numbers.Number):
             raise TypeError(f"The series has dates, so give a date such as '1983-02', not {label}.")
+        if isinstance(label, str) and re.fullmatch(r"\d{4}-?Q\d", label, re.IGNORECASE):
+            label = pd.Period(label)
         moment = label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label)
         if self.unit == "clock" and self.step < _DAY:
             if moment.tz and (zone := _stamps(self.labels).tz):

@@ -14,8 +14,8 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from smss_jax.modelling.arrays import Values, as_float, is_traced
-from smss_jax.modelling.noise import noise_prior
 from smss_jax.modelling.component import Definition, listener
+from smss_jax.modelling.noise import noise_prior
 from smss_jax.modelling.priors import PARAMETER, ROLE
 
 

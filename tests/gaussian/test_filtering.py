@@ -1,3 +1,4 @@
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import dense
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.smoothing import SMOOTHERS
 

@@ -28,7 +28,9 @@ def large(y):
 
 
 def primitives(jaxpr):
-    found = {equation.primitive.name for equation in jaxpr.eqns}
+    found = {
+        equation.primitive.name for equation in jaxpr.eqns if equation.params.get("axes") != ()
+    }
     inner = [sub for equation in jaxpr.eqns for sub in jaxprs_in_params(equation.params)]
     return found.union(*map(primitives, inner))
 

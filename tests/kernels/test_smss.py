@@ -12,9 +12,9 @@ import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Gibbs, Predictive
 from numpyro.infer.util import log_density
+from series import COAL_ARGS, coal_model
 
 import smss_jax as smss
-from series import COAL_ARGS, coal_model
 from smss_jax import kernels
 from smss_jax.results.convergence import diagnose
 

@@ -18,7 +18,7 @@ def days_of(period):
 @given(year=st.integers(1890, 2100), month=st.integers(1, 12), freq=st.sampled_from("MQ"))
 def test_trading_days(year, month, freq):
     periods = pd.period_range(f"{year}-{month}", periods=50, freq=freq)
-    counts = np.array([np.bincount(days_of(period).dayofweek) for period in periods])
+    counts = np.array([np.bincount(days_of(period).day_of_week) for period in periods])
     starts = periods.to_timestamp()
     for dates in (periods, starts, starts + pd.Timedelta(days=14), periods.end_time.normalize()):
         six = trading_day_regressors("x", dates, single=False)

@@ -11,9 +11,9 @@ from numpyro import handlers
 from numpyro.infer.inspect import get_model_relations
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
+from series import COAL_ARGS, coal_model
 
 import smss_jax as smss
-from series import COAL_ARGS, coal_model
 from smss_jax.modelling.distributions import Slab
 from smss_jax.modelling.noise import HierarchicalNoise, RootInverseGamma
 from smss_jax.modelling.recording import Call, record_model

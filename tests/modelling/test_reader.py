@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpyro import handlers
+from series import coal_model
 
 import smss_jax as smss
-from series import coal_model
 from smss_jax.modelling.reader import read
 from smss_jax.modelling.recording import Call
 

@@ -5,11 +5,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
-
 import references
-import smss_jax as smss
+from scipy import stats
 from series import COAL
+
+import smss_jax as smss
 from smss_jax.results.convergence import convergence_warnings, diagnose
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")

@@ -4,10 +4,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-
 import references
-import smss_jax as smss
 from series import COAL, COAL_ARGS, air_passengers, coal_model, uk_gas
+
+import smss_jax as smss
 from smss_jax.results.convergence import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")

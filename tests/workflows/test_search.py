@@ -7,11 +7,11 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy.special import betaln
-
 import references
-import smss_jax as smss
+from scipy.special import betaln
 from series import COAL, COAL_ARGS, QUICK, air_passengers, shared_series
+
+import smss_jax as smss
 from smss_jax.workflows import running
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
@@ -103,7 +103,12 @@ def test_priors_over_models_reweight_the_reference(prior):
 
 def test_interventions_and_regressors_in_the_users_units():
     time = np.arange(92)
-    y = 0.1 * np.random.default_rng(1).normal(size=92) + (time >= 40) - 1.5 * (time == 60) + 0.3 * X["a"]
+    y = (
+        0.1 * np.random.default_rng(1).normal(size=92)
+        + (time >= 40)
+        - 1.5 * (time == 60)
+        + 0.3 * X["a"]
+    )
     events = {"law": "1970-02-15", "strike": ("1975Q1", "pulse"), "turn": ("1978", "slope")}
     result = smss.search(y, interventions=events, regressors=X * [1e9, 1], **QUICK)
     found, posterior = result.inclusion.probability, result.idata.posterior
