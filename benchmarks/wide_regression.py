@@ -37,7 +37,6 @@ if __name__ == "__main__":
         present, varies = np.mean(draws, axis=(1, 2)).reshape(2, count)
         costs.append(timing.seconds / timing.sweeps)
         print(f"{count} regressors: {1000 * costs[-1]:.1f} ms a sweep; {timing}")
-        print(
-            f"  varying: {np.flatnonzero(varies > 0.5)}, constant: {np.flatnonzero((present > 0.5) & (varies <= 0.5))}"
-        )
+        constant = np.flatnonzero((present > 0.5) & (varies <= 0.5))
+        print(f"  varying: {np.flatnonzero(varies > 0.5)}, constant: {constant}")
     print(f"cost grows as the power {np.polyfit(np.log(counts), np.log(costs), 1)[0]:.1f}")

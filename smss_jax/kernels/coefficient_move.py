@@ -38,14 +38,14 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
     )
     current = chain.coefficients[columns]
     centre, spread = (each[scales] for each in chain.proposal.fitted(True))
-    logs = centre + spread * proposal.student(for_steps)
+    logs = proposal.draw(proposal.student(for_steps), centre, spread, folded=True)
     kept = (np.arange(_CANDIDATES) == 0)[:, None] & (current != 0)
     logs = jnp.where(kept, jnp.log(jnp.abs(current)), logs)
     probability = inclusion_probability(chain, problem)[blocks]
     log_weights = (
         jnp.log(probability / _CANDIDATES)
         + log_scale_prior(problem, columns, logs, jnp.log(chain.sigma))
-        - proposal.log_student_density(logs, centre, spread)
+        - proposal.log_density(logs, centre, spread, folded=True)
     )
     log_weights = jnp.vstack([jnp.log1p(-probability), log_weights])
     candidates = jnp.vstack([jnp.zeros(count), jnp.exp(logs) * jnp.where(for_signs < 0.5, -1, 1)])

@@ -128,17 +128,19 @@ def _metropolis(
     switch = fresh & (move.switches * staying < 1 - staying)
     on = old.on ^ switch
 
-    def towards(origin: Position, on: Array) -> tuple[Array, Array]:
+    def towards(origin: Position, on: Array) -> tuple[Array, Array, Array]:
         centres, spreads = fitted(on)
-        return jnp.where(move.local, origin.coordinates, centres), move.reach * spreads
+        folded = ~move.local & (np.arange(len(centres)) <= count)
+        return jnp.where(move.local, origin.coordinates, centres), move.reach * spreads, folded
 
     def log_density(values: Array, origin: Position, on: Array) -> Array:
-        densities = proposal.log_student_density(values, *towards(origin, on))
+        densities = proposal.log_density(values, *towards(origin, on))
         drawn = move.touched & jnp.pad(on, (0, len(values) - count), constant_values=True)
         return total(jnp.where(drawn, densities, 0))
 
-    centres, spreads = towards(old, on)
-    proposed = jnp.where(move.touched, centres + spreads * move.steps, old.coordinates)
+    proposed = jnp.where(
+        move.touched, proposal.draw(move.steps, *towards(old, on)), old.coordinates
+    )
     log_sigma, signs = proposed[count], jnp.where(fresh, move.signs, old.signs)
     then = score(
         Position(on, signs, proposed[:count] - log_sigma, log_sigma, proposed[count + 1 :])

@@ -79,6 +79,28 @@ def student(uniform: Array) -> Array:
     return normal(uniform[0]) / jnp.sqrt(-0.5 * jnp.log(uniform[1] * uniform[2]))
 
 
-def log_student_density(value: Array, centre: Array, spread: Array) -> Array:
-    """Its log density."""
-    return jnp.log(0.375 / spread) - 2.5 * jnp.log1p(((value - centre) / spread) ** 2 / 4)
+def _student_density(value: Array, centre: Array, spread: Array) -> Array:
+    base = 1 + ((value - centre) / spread) ** 2 / 4
+    return 0.375 / (spread * base**2 * jnp.sqrt(base))
+
+
+def _fold_centre(spread: Array) -> Array:
+    """Over the geometric mean: 1 for a narrow posterior, and a good fit to a half-normal one."""
+    return 1 + 0.3 * spread**2
+
+
+def draw(step: Array, centre: Array, spread: Array, folded: Values) -> Array:
+    """A coordinate from a `student` step. If `folded`, its exponential is an absolute Student t.
+
+    The posterior of a scale is often flat near zero. Its log then has a long left tail and a short
+    right one, which a symmetric proposal fits badly.
+    """
+    distance = spread * step
+    return centre + jnp.where(folded, jnp.log(jnp.abs(_fold_centre(spread) + distance)), distance)
+
+
+def log_density(value: Array, centre: Array, spread: Array, folded: Values) -> Array:
+    """The log density of `draw`."""
+    size, around = jnp.exp(value - centre), _fold_centre(spread)
+    both = _student_density(size, around, spread) + _student_density(-size, around, spread)
+    return jnp.log(jnp.where(folded, size * both, _student_density(value, centre, spread)))

@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
-from smss_jax.kernels.proposal import log_student_density, student
+from smss_jax.kernels import proposal
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import categorical, normal, uniforms
 
@@ -21,8 +21,17 @@ def test_gamma(shape):
 def test_normal_and_student():
     (uniform,) = uniforms(jax.random.key(0), (3, COUNT))
     assert stats.kstest(normal(uniform[0]), stats.norm.cdf).pvalue > 1e-4
-    assert stats.kstest(student(uniform), stats.t(4).cdf).pvalue > 1e-4
-    np.testing.assert_allclose(log_student_density(3.0, 1.0, 0.5), stats.t(4, 1, 0.5).logpdf(3))
+    assert stats.kstest(proposal.student(uniform), stats.t(4).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("folded", [False, True])
+def test_proposals_have_their_stated_density(folded):
+    steps = proposal.student(*uniforms(jax.random.key(0), (3, COUNT)))
+    grid = np.linspace(-60, 60, 200_001)
+    density = np.exp(proposal.log_density(grid, 1.0, 0.8, folded))
+    below = integrate.cumulative_trapezoid(density, grid, initial=0)
+    draws = proposal.draw(steps, 1.0, 0.8, folded)
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, below)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("uniform", "index"), [(1e-300, 1), (0.29, 1), (0.31, 3), (1 - 1e-16, 3)])
