@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.typing import ArrayLike
 
 from smss_jax.modelling.arrays import Values, as_float
 from smss_jax.modelling.noise import noise_prior
@@ -15,6 +14,8 @@ from smss_jax.modelling.recording import Call, Record, mean_of, record_model, un
 
 _MAGNITUDES = (1.0, 1e-9, 0.03, 30.0, 1e6, 1e15)
 """Sizes of the probes, far apart so that a clip or a threshold shows."""
+
+_NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
 
 Fact = tuple[str, str]
 """A site, and the name of one of the arrays that the model gives it."""
@@ -48,7 +49,7 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
             facts[name, "loc"], facts[name, "scale"] = fn.loc, fn.scale
         else:
             # Attributes, not tree leaves: a user's distribution need not declare its parameters.
-            held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, ArrayLike)]
+            held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, _NUMERIC)]
             facts.update({(name, f"parameter {i}"): value for i, value in enumerate(held)})
     return {key: as_float(value) for key, value in facts.items() if value is not None}
 

@@ -110,7 +110,9 @@ def intervention_terms(series: Observed, interventions: Mapping[str, Any] | None
         raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
     terms, labels = [], series.grid.labels
     for name, event in (interventions or {}).items():
-        when, kind, *_ = *(event if isinstance(event, tuple | list) else [event]), "level"
+        given: list[Any] = list(event) if isinstance(event, tuple | list) else [event]
+        given.append("level")
+        when, kind = given[:2]
         at = series.grid.locate(when)
         if at is None or (at == 0 and kind != "pulse"):
             raise ValueError(
