@@ -28,8 +28,12 @@ def large(y):
 
 
 def primitives(jaxpr):
+    """All but sums over one element, which the compiler removes."""
     found = {
-        equation.primitive.name for equation in jaxpr.eqns if equation.params.get("axes") != ()
+        each.primitive.name
+        for each in jaxpr.eqns
+        if each.primitive.name != "reduce_sum"
+        or each.invars[0].aval.size != each.outvars[0].aval.size
     }
     inner = [sub for equation in jaxpr.eqns for sub in jaxprs_in_params(equation.params)]
     return found.union(*map(primitives, inner))

@@ -23,6 +23,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 N = 7
 X = np.random.default_rng(0).normal(size=(N, 11))
 SEEN = np.arange(N) != 2
+MANY = 40_000
+"""Enough chains to see a noise that is wrong by a tenth in one step."""
+
 LARGEST_Z = 4.6
 """With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""
 
@@ -178,7 +181,8 @@ def check(model, kernel, **options):
     ids=["structural", "heavy_tailed", "half_normal", "contrasts", "wide"],
 )
 def test_whole_sweep(model, collapsed):
-    check(model, smss.SMSS(model, collapsed=collapsed), chains=5000 if model is wide else 10_000)
+    chains = {structural: MANY, wide: 5000}.get(model, 10_000)
+    check(model, smss.SMSS(model, collapsed=collapsed), chains=chains)
 
 
 @pytest.mark.parametrize(
@@ -218,5 +222,5 @@ class WrongStates(kernels.FFBS):
 
 def test_a_wrong_conditional_fails():
     steps = [kernels.NoiseHierarchy, kernels.IndicatorBlock, WrongStates]
-    scores, _ = geweke(structural, smss.SMSS(structural, steps=steps))
+    scores, _ = geweke(structural, smss.SMSS(structural, steps=steps), chains=MANY)
     assert max(scores.values()) > LARGEST_Z
