@@ -49,8 +49,6 @@ class Schedule(NamedTuple):
     """Which of the coordinates after the scales it proposes."""
     local: np.ndarray
     """Whether it keeps the indicators and stays near the present values."""
-    leading: np.ndarray
-    """Whether its run starts at the first scale."""
 
 
 def schedule(layout: Layout, leave_separable: bool) -> Schedule:
@@ -64,9 +62,9 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     nothing, unknowns, noise = index < 0, index > 0, (index == 0) & bool(layout.noise)
     joint = noise & (not layout.conjugate)
     moves = [(0, nothing, True)]
-    wide = min(len(ring), 2) if left.size else max(6 if len(ring) <= 3 else 4, len(ring) // 2)
+    wide = min(len(ring), 2) if left.size else max(6 if len(ring) <= 3 else 8, len(ring) // 2)
     moves += [(min(len(ring), _WIDEST_MOVE), joint, False)] * wide
-    moves += [(3, nothing, False)] * (len(ring) // 4)
+    moves += [(3, nothing, False)] * (len(ring) // 8)
     moves += [(1, noise, True)]
     # Heavy tails leave room for a noise that is negligible, and so poorly determined.
     if layout.noise and "student" in layout.per_block("kind") and not left.size:
@@ -75,11 +73,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
         moves += [(min(len(ring), _WIDEST_MOVE), joint | unknowns, False)] * 4
     for each in index[1:]:
         moves += [(0, index == each, False), (1, index == each, True)]
-    # The first two are usually the level and the slope, whose exchange is the slowest to mix.
-    leading = 3 if len(ring) > 3 else 0
-    moves += [(2, nothing, False)] * leading
-    widths, others, local = map(np.array, zip(*moves, strict=True))
-    return Schedule(ring, widths, others, local, np.arange(len(moves)) >= len(moves) - leading)
+    return Schedule(ring, *map(np.array, zip(*moves, strict=True)))
 
 
 def touched(plan: Schedule, num_scales: int, uniform: Array) -> Array:
@@ -90,6 +84,5 @@ def touched(plan: Schedule, num_scales: int, uniform: Array) -> Array:
     """
     size, scales = max(len(plan.ring), 1), np.arange(num_scales)
     firsts = np.cumsum(plan.widths) - plan.widths + jnp.floor(uniform * size).astype(int)
-    firsts = jnp.where(plan.leading, 0, firsts)
     in_run = (np.searchsorted(plan.ring, scales) - firsts[:, None]) % size < plan.widths[:, None]
     return jnp.hstack([in_run & np.isin(scales, plan.ring), plan.others])
