@@ -128,7 +128,8 @@ class Sweep(MCMCKernel):
         chain = first_chain(problem, num_warmup)
 
         def one(key: Array, values: Mapping[str, Values]) -> State:
-            return _first_state(plan, key, with_sites(chain, problem, values), problem)
+            moved = with_sites(chain, problem, values)
+            return _first_state(plan, key, moved._replace(started=moved.included), problem)
 
         return (one if is_prng_key(key) else jax.vmap(one))(key, values)
 

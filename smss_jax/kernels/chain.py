@@ -182,7 +182,6 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
     return chain._replace(
         coefficients=coefficients * included[layout.block_of],
         included=included,
-        started=included,
         states=xp.hstack(states),
         sigma=flat(layout.noise, chain.sigma),
         pool_rates=xp.asarray(rates, float),

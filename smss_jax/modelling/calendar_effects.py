@@ -108,15 +108,16 @@ def _occurrences(which: str, first: int, last: int, observed: bool) -> dict[str,
 
 def _shares(days: np.ndarray, window: int, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """How much of the windows before the days, or of the days themselves, lies in each range."""
-    covered = np.sort((days[:, None] - np.arange(1, window + 1)).ravel()) if window else days
+    before = np.arange(1, window + 1).astype("m8[D]")
+    covered = np.sort((days[:, None] - before).ravel()) if window else days
     return (np.searchsorted(covered, stops) - np.searchsorted(covered, starts)) / max(window, 1)
 
 
 def _long_run_mean(days: np.ndarray, window: int, grid: Grid) -> np.ndarray:
     """The mean share of each time's months, over the years in which the holiday occurs."""
-    years = np.unique(days.astype("M8[Y]"))
-    edges = np.arange(years[0] - 1, years[-1] + 1, dtype="M8[M]")
-    shares = _shares(days, window, edges.astype("M8[D]"), (edges + 1).astype("M8[D]"))
+    years = np.unique(days.astype("M8[Y]")).astype(int)
+    edges = np.arange(12 * (years[0] - 1), 12 * (years[-1] + 1) + 1).astype("M8[M]").astype("M8[D]")
+    shares = _shares(days, window, edges[:-1], edges[1:])
     monthly = shares.reshape(-1, 12).sum(0) / len(years)
     first = grid.day_ranges()[0].astype("M8[M]").astype(int)
     return monthly[(first[:, None] + np.arange(grid.step)) % 12].sum(1)

@@ -62,8 +62,9 @@ class Grid(NamedTuple):
                 months -= months % self.step
             return tuple((months + k).astype("M8[M]").astype("M8[D]") for k in (0, self.step))
         if self.unit == "clock" and self.step == 7 * _DAY and self.labels[0].day_of_week >= 4:
-            return first - 6, first + 1
-        return first, first + (max(self.step // _DAY, 1) if self.unit == "clock" else 1)
+            return first - np.timedelta64(6, "D"), first + np.timedelta64(1, "D")
+        days = max(self.step // _DAY, 1) if self.unit == "clock" else 1
+        return first, first + np.timedelta64(days, "D")
 
     def locate(self, label: Any) -> int | None:
         """The position of the time that holds a date or has a label; None if outside the grid."""

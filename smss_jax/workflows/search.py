@@ -30,7 +30,7 @@ def search(
     family: Literal["gaussian"] = "gaussian",
     *,
     slab: float | Fractional | None = None,
-    model_prior: ModelPrior = "uniform",
+    model_prior: ModelPrior = None,
     hold: Mapping[str, int] | None = None,
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
@@ -67,7 +67,8 @@ def search(
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
             prior.
         model_prior: "uniform", "beta_binomial", one prior inclusion probability, or some by
-            indicator, as in `{"slope_varies": 0.2}`.
+            indicator, as in `{"slope_varies": 0.2}`. None is uniform, except that of more than ten
+            regressors it expects five to be present and five to vary.
         hold: Indicators to hold, as in `{"slope_varies": 0, "regression_present[price]": 1}`.
         num_harmonics: How many frequencies each period has, as for `harmonics`.
         damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1).

@@ -15,7 +15,10 @@ from smss_jax.modelling.priors import INDICATOR, Flat, Fractional, PriorLike, Sp
 from smss_jax.modelling.recording import Call, record_model
 from smss_jax.workflows.search_terms import Term
 
-ModelPrior = str | float | Mapping[str, float]
+ModelPrior = str | float | Mapping[str, float] | None
+
+_MOST_EXPECTED = 5
+"""By default, at most this many regressors are expected to be present, and as many to vary."""
 
 
 @dataclass(frozen=True)
@@ -100,13 +103,14 @@ def search_model(
 
     chosen = dict(model_prior) if isinstance(model_prior, Mapping) else {}
     even = slab.probability if isinstance(slab, Fractional) else 0.5
+    default = model_prior is None or isinstance(model_prior, Mapping)
     if isinstance(model_prior, str):
         if model_prior not in ("uniform", "beta_binomial"):
             raise ValueError(
-                "model_prior must be 'uniform', 'beta_binomial', a probability, or probabilities "
-                f"by indicator, not {model_prior!r}."
+                "model_prior must be None, 'uniform', 'beta_binomial', a probability, or "
+                f"probabilities by indicator, not {model_prior!r}."
             )
-    elif not isinstance(model_prior, Mapping):
+    elif not default:
         even = model_prior
     if not all(
         isinstance(p, numbers.Real) and 0 <= float(p) <= 1 for p in (even, *chosen.values())
@@ -120,6 +124,9 @@ def search_model(
         site: np.full(names.shape, np.nan if pooled else even, float)
         for site, names in sites.items()
     }
+    for site, names in sites.items():
+        if default and site in ("regression_present", "regression_varies"):
+            probabilities[site][:] = min(even, _MOST_EXPECTED / names.size)
     # Whole sites first, so that a value for one element overrides that of its site.
     for values in (chosen, hold):
         for name in sorted(values, key=lambda name: name not in sites):
