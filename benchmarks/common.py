@@ -25,6 +25,14 @@ def rdataset(name, start, freq):
     return pd.Series(values, pd.date_range(start, periods=len(values), freq=freq))
 
 
+def table(name):
+    """A CSV file of the folder SMSS_DATA, which is not distributed."""
+    if not (path := DATA / f"{name}.csv").exists():
+        raise SystemExit(f"{path.name} is not in the folder SMSS_DATA.")
+    found = pd.read_csv(path, index_col=0)
+    return found.set_axis(pd.to_datetime(found.index)) if found.index.name == "date" else found
+
+
 class Timing(NamedTuple):
     """A run's CPU time, warm-up included, and its worst-mixing quantity."""
 

@@ -6,7 +6,6 @@ paper: level, slope, the seasonal scales and trading days vary; the initial slop
 
 import common
 import numpy as np
-import pandas as pd
 
 import smss_jax as smss
 
@@ -31,8 +30,6 @@ def report(name, y, seasonal, printed):
         holidays=holidays,
         keep=["seasonal", "trading_days", *holidays],
         slab=1,
-        num_warmup=500,
-        num_samples=1000,
         progress_bar=False,
     )
     order = [*result.inclusion.index[1:], "slope_present"]
@@ -54,9 +51,5 @@ if __name__ == "__main__":
         print(f"\n{seasonal}: series, best model, its probability and DIC, the paper's best model,")
         print("its probability here, trading days vary, largest gap between chains, converged")
         for name, (file, first, last, *printed) in STUDY.items():
-            path = common.DATA / f"{file}.csv"
-            if not path.exists():
-                print(f"{name}: skipped, since {path.name} is not in SMSS_DATA")
-                continue
-            y = np.log(pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, 0])
+            y = np.log(common.table(file).iloc[:, 0])
             report(name, (y.diff() if name == "US.IR" else y)[first:last], seasonal, printed[index])

@@ -1,6 +1,6 @@
 """Effective draws per CPU second on one core, beside a peer in the same run.
 
-python benchmarks/speed.py [coal] [gas] [air] [--repeats N]
+python benchmarks/speed.py [coal] [gas] [air] [purse] [linz] [tokyo] [purse_nuts] [--repeats N]
 """
 
 import argparse
@@ -54,17 +54,57 @@ def gas_model(y):
 def gas(seed):
     y = np.log(common.rdataset("UKgas", "1960", "QS").to_numpy())
     names = ["sigma", "level_scale", "slope_scale", "seasonal_scale"]
+    return against_nuts(gas_model, names, nuts_peer.sample, y, seed)
+
+
+def against_nuts(model, names, sample, y, seed):
     ours = common.time_front_door(
-        partial(smss.fit, gas_model, y),
+        partial(smss.fit, model, y),
         lambda result: [result.idata.posterior[name].to_numpy() for name in names],
         seed,
         num_samples=10_000,
     )
     key = jax.random.key(seed)
-    compiled = jax.jit(partial(nuts_peer.sample, num_samples=2000)).lower(key, y).compile()
+    compiled = jax.jit(partial(sample, num_samples=2000)).lower(key, y).compile()
     start = time.process_time()
     draws = list(np.asarray(compiled(key, y)).T[:, None])
     return ours, (common.timing(time.process_time() - start, 1000, draws), draws)
+
+
+def purse(seed):
+    y = common.table("purse_snatchings")["count"]
+    return against_published(partial(smss.search, y, family="poisson", slab=1), 5000, 25_000, seed)
+
+
+def linz(seed):
+    table = common.table("linz_pedestrians")
+    search = partial(
+        smss.search,
+        table.children_accidents,
+        family="poisson",
+        exposure=table.children_exposure,
+        interventions={"law": "1994-10"},
+        slab=1,
+    )
+    return against_published(search, 2500, 15_000, seed)
+
+
+def tokyo(seed):
+    table = common.table("tokyo_rainfall")
+    search = partial(smss.search, table.rainy, family="binomial", trials=table.trials, slab=1)
+    return against_published(search, 2500, 15_000, seed)
+
+
+def purse_model(y):
+    priors = {"initial": dist.Normal(0, np.sqrt(10)), "scale": dist.Normal(0, 1)}
+    eta = smss.level("level", len(y), **priors) + smss.slope("slope", len(y), **priors)
+    numpyro.sample("y", dist.Poisson(jax.numpy.exp(eta)), obs=y)
+
+
+def purse_nuts(seed):
+    y = common.table("purse_snatchings")["count"].to_numpy()
+    names = ["level_initial", "slope_initial", "level_scale", "slope_scale"]
+    return against_nuts(purse_model, names, nuts_peer.sample_counts, y, seed)
 
 
 def disagreement(one, other):
@@ -83,6 +123,7 @@ def disagreement(one, other):
 
 if __name__ == "__main__":
     cases = {"coal": coal, "gas": gas, "air": air}
+    cases |= {"purse": purse, "linz": linz, "tokyo": tokyo, "purse_nuts": purse_nuts}
     parser = argparse.ArgumentParser()
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--repeats", type=int, default=1)

@@ -4,6 +4,10 @@ They come from dense covariance matrices and importance sampling over the scales
 indicators; models that are left out have a probability below 0.0001.
 """
 
+import numpy as np
+
+from smss_jax.results.convergence import diagnose
+
 BASIC = ["slope_present", "seasonal_present", "level_varies", "slope_varies", "seasonal_varies"]
 CALENDAR = [
     "slope_present",
@@ -75,3 +79,52 @@ AIR_PASSENGERS = {
     "11110": 0.03537,
     "11111": 0.00134,
 }
+
+TREND = ["slope_present", "level_varies", "slope_varies"]
+LINZ = [*BASIC[:2], "law_present", *BASIC[2:]]
+
+# These use the true likelihood, with no mixture.
+PURSE_SNATCHINGS = {"010": 0.96562, "011": 0.00842, "110": 0.02555, "111": 0.00038}
+LINZ_CHILDREN = {
+    "000000": 0.02175,
+    "000001": 0.00585,
+    "000010": 0.00024,
+    "000011": 0.0001,
+    "000100": 0.00626,
+    "000101": 0.00245,
+    "001000": 0.52789,
+    "001001": 0.24396,
+    "001010": 0.00022,
+    "001011": 0.00011,
+    "001100": 0.01029,
+    "001101": 0.00478,
+    "010000": 0.00444,
+    "010001": 0.00015,
+    "010100": 0.00128,
+    "011000": 0.15614,
+    "011001": 0.0049,
+    "011100": 0.00299,
+    "100000": 0.0023,
+    "100001": 0.00104,
+    "101000": 0.00111,
+    "101001": 0.00053,
+    "110000": 0.00048,
+    "111000": 0.00031,
+}
+TOKYO_RAINFALL = {"010": 0.98556, "011": 0.00162, "110": 0.01276}
+
+
+def excess(result, reference, accuracy, names=BASIC):
+    """The largest error of a model or inclusion probability, over what chance allows.
+
+    That is four Monte Carlo standard errors, plus the stated accuracy of the reference.
+    """
+    draws = np.stack([result._draws.indicators[name] for name in names], axis=-1)
+    bits = np.array([[int(bit) for bit in key] for key in reference])
+    probabilities = np.array(list(reference.values()))
+    events = [((draws == row).all(-1), p) for row, p in zip(bits, probabilities, strict=True)]
+    events += [(draws[..., i] == 1, probabilities @ bits[:, i]) for i in range(len(names))]
+    return max(
+        abs(event.mean() - p) / (4 * event.std() / np.sqrt(diagnose(event)[0]) + accuracy)
+        for event, p in events
+    )

@@ -29,11 +29,16 @@ def uk_gas():
     return _logs("UKgas", "1960", "QS")
 
 
-def shared_series(name):
+def shared_table(name):
     path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"{name}.csv is not distributed with the project")
-    return pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, 0]
+    table = pd.read_csv(path, index_col=0)
+    return table.set_axis(pd.to_datetime(table.index)) if table.index.name == "date" else table
+
+
+def shared_series(name):
+    return shared_table(name).iloc[:, 0]
 
 
 def coal_model(n, guess, y=None, slab=1.0):

@@ -7,7 +7,7 @@ LAYERS = ["gaussian", "variates", "modelling", "kernels", "compare", "results", 
 
 
 def imports(layer):
-    for path in (Path(smss_jax.__file__).parent / layer).glob("*.py"):
+    for path in (Path(smss_jax.__file__).parent / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")

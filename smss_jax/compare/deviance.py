@@ -70,6 +70,11 @@ def dic(
     problem: Problem, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
 ) -> np.ndarray:
     """For each set of draws in `members`, its DIC and its effective number of parameters."""
+    if problem.layout.family.uniforms:
+        raise ValueError(
+            "DIC integrates the states out, which needs normal observations. Compare these models "
+            "by their probabilities."
+        )
     points = _points(problem, draws)
     means = [
         jax.tree.map(lambda x, own=own: x[own].mean(0, keepdims=True), points) for own in members

@@ -123,6 +123,7 @@ def move_singly(
     log_weights: Float[Array, "block 2"],
     score: Score,
     included: Bool[Array, " block"],
+    backwards: Bool[Array, ""] | bool = False,
 ) -> Bool[Array, " block"]:
     """Draw each block's indicator in turn given the rest (George and McCulloch 1993).
 
@@ -160,4 +161,6 @@ def move_singly(
 
     thresholds = jnp.concatenate([jnp.where(included, -jnp.inf, jnp.inf), logistics])
     first = (matrix, jnp.zeros(()), jnp.zeros(count, bool))
-    return lax.scan(visit, first, (np.tile(np.arange(count), 2), thresholds))[0][2]
+    blocks = np.arange(count)
+    order = jnp.concatenate([blocks, jnp.where(backwards, blocks[::-1], blocks)])
+    return lax.scan(visit, first, (order, thresholds))[0][2]

@@ -1,19 +1,25 @@
 """The Gibbs steps, each a NumPyro `MCMCKernel` around a pure function."""
 
+from smss_jax.kernels.auxiliary_mixture import AuxiliaryMixture
 from smss_jax.kernels.coefficient_move import CoefficientMove
 from smss_jax.kernels.collapsed_move import CollapsedMove
+from smss_jax.kernels.dispersion import Dispersion
 from smss_jax.kernels.ffbs import FFBS
 from smss_jax.kernels.inclusion_rates import InclusionRates
 from smss_jax.kernels.indicator_block import IndicatorBlock
 from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
 from smss_jax.kernels.sign_switch import SignSwitch
+from smss_jax.kernels.stretch import Stretch
 
 __all__ = [
     "FFBS",
+    "AuxiliaryMixture",
     "CoefficientMove",
     "CollapsedMove",
+    "Dispersion",
     "InclusionRates",
     "IndicatorBlock",
     "NoiseHierarchy",
     "SignSwitch",
+    "Stretch",
 ]

@@ -7,29 +7,23 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from smss_jax.kernels.chain import Chain, first_chain, parameter_sites, path_sites, with_sites
+from smss_jax.kernels.chain import Chain, first_chain
+from smss_jax.kernels.sites import parameter_sites, path_sites, with_sites
+from smss_jax.kernels.sweeping import Plan, Update, sweep
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.reader import Reading, extract, read
 from smss_jax.modelling.recording import Call, record_model
 from smss_jax.modelling.unknowns import at_unknowns
 
-Update = Callable[[Array, Chain, Problem], Chain]
-"""A step: it leaves the posterior invariant on its own. Equal steps share compiled code."""
-
-
-@jax.tree_util.register_static
-class Plan(NamedTuple):
-    """What `init` found out. As a static part of the state, a new one compiles anew."""
-
-    layout: Layout
-    updates: tuple[Update, ...]
+Problems = tuple[Problem, ...]
 
 
 class State(NamedTuple):
@@ -38,55 +32,61 @@ class State(NamedTuple):
     z: dict[str, Array]
     """The latent sites, and the components' contributions."""
     effects: dict[str, Array]
-    """The mean of the observed site, and its seasonal part."""
+    """The linear predictor and its seasonal part, with a last axis for any categories."""
     accept_prob: Array
-    chain: Chain
+    correction_rate: Array
+    chains: tuple[Chain, ...]
+    """One for each linear predictor."""
     plan: Plan
     rng_key: Array
 
 
-def sweep(
-    updates: tuple[Update, ...], key: Array, chain: Chain, problem: Problem
-) -> tuple[Array, Chain]:
-    """Apply each step once. Returns the next key too."""
-    key, *keys = jax.random.split(key, len(updates) + 1)
-    for update, own in zip(updates, keys, strict=True):
-        chain = update(own, chain, at_unknowns(problem, chain.unknowns))
-    return key, chain._replace(iteration=chain.iteration + (chain.iteration < chain.num_warmup))
-
-
-def _state(plan: Plan, key: Array, chain: Chain, problem: Problem) -> State:
-    held = {group.indicator for group in plan.layout.groups if group.held}
-    paths, effects = path_sites(chain, at_unknowns(problem, chain.unknowns))
-    sites = parameter_sites(chain, problem) | paths
-    z = {name: value for name, value in sites.items() if name not in held}
-    return State(z, effects, chain.acceptance, chain, plan, key)
+def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], problems: Problems) -> State:
+    z: dict[str, Array] = {}
+    effects, offsets = {}, problems[0].offsets
+    if offsets is not None:
+        effects = {"signal": offsets, "seasonal": jnp.zeros_like(offsets)}
+    for chain, problem in zip(chains, problems, strict=True):
+        held = {group.indicator for group in problem.layout.groups if group.held}
+        paths, own = path_sites(chain, at_unknowns(problem, chain.unknowns))
+        z |= {k: v for k, v in (parameter_sites(chain, problem) | paths).items() if k not in held}
+        if offsets is not None:
+            here = np.arange(offsets.shape[1]) == problem.layout.outcome.category
+            own = {k: jnp.where(here, v[:, None], effects[k]) for k, v in own.items()}
+        effects = own
+    rates = [chain.acceptance for chain in chains], [chain.correction for chain in chains]
+    acceptance, correction = (jnp.asarray(sum(each) / len(each)) for each in rates)
+    return State(z, effects, acceptance, correction, chains, plan, key)
 
 
 _first_state = jax.jit(_state)
 
 
 @jax.jit
-def next_state(state: State, problem: Problem) -> State:
+def next_state(state: State, problems: Problems) -> State:
     """One sweep of one chain."""
-    key, chain = sweep(state.plan.updates, state.rng_key, state.chain, problem)
-    return _state(state.plan, key, chain, problem)
+    key, chains = sweep(state.plan, state.rng_key, state.chains, problems)
+    return _state(state.plan, key, chains, problems)
 
 
 class Sweep(MCMCKernel):
     """A kernel that applies steps to a model. It holds static data only."""
 
     sample_field = "z"
-    default_fields = ("z", "accept_prob")
+    default_fields = ("z", "accept_prob", "correction_rate")
 
     def __init__(self, model: Callable | None) -> None:
         self.model = model
-        self._layout: Layout | None = None
+        self._layouts: tuple[Layout, ...] | None = None
         self._has_deterministic = False
 
     def updates(self, layout: Layout) -> tuple[Update, ...]:
         """The steps of one sweep of this model."""
         raise NotImplementedError
+
+    def repeats(self, layout: Layout) -> bool:
+        """Whether a sweep runs its steps several times if warm-up finds them slow."""
+        return False
 
     @property
     def draws_dynamics(self) -> bool:
@@ -102,16 +102,16 @@ class Sweep(MCMCKernel):
         given = kwargs.pop(GIBBS_SITES_KWARG, {})
         return Call(self.model, args, kwargs), given
 
-    def read(self, model_args: tuple, model_kwargs: Mapping | None) -> Reading:
-        """Read and check the model."""
+    def read(self, model_args: tuple, model_kwargs: Mapping | None, rows: Values = None) -> Reading:
+        """Read and check the model. Errors name observations by the labels in `rows`."""
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             warnings.warn(
                 "The sampler is running in float32, which is too coarse for a Kalman filter. Call "
                 "numpyro.enable_x64() at the start of the program.",
                 stacklevel=2,
             )
-        reading = read(*self._call(model_args, model_kwargs), self.draws_dynamics)
-        self._layout = reading.problem.layout
+        reading = read(*self._call(model_args, model_kwargs), self.draws_dynamics, rows)
+        self._layouts = reading.layouts
         self._has_deterministic = bool(reading.record.deterministic)
         return reading
 
@@ -119,17 +119,22 @@ class Sweep(MCMCKernel):
         self, reading: Reading, key: Array, num_warmup: int, values: Mapping[str, Values]
     ) -> State:
         """The first state: at `values`, and otherwise in the unrestricted model."""
-        problem, record = reading
+        problems, record = reading
         known = {*record.components, *record.sites, *record.deterministic}
         known |= {site.name for part in record.components.values() for site in part.sites.values()}
         if unknown := sorted(set(values) - known):
             raise ValueError(f"init_params has sites that the model lacks: {unknown}.")
-        plan = Plan(problem.layout, self.updates(problem.layout))
-        chain = first_chain(problem, num_warmup)
+        plan = Plan(
+            reading.layouts,
+            tuple(map(self.updates, reading.layouts)),
+            self.repeats(reading.layouts[0]),
+        )
+        chains = [first_chain(problem, num_warmup) for problem in problems]
 
         def one(key: Array, values: Mapping[str, Values]) -> State:
-            moved = with_sites(chain, problem, values)
-            return _first_state(plan, key, moved._replace(started=moved.included), problem)
+            moved = map(partial(with_sites, values=values), chains, problems)
+            started = tuple(chain._replace(started=chain.included) for chain in moved)
+            return _first_state(plan, key, started, problems)
 
         return (one if is_prng_key(key) else jax.vmap(one))(key, values)
 
@@ -146,37 +151,38 @@ class Sweep(MCMCKernel):
             self.read(model_args, model_kwargs),
             self._call(model_args, model_kwargs)[1],
         )
-        if loose := [name for name in reading.problem.layout.foreign if name not in given]:
+        if loose := [name for name in reading.foreign if name not in given]:
             raise ValueError(
                 f"{type(self).__name__} cannot sample the sites {loose}. Give them to another "
                 "kernel with numpyro.infer.Gibbs, or condition on them."
             )
         return self.start(reading, rng_key, num_warmup, init_params or {})
 
-    def _problem(self, state: State, args: tuple, kwargs: Mapping | None) -> Problem:
+    def _problems(self, state: State, args: tuple, kwargs: Mapping | None) -> Problems:
         """Known arguments give constants, so the model leaves no trace in the compiled sweep."""
-        if self._layout not in (None, state.plan.layout):
+        if self._layouts not in (None, state.plan.layouts):
             raise ValueError(
                 "The state to continue from belongs to a model of another shape. Set "
                 "post_warmup_state to None."
             )
         with jax.ensure_compile_time_eval():
-            return extract(state.plan.layout, *self._call(args, kwargs))
+            return tuple(extract(each, *self._call(args, kwargs)) for each in state.plan.layouts)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
         """One sweep, of one chain or of several."""
         advance = next_state if is_prng_key(state.rng_key) else jax.vmap(next_state, (0, None))
-        return advance(state, self._problem(state, model_args, model_kwargs))
+        return advance(state, self._problems(state, model_args, model_kwargs))
 
     def refresh(self, state: State, model_args: tuple, model_kwargs: Mapping | None) -> State:
         """Rebuild the states that sites do not store, after another kernel has moved."""
-        problem = self._problem(state, model_args, model_kwargs)
-        return _state(state.plan, state.rng_key, with_sites(state.chain, problem, state.z), problem)
+        problems = self._problems(state, model_args, model_kwargs)
+        chains = tuple(map(partial(with_sites, values=state.z), state.chains, problems))
+        return _state(state.plan, state.rng_key, chains, problems)
 
     def wrap_model(self, wrapper: Callable) -> Self:
         """The same kernel on a wrapped model."""
         kernel = copy.copy(self)
-        kernel.model, kernel._layout = wrapper(self.model), None
+        kernel.model, kernel._layouts = wrapper(self.model), None
         return kernel
 
     def get_constrain_fn(self, model_args: tuple, model_kwargs: Mapping | None) -> Callable:
@@ -204,6 +210,9 @@ class Step(Sweep):
     the sites that it does not draw stay at `init_params`.
     """
 
+    needs_normal = False
+    """Whether it takes the observations to be normal. If so, it must be reversible."""
+
     def __init__(self, model: Callable | None = None) -> None:
         super().__init__(model)
 
@@ -217,4 +226,6 @@ class Step(Sweep):
         raise NotImplementedError
 
     def updates(self, layout: Layout) -> tuple[Update, ...]:
-        return (self.update,) if self.draws(layout) else ()
+        from smss_jax.kernels.scheme import compose  # It is made of steps.
+
+        return compose([self], layout)

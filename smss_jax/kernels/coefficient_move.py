@@ -19,7 +19,7 @@ from smss_jax.kernels import proposal
 from smss_jax.kernels.base import Step, Update
 from smss_jax.kernels.chain import Chain, inclusion_probability, signal
 from smss_jax.kernels.conjugate import log_scale_prior
-from smss_jax.kernels.schedule import separable_scales
+from smss_jax.kernels.schedule import in_direction, separable_scales
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.variates.uniforms import categorical, normal, uniforms
 
@@ -33,8 +33,12 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
     scales, states = separable_scales(layout)
     columns, count = scales + layout.num_initial, len(scales)
     blocks = layout.block_of[columns]
-    for_steps, (for_choice, for_signs), for_paths = uniforms(
-        key, (proposal.STUDENT_UNIFORMS, _CANDIDATES, count), (2, count), (count, 2 * layout.length)
+    for_steps, (for_choice, for_signs), for_paths, for_order = uniforms(
+        key,
+        (proposal.STUDENT_UNIFORMS, _CANDIDATES, count),
+        (2, count),
+        (count, 2 * layout.length),
+        (),
     )
     current = chain.coefficients[columns]
     centre, spread = (each[scales] for each in chain.proposal.fitted(True))
@@ -82,7 +86,10 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
         for_choice,
         normal(for_paths),
     )
-    drawn, paths = lax.scan(visit, problem.response - signal(chain, problem), each)[1]
+    backwards = for_order < 0.5
+    each = in_direction(layout, backwards, each)
+    visited = lax.scan(visit, problem.response - signal(chain, problem), each)[1]
+    drawn, paths = in_direction(layout, backwards, visited)
     return chain._replace(
         coefficients=put(chain.coefficients, columns, drawn),
         included=put(chain.included, blocks, drawn != 0),
@@ -95,6 +102,8 @@ class CoefficientMove(Step):
 
     It applies to models with more than ten scales, and uses what `CollapsedMove` has learnt.
     """
+
+    needs_normal = True
 
     def draws(self, layout: Layout) -> set[str]:
         applies = separable_scales(layout)[0].size and not layout.fractional

@@ -3,17 +3,12 @@
 Given the ratios scale / sigma, one Kalman pass leaves a small regression that integrates out the
 initial values, their indicators and, under conjugate priors, sigma. Metropolis-Hastings moves on
 that likelihood; all that was integrated out is then drawn again.
-
-Proposals are made for the absolute scales, which stay put when sigma is poorly determined while
-their ratios to it all move together. Where sigma is integrated out, its estimate at the present
-position converts between the two, and its estimate at the proposed position does so for the
-reverse move.
 """
 
 import copy
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple, Self, TypeVar
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -24,65 +19,28 @@ from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.loops import compile_whole, dot, log_total_exp, total
 from smss_jax.kernels import proposal
 from smss_jax.kernels.base import Step, Update
-from smss_jax.kernels.chain import Chain, inclusion_probability, is_unrestricted, split_coefficients
+from smss_jax.kernels.chain import (
+    Chain,
+    choose,
+    inclusion_probability,
+    is_unrestricted,
+    split_coefficients,
+)
 from smss_jax.kernels.conjugate import (
-    Bordered,
     Regression,
     log_scale_prior,
     prior_variances,
     slab_uniforms,
 )
 from smss_jax.kernels.ffbs import state_update
-from smss_jax.kernels.schedule import schedule, touched
+from smss_jax.kernels.scale_moves import Position, Scored, draw_moves, metropolis, move_shapes
+from smss_jax.kernels.schedule import in_direction, schedule
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.unknowns import at_unknowns, constrain
 from smss_jax.variates.uniforms import uniforms
 
-T = TypeVar("T")
-
 _MOST_PRESENT = 6
 """Up to this many `present` indicators are summed over; more are held, then drawn singly."""
-
-
-class Position(NamedTuple):
-    """What the move proposes."""
-
-    on: Array
-    signs: Array
-    log_ratios: Array
-    log_sigma: Array
-    """Its estimate, where sigma is integrated out."""
-    unknowns: Array
-
-    @property
-    def ratios(self) -> Array:
-        return jnp.where(self.on, self.signs * jnp.exp(self.log_ratios), 0)
-
-    @property
-    def coordinates(self) -> Array:
-        """In the terms of a `Proposal`."""
-        return jnp.hstack([self.log_ratios + self.log_sigma, self.log_sigma, self.unknowns])
-
-
-class Scored(NamedTuple):
-    """A position with its log posterior, and what drawing the rest needs."""
-
-    position: Position
-    log_posterior: Array
-    bordered: Bordered
-    scores: Array
-
-
-class Move(NamedTuple):
-    """One proposal's choices and random numbers."""
-
-    touched: Array
-    local: Array
-    steps: Array
-    reach: Array
-    signs: Array
-    switches: Array
-    log_uniform: Array
 
 
 def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Scored]:
@@ -113,81 +71,23 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
     return score
 
 
-def _metropolis(
-    score: Callable[[Position], Scored],
-    fitted: Callable[[Array], tuple[Array, Array]],
-    inclusion: Array,
-    now: Scored,
-    move: Move,
-) -> tuple[Scored, Array]:
-    """One proposal, accepted or not."""
-    old, count = now.position, len(inclusion)
-    # Indicators take a step that is reversible with respect to their warm-up frequencies.
-    fresh = move.touched[:count] & ~move.local
-    staying = jnp.where(old.on, inclusion, 1 - inclusion)
-    switch = fresh & (move.switches * staying < 1 - staying)
-    on = old.on ^ switch
-
-    def towards(origin: Position, on: Array) -> tuple[Array, Array, Array]:
-        centres, spreads = fitted(on)
-        folded = ~move.local & (np.arange(len(centres)) <= count)
-        return jnp.where(move.local, origin.coordinates, centres), move.reach * spreads, folded
-
-    def log_density(values: Array, origin: Position, on: Array) -> Array:
-        densities = proposal.log_density(values, *towards(origin, on))
-        drawn = move.touched & jnp.pad(on, (0, len(values) - count), constant_values=True)
-        return total(jnp.where(drawn, densities, 0))
-
-    proposed = jnp.where(
-        move.touched, proposal.draw(move.steps, *towards(old, on)), old.coordinates
-    )
-    log_sigma, signs = proposed[count], jnp.where(fresh, move.signs, old.signs)
-    then = score(
-        Position(on, signs, proposed[:count] - log_sigma, log_sigma, proposed[count + 1 :])
-    )
-    new = then.position
-    returned = old._replace(log_sigma=new.log_sigma - (log_sigma - old.log_sigma)).coordinates
-    log_ratio = (
-        then.log_posterior
-        - now.log_posterior
-        + log_density(returned, new, old.on)
-        - log_density(proposed, old, on)
-        + total(jnp.where(switch, jnp.log(staying / (1 - staying)), 0))
-    )
-    accept = (move.log_uniform < log_ratio) | (now.log_posterior == -jnp.inf)
-    accept &= jnp.isfinite(then.log_posterior)
-    return _choose(accept, then, now), accept
-
-
 def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: bool) -> Chain:
     """Draw all but the states, which are left stale."""
     layout, count = problem.layout, problem.layout.num_scales
     regression = Regression(chain, problem, layout.num_initial, _MOST_PRESENT)
     plan = schedule(layout, leave_separable)
-    total_moves = len(plan.widths)
-    for_slabs, for_start, for_moves, for_steps, for_scales, *for_rest = uniforms(
-        key,
-        slab_uniforms(layout),
-        (),
-        (2, total_moves),
-        (proposal.STUDENT_UNIFORMS, total_moves, chain.proposal.mean.shape[1]),
-        (2, total_moves, count),
-        *regression.uniform_shapes,
+    for_slabs, for_order, *uniform = uniforms(
+        key, slab_uniforms(layout), (2,), *move_shapes(chain, plan), *regression.uniform_shapes
     )
-    # Local steps come in all sizes, since a conditional can be far narrower than the marginal.
-    reach = jnp.where(plan.local, 2 * jnp.exp(-3 * for_moves[0] ** 2), 1)
-    moves = Move(
-        touched=touched(plan, count, for_start),
-        local=jnp.asarray(plan.local),
-        steps=proposal.student(for_steps),
-        reach=reach,
-        signs=jnp.where(for_scales[0] < 0.5, -1.0, 1.0),
-        switches=for_scales[1],
-        log_uniform=jnp.log(for_moves[1]),
-    )
+    for_moves, for_rest = uniform[:4], uniform[4:]
     blocks = slice(regression.num_blocks, None)
-    prior = inclusion_probability(chain, problem)[blocks]
-    inclusion = jnp.where(prior % 1 == 0, prior, chain.proposal.inclusion.clip(0.1, 0.9))
+    moves = draw_moves(for_moves, plan, chain, inclusion_probability(chain, problem)[blocks])
+    # A correction needs the whole step to be reversible. So its moves run in either direction, and
+    # where `present` is drawn singly, either that happens or they do.
+    either = layout.family.corrected and len(regression.free) > len(regression.enumerated)
+    singly = either & (for_order[1] < 0.5)
+    moves = moves._replace(log_uniform=jnp.where(singly, jnp.inf, moves.log_uniform))
+    moves = in_direction(layout, for_order[0] < 0.5, moves, first=1)
 
     scales = split_coefficients(chain, problem)[1]
     log_ratios = jnp.where(scales == 0, chain.proposal.mean[1, :count], jnp.log(jnp.abs(scales)))
@@ -201,16 +101,16 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
     unscored = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, position))
     last, accepted = lax.scan(
         partial(
-            _metropolis,
+            metropolis,
             score,
             lambda on: chain.proposal.fitted(proposal.in_use(layout, on)),
-            inclusion,
         ),
         unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf)),
         moves,
     )
 
-    drawn, position = regression.draw(for_rest, last.bordered, last.scores), last.position
+    drawn = regression.draw(for_rest, last.bordered, last.scores, hold=either & ~singly)
+    position = last.position
     learnt = proposal.learn(
         chain.proposal,
         position.coordinates,
@@ -224,14 +124,10 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
         ),
         included=jnp.append(drawn.included[: regression.num_blocks], position.on),
         unknowns=position.unknowns,
-        proposal=_choose(chain.iteration < chain.num_warmup, learnt, chain.proposal),
-        acceptance=total(accepted[1:].astype(float)) / max(total_moves - 1, 1),
+        proposal=choose(chain.iteration < chain.num_warmup, learnt, chain.proposal),
+        acceptance=total(accepted[1:].astype(float)) / max(len(accepted) - 1, 1),
     )
-    return _choose(jnp.isfinite(last.log_posterior), drawn, chain)
-
-
-def _choose(first: Array, one: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+    return choose(jnp.isfinite(last.log_posterior), drawn, chain)
 
 
 @cache
@@ -254,6 +150,8 @@ class CollapsedMove(Step):
         model: Only to run the step on its own.
         method: The smoother that redraws the states, as for `FFBS`.
     """
+
+    needs_normal = True
 
     def __init__(self, model: Callable | None = None, *, method: str = "fast") -> None:
         super().__init__(model)

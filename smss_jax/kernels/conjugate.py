@@ -162,8 +162,17 @@ class Regression:
         """The shapes of the uniforms that `draw` takes."""
         return (len(self.free) + 1,), (GAMMA_UNIFORMS,), (self.width,)
 
-    def draw(self, uniforms: list[Array], bordered: Bordered, scores: Array | None = None) -> Chain:
-        """Draw the indicators, sigma if it was integrated out, and the coefficients: step (a)."""
+    def draw(
+        self,
+        uniforms: list[Array],
+        bordered: Bordered,
+        scores: Array | None = None,
+        hold: Array | bool = False,
+    ) -> Chain:
+        """Draw the indicators, sigma if it was integrated out, and the coefficients: step (a).
+
+        Single moves run in either direction, which makes them reversible; or not at all, if `hold`.
+        """
         chain, layout = self.chain, self.problem.layout
         choice, for_noise, for_coefficients = uniforms
         included = chain.included
@@ -174,7 +183,9 @@ class Regression:
                 drawn = (model >> np.arange(len(self.free))) & 1 == 1
             else:
                 reduced = self._reduce(bordered, self.free)
-                drawn = regression.move_singly(logistic(choice[1:]), *reduced, included[self.free])
+                thresholds = jnp.where(hold, jnp.inf, logistic(choice[1:]))
+                before, backwards = included[self.free], choice[0] < 0.5
+                drawn = regression.move_singly(thresholds, *reduced, before, backwards)
             included = put(included, self.free, drawn)
 
         active = included[self.block_of]

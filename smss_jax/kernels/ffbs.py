@@ -47,6 +47,8 @@ class FFBS(Step):
             factorises two matrices at every time.
     """
 
+    needs_normal = True
+
     def __init__(self, model: Callable | None = None, *, method: str = "fast") -> None:
         super().__init__(model)
         state_update(method)

@@ -42,6 +42,8 @@ class IndicatorBlock(Step):
             are drawn one at a time.
     """
 
+    needs_normal = True
+
     def __init__(self, model: Callable | None = None, *, max_enumerated: int = 10) -> None:
         if not 0 <= max_enumerated <= 20:
             raise ValueError(f"max_enumerated must lie between 0 and 20, not {max_enumerated}.")

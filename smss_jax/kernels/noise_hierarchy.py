@@ -60,6 +60,8 @@ def draw_noise(key: Array, chain: Chain, problem: Problem) -> Chain:
 class NoiseHierarchy(Step):
     """Draw the rate C0 of the noise's prior, and sigma where it cannot be integrated out."""
 
+    needs_normal = True
+
     def draws(self, layout: Layout) -> set[str]:
         parts = {"noise rate"} if layout.noise_kind == "hierarchical" else set()
         return parts | {"noise"} if layout.noise and not layout.conjugate else parts

@@ -1,12 +1,15 @@
 """Which coordinates each of a sweep's collapsed moves proposes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smss_jax.modelling.problem import Layout
+
+T = TypeVar("T")
 
 _WIDEST_MOVE = 10
 """The most scales to propose at once. Acceptance falls geometrically with their number."""
@@ -38,6 +41,24 @@ def separable_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return np.array(scales, int), np.array(states, int)
 
 
+def in_direction(layout: Layout, backwards: Array, moves: T, first: int = 0) -> T:
+    """Reverse the moves from `first` on, if the family needs a correction and `backwards`.
+
+    Reversible moves that are as likely to run backwards as forwards are reversible as a whole.
+    """
+
+    def turn(each: Array) -> Array:
+        return jnp.where(backwards, jnp.concatenate([each[:first], each[first:][::-1]]), each)
+
+    return jax.tree.map(turn, moves) if layout.family.corrected else moves
+
+
+def _rivals(layout: Layout) -> np.ndarray:
+    """The scales of components that can stand in for one another, as a level can for a slope."""
+    plain = [p.scale.columns for p in layout.parts if p.scale and not p.seasonal]
+    return np.array([each.first - layout.num_initial for each in plain if each.size == 1], int)
+
+
 class Schedule(NamedTuple):
     """The moves of one sweep."""
 
@@ -49,6 +70,10 @@ class Schedule(NamedTuple):
     """Which of the coordinates after the scales it proposes."""
     local: np.ndarray
     """Whether it keeps the indicators and stays near the present values."""
+    kinds: np.ndarray
+    """A "trade" switches one of the `rivals`, and lets another take a long local step. A "small"
+    move proposes scales far below the usual."""
+    rivals: np.ndarray
 
 
 def schedule(layout: Layout, leave_separable: bool) -> Schedule:
@@ -63,6 +88,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     joint = noise & (not layout.conjugate)
     moves = [(0, nothing, True)]
     wide = min(len(ring), 2) if left.size else max(6 if len(ring) <= 3 else 8, len(ring) // 2)
+    wide -= 2 * (layout.family.corrected and wide > 2)
     moves += [(min(len(ring), _WIDEST_MOVE), joint, False)] * wide
     moves += [(3, nothing, False)] * (len(ring) // 8)
     moves += [(1, noise, True)]
@@ -73,7 +99,24 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
         moves += [(min(len(ring), _WIDEST_MOVE), joint | unknowns, False)] * 4
     for each in index[1:]:
         moves += [(0, index == each, False), (1, index == each, True)]
-    return Schedule(ring, *map(np.array, zip(*moves, strict=True)))
+    # With many scales a joint move is rarely accepted, and it proposes only what warm-up has seen.
+    rivals, kinds = _rivals(layout), ["plain"] * len(moves)
+    if len(ring) > 3 and len(rivals) > 1:
+        moves, kinds = [*moves, (0, joint, True)], [*kinds, "trade"]
+    # Auxiliary variables that were drawn without a path only let it in if it is small.
+    if layout.family.corrected and len(ring):
+        moves, kinds = [*moves, *[(1, nothing, False)] * 2], [*kinds, "small", "small"]
+    return Schedule(ring, *map(np.array, (*zip(*moves, strict=True), kinds)), rivals)  # type: ignore[call-arg, arg-type]
+
+
+def traded(plan: Schedule, num_coordinates: int, uniform: Array) -> tuple[Array, Array]:
+    """For each move, the scale that a trade switches and the one that makes up for it."""
+    count, places = len(plan.rivals), np.full(num_coordinates, -1)
+    places[plan.rivals] = np.arange(count)
+    first = jnp.floor(uniform[0] * count).astype(int)
+    second = (first + 1 + jnp.floor(uniform[1] * (count - 1)).astype(int)) % max(count, 1)
+    trades = plan.kinds[:, None] == "trade"
+    return trades & (places == first), trades & (places == second)
 
 
 def touched(plan: Schedule, num_scales: int, uniform: Array) -> Array:

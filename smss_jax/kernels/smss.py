@@ -1,4 +1,4 @@
-"""The whole sampler: which steps a model needs, and in what order."""
+"""The whole sampler, as one kernel."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,29 +7,19 @@ from jax import Array
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from smss_jax.kernels.base import State, Step, Sweep, Update
-from smss_jax.kernels.coefficient_move import CoefficientMove
-from smss_jax.kernels.collapsed_move import CollapsedMove
-from smss_jax.kernels.ffbs import FFBS
-from smss_jax.kernels.inclusion_rates import InclusionRates
-from smss_jax.kernels.indicator_block import IndicatorBlock
 from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
-from smss_jax.kernels.sign_switch import SignSwitch
+from smss_jax.kernels.scheme import check_complete, compose, scheme
 from smss_jax.kernels.with_nuts import Shared, WithNUTS
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Layout
 from smss_jax.modelling.reader import Reading
 
 
-def _scheme(collapsed: bool) -> list[Step]:
-    core = [CoefficientMove(), CollapsedMove()] if collapsed else [IndicatorBlock(), FFBS()]
-    return [NoiseHierarchy(), InclusionRates(), *core, SignSwitch()]
-
-
 class SMSS(Sweep):
     """Stochastic model specification search, as a kernel for `numpyro.infer.MCMC`.
 
     Args:
-        model: A NumPyro model whose observed site has a mean that is linear in components. Its
+        model: A NumPyro model whose observed site is linear in components, up to its link. Its
             other continuous sites are sampled by NUTS, in turn with ours.
         collapsed: Draw indicators and scales with the states integrated out. False gives the
             published sampler, which has the same posterior and mixes far more slowly. Models
@@ -54,6 +44,10 @@ class SMSS(Sweep):
             self.steps = [step() if isinstance(step, type) else step for step in given]
             if not all(isinstance(step, Step) for step in self.steps):
                 raise TypeError("steps must be kernels from smss.kernels, such as FFBS().")
+
+    def repeats(self, layout: Layout) -> bool:
+        default = self.steps is None and self.collapsed and not layout.fractional
+        return default and layout.family.corrected
 
     @property
     def draws_dynamics(self) -> bool:
@@ -84,7 +78,7 @@ class SMSS(Sweep):
     ) -> State | Shared:
         """The first state of a model that has been read, with NUTS for sites that are not ours."""
         state = self.start(reading, key, num_warmup, values)
-        if not reading.problem.layout.foreign:
+        if not reading.foreign:
             return state
         self._with_nuts = WithNUTS(self, reading)
         return self._with_nuts.init(state, num_warmup, values, args, kwargs)
@@ -98,19 +92,9 @@ class SMSS(Sweep):
     def updates(self, layout: Layout) -> tuple[Update, ...]:
         steps = self.steps
         if steps is None:
-            steps = _scheme(self.collapsed and not layout.fractional and layout.num_scales > 0)
+            steps = scheme(layout, self.collapsed)
         elif layout.foreign and layout.noise_kind == "hierarchical":
             # Other kernels integrate C0 out, so it must be drawn before any step uses it.
             steps = [NoiseHierarchy(), *steps]
-        drawn = {"signs"}.union(*(step.draws(layout) for step in steps))
-        for needed in _scheme(collapsed=False):
-            if missing := needed.draws(layout) - drawn:
-                raise ValueError(
-                    f"No step draws the {' or the '.join(sorted(missing))} of this model, so the "
-                    f"posterior would be wrong. Add {type(needed).__name__} to steps."
-                )
-        if "separable scales" in drawn:
-            steps = [
-                s._beside_coefficient_move() if isinstance(s, CollapsedMove) else s for s in steps
-            ]
-        return tuple(update for step in steps for update in step.updates(layout))
+        check_complete(steps, layout)
+        return compose(steps, layout)

@@ -25,6 +25,7 @@ class Shared(NamedTuple):
     z: dict[str, Array]
     effects: dict[str, Array]
     accept_prob: Array
+    correction_rate: Array
     diverging: Array
     blocks: GibbsState
     rng_key: Array
@@ -41,9 +42,12 @@ class _MaskGaps(Messenger):
         if msg["type"] == "sample" and msg["name"] == self.site:
             fn, mask = unwrap(msg["fn"])
             values = as_float(msg["value"])
-            seen = mask & ~jnp.isnan(values)
+            seen = mask & ~jnp.isnan(values).reshape(len(values), -1).any(1)
             msg["fn"] = fn.mask(seen)
-            msg["value"] = jnp.where(seen, values, 0)
+            filled = jnp.where(
+                seen, values.T, fn.support.feasible_like(jnp.zeros(values.shape)).T
+            ).T
+            msg["value"] = filled.astype(int) if fn.support.is_discrete else filled
 
 
 class WithNUTS:
@@ -54,7 +58,7 @@ class WithNUTS:
     """
 
     def __init__(self, kernel: Sweep, reading: Reading) -> None:
-        layout, sites = reading.problem.layout, reading.record.sites
+        layout, sites = reading.layouts[0], reading.record.sites
         if discrete := [name for name in layout.foreign if sites[name].fn.support.is_discrete]:
             raise ValueError(
                 f"The sites {discrete} are discrete, so NUTS cannot sample them. Condition on "
@@ -72,7 +76,9 @@ class WithNUTS:
         constrain = self.gibbs.blocks[1][0].get_constrain_fn(args, with_conditioning(kwargs, own))
         values = constrain(theirs.z)
         z = ours.z | {name: values[name] for name in self.supports}
-        return Shared(z, ours.effects, ours.accept_prob, theirs.diverging, blocks, key)
+        return Shared(
+            z, ours.effects, ours.accept_prob, ours.correction_rate, theirs.diverging, blocks, key
+        )
 
     def init(
         self, start: State, num_warmup: int, values: Mapping[str, Values], args: tuple, kwargs: Any

@@ -183,7 +183,8 @@ def holiday(
     """
     frame = holiday_regressors(name, dates, which, window)
     if which.lower() in _PAPER_HOLIDAYS or ":" in which:
+        values = frame.to_numpy()
         return component(
-            name, len(frame), frame.to_numpy(), initial=initial, scale=scale, seasonal=True
+            name, len(frame), values, initial=initial, scale=scale, seasonal=True, effect=True
         )
     return regression(name, frame, initial=initial, scale=scale, seasonal=True)

@@ -1,14 +1,16 @@
 """Refuse, with cause and remedy, the models and data that would give a wrong posterior."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import numpyro.distributions as dist
 
 from smss_jax.modelling.arrays import Values, as_float
 from smss_jax.modelling.problem import Layout, Problem
-from smss_jax.modelling.recording import Record, unwrap
+from smss_jax.modelling.recording import Record
+from smss_jax.modelling.separation import unbounded_columns
+from smss_jax.modelling.unknowns import shape_start
 
 
 def check_sites(record: Record, taken: Collection[str]) -> None:
@@ -72,24 +74,25 @@ def check_series(name: str, values: np.ndarray, rows: Values, least: int, varied
         )
 
 
-def check_data(layout: Layout, record: Record) -> None:
-    """The observed values and their standard deviations."""
-    site = record.sites[layout.observed]
+def check_data(layout: Layout, record: Record, rows: Values) -> None:
+    """The observed values, and the parameters of their distribution."""
+    site, outcome = record.sites[layout.observed], layout.outcome
     if site.scaled:
         raise ValueError(f"The observed site '{site.name}' is scaled or subsampled. Use all data.")
-    fn, mask = unwrap(site.fn)
-    values = np.where(mask, as_float(site.value), np.nan)
-    improper = int(np.isin(layout.per_column("kind"), ("flat", "fractional")).sum())
-    least = improper + (2 if layout.noise else 1)
-    rows = [f"row {row}" for row in range(len(values))]
-    check_series(f"The series '{site.name}'", values, rows, least, varied=bool(layout.noise))
-    scale = as_float(fn.scale)
-    bad = ~np.isnan(values) & ~(np.isfinite(scale) & (scale > 0))
-    if bad.any():
-        raise ValueError(
-            f"The standard deviation of '{site.name}' must be positive and finite, but is not at "
-            f"row {bad.argmax()}."
-        )
+    values = outcome.observed(record)
+    each = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
+    least = layout.improper.sum() + (2 if layout.noise else 1)
+    rows = [f"row {row}" for row in range(len(values))] if rows is None else rows
+    check_series(f"The series '{site.name}'", each, rows, least, varied=bool(layout.noise))
+    with np.errstate(invalid="ignore"):
+        faults = layout.family.faults(values, outcome.raw_data(record))
+    if layout.family.link == "log":
+        impossible = (values > 0) & (outcome.predictor(record) == -np.inf)
+        faults["is positive where the exposure is zero. Correct one of the two"] = impossible
+    for fault, where in faults.items():
+        if (bad := where & ~np.isnan(each)).any():
+            row = bad.argmax()
+            raise ValueError(f"The value {values[row]} of '{site.name}' at {rows[row]} {fault}.")
 
 
 def _require(holds: Values, site: str, rule: str) -> None:
@@ -103,11 +106,16 @@ def _positive(values: Values) -> Values:
 
 def check_priors(layout: Layout, record: Record) -> None:
     """Parameters must lie in their ranges, and fractional priors stand alone."""
+    if layout.shape:
+        site, prior = layout.shape[0], record.sites[layout.shape[0]].fn
+        positive = getattr(prior.support, "lower_bound", -1) >= 0
+        _require(positive, site, "all its mass must be on positive values")
+        _require(np.isfinite(prior.log_prob(shape_start(prior))), site, "it has no density")
     for name in filter(None, (layout.noise, *layout.pools)):
         for key, value in record.sites[name].fn.get_args().items():
             _require(_positive(as_float(value)), name, f"its {key} must be positive, not {value}")
     fractions = set()
-    for definition, sites, *_ in record.components.values():
+    for definition, sites, *_ in (record.components[part.name] for part in layout.parts):
         for role in ("initial", "scale"):
             if (prior := getattr(definition, role)) is None:
                 continue
@@ -160,10 +168,22 @@ def _column_names(layout: Layout, record: Record) -> np.ndarray:
     return np.array(names, dtype=object)
 
 
-def check_problem(problem: Problem, record: Record) -> None:
+def check_problems(problems: Sequence[Problem], record: Record) -> None:
     """The matrices must be finite, and improper priors must leave a proper posterior."""
+    for problem in problems:
+        _check_problem(problem, record)
+    if len(columns := unbounded_columns(problems)):
+        names = np.concatenate([_column_names(problem.layout, record) for problem in problems])
+        raise ValueError(
+            f"The data puts no bound on the initial values of {_listed(names[columns])}, as when "
+            "all counts are zero or one outcome never occurs, in the whole series or in a part of "
+            "it. Flat and fractional priors then give no posterior: use a proper prior."
+        )
+
+
+def _check_problem(problem: Problem, record: Record) -> None:
     layout = problem.layout
-    for name, declared in record.components.items():
+    for name, declared in ((part.name, record.components[part.name]) for part in layout.parts):
         for key, values in declared.definition.matrices._asdict().items():
             if len(bad := np.argwhere(~np.isfinite(values))):
                 row, column = bad[0]
@@ -175,12 +195,15 @@ def check_problem(problem: Problem, record: Record) -> None:
                     "the observed series may have gaps."
                 )
     whole = np.column_stack([problem.offset, problem.design, problem.loadings])
+    if problem.offsets is not None:
+        whole = np.hstack([whole, problem.offsets])
     if len(bad := np.argwhere(~np.isfinite(whole))):
         raise ValueError(
             f"The mean of '{layout.observed}' is not finite at row {bad[0, 0]}. Only the observed "
             "series may have gaps: fill in what is added to or multiplies the components."
         )
-    seen = problem.weights > 0
+    if not (seen := problem.weights > 0).any():
+        raise ValueError(f"No value of '{layout.observed}' has any trials or exposure.")
     for part in layout.parts:
         improper_scale = part.scale and part.scale.kind in ("flat", "fractional")
         if improper_scale and not problem.loadings[seen, part.states.at].any():
@@ -191,7 +214,7 @@ def check_problem(problem: Problem, record: Record) -> None:
     root = np.sqrt(problem.weights[seen])
     design, response = root[:, None] * problem.design[seen], root * problem.response[seen]
     names = _column_names(layout, record)
-    improper = np.isin(layout.per_column("kind")[: len(names)], ("flat", "fractional"))
+    improper = layout.improper[: len(names)]
     if len(columns := _dependent_columns(design[:, improper])):
         raise ValueError(
             f"The data cannot tell apart the initial values of {_listed(names[improper][columns])}"

@@ -44,6 +44,7 @@ class Definition(NamedTuple):
     labels: dict[str, Labels]
     """The labels along the axis of its sites, by role."""
     seasonal: bool
+    effect: bool
     recipe: Recipe | None
 
 
@@ -81,6 +82,7 @@ def component(
     labels: Labels = None,
     scale_labels: Labels = None,
     seasonal: bool = False,
+    effect: bool = False,
 ) -> Array:
     """A component made from your own matrices. Returns its contribution at times 1 to `n`:
 
@@ -109,6 +111,7 @@ def component(
         labels: Names of the initial values.
         scale_labels: Names of the scales.
         seasonal: Whether seasonal adjustment removes the component.
+        effect: Whether `Result.effects` lists its initial values.
 
     >>> smss.component("ar", 100, [1.0], transition=[[0.8]], initial=None, scale=maybe)
     """
@@ -125,6 +128,7 @@ def component(
         scale,
         {"present": blocks, "initial": labels, "scale": scale_labels},
         seasonal=seasonal,
+        effect=effect,
         random_walk=transition is None and shocks is None,
     )
 
@@ -137,6 +141,7 @@ def sample_component(
     labels: Mapping[str, Labels],
     *,
     seasonal: bool = False,
+    effect: bool = False,
     random_walk: bool = False,
     recipe: Recipe | None = None,
 ) -> Array:
@@ -172,7 +177,7 @@ def sample_component(
 
     value: Values = None
     if (declare := listener.get()) is not None:
-        declare(Definition(matrices, initial_prior, scale_prior, labels, seasonal, recipe))
+        declare(Definition(matrices, initial_prior, scale_prior, labels, seasonal, effect, recipe))
     else:
         value = jnp.zeros(n)
         if count:

@@ -4,16 +4,14 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
 from smss_jax.modelling.arrays import Values, as_float
+from smss_jax.modelling.families import families_of
+from smss_jax.modelling.linearity import MAGNITUDES, Equations, Linearity, close
 from smss_jax.modelling.noise import noise_prior
-from smss_jax.modelling.recording import Call, Record, mean_of, record_model, unwrap
-
-_MAGNITUDES = (1.0, 1e-9, 0.03, 30.0, 1e6, 1e15)
-"""Sizes of the probes, far apart so that a clip or a threshold shows."""
+from smss_jax.modelling.recording import Call, Record, record_model, unwrap
 
 _NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
 
@@ -24,8 +22,10 @@ Fact = tuple[str, str]
 class Dependence(NamedTuple):
     """The roles that probing finds."""
 
-    observed: str
+    equations: Equations
     noise: str | None
+    shape: tuple[str, float] | None
+    """The site, and the power of it, to which the family's shape is proportional."""
     relative: frozenset[str]
     """Sites whose prior scale is a multiple of the noise."""
     pools: tuple[tuple[str, frozenset[tuple[str, int]]], ...]
@@ -45,8 +45,9 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
         fn, facts[name, "mask"] = unwrap(site.fn)
         if site.given:
             facts[name, "value"] = site.value
-        if type(fn) is dist.Normal:
-            facts[name, "loc"], facts[name, "scale"] = fn.loc, fn.scale
+        if family := next(iter(families_of(fn)), None):
+            facts[name, "loc"] = family.predictor(fn)
+            _, facts[name, family.size_name], facts[name, "shape"] = family.read(fn, np.zeros(()))
         else:
             # Attributes, not tree leaves: a user's distribution need not declare its parameters.
             held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, _NUMERIC)]
@@ -62,26 +63,6 @@ def _changed(before: dict[Fact, np.ndarray], after: dict[Fact, np.ndarray]) -> l
         or key not in after
         or not np.array_equal(before[key], after[key], equal_nan=True)
     ]
-
-
-def _close(actual: Values, expected: Values, size: Values) -> bool:
-    """Equal but for rounding. Where nothing finite is expected, other checks name the cause."""
-    tolerance = np.sqrt(jnp.finfo(jnp.result_type(float)).eps)
-    with np.errstate(invalid="ignore"):
-        near = np.abs(actual - expected) <= tolerance * np.abs(size)
-    return bool(np.all(near | ~np.isfinite(expected)))
-
-
-def linearise(
-    call: Call, observed: str, values: Mapping[str, Values], names: Collection[str], n: int
-) -> tuple[Values, dict[str, Values]]:
-    """The offset of the mean, and the gain with which each component enters it at each time."""
-
-    def mean(contributions: dict[str, Values]) -> Values:
-        return mean_of(record_model(call, {**values, **contributions}), observed)
-
-    offset, pull_back = jax.vjp(mean, {name: np.zeros(n) for name in names})
-    return as_float(offset), jax.tree.map(as_float, pull_back(np.ones(n, offset.dtype))[0])
 
 
 class Prober:
@@ -105,8 +86,12 @@ class Prober:
     def dependence(self, taken: Collection[str]) -> Dependence:
         """Find the roles of the sites. Those in `taken` belong to another kernel."""
         observed = self._observed()
-        self._check_affine(observed)
-        noise, relative, pools = None, frozenset[str](), []
+        equations = Linearity(self.call, self.record, self.latent, self.rng).equations(observed)
+        sites = [
+            {site.name for name in names for site in self.record.components[name].sites.values()}
+            for _, names in equations
+        ]
+        noise, shape, relative, pools = None, None, frozenset[str](), []
         for name in self.latent:
             site = self.record.sites[name]
             fn = site.fn
@@ -115,15 +100,18 @@ class Prober:
             if noise is None and noise_prior(fn) and (found := self._multiples(name, observed)):
                 noise, relative = name, found - {observed}
             elif type(fn) is dist.Beta and not fn.shape() and (blocks := self._pooled(name)):
-                pools.append((name, blocks))
-        return Dependence(observed, noise, relative, tuple(pools))
+                if any(all(member in own for member, _ in blocks) for own in sites):
+                    pools.append((name, blocks))
+            elif shape is None and (power := self._power(name, equations)):
+                shape = name, power
+        return Dependence(equations, noise, shape, relative, tuple(pools))
 
     def _observed(self) -> str:
-        """The one site that depends on the components, checked to be data that is Normal."""
+        """The one site that depends on the components, checked to be data of a known family."""
         base, sites = self._facts_at({}), self.record.sites
         changed = {
             fact: None
-            for size in _MAGNITUDES
+            for size in MAGNITUDES
             for fact in _changed(base, self._facts_at(self._contributions(size)))
         }
         if not changed:
@@ -133,10 +121,11 @@ class Prober:
             )
         data = [name for name, _ in changed if name in sites and sites[name].given]
         observed = data[0] if data else None
-        if observed and type(fn := unwrap(sites[observed].fn).fn) is not dist.Normal:
+        if observed and not families_of(fn := unwrap(sites[observed].fn).fn):
             raise ValueError(
                 f"The observed site '{observed}' is {type(fn).__name__}, which cannot be sampled "
-                "exactly. Use dist.Normal."
+                "exactly. Use Normal, StudentT, Poisson, NegativeBinomial2, Bernoulli, Binomial, "
+                "Categorical or Multinomial."
             )
         for name, what in changed:
             if name in self.latent:
@@ -152,49 +141,15 @@ class Prober:
                 )
         assert observed is not None
         shape = np.shape(sites[observed].value)
+        along_time = shape[: len(shape) - len(fn.event_shape)]
         for name, contribution in self._contributions(0.0).items():
-            if not contribution.shape == shape == sites[observed].fn.shape():
+            if contribution.shape != along_time or shape != sites[observed].fn.shape():
                 raise ValueError(
                     f"'{name}' has length {len(contribution)}, but the data of '{observed}' has "
                     f"shape {shape} and its distribution {sites[observed].fn.shape()}. Give one "
                     "series of that length, with NaN for missing values."
                 )
         return observed
-
-    def _check_affine(self, observed: str) -> None:
-        names = list(self.record.components)
-        n = len(self.record.sites[observed].value)
-        offset, gains = linearise(self.call, observed, self.latent, names, n)
-
-        def mean(contributions: Mapping[str, Values]) -> Values:
-            return mean_of(record_model(self.call, {**self.latent, **contributions}), observed)
-
-        # Rows that are not finite at any value are bad data, which is reported later.
-        positive = {name: np.abs(value) for name, value in self._contributions(1.0).items()}
-        usable = np.isfinite(mean(positive))
-
-        def holds(among: Collection[str]) -> bool:
-            for size in _MAGNITUDES:
-                probe = {k: v for k, v in self._contributions(size).items() if k in among}
-                with np.errstate(all="ignore"):
-                    terms = np.array([offset, *(gains[k] * v for k, v in probe.items())])[:, usable]
-                actual = mean(probe)[usable]
-                if not np.isfinite(terms).all():
-                    return False
-                if not _close(actual, terms.sum(0), np.abs(terms).sum(0)):
-                    return False
-            return True
-
-        if holds(names):
-            return
-        alone = [name for name in names if not holds([name])]
-        steep = [name for name in names if not np.isfinite(gains[name][usable]).all()]
-        names = steep or alone or [name for name in names if holds(set(names) - {name})] or names
-        raise ValueError(
-            f"The mean of '{observed}' is not linear in {' and '.join(map(repr, names))}, or mixes "
-            "different times. Components may only be added and multiplied by known values, time "
-            "by time; for a multiplicative model, take logs of the data."
-        )
 
     def _multiples(self, name: str, observed: str) -> frozenset[str] | None:
         """The sites whose scale is a multiple of this one, if it is the noise and nothing else."""
@@ -204,16 +159,35 @@ class Prober:
             for declared in self.record.components.values()
             for site in declared.sites.values()
         }
-        probes = {size: self._facts_at({name: np.float64(size)}) for size in _MAGNITUDES[1:]}
+        probes = {size: self._facts_at({name: np.float64(size)}) for size in MAGNITUDES[1:]}
         changed = {fact for facts in probes.values() for fact in _changed(base, facts)}
         if (observed, "scale") not in changed or not changed <= allowed:
             return None
         proportional = all(
-            _close(facts[fact], size * base[fact], size * base[fact])
+            close(facts[fact], size * base[fact], size * base[fact])
             for size, facts in probes.items()
             for fact in changed
         )
         return frozenset(site for site, _ in changed) if proportional else None
+
+    def _power(self, name: str, equations: Equations) -> float | None:
+        """The power of this site that the family's shape follows, if that is all that it does."""
+        outcome, fn = equations[0][0], self.record.sites[name].fn
+        if outcome.family.shape_site is None or fn.shape() or fn.support.is_discrete:
+            return None
+        shape, loc = (outcome.site, "shape"), (outcome.site, "loc")
+        base = self._facts_at({name: np.float64(1)})
+        probes = {size: self._facts_at({name: np.float64(size)}) for size in MAGNITUDES[1:]}
+        alone = all(
+            set(_changed(base, facts)) <= {shape, loc}
+            and close(facts[loc], base[loc], 1 + np.abs(base[loc]))
+            for facts in probes.values()
+        )
+        for power in (1, -1, 2, -2) if alone else ():
+            expected = {size: size**power * base[shape] for size in probes}
+            if all(close(probes[size][shape], each, each) for size, each in expected.items()):
+                return power
+        return None
 
     def _pooled(self, name: str) -> frozenset[tuple[str, int]] | None:
         """The blocks whose inclusion probability is this site, if that is all that it does."""
@@ -224,7 +198,7 @@ class Prober:
                 if fact[1] != "probability":
                     return None
                 moved = np.flatnonzero(facts[fact] != base[fact])
-                if not _close(facts[fact].ravel()[moved], value, value):
+                if not close(facts[fact].ravel()[moved], value, value):
                     return None
                 blocks |= {(fact[0], int(block)) for block in moved}
             found.add(frozenset(blocks))

@@ -3,6 +3,9 @@
     y_t = offset_t + design_t' initial + sum_i loadings_ti (scale_map scale)_i x_ti + e_t
     e_t ~ Normal(0, sigma^2 / weights_t)
 
+Other families have the same linear predictor, and take this form given auxiliary variables. With
+categories there is a problem for each logit.
+
 The *coefficients* are all initial values followed by all scales. A *block* is a run of
 coefficients that share an indicator and, under a Student t slab, a variance.
 """
@@ -20,7 +23,9 @@ from smss_jax.gaussian.filtering import Dynamics
 from smss_jax.gaussian.sparse import Spans, Sparse
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.distributions import Shape
+from smss_jax.modelling.families.base import Data, Family
 from smss_jax.modelling.noise import NoiseKind, NoisePrior
+from smss_jax.modelling.outcome import Outcome
 from smss_jax.modelling.priors import Kind
 
 
@@ -100,17 +105,27 @@ class Patterns(NamedTuple):
 class Layout:
     """All that is known of a model at compile time. Equal layouts share compiled code."""
 
-    observed: str
+    outcome: Outcome
     length: int
     parts: tuple[Part, ...]
     patterns: Patterns
     noise: str | None
     noise_kind: NoiseKind
+    shape: tuple[str, float] | None
+    """The site, and the power of it, to which the family's shape is proportional."""
     pools: tuple[str, ...]
     """The Beta sites that are inclusion probabilities."""
     unknowns: tuple[Unknown, ...]
     foreign: tuple[str, ...]
     """Latent sites that the engine takes as given."""
+
+    @property
+    def observed(self) -> str:
+        return self.outcome.site
+
+    @property
+    def family(self) -> Family:
+        return self.outcome.family
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
@@ -162,6 +177,11 @@ class Layout:
         return np.concatenate([group.pools for group in self.groups])
 
     @property
+    def improper(self) -> np.ndarray:
+        """Which coefficients have a flat or fractional prior."""
+        return np.isin(self.per_column("kind"), ("flat", "fractional"))
+
+    @property
     def fractional(self) -> bool:
         return any(group.kind == "fractional" for group in self.groups)
 
@@ -203,18 +223,23 @@ class Problem:
 
     layout: Layout = field(metadata={"static": True})
     response: Values
-    """y minus the offset, and zero in gaps."""
+    """y, or the family's guess of the predictor, minus the offset; zero in gaps."""
     weights: Values
     offset: Values
+    data: Data
+    """At sigma = 1, and with the shape's site at 1."""
+    shape_prior: Any
+    offsets: Values
+    """With categories, those of all logits; otherwise None."""
     design: Values
     loadings: Values
     own_design: Values
     """The design and loadings of the components before the model multiplies them by anything."""
     own_loadings: Values
-    gains: dict[str, Values]
+    gains: tuple[Values, ...]
     """What it multiplies each by."""
-    recipes: dict[str, dict[str, Values]]
-    """The parameters of each component that has unknown ones."""
+    recipes: tuple[dict[str, Values], ...]
+    """The parameters of each component, if some of them are unknown."""
     unknown_priors: tuple[Any, ...]
     """A distribution for each `Unknown`."""
     dynamics: Dynamics

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from smss_jax.modelling.arrays import Values, as_float, is_traced, namespace
 from smss_jax.modelling.distributions import readout
 from smss_jax.modelling.matrices import Matrices
 from smss_jax.modelling.noise import NoisePrior, noise_prior
+from smss_jax.modelling.outcome import Outcome, linearise
 from smss_jax.modelling.priors import INDICATOR, Prior
-from smss_jax.modelling.probing import Dependence, Prober, linearise
+from smss_jax.modelling.probing import Dependence, Prober
 from smss_jax.modelling.problem import (
     RESOLUTION,
     Group,
@@ -28,22 +30,32 @@ from smss_jax.modelling.problem import (
     Span,
     Unknown,
 )
-from smss_jax.modelling.recording import Call, Record, record_model, unwrap
+from smss_jax.modelling.recording import Call, Record, record_model
 
 
 class Reading(NamedTuple):
     """A model that has been read and checked."""
 
-    problem: Problem
-    """At plausible values of any foreign sites."""
+    problems: tuple[Problem, ...]
+    """One for each linear predictor, at plausible values of any foreign sites."""
     record: Record
 
+    @property
+    def layouts(self) -> tuple[Layout, ...]:
+        return tuple(problem.layout for problem in self.problems)
 
-def read(call: Call, taken: Collection[str] = (), draw_dynamics: bool = True) -> Reading:
+    @property
+    def foreign(self) -> tuple[str, ...]:
+        return self.problems[0].layout.foreign
+
+
+def read(
+    call: Call, taken: Collection[str] = (), draw_dynamics: bool = True, rows: Values = None
+) -> Reading:
     """Read and check a model.
 
     Sites in `taken` belong to another kernel, as do the unknown parameters of components'
-    dynamics unless `draw_dynamics`.
+    dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`.
     """
     if is_traced(call.args, dict(call.kwargs)):
         raise TypeError(
@@ -53,7 +65,7 @@ def read(call: Call, taken: Collection[str] = (), draw_dynamics: bool = True) ->
         first = Prober(call, seed=0)
         checks.check_sites(first.record, taken)
         dependence = first.dependence(taken)
-        owned = {dependence.noise, *dict(dependence.pools)}
+        owned = {dependence.noise, *(dependence.shape or ())[:1], *dict(dependence.pools)}
         rest = {name: value for name, value in first.latent.items() if name not in owned}
         others = [Prober(call, seed) for seed in (1, 2) if rest]
         if any(other.dependence(taken) != dependence for other in others):
@@ -61,22 +73,31 @@ def read(call: Call, taken: Collection[str] = (), draw_dynamics: bool = True) ->
                 f"The model's structure changes with the values of {list(rest)}. They may "
                 "change its numbers only."
             )
-        records = [prober.record for prober in (first, *others)]
-        unknowns = _unknowns(first.record, taken) if draw_dynamics else ()
-        drawn = {unknown.site for unknown in unknowns}
+        layouts = []
+        for outcome, names in dependence.equations:
+            records = [_only(prober.record, names) for prober in (first, *others)]
+            unknowns = _unknowns(records[0], taken) if draw_dynamics else ()
+            layouts.append(_layout(records, dependence, outcome, unknowns))
+        drawn = {unknown.site for layout in layouts for unknown in layout.unknowns}
         foreign = {name: value for name, value in rest.items() if name not in drawn}
-        layout = _layout(records, dependence, unknowns, tuple(foreign))
-        record = record_model(call, _reference_values(layout, foreign))
-        checks.check_data(layout, record)
-        checks.check_priors(layout, record)
-        problem = extract(layout, call, foreign)
-        checks.check_problem(problem, record)
-    return Reading(problem, record)
+        layouts = [replace(layout, foreign=tuple(foreign)) for layout in layouts]
+        record = record_model(call, _reference_values(layouts[0], foreign))
+        for layout in layouts:
+            checks.check_data(layout, record, rows)
+            checks.check_priors(layout, record)
+        problems = tuple(extract(layout, call, foreign) for layout in layouts)
+        checks.check_problems(problems, record)
+    return Reading(problems, record)
+
+
+def _only(record: Record, names: Collection[str]) -> Record:
+    return replace(record, components={name: record.components[name] for name in names})
 
 
 def _reference_values(layout: Layout, foreign: Mapping[str, Values]) -> dict[str, Values]:
-    values = {**foreign, **dict.fromkeys(layout.pools, np.float64(0.5))}
-    return {**values, layout.noise: np.float64(1)} if layout.noise else values
+    units = filter(None, (layout.noise, layout.shape and layout.shape[0]))
+    halves = dict.fromkeys(layout.pools, np.float64(0.5))
+    return {**foreign, **halves, **dict.fromkeys(units, np.float64(1))}
 
 
 def _spans(sizes: Sequence[int]) -> Iterator[Span]:
@@ -122,14 +143,16 @@ def _unknowns(record: Record, taken: Collection[str]) -> tuple[Unknown, ...]:
 def _layout(
     records: Sequence[Record],
     dependence: Dependence,
+    outcome: Outcome,
     unknowns: tuple[Unknown, ...],
-    foreign: tuple[str, ...],
 ) -> Layout:
     record = records[0]
     priors = _priors(record)
     columns = _spans([math.prod(prior.shape) for *_, prior in priors])
     blocks = _spans([math.prod(prior.block_shape) for *_, prior in priors])
-    pool_of = {block: i for i, (_, members) in enumerate(dependence.pools) for block in members}
+    own = {site.name for each in record.components.values() for site in each.sites.values()}
+    pools = {name: members for name, members in dependence.pools if min(members)[0] in own}
+    pool_of = {block: i for i, members in enumerate(pools.values()) for block in members}
     groups = {}
     for (name, role, prior), column_span, block_span in zip(priors, columns, blocks, strict=True):
         sites = record.components[name].sites
@@ -164,34 +187,33 @@ def _layout(
     patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}
     noise = noise_prior(record.sites[dependence.noise].fn) if dependence.noise else None
     return Layout(
-        dependence.observed,
-        len(record.sites[dependence.observed].value),
+        outcome,
+        len(record.sites[outcome.site].value),
         tuple(parts),
         Patterns(**patterns),
         dependence.noise,
         noise[0] if noise else "known",
-        tuple(name for name, _ in dependence.pools),
+        dependence.shape,
+        tuple(pools),
         unknowns,
-        foreign,
+        foreign=(),
     )
 
 
 def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Problem:
     """The numbers of a model that has been read. Arguments and foreign sites may be traced."""
     values = _reference_values(layout, foreign)
-    record = record_model(call, values)
-    offset, gains = linearise(call, layout.observed, values, record.components, layout.length)
+    record = _only(record_model(call, values), [part.name for part in layout.parts])
+    offset, gains = linearise(call, layout.outcome, values, record.components, layout.length)
     xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
 
     def join(arrays: Sequence[Values]) -> Values:
         return xp.concatenate([xp.ravel(as_float(array)) for array in arrays])
 
-    site = record.sites[layout.observed]
-    fn, mask = unwrap(site.fn)
-    y = as_float(site.value)
-    seen = ~xp.isnan(y) & xp.asarray(mask)
-    weights = xp.where(seen, xp.where(seen, as_float(fn.scale), 1) ** -2.0, 0)
-    response = xp.where(seen, y - offset, 0)
+    data, seen = layout.outcome.data(record, offset)
+    guess = jax.tree.map(as_float, layout.family.guess(data))
+    weights = xp.where(seen, guess.weights, 0)
+    response = xp.where(seen, guess.response - offset, 0)
     centred = response - (weights * response).sum() / weights.sum()
     resolution = RESOLUTION * float(jnp.finfo(jnp.result_type(float)).eps)
 
@@ -210,16 +232,20 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
         response,
         weights,
         offset,
+        data,
+        shape_prior=layout.shape and record.sites[layout.shape[0]].fn,
+        offsets=None if layout.outcome.category is None else layout.outcome.predictors(record),
         design=xp.hstack([gains[name][:, None] * m.design for name, m in own.items()]),
         loadings=xp.hstack([gains[name][:, None] * m.loadings for name, m in own.items()]),
         own_design=xp.hstack([m.design for m in own.values()]),
         own_loadings=xp.hstack([m.loadings for m in own.values()]),
-        gains=gains,
-        recipes={
-            part.name: jax.tree.map(as_float, recipe.parameters)
-            for part in layout.parts
+        gains=tuple(gains[name] for name in own),
+        recipes=tuple(
+            jax.tree.map(as_float, recipe.parameters)
             if part.build and (recipe := record.components[part.name].definition.recipe)
-        },
+            else {}
+            for part in layout.parts
+        ),
         unknown_priors=tuple(record.sites[unknown.site].fn for unknown in layout.unknowns),
         dynamics=Dynamics(joint["transition"], joint["shocks"], joint["start"]),
         scale_map=joint["scale_map"],

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from smss_jax.modelling.arrays import Values, as_float, is_traced
+from smss_jax.modelling.arrays import Values, is_traced
 from smss_jax.modelling.component import Definition, listener
 from smss_jax.modelling.noise import noise_prior
 from smss_jax.modelling.priors import PARAMETER, ROLE
@@ -159,9 +159,3 @@ def record_model(call: Call, values: Mapping[str, Values], seed: int = 0) -> Rec
     finally:
         listener.reset(token)
     return recorder.record
-
-
-def mean_of(record: Record, observed: str) -> Values:
-    """The mean of the observed site, at every time."""
-    site = record.sites[observed]
-    return as_float(unwrap(site.fn).fn.loc) + np.zeros(np.shape(site.value))

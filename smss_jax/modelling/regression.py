@@ -51,4 +51,5 @@ def regression(
         labels=labels,
         scale_labels=labels,
         seasonal=seasonal,
+        effect=True,
     )

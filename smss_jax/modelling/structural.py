@@ -116,4 +116,4 @@ def intervention(
     shapes = {"level": since >= 0, "pulse": since == 0, "slope": np.maximum(since + 1, 0)}
     if kind not in shapes:
         raise ValueError(f"The kind of '{name}' must be one of {list(shapes)}, not {kind!r}.")
-    return component(name, n, shapes[kind][:, None], initial=initial, scale=scale)
+    return component(name, n, shapes[kind][:, None], initial=initial, scale=scale, effect=True)

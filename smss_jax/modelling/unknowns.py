@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
@@ -30,15 +31,26 @@ def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
     return prior.log_prob(value)
 
 
+def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
+    """A site's value, and the log prior of its unconstrained form up to a constant."""
+    transform = biject_to(unwrap(prior).fn.support)
+    value = transform(free)
+    stretch = transform.log_abs_det_jacobian(free, value)
+    return value, total(jnp.ravel(_log_kernel(prior, value) + stretch))
+
+
+def shape_start(prior: dist.Distribution) -> np.ndarray:
+    """A value inside the support of a scalar site."""
+    return np.asarray(biject_to(prior.support)(0.0), float)
+
+
 def constrain(problem: Problem, coordinates: Array) -> tuple[dict[str, Array], Array]:
     """The values of the sites, and the log prior of the coordinates up to a constant."""
     values, log_prior = {}, jnp.zeros(())
     for unknown, prior in zip(problem.layout.unknowns, problem.unknown_priors, strict=True):
-        transform = biject_to(unwrap(prior).fn.support)
         free = coordinates[unknown.coordinates.at].reshape(unknown.shape)
-        value = values[unknown.site] = transform(free)
-        stretch = transform.log_abs_det_jacobian(free, value)
-        log_prior += total(jnp.ravel(_log_kernel(prior, value) + stretch))
+        values[unknown.site], own = constrain_one(prior, free)
+        log_prior += own
     return values, log_prior
 
 
@@ -65,15 +77,15 @@ def at_unknowns(problem: Problem, coordinates: Array) -> Problem:
     values, times = constrain(problem, coordinates)[0], Span(0, layout.length)
     design, own_design = problem.design, problem.own_design
     transition, start = problem.dynamics.transition, problem.dynamics.start
-    for part in layout.parts:
+    for part, gain, recipe in zip(layout.parts, problem.gains, problem.recipes, strict=True):
         if part.build is None:
             continue
         drawn = {u.parameter: values[u.site] for u in layout.unknowns if u.part == part.name}
-        built = part.build(layout.length, **{**problem.recipes[part.name], **drawn})
+        built = part.build(layout.length, **{**recipe, **drawn})
         if part.initial:
             columns, block = part.initial.columns, built["design"]
             own_design = _with_block(own_design, times, columns, block)
-            design = _with_block(design, times, columns, problem.gains[part.name][:, None] * block)
+            design = _with_block(design, times, columns, gain[:, None] * block)
         if part.states.size:
             moved = _with_block(transition.values, part.states, part.states, built["transition"])
             transition = Sparse(moved, transition.spans)

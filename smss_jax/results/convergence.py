@@ -8,6 +8,7 @@ from smss_jax.results.draws import Draws
 
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
+_LEAST_CORRECTED = 0.05
 _RARE = 0.05
 """An indicator that is this near to constant is well known from few effective draws."""
 
@@ -66,6 +67,12 @@ def convergence_warnings(draws: Draws) -> list[str]:
         found.append(
             f"There are few effective draws of {_named(slow, 0)}, so these results are imprecise. "
             "Raise num_samples."
+        )
+    rates = draws.stats.get("correction_rate", np.ones((1, 1))).mean(1)
+    if rates.min() < _LEAST_CORRECTED:
+        found.append(
+            f"The true likelihood accepted only {rates.min():.1%} of one chain's sweeps, so it "
+            "hardly moved. Raise num_warmup, or try a family that fits the data better."
         )
     if count := int(draws.stats.get("diverging", np.zeros(0)).sum()):
         found.append(f"NUTS diverged in {count} draws, so the model's own sites may be biased.")

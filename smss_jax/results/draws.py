@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+CATEGORY = "category"
+
 
 class ComponentSites(NamedTuple):
     """The names of a component's sites; None where it has none."""
@@ -16,6 +18,23 @@ class ComponentSites(NamedTuple):
     scale: str | None
     varies: str | None
     seasonal: bool
+    effect: bool
+    """Whether its initial values are the effects of events or of regressors."""
+
+
+class Observations(NamedTuple):
+    """The data, and how the linear predictor explains it."""
+
+    site: str
+    values: pd.Series | pd.DataFrame
+    """With NaN in gaps, and a column for each category of a multinomial."""
+    link: str
+    exposure: np.ndarray | float = 1.0
+    """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
+
+    @property
+    def gaps(self) -> np.ndarray:
+        return pd.DataFrame(self.values).isna().any(axis=1).to_numpy()
 
 
 class Thinned(NamedTuple):
@@ -34,13 +53,14 @@ class Draws:
     contributions: Thinned
     """The components, and the model's own deterministic sites."""
     effects: dict[str, np.ndarray]
-    """The mean of the observed site and its seasonal part, thinned as the contributions are."""
+    """The linear predictor, its seasonal part and any diagnostics, thinned as the contributions."""
     states: Thinned
     stats: dict[str, np.ndarray]
     components: tuple[ComponentSites, ...]
     noise: str | None
-    observed: pd.Series
-    """Named after its site, with NaN in gaps."""
+    shape: str | None
+    """The site of the dispersion or of the degrees of freedom."""
+    observed: Observations
     dims: dict[str, list[str]]
     coords: dict[str, pd.Index]
     notes: tuple[str, ...] = ()

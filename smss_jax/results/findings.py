@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from smss_jax.results import natural
 from smss_jax.results.draws import ComponentSites, Draws
 
 _UNSURE = 0.25
 """A probability this near to one half is called uncertain."""
+
+_QUANTILES = (0.025, 0.5, 0.975)
+_MOST_LISTED = 5
 
 
 def _verdict(probability: float, yes: str, no: str) -> str:
@@ -39,7 +43,7 @@ def _switches(draws: Draws, site: str | None, indicator: str | None) -> dict[str
 
 
 def _describe(draws: Draws, component: ComponentSites) -> list[str]:
-    title = "seasonal pattern" if component.name == "seasonal" else component.name
+    title = component.name + " pattern" * (component.name.rpartition(".")[2] == "seasonal")
     present = _switches(draws, component.initial, component.present)
     varies = _switches(draws, component.scale, component.varies)
     labels = [label for label in present if label] or ([] if present else [k for k in varies if k])
@@ -58,17 +62,36 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
 
 
 def _noise(draws: Draws, site: str) -> str:
-    low, middle, high = np.quantile(draws.parameters[site], [0.025, 0.5, 0.975])
-    figures = f"standard deviation {middle:.3g} (95% interval {low:.3g} to {high:.3g})"
+    low, middle, high = np.quantile(draws.parameters[site], _QUANTILES)
+    word = "scale" if "weight" in draws.effects else "standard deviation"
     # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
-    negligible = middle < 1e-5 * draws.observed.std() or low < 0.15 * high
-    return f"noise: {'negligible, ' if negligible else ''}{figures}"
+    negligible = middle < 1e-5 * draws.observed.values.std() or low < 0.15 * high
+    return f"noise: {'negligible, ' if negligible else ''}{word} {_estimate(low, middle, high)}"
+
+
+def _estimate(low: float, middle: float, high: float) -> str:
+    return f"{middle:.3g} (95% interval {low:.3g} to {high:.3g})"
+
+
+def _outliers(draws: Draws) -> str:
+    found = natural.outliers(draws, 3, 0.5).sort_values("weight").index
+    listed = ", ".join(found[:_MOST_LISTED].sort_values().astype(str)) or "none"
+    more = len(found) - _MOST_LISTED
+    return f"outliers: {listed}{f' and {more} more' if more > 0 else ''}"
 
 
 def findings(draws: Draws) -> list[str]:
-    """A line for each component, and one for the noise."""
+    """A line for each component and each likely effect, then for the observations' distribution."""
     described = [
         component for component in draws.components if component.initial or component.scale
     ]
     lines = [line for component in described for line in _describe(draws, component)]
-    return [*lines, _noise(draws, draws.noise)] if draws.noise else lines
+    for name, row in natural.effects(draws, 0.95, averaged=False).iterrows():
+        if row.probability > 0.5 - _UNSURE:
+            size = _estimate(row.lower, row["median"], row.upper)
+            lines.append(f"effect of {name}, if any: {row.measure} {size}")
+    if draws.noise:
+        lines.append(_noise(draws, draws.noise))
+    if site := draws.shape:
+        lines.append(f"{site}: {_estimate(*np.quantile(draws.parameters[site], _QUANTILES))}")
+    return [*lines, _outliers(draws)] if "weight" in draws.effects else lines

@@ -44,7 +44,7 @@ def to_arviz(draws: Draws) -> Any:
     groups = {
         "posterior": dataset(posterior),
         "sample_stats": dataset(draws.stats),
-        "observed_data": dataset({str(draws.observed.name): draws.observed.to_numpy()}, None),
+        "observed_data": dataset({draws.observed.site: draws.observed.values.to_numpy()}, None),
         **groups,
     }
     if az.__version__.startswith("0."):

@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from smss_jax.results import natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
-from smss_jax.results.draws import Draws
+from smss_jax.results.draws import CATEGORY, Draws
 from smss_jax.results.findings import findings
 from smss_jax.results.inference_data import to_arviz
 
@@ -34,13 +35,6 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def _bands(values: np.ndarray, index: pd.Index, interval: float) -> pd.DataFrame:
-    if not 0 < interval < 1:
-        raise ValueError(f"interval is a probability such as 0.95, not {interval}.")
-    lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=(0, 1))
-    return pd.DataFrame({"mean": values.mean((0, 1)), "lower": lower, "upper": upper}, index)
 
 
 class Result:
@@ -96,22 +90,48 @@ class Result:
         """The `mean`, `lower` and `upper` of each component at each time, averaged over models.
 
         Columns have two levels, as in `result.components()["seasonal"]["mean"]`. "signal" is the
-        mean of the series without its noise, which fills any gaps.
+        linear predictor, which fills any gaps; categories have one each, such as "REM.signal". All
+        are on the scale of the link.
         """
-        draws = self._draws
+        draws, signal = self._draws, self._draws.effects["signal"]
         paths = {c.name: draws.contributions.values[c.name] for c in draws.components}
-        paths.setdefault("signal", draws.effects["signal"])
-        bands = {name: _bands(v, draws.observed.index, interval) for name, v in paths.items()}
-        return pd.concat(bands, axis=1)
+        if signal.ndim == 3:
+            paths.setdefault("signal", signal)
+        for index, category in enumerate(draws.coords.get(CATEGORY, ())):
+            paths.setdefault(f"{category}.signal", signal[..., index])
+        return pd.concat({k: natural.bands(draws, v, interval) for k, v in paths.items()}, axis=1)
+
+    def fitted(self, interval: float = 0.95) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of the series' mean, rate or probability at each time.
+
+        A search gives rates for one unit of exposure. Categories are a first level of columns.
+        """
+        return natural.bands(self._draws, natural.fitted(self._draws), interval)
+
+    def effects(self, interval: float = 0.95, *, averaged: bool = False) -> pd.DataFrame:
+        """The effect of each intervention, holiday and regressor, for one unit of it.
+
+        `measure` says whether it is a difference, a rate ratio or an odds ratio. `probability` is
+        that of an effect which is constant and not zero, and `median`, `lower` and `upper` are
+        given that it is. With `averaged` they count the models without it too.
+        """
+        return natural.effects(self._draws, interval, averaged)
+
+    def outliers(self, threshold: float = 3.0, min_probability: float = 0.5) -> pd.DataFrame:
+        """Under Student t noise, the observations that look like outliers.
+
+        `probability` is that of lying over `threshold` noise scales from the signal, `residual` the
+        mean distance in those scales, and `weight` how much the value counts; 1 is typical.
+        """
+        return natural.outliers(self._draws, threshold, min_probability)
 
     def seasonally_adjusted(self, interval: float = 0.95) -> pd.DataFrame:
         """The series less its seasonal, trading-day and holiday effects: `mean`, `lower`, `upper`.
 
-        In a gap the signal stands in for the series.
+        In a gap the signal stands in for the series. Counts are divided by the seasonal factor,
+        and proportions give the probability without it.
         """
-        observed, effects = self._draws.observed, self._draws.effects
-        filled = np.where(observed.isna(), effects["signal"], observed)
-        return _bands(filled - effects["seasonal"], observed.index, interval)
+        return natural.bands(self._draws, natural.seasonally_adjusted(self._draws), interval)
 
     def dic(self, min_draws: int = 100) -> pd.DataFrame:
         """`models` with each one's `dic` and `effective_parameters`; lower DIC is better.
@@ -172,8 +192,9 @@ class Result:
         """The finding in words, the tables, and any warning."""
         draws = self._draws
         chains, count = draws.stats["acceptance_rate"].shape
-        gaps = int(draws.observed.isna().sum())
-        header = f"{draws.observed.count()} observations{f' and {gaps} missing' if gaps else ''}"
+        gaps = int(draws.observed.gaps.sum())
+        header = f"{len(draws.observed.values) - gaps} observations"
+        header += f" and {gaps} missing" if gaps else ""
         sections = [f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"]
         sections.append("\n".join(findings(draws)))
         if len(self.inclusion):

@@ -45,4 +45,5 @@ def categorical(uniform: Array, probabilities: Array) -> Array:
         return (below + probability, chosen), None
 
     indices = jnp.arange(len(probabilities))
-    return lax.scan(step, (jnp.zeros(()), indices[0]), (indices, probabilities))[0][1]
+    first = jnp.zeros_like(uniform), jnp.zeros_like(uniform, indices.dtype)
+    return lax.scan(step, first, (indices, probabilities))[0][1]

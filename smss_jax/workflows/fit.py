@@ -15,12 +15,11 @@ from smss_jax.compare.deviance import dic
 from smss_jax.kernels.base import State, next_state
 from smss_jax.kernels.smss import SMSS
 from smss_jax.kernels.with_nuts import Shared
-from smss_jax.modelling.arrays import as_float
 from smss_jax.modelling.priors import INDICATOR, TIME, axes
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.reader import Reading
-from smss_jax.modelling.recording import Call, Record, record_model, unwrap
-from smss_jax.results.draws import ComponentSites, Draws, Thinned
+from smss_jax.modelling.recording import Call, Record, record_model
+from smss_jax.results.draws import CATEGORY, ComponentSites, Draws, Observations, Thinned
 from smss_jax.results.result import ConvergenceWarning, Result
 from smss_jax.workflows.running import Options, Outputs, plan_strides, run_chains
 
@@ -33,6 +32,8 @@ class Job:
     options: Options
     index: pd.Index | None = None
     notes: tuple[str, ...] = ()
+    categories: pd.Index | None = None
+    exposure: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -51,21 +52,27 @@ class _Source:
 
 def _keep(state: State | Shared) -> Outputs:
     stats = {"acceptance_rate": state.accept_prob}
+    layouts = (state.blocks.block_states[0] if isinstance(state, Shared) else state).plan.layouts
+    if layouts[0].family.corrected:
+        stats["correction_rate"] = state.correction_rate
     if isinstance(state, Shared):
         stats["diverging"] = state.diverging
-    parts = (state.blocks.block_states[0] if isinstance(state, Shared) else state).plan.layout.parts
-    sites = dict(state.z)
+    sites, parts = dict(state.z), [part for layout in layouts for part in layout.parts]
     contributions = {part.name: sites.pop(part.name) for part in parts}
     states = {part.states_site: sites.pop(part.states_site) for part in parts if part.states_site}
     return Outputs((sites, stats), (contributions, state.effects), states)
 
 
-def _draw_bytes(layout: Layout, record: Record) -> tuple[int, int, int]:
-    """The size of a draw of each group of `Outputs`, known before anything is compiled."""
-    foreign = sum(np.size(record.sites[name].value) for name in layout.foreign)
-    parameters = len(layout.block_of) + len(layout.block_sizes) + foreign + 2
-    paths = len(layout.parts) + 2, layout.parts[-1].shocks.stop
-    return 8 * parameters, 8 * layout.length * paths[0], 8 * layout.length * paths[1]
+def _draw_bytes(reading: Reading) -> tuple[int, int, int]:
+    """About the size of a draw of each group of `Outputs`, known before anything is compiled."""
+    sizes = np.array([sum(np.size(reading.record.sites[k].value) for k in reading.foreign), 0, 0])
+    for layout in reading.layouts:
+        effects = 4 if layout.family.uniforms else 2
+        paths = layout.length * np.array(
+            [len(layout.parts) + effects, layout.parts[-1].shocks.stop]
+        )
+        sizes += [len(layout.block_of) + len(layout.block_sizes) + 2, *paths]
+    return tuple(8 * sizes)
 
 
 def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[str, pd.Index]]:
@@ -97,7 +104,7 @@ def _deterministic(call: Call, parameters: dict, contributions: Thinned) -> dict
 
 
 def _gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
-    layout, record = reading.problem.layout, reading.record
+    layout, record = reading.layouts[0], reading.record
     groups: list[Any] = [group.values for group in gathered]
     (parameters, stats), (paths, effects), _ = groups
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
@@ -109,18 +116,29 @@ def _gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
     if record.deterministic:
         paths |= _deterministic(job.call, parameters, contributions)
     components = []
-    for (name, declared), part in zip(record.components.items(), layout.parts, strict=True):
-        sites = declared.sites
+    for name, (definition, sites, *_) in record.components.items():
         for site in (sites[role] for role in INDICATOR.values() if role in sites):
             if site.given:
                 shape = (*stats["acceptance_rate"].shape, *site.fn.shape())
                 parameters[site.name] = np.full(shape, site.value, int)
         names = [sites[r].name if r in sites else None for pair in INDICATOR.items() for r in pair]
-        components.append(ComponentSites(name, *names, part.seasonal))  # type: ignore[call-arg, arg-type]
-    data = record.sites[layout.observed]
-    index = _index(job, layout, data.value)
-    values = np.where(unwrap(data.fn).mask, as_float(data.value), np.nan)
+        components.append(ComponentSites(name, *names, definition.seasonal, definition.effect))  # type: ignore[call-arg, arg-type]
+    index = _index(job, layout, data := record.sites[layout.observed].value)
     dims, coords = _labels(record, layout.observed)
+    values = layout.outcome.observed(record)
+    if layout.outcome.category is not None:
+        categories = (
+            job.categories if job.categories is not None else getattr(data, "columns", None)
+        )
+        coords[CATEGORY] = pd.Index(
+            range(effects["signal"].shape[-1]) if categories is None else categories
+        )
+        dims[layout.observed] = [TIME, CATEGORY][: values.ndim]
+    table = (
+        pd.Series(values, index)
+        if values.ndim == 1
+        else pd.DataFrame(values, index, coords[CATEGORY])
+    )
     return Draws(
         parameters,
         contributions,
@@ -129,7 +147,8 @@ def _gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         stats,
         tuple(components),
         layout.noise,
-        pd.Series(values, index, name=layout.observed),
+        layout.shape[0] if layout.shape else None,
+        Observations(layout.observed, table, layout.family.link, job.exposure),
         dims,
         coords | {TIME: index},
         job.notes,
@@ -145,20 +164,19 @@ def run(job: Job) -> Result:
     (model, args, kwargs), options = job.call, job.options
     with jax.enable_x64(True):
         kernel = SMSS(model, collapsed=options.collapsed)
-        reading = kernel.read(args, kwargs)
-        problem = reading.problem
-        strides = plan_strides(_draw_bytes(problem.layout, reading.record), options)
+        reading = kernel.read(args, kwargs, job.index)
+        strides = plan_strides(_draw_bytes(reading), options)
         # Any two distinct keys give independent streams, and raw ones need no compiling.
         seeds = np.random.SeedSequence(options.seed).generate_state(2 * options.num_chains)
         keys: Any = seeds.reshape(-1, 2)
         first = kernel.begin(reading, keys[0], options.num_warmup, {}, args, kwargs)
         states = [jax.device_get(first)._replace(rng_key=key) for key in keys]
         step: Callable = next_state
-        operand: Any = jax.device_put(problem)
+        operand: Any = jax.device_put(reading.problems)
         if isinstance(first, Shared):
             step, operand = partial(_sample_shared, kernel, job.call), None
         draws = _gather(job, reading, run_chains(step, _keep, states, operand, options, strides))
-    result = Result(draws, _Source(job, problem))
+    result = Result(draws, _Source(job, reading.problems[0]))
     for message in result._warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result

@@ -19,6 +19,10 @@ class Observed(NamedTuple):
     labelled: bool
     """Whether it came with an index."""
 
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.values).reshape(len(self.values), -1).all(1)
+
 
 def _numbers(column: pd.Series, what: str) -> np.ndarray:
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
@@ -44,18 +48,98 @@ def _frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
-def read_series(y: Any) -> Observed:
-    """A Series, a one-column DataFrame, an array or a list."""
+def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray) -> Observed:
+    grid, places = grid_of(frame.index)
+    values = np.full((len(grid.labels), *columns.shape[1:]), np.nan)
+    values[places] = columns
+    return Observed(values, grid, places, isinstance(y, pd.Series | pd.DataFrame))
+
+
+def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
     y = pd.Series(y) if isinstance(y, dict) else y
     frame = _frame(y)
     if not len(frame):
         raise ValueError("y is empty. Give it some data.")
     if frame.shape[1] != 1:
         raise ValueError(f"y must be one series, but has {frame.shape[1]} columns. Pick one.")
-    grid, places = grid_of(frame.index)
-    values = np.full(len(grid.labels), np.nan)
-    values[places] = _numbers(frame.iloc[:, 0], "y")
-    return Observed(values, grid, places, isinstance(y, pd.Series | pd.DataFrame))
+    return y, frame
+
+
+def read_series(y: Any) -> Observed:
+    """A Series, a one-column DataFrame, an array or a list."""
+    y, frame = _one_column(y)
+    return _on_grid(y, frame, _numbers(frame.iloc[:, 0], "y"))
+
+
+def read_categories(y: Any) -> tuple[Observed, pd.Index]:
+    """A series of labels, as positions among the categories that occur."""
+    # NumPy would turn a NaN among texts into the text "nan".
+    y, frame = _one_column(np.array(y, object) if isinstance(y, list | tuple) else y)
+    labels = pd.Categorical(frame.iloc[:, 0].infer_objects()).remove_unused_categories()
+    names = labels.categories
+    if names.dtype.kind == "f":
+        if (odd := (frame.iloc[:, 0].astype(float).fillna(0) % 1 != 0).to_numpy()).any():
+            raise ValueError(
+                f"y is not a whole number at {frame.index[odd.argmax()]}, so it does not look like "
+                "a category. Give the categories as text or as whole numbers."
+            )
+        names = names.astype(int)
+    return _on_grid(y, frame, np.where(labels.codes < 0, np.nan, labels.codes)), names
+
+
+def read_counts(y: Any) -> tuple[Observed, pd.Index]:
+    """A table with a column of counts for each category."""
+    frame = _frame(y)
+    if not len(frame) or frame.shape[1] < 2:
+        raise ValueError("y needs a row for each time, and a column of counts for each category.")
+    columns = [_numbers(column, f"The column {name!r} of y") for name, column in frame.items()]
+    return _on_grid(y, frame, np.column_stack(columns)), frame.columns
+
+
+def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.ndarray:
+    """The row for each time of a series, or -1: by label if both have labels, else by position."""
+    labels, pandas = series.grid.labels, pd.Series | pd.DataFrame
+    labelled = isinstance(given, pandas) or (
+        isinstance(given, dict) and any(isinstance(each, pandas) for each in given.values())
+    )
+    if series.labelled and labelled:
+        index = as_dates(frame.index)
+        if index.has_duplicates:
+            raise ValueError(f"{what} have two rows for {index[index.duplicated()][0]}.")
+        rows = index.get_indexer(labels)
+        if (lacking := np.sort(series.places[rows[series.places] < 0])).size:
+            raise ValueError(
+                f"{what} are on another index than y: they have no row for {labels[lacking[0]]}. "
+                "Align them with y, or pass an array to match by position."
+            )
+        return rows
+    if len(frame) != len(series.places):
+        raise ValueError(
+            f"{what} have {len(frame)} rows and y has {len(series.places)}. Give one row for each "
+            "value of y."
+        )
+    rows = np.full(len(labels), -1)
+    rows[series.places] = np.arange(len(frame))
+    return rows
+
+
+def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
+    """Exposures or trials on the grid of a series: one number, or one for each row.
+
+    They may be missing where the series is, and are then 1.
+    """
+    frame = _frame(np.full(len(series.places), sizes) if np.ndim(sizes) == 0 else sizes)
+    if frame.shape[1] != 1:
+        raise ValueError(f"{what} must be one series, but has {frame.shape[1]} columns.")
+    rows = _rows(sizes, frame, series, f"The values of {what}")
+    values = np.where(rows < 0, np.nan, _numbers(frame.iloc[rows, 0], what))
+    values[np.isnan(values) & np.isnan(series.values)] = 1
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(
+            f"{what} is {values[bad.argmax()]} at {series.grid.labels[bad.argmax()]}. It must be "
+            "finite and not negative, and may be missing only where y is."
+        )
+    return values
 
 
 def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
@@ -66,29 +150,7 @@ def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
     frame, labels = _frame(regressors), series.grid.labels
     if not frame.shape[1] or frame.columns.map(str).has_duplicates:
         raise ValueError(f"The regressors need columns with distinct names, not {list(frame)}.")
-    rows = np.full(len(labels), -1)
-    pandas = pd.Series | pd.DataFrame
-    labelled = isinstance(regressors, pandas) or (
-        isinstance(regressors, dict)
-        and any(isinstance(each, pandas) for each in regressors.values())
-    )
-    if series.labelled and labelled:
-        index = as_dates(frame.index)
-        if index.has_duplicates:
-            raise ValueError(f"The regressors have two rows for {index[index.duplicated()][0]}.")
-        rows = index.get_indexer(labels)
-        if (lacking := np.sort(series.places[rows[series.places] < 0])).size:
-            raise ValueError(
-                f"The regressors {list(frame)} are on another index than y: they have no row for "
-                f"{labels[lacking[0]]}. Align them with y, or pass an array to match by position."
-            )
-    elif len(frame) == len(series.places):
-        rows[series.places] = np.arange(len(frame))
-    else:
-        raise ValueError(
-            f"The regressors have {len(frame)} rows and y has {len(series.places)}. Give one row "
-            "for each value of y."
-        )
+    rows = _rows(regressors, frame, series, f"The regressors {list(frame)}")
     columns = {}
     for name, column in frame.iloc[rows].items():
         values = np.where(rows < 0, 0, _numbers(column, f"The regressor {name!r}"))

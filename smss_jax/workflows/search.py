@@ -3,19 +3,14 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
-from smss_jax.modelling.checks import check_series
 from smss_jax.modelling.priors import Fractional
 from smss_jax.modelling.recording import Call
 from smss_jax.results.result import Result
 from smss_jax.workflows import search_terms
 from smss_jax.workflows.fit import Job, run
-from smss_jax.workflows.inputs import read_series
+from smss_jax.workflows.likelihood import read_likelihood
 from smss_jax.workflows.running import Options
 from smss_jax.workflows.search_model import ModelPrior, search_model
-
-_FEWEST_VALUES = 4
 
 
 def search(
@@ -27,9 +22,15 @@ def search(
     interventions: Mapping[str, Any] | None = None,
     regressors: Any = None,
     keep: Collection[str] = (),
-    family: Literal["gaussian"] = "gaussian",
-    *,
+    family: str = "gaussian",
+    exposure: Any = None,
+    trials: Any = None,
     slab: float | Fractional | None = None,
+    *,
+    link: Literal["logit", "probit"] | None = None,
+    df: float | None = None,
+    dispersion: float | None = None,
+    baseline: Any = None,
     model_prior: ModelPrior = None,
     hold: Mapping[str, int] | None = None,
     num_harmonics: int | Sequence[int] | None = None,
@@ -62,10 +63,18 @@ def search(
             a label of the index, which for an array is a position.
         regressors: A DataFrame or an array, for the component `regression`.
         keep: Components whose initial values are flat and always in.
-        family: The distribution of the observations.
+        family: "gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "binomial",
+            "categorical" (y holds labels) or "multinomial" (y has a column for each category).
+        exposure: What multiplies the rate of counts, such as the population at risk.
+        trials: Of a binomial. Like `exposure`, one number or one for each row.
         slab: None is the default prior, with Cauchy slabs and a half-Cauchy noise. A number is the
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
-            prior.
+            prior. Counts, proportions and categories have no noise, and normal slabs.
+        link: Of a Bernoulli or binomial; "logit" unless given.
+        df: Of a Student t; None leaves them unknown.
+        dispersion: Of a negative binomial, whose variance is mean + dispersion * mean^2; None
+            leaves it unknown.
+        baseline: The category against which the others are modelled; by default the commonest.
         model_prior: "uniform", "beta_binomial", one prior inclusion probability, or some by
             indicator, as in `{"slope_varies": 0.2}`. None is uniform, except that of more than ten
             regressors it expects five to be present and five to vary.
@@ -78,10 +87,17 @@ def search(
     >>> print(smss.search(np.log(sales), trading_days=True, holidays=["easter"]))
     """
     options = Options(num_warmup, num_samples, num_chains, seed, collapsed, progress_bar)
-    if family != "gaussian":
-        raise ValueError(f"family must be 'gaussian', not {family!r}.")
-    series = read_series(y)
-    check_series("y", series.values, series.grid.labels, _FEWEST_VALUES, varied=True)
+    likelihood = read_likelihood(
+        y,
+        family,
+        link,
+        exposure=exposure,
+        trials=trials,
+        df=df,
+        dispersion=dispersion,
+        baseline=baseline,
+    )
+    series = likelihood.series
     n, notes = len(series.values), list[str]()
     terms = [
         *search_terms.trend_terms(n, damping),
@@ -91,6 +107,10 @@ def search(
         *search_terms.intervention_terms(series, interventions),
         *search_terms.regression_terms(series, regressors),
     ]
-    variance = float(np.nanvar(series.values, ddof=1))
-    model = search_model(terms, variance, slab, keep, model_prior, hold or {})
-    return run(Job(Call(model, (series.values,), {}), options, series.grid.labels, tuple(notes)))
+    model = search_model(terms, likelihood, slab, keep, model_prior, hold or {})
+    if (categories := likelihood.categories) is not None:
+        notes.append(
+            f"Components are log odds against the category {categories[likelihood.baseline]}."
+        )
+    call, labels = Call(model, (series.values,), {}), series.grid.labels
+    return run(Job(call, options, labels, tuple(notes), categories, likelihood.exposure))

@@ -1,5 +1,6 @@
 """The NumPyro model of a search: its terms under the default or the published priors."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Collection, Mapping
@@ -13,6 +14,7 @@ from smss_jax.modelling.arrays import Values, namespace
 from smss_jax.modelling.noise import noise
 from smss_jax.modelling.priors import INDICATOR, Flat, Fractional, PriorLike, SpikeSlab
 from smss_jax.modelling.recording import Call, record_model
+from smss_jax.workflows.likelihood import Likelihood
 from smss_jax.workflows.search_terms import Term
 
 ModelPrior = str | float | Mapping[str, float] | None
@@ -26,42 +28,62 @@ class SearchModel:
     """Call it with the series, as any NumPyro model."""
 
     terms: tuple[Term, ...]
-    variance: float
-    """That of the series."""
+    likelihood: Likelihood
     slab: float | Fractional | None
     flat: frozenset[str]
     pooled: bool = False
     probabilities: dict[str, np.ndarray] = field(default_factory=dict)
     """For each indicator site; NaN where the beta-binomial prior applies."""
 
-    def _prior(self, term: Term, role: str, sigma: Values, rates: dict[str, Values]) -> PriorLike:
+    def _prior(
+        self, term: Term, role: str, prefix: str, sigma: Values, rates: dict[str, Values]
+    ) -> PriorLike:
         if role == "initial" and term.name in self.flat:
             return Flat()
-        probability = self.probabilities.get(f"{term.name}_{INDICATOR[role]}", 0.5)
+        probability = self.probabilities.get(f"{prefix}{term.name}_{INDICATOR[role]}", 0.5)
         if self.pooled and np.isnan(probability).any():
             rate = rates[INDICATOR[role]]
             probability = namespace(rate).where(np.isnan(probability), rate, probability)
         if isinstance(self.slab, Fractional):
             return Fractional(self.slab.fraction, probability)
         if self.slab is None:
-            return SpikeSlab(term.width * sigma, probability, df=1)
+            return SpikeSlab(
+                term.width * sigma, probability, 1 if self.likelihood.has_noise else None
+            )
         return SpikeSlab(math.sqrt(self.slab) * sigma, probability)
 
-    def __call__(self, y: Values = None) -> None:
-        published = self.slab is not None
-        sigma = noise(
-            "sigma",
-            0.75 * self.variance if published else dist.HalfCauchy(math.sqrt(self.variance)),
-        )
+    def _predictor(self, prefix: str, sigma: Values) -> Values:
         rates = {}
         for kind in INDICATOR.values() if self.pooled else ():
-            if any(np.isnan(p).any() for k, p in self.probabilities.items() if k.endswith(kind)):
-                rates[kind] = numpyro.sample(f"{kind}_rate", dist.Beta(1.0, 1.0))
-        mean = sum(
-            term.make(term.name, **{r: self._prior(term, r, sigma, rates) for r in term.roles})
+            sites = [f"{prefix}{term.name}_{kind}" for term in self.terms]
+            if any(np.isnan(self.probabilities.get(site, 0)).any() for site in sites):
+                rates[kind] = numpyro.sample(f"{prefix}{kind}_rate", dist.Beta(1.0, 1.0))
+        return sum(
+            term.make(
+                prefix + term.name,
+                **{role: self._prior(term, role, prefix, sigma, rates) for role in term.roles},
+            )
             for term in self.terms
         )
-        numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+    @property
+    def prefixes(self) -> list[str]:
+        """Of the sites of each linear predictor."""
+        categories, baseline = self.likelihood.categories, self.likelihood.baseline
+        return [""] if categories is None else [f"{k}." for k in categories.delete(baseline)]
+
+    def __call__(self, y: Values = None) -> None:
+        likelihood, sigma = self.likelihood, 1.0
+        if likelihood.has_noise:
+            variance = float(np.nanvar(likelihood.series.values, ddof=1))
+            heavy = dist.HalfCauchy(math.sqrt(variance))
+            sigma = noise("sigma", heavy if self.slab is None else 0.75 * variance)
+        etas = [self._predictor(prefix, sigma) for prefix in self.prefixes]
+        if likelihood.categories is None:
+            likelihood.observe(etas[0], sigma, y)
+        else:
+            etas.insert(likelihood.baseline, np.zeros(len(etas[0])))
+            likelihood.observe(namespace(etas).stack(etas, axis=-1), sigma, y)
 
 
 def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
@@ -77,7 +99,7 @@ def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
 
 def search_model(
     terms: list[Term],
-    variance: float,
+    likelihood: Likelihood,
     slab: float | Fractional | None,
     keep: Collection[str],
     model_prior: ModelPrior,
@@ -118,19 +140,22 @@ def search_model(
         raise ValueError(f"model_prior needs probabilities between 0 and 1, not {model_prior!r}.")
     pooled = model_prior == "beta_binomial"
 
-    model = SearchModel(tuple(terms), variance, slab, frozenset(["level", *keep]))
+    model = SearchModel(tuple(terms), likelihood, slab, frozenset(["level", *keep]))
     sites = _indicators(model)
     probabilities = {
         site: np.full(names.shape, np.nan if pooled else even, float)
         for site, names in sites.items()
     }
-    for site, names in sites.items():
-        if default and site in ("regression_present", "regression_varies"):
-            probabilities[site][:] = min(even, _MOST_EXPECTED / names.size)
-    # Whole sites first, so that a value for one element overrides that of its site.
+    for prefix, kind in itertools.product(model.prefixes if default else (), INDICATOR.values()):
+        if (own := probabilities.get(f"{prefix}regression_{kind}")) is not None:
+            own[:] = min(even, _MOST_EXPECTED / own.size)
+    # The narrower name comes later and so prevails: one element, or one category.
     for values in (chosen, hold):
-        for name in sorted(values, key=lambda name: name not in sites):
-            matches = {site: (names == name) | (site == name) for site, names in sites.items()}
+        for name in sorted(values, key=lambda name: (str(name).endswith("]"), len(str(name)))):
+            meant = [name, *(f"{prefix}{name}" for prefix in model.prefixes)]
+            matches = {
+                site: np.isin(names, meant) | (site in meant) for site, names in sites.items()
+            }
             if not any(map(np.any, matches.values())):
                 raise ValueError(
                     f"{name!r} is not among the indicators of this search: {sorted(sites)}."

@@ -129,7 +129,7 @@ def regression_terms(series: Observed, regressors: Any) -> list[Term]:
     if regressors is None:
         return []
     frame = read_regressors(regressors, series)
-    seen = frame.to_numpy()[~np.isnan(series.values)]
+    seen = frame.to_numpy()[series.seen]
     sizes = np.where(np.ptp(seen, axis=0) > 0, seen.std(0, ddof=1), np.abs(seen[0]))
     make = partial(regression, regressors=frame.to_numpy(), labels=list(frame))
     return [Term("regression", make, width=1 / np.where(sizes > 0, sizes, 1))]

@@ -1,6 +1,7 @@
 """What `compile_whole` asks of the code inside it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -9,6 +10,7 @@ from jax.extend.core import jaxprs_in_params
 from numpyro.infer import MCMC
 
 import smss_jax as smss
+from smss_jax.modelling.families import FAMILIES
 
 N = 300
 RNG = np.random.default_rng(0)
@@ -46,6 +48,23 @@ def test_sweeps_use_nothing_that_needs_a_library(collapsed):
     state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (Y,), {})
     used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (Y,), {}))(state).jaxpr)
     assert "scan" in used
+    assert not [name for name in used if name.startswith(LIBRARY_CALLS)]
+
+
+@pytest.mark.parametrize("family", [each for each in FAMILIES if each.uniforms], ids=repr)
+def test_families_use_nothing_that_needs_a_library(family):
+    def model(y):
+        maybe = smss.SpikeSlab(1.0)
+        eta = smss.level("level", N, initial=maybe, scale=maybe)
+        eta = jnp.stack([0 * eta, eta], -1) if family.link == "softmax" else eta
+        shape = numpyro.sample("shape", dist.Gamma(2.0, 1.0)) if family.shape_site else None
+        numpyro.sample("y", family.distribution(eta, 1, shape), obs=y)
+
+    y = np.arange(N) % 2
+    y = np.eye(2)[y] if family.names == ("multinomial",) else y
+    kernel = smss.SMSS(model)
+    state = kernel.init(jax.random.key(0), 0, None, (y,), {})
+    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (y,), {}))(state).jaxpr)
     assert not [name for name in used if name.startswith(LIBRARY_CALLS)]
 
 

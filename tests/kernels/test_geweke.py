@@ -1,33 +1,17 @@
-"""Geweke's (2004) joint-distribution test.
+"""Joint-distribution tests of sweeps with normal observations."""
 
-Many chains start from independent draws of the NumPyro model. Each alternates a sweep with new
-data from the model, which keeps the joint distribution if and only if the sweep keeps the
-posterior. The chains are independent, so the standard errors are exact.
-"""
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro import handlers
-from numpyro.infer import Predictive
+from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax import kernels
 from smss_jax.kernels.ffbs import draw_states
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
-
-N = 7
-X = np.random.default_rng(0).normal(size=(N, 11))
-SEEN = np.arange(N) != 2
-MANY = 40_000
-"""Enough chains to see a noise that is wrong by a tenth in one step."""
-
-LARGEST_Z = 4.6
-"""With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""
 
 
 def observe(mean, sigma, y):
@@ -115,63 +99,6 @@ def own_sites(y=None):
     effect = numpyro.sample("effect", dist.Normal(0, 1))
     ar = smss.autoregressive("ar", N, coefficients=phi, scale=smss.SpikeSlab(0.5 * sigma))
     observe(ar + effect * X[:, 0], sigma, y)
-
-
-def statistics(sites, y, signal):
-    """Bounded functions of everything that the model draws."""
-    sigma = sites.get("sigma", np.ones(len(y)))[:, None]
-    found = {"residuals": np.abs(y - signal)[:, SEEN] / sigma}
-    for name, value in sites.items():
-        value = value.reshape(len(y), -1)
-        value = value[:, [0, -1]] if name.endswith("states") else value
-        found[name] = value
-        if name.endswith(("initial", "scale", "states", "start")):
-            found[f"|{name}|"] = np.abs(value) / (1 if name[-1] in "st" else sigma)
-        if name.endswith("scale") and 1 < value.shape[1] < 5:
-            found[f"{name} products"] = value[:, 1:] * value[:, :1]
-    return {name: np.arctan(value) for name, value in found.items()}
-
-
-def geweke(model, kernel, chains=10_000, rounds=5):
-    """The z score of each statistic's change, and the share of chains in which it changed."""
-    prior_key, init_key, key = jax.random.split(jax.random.key(0), 3)
-    trace = handlers.trace(handlers.seed(model, 0)).get_trace()
-    latent = [name for name, site in trace.items() if site["type"] == "sample" and name != "y"]
-    prior = jax.jit(Predictive(model, num_samples=chains))(prior_key)
-    sites = {name: prior[name] for name in latent}
-    state = kernel.init(jax.random.split(init_key, chains), 0, sites, (X[:, 5],), {})
-
-    def redraw(key, sites):
-        site = handlers.trace(handlers.seed(handlers.substitute(model, sites), key)).get_trace()[
-            "y"
-        ]
-        return site["value"], site["fn"].base_dist.loc
-
-    @jax.jit
-    @jax.vmap
-    def step(key, state):
-        y, signal = redraw(key, {name: state.z[name] for name in latent})
-        return kernel.sample(state, (y,), {}), y, signal
-
-    for index, round_key in enumerate(jax.random.split(key, rounds)):
-        state, y, signal = step(jax.random.split(round_key, chains), state)
-        if index == 0:
-            before = statistics(*jax.device_get((sites, y, signal)))
-    final = {name: state.z[name] for name in latent}
-    after = statistics(*jax.device_get((final, y, state.effects["signal"])))
-    scores, moved = {}, {}
-    for name in before:
-        change = after[name] - before[name]
-        assert np.isfinite(change).all(), name
-        scores[name] = np.abs(change.mean(0) / (change.std(0) + 1e-9) * np.sqrt(chains)).max()
-        moved[name] = (np.abs(change) > 1e-9).mean()
-    return scores, moved
-
-
-def check(model, kernel, **options):
-    scores, moved = geweke(model, kernel, **options)
-    assert max(scores.values()) < LARGEST_Z, scores
-    assert min(moved.values()) > 0.02, moved
 
 
 @pytest.mark.parametrize("collapsed", [True, False])

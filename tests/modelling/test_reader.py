@@ -29,7 +29,7 @@ def model(mean=lambda a, b: a + b, site=dist.Normal, y=Y, extra=None, **priors):
 
 
 def problem(wrap=lambda model: model, **changes):
-    return read(Call(wrap(model), (), changes)).problem
+    return read(Call(wrap(model), (), changes)).problems[0]
 
 
 @given(seed=st.integers(0, 2**30))

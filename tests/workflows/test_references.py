@@ -5,28 +5,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import references
+from references import excess
 from series import COAL, COAL_ARGS, air_passengers, coal_model, uk_gas
 
 import smss_jax as smss
 from smss_jax.results.convergence import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
-
-
-def excess(result, reference, accuracy, names=references.BASIC):
-    """The largest error of a model or inclusion probability, over what chance allows.
-
-    That is four Monte Carlo standard errors, plus the stated accuracy of the reference.
-    """
-    draws = np.stack([result._draws.indicators[name] for name in names], axis=-1)
-    bits = np.array([[int(bit) for bit in key] for key in reference])
-    probabilities = np.array(list(reference.values()))
-    events = [((draws == row).all(-1), p) for row, p in zip(bits, probabilities, strict=True)]
-    events += [(draws[..., i] == 1, probabilities @ bits[:, i]) for i in range(len(names))]
-    return max(
-        abs(event.mean() - p) / (4 * event.std() / np.sqrt(diagnose(event)[0]) + accuracy)
-        for event, p in events
-    )
 
 
 @pytest.mark.parametrize(

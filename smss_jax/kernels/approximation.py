@@ -1,0 +1,81 @@
+"""A normal approximation to each observation's likelihood: learnt in warm-up, then frozen."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax.gaussian.loops import total
+from smss_jax.modelling.arrays import Values
+
+_FIRST_WEIGHT = 10
+_WANTED_ACCEPTANCE = 0.5
+_WANTED_MOBILITY = 0.5
+_MOST_ROUNDS = 8
+
+
+class Approximation(NamedTuple):
+    """Running moments of the linear predictor, and how far to rely on them."""
+
+    mean: Values
+    variance: Values
+    share: Values
+    """Of the observations that get auxiliary variables instead."""
+    mobility: Values
+    """How far a round moves the predictor: one less its autocorrelation, averaged over time."""
+
+    @property
+    def rounds(self) -> Array:
+        """How often a sweep goes through its steps, so that slow models give as good draws."""
+        return jnp.round(_WANTED_MOBILITY / self.mobility).clip(1, _MOST_ROUNDS).astype(int)
+
+
+class Quadratic(NamedTuple):
+    """An expansion of a log likelihood."""
+
+    centre: Array
+    slope: Array
+    curvature: Array
+
+    def at(self, eta: Array) -> Array:
+        distance = eta - self.centre
+        return distance * (self.slope - self.curvature * distance / 2)
+
+
+def first_approximation(guess: np.ndarray) -> Approximation:
+    """At what each observation suggests by itself."""
+    return Approximation(guess, np.zeros(len(guess)), np.float64(0.3), np.float64(1))
+
+
+def expand(function: Callable[[Array], Array], around: Approximation, longest: Array) -> Quadratic:
+    """Match the slopes of a concave, element-wise function one standard deviation either side.
+
+    The curvature is raised where the peak would be more than `longest` away.
+    """
+    reach = jnp.sqrt(around.variance).clip(1e-4, 3)
+    points = around.mean + jnp.stack([-reach, reach])
+    left, right = jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))[1]
+    slope = (left + right) / 2
+    curvature = jnp.maximum((left - right) / (2 * reach), jnp.abs(slope) / longest)
+    return Quadratic(around.mean, slope, curvature)
+
+
+def learn(
+    now: Approximation, before: Array, eta: Array, accepted: Array, sweeps: Array
+) -> Approximation:
+    """Take in one draw. Until `sweeps` is positive, follow the chain and soon forget."""
+    step = jnp.where(sweeps > 0, 3 / (sweeps + _FIRST_WEIGHT), 0.5)
+    distance = eta - now.mean
+    pull = jnp.where(sweeps > 0, 0.4 / jnp.sqrt(sweeps + _FIRST_WEIGHT), 0)
+    variance = (1 - step) * (now.variance + step * distance**2)
+    jumps = jnp.where(variance > 0, (eta - before) ** 2 / (2 * variance), 0)
+    jump = jnp.minimum(total(jumps) / len(eta), 5)
+    return Approximation(
+        now.mean + step * distance,
+        variance,
+        (now.share + pull * (_WANTED_ACCEPTANCE - accepted)).clip(0, 1),
+        now.mobility + jnp.where(sweeps > 0, step / 2, 0) * (jump - now.mobility),
+    )

@@ -1,0 +1,52 @@
+"""Which steps a model needs, and in what order."""
+
+import itertools
+from collections.abc import Sequence
+
+from smss_jax.kernels.auxiliary_mixture import AuxiliaryMixture
+from smss_jax.kernels.base import Step, Update
+from smss_jax.kernels.coefficient_move import CoefficientMove
+from smss_jax.kernels.collapsed_move import CollapsedMove
+from smss_jax.kernels.dispersion import Dispersion
+from smss_jax.kernels.ffbs import FFBS
+from smss_jax.kernels.inclusion_rates import InclusionRates
+from smss_jax.kernels.indicator_block import IndicatorBlock
+from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.sign_switch import SignSwitch
+from smss_jax.kernels.stretch import Stretch
+from smss_jax.modelling.problem import Layout
+
+
+def scheme(layout: Layout, collapsed: bool) -> list[Step]:
+    """The default steps, or the published ones."""
+    core: list[Step] = [IndicatorBlock(), FFBS()]
+    if collapsed and not layout.fractional and layout.num_scales:
+        core = [CoefficientMove(), CollapsedMove(), Stretch()]
+    auxiliary = AuxiliaryMixture(laplace=collapsed and not layout.fractional)
+    return [InclusionRates(), Dispersion(), auxiliary, NoiseHierarchy(), *core, SignSwitch()]
+
+
+def check_complete(steps: Sequence[Step], layout: Layout) -> None:
+    """Refuse steps that leave a part of the model where it starts."""
+    drawn = {"signs"}.union(*(step.draws(layout) for step in steps))
+    for needed in scheme(layout, collapsed=False):
+        if missing := needed.draws(layout) - drawn:
+            raise ValueError(
+                f"No step draws the {' or the '.join(sorted(missing))} of this model, so the "
+                f"posterior would be wrong. Add {type(needed).__name__} to steps."
+            )
+
+
+def compose(steps: Sequence[Step], layout: Layout) -> tuple[Update, ...]:
+    """The updates of a sweep. Each run of steps that need normal data gets its own auxiliaries."""
+    auxiliary = next((s for s in steps if isinstance(s, AuxiliaryMixture)), AuxiliaryMixture())
+    if list(steps) == [auxiliary]:
+        steps = [IndicatorBlock(), FFBS()]
+    steps = [s for s in steps if not isinstance(s, AuxiliaryMixture) and s.draws(layout)]
+    if any("separable scales" in step.draws(layout) for step in steps):
+        steps = [s._beside_coefficient_move() if isinstance(s, CollapsedMove) else s for s in steps]
+    updates: list[Update] = []
+    for normal, run in itertools.groupby(steps, lambda step: step.needs_normal):
+        own = tuple(step.update for step in run)
+        updates += [auxiliary.around(own)] if normal and auxiliary.draws(layout) else own
+    return tuple(updates)

@@ -1,0 +1,106 @@
+"""The observed site of a front door's model, from `family` and its arguments."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro
+import pandas as pd
+
+from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.checks import check_series
+from smss_jax.modelling.families import FAMILIES
+from smss_jax.modelling.families.base import Family
+from smss_jax.workflows import inputs
+
+_FEWEST_VALUES = 4
+_MOST_CATEGORIES = 30
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A family with its known numbers."""
+
+    family: Family
+    series: inputs.Observed
+    size: Values = 1.0
+    """The exposure or the number of trials."""
+    shape: float | None = None
+    """The value of the family's `shape_site`, if it is known."""
+    categories: pd.Index | None = None
+    baseline: int = 0
+
+    @property
+    def has_noise(self) -> bool:
+        return self.family.link == "identity"
+
+    @property
+    def exposure(self) -> Values:
+        """What divides expected counts into rates. A row with no exposure has a rate of zero."""
+        return np.where(self.size > 0, self.size, 1) if self.family.link == "log" else 1.0
+
+    def observe(self, eta: Values, sigma: Values, y: Values) -> None:
+        """Make the site "y", after that of any unknown shape."""
+        family, shape = self.family, 1.0
+        if site := family.shape_site:
+            shape = numpyro.sample(site.name, site.prior()) if self.shape is None else self.shape
+            shape **= site.power
+        if family.link == "log":
+            with np.errstate(divide="ignore"):
+                eta += np.log(self.size)
+        numpyro.sample("y", family.distribution(eta, sigma * self.size, shape), obs=y)
+
+
+def _family(name: str, link: str | None) -> Family:
+    named = [family for family in FAMILIES if name in family.names]
+    if not named:
+        names = list(dict.fromkeys(name for family in FAMILIES for name in family.names))
+        raise ValueError(f"family must be one of {names}, not {name!r}.")
+    for family in named:
+        if link in (None, family.link):
+            return family
+    raise ValueError(f"The link of {name!r} must be in {[f.link for f in named]}, not {link!r}.")
+
+
+def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
+    if family.names[0] == "categorical":
+        series, categories = inputs.read_categories(y)
+        totals, size = np.bincount(series.values[series.seen].astype(int)), 1.0
+    else:
+        series, categories = inputs.read_counts(y)
+        totals, size = np.nansum(series.values, 0), np.nansum(series.values, 1)
+    if not 2 <= len(categories) <= _MOST_CATEGORIES or categories.map(str).has_duplicates:
+        raise ValueError(
+            f"y must have from 2 to {_MOST_CATEGORIES} categories with distinct names, but has "
+            f"{len(categories)}: {list(categories[:_MOST_CATEGORIES])}. Merge rare ones, or choose "
+            "another family."
+        )
+    if not totals.all():
+        raise ValueError(f"The categories {list(categories[totals == 0])} never occur. Drop them.")
+    if baseline is not None and baseline not in categories:
+        raise ValueError(f"baseline must be one of {list(categories)}, not {baseline!r}.")
+    place = totals.argmax() if baseline is None else categories.get_loc(baseline)
+    return Likelihood(family, series, size, None, categories, int(place))
+
+
+def read_likelihood(y: Any, name: str, link: str | None, **given: Any) -> Likelihood:
+    """`given` are the arguments that only some families take, each None if it was left out."""
+    family = _family(name, link)
+    own = {"log": "exposure", "softmax": "baseline"}.get(
+        family.link, "trials" * (name == "binomial")
+    )
+    shape_name = family.shape_site.name if family.shape_site else ""
+    if stray := [k for k, v in given.items() if v is not None and k not in (own, shape_name)]:
+        raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
+    if family.link == "softmax":
+        found = _with_categories(y, family, given[own])
+    else:
+        series, shape = inputs.read_series(y), given.get(shape_name)
+        if not (shape is None or (isinstance(shape, numbers.Real) and 0 < float(shape) < np.inf)):
+            raise ValueError(f"{shape_name} must be a positive number or None, not {shape!r}.")
+        size = 1.0 if given.get(own) is None else inputs.read_sizes(given[own], series, own)
+        found = Likelihood(family, series, size, None if shape is None else float(shape))
+    values = np.fmax.reduce(found.series.values.reshape(len(found.series.values), -1), axis=1)
+    check_series("y", values, found.series.grid.labels, _FEWEST_VALUES, varied=found.has_noise)
+    return found
