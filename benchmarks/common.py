@@ -79,3 +79,17 @@ def indicators(result):
         posterior[name].to_numpy() for name in posterior if name.endswith(("present", "varies"))
     ]
     return [each for site in sites for each in np.moveaxis(np.atleast_3d(site), 2, 0)]
+
+
+def disagreement(one, other):
+    """The largest gap between posterior means, in Monte Carlo standard errors."""
+
+    def error(values):
+        return np.abs(values).std() / np.sqrt(timing(1, 0, [values]).effective)
+
+    gaps = [
+        abs(np.abs(a).mean() - np.abs(b).mean()) / np.hypot(error(a), error(b))
+        for a, b in zip(one, other, strict=True)
+        if np.ptp(a) and np.ptp(b)
+    ]
+    return max(gaps)

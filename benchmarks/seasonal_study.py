@@ -30,6 +30,8 @@ def report(name, y, seasonal, printed):
         holidays=holidays,
         keep=["seasonal", "trading_days", *holidays],
         slab=1,
+        num_warmup=500,
+        num_samples=1000,
         progress_bar=False,
     )
     order = [*result.inclusion.index[1:], "slope_present"]

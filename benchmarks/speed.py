@@ -41,7 +41,7 @@ def air(seed):
         keep=("seasonal", "trading_days"),
         slab=1,
     )
-    return against_published(search, 2500, 60_000, seed)
+    return against_published(search, 2500, 200_000, seed)
 
 
 def gas_model(y):
@@ -107,20 +107,6 @@ def purse_nuts(seed):
     return against_nuts(purse_model, names, nuts_peer.sample_counts, y, seed)
 
 
-def disagreement(one, other):
-    """The largest gap between posterior means, in Monte Carlo standard errors."""
-
-    def error(values):
-        return np.abs(values).std() / np.sqrt(common.timing(1, 0, [values]).effective)
-
-    gaps = [
-        abs(np.abs(a).mean() - np.abs(b).mean()) / np.hypot(error(a), error(b))
-        for a, b in zip(one, other, strict=True)
-        if np.ptp(a) and np.ptp(b)
-    ]
-    return max(gaps)
-
-
 if __name__ == "__main__":
     cases = {"coal": coal, "gas": gas, "air": air}
     cases |= {"purse": purse, "linz": linz, "tokyo": tokyo, "purse_nuts": purse_nuts}
@@ -134,7 +120,7 @@ if __name__ == "__main__":
         for seed in range(arguments.repeats):
             (ours, our_draws), (peer, peer_draws) = cases[name](seed)
             print(f"{name}\n  ours: {ours}\n  peer: {peer}")
-            gap = disagreement(our_draws, peer_draws)
+            gap = common.disagreement(our_draws, peer_draws)
             print(
                 f"  ratio {ours.rate / peer.rate:,.0f}; means within {gap:.1f} errors", flush=True
             )

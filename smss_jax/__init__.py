@@ -12,20 +12,31 @@ if TYPE_CHECKING:
     from smss_jax.modelling.noise import noise
     from smss_jax.modelling.priors import Flat, Fractional, SpikeSlab
     from smss_jax.modelling.regression import regression
+    from smss_jax.modelling.shrinkage import DoubleGamma, Horseshoe, Lasso, TripleGamma
     from smss_jax.modelling.stationary import autoregressive, cycle
     from smss_jax.modelling.structural import intervention, level, seasonal, slope
+    from smss_jax.modelling.volatility import volatility
     from smss_jax.results.result import ConvergenceWarning, Result
+    from smss_jax.results.system import SystemResult
     from smss_jax.workflows.fit import fit
     from smss_jax.workflows.search import search
+    from smss_jax.workflows.systems import cholesky_sv, tvp_var
+    from smss_jax.workflows.tvp import tvp
 
 __all__ = [
     "SMSS",
     "ConvergenceWarning",
+    "DoubleGamma",
     "Flat",
     "Fractional",
+    "Horseshoe",
+    "Lasso",
     "Result",
     "SpikeSlab",
+    "SystemResult",
+    "TripleGamma",
     "autoregressive",
+    "cholesky_sv",
     "component",
     "cycle",
     "fit",
@@ -40,6 +51,9 @@ __all__ = [
     "seasonal",
     "slope",
     "trading_days",
+    "tvp",
+    "tvp_var",
+    "volatility",
 ]
 
 # Names load on first use, so that the command can answer `--help` without importing JAX.
@@ -53,7 +67,12 @@ _MODULES = {
     "modelling.regression": ("regression",),
     "modelling.stationary": ("autoregressive", "cycle"),
     "modelling.structural": ("intervention", "level", "seasonal", "slope"),
+    "modelling.shrinkage": ("DoubleGamma", "Horseshoe", "Lasso", "TripleGamma"),
+    "modelling.volatility": ("volatility",),
     "results.result": ("ConvergenceWarning", "Result"),
+    "results.system": ("SystemResult",),
+    "workflows.systems": ("cholesky_sv", "tvp_var"),
+    "workflows.tvp": ("tvp",),
     "workflows.fit": ("fit",),
     "workflows.search": ("search",),
 }

@@ -37,6 +37,8 @@ def statistics(sites, misfits):
         found[name] = value
         if name.endswith(("initial", "scale", "states", "start")):
             found[f"|{name}|"] = np.abs(value) / (1 if name[-1] in "st" else sigma)
+        if name.endswith(("initial", "scale")):
+            found[f"log |{name}|"] = np.log(np.abs(value).clip(1e-99)) / 30
         if name.endswith("scale") and 1 < value.shape[1] < 5:
             found[f"{name} products"] = value[:, 1:] * value[:, :1]
     return {name: np.arctan(value) for name, value in found.items()}

@@ -29,8 +29,8 @@ def uk_gas():
     return _logs("UKgas", "1960", "QS")
 
 
-def shared_table(name):
-    path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
+def shared_table(name, folder="data"):
+    path = Path(__file__).parents[2] / "shared" / folder / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"{name}.csv is not distributed with the project")
     table = pd.read_csv(path, index_col=0)

@@ -15,7 +15,11 @@ PAGES = [
 
 
 @pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page",
+    [page if page.parent == ROOT else pytest.param(page, marks=pytest.mark.slow) for page in PAGES],
+    ids=lambda path: path.name,
+)
 def test_examples_run(page, capsys):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):

@@ -14,7 +14,7 @@ from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.reader import extract
 from smss_jax.modelling.recording import Call
-from smss_jax.modelling.unknowns import at_unknowns, unconstrain
+from smss_jax.modelling.unknowns import at_hypers, at_unknowns, unconstrain
 
 
 class Point(NamedTuple):
@@ -48,7 +48,7 @@ def _points(problem: Problem, draws: Mapping[str, np.ndarray]) -> Point:
         own = state_scales[:, clusters == cluster]
         leading = own[np.arange(count), (own != 0).argmax(1)]
         state_scales[:, clusters == cluster] = own * np.sign(leading)[:, None]
-    others = (*layout.foreign, *(unknown.site for unknown in layout.unknowns))
+    others = (*layout.foreign, *(unknown.site for unknown in layout.unknowns + layout.hypers))
     sigma = draws[layout.noise] if layout.noise else np.ones(count)
     return Point(initial, state_scales, sigma, {name: draws[name] for name in others})
 
@@ -61,6 +61,9 @@ def _evaluator(problem: Problem, call: Call) -> Callable[[Point], Array]:
         if layout.foreign:
             moved = extract(layout, call, {name: point.others[name] for name in layout.foreign})
         moved = at_unknowns(moved, unconstrain(moved, np.zeros(layout.num_unknowns), point.others))
+        moved = at_hypers(
+            moved, unconstrain(moved, np.zeros(layout.num_hypers), point.others, True)
+        )
         return _deviance(moved, *point[:3])
 
     return lambda points: jax.lax.map(one, points)
@@ -70,10 +73,10 @@ def dic(
     problem: Problem, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
 ) -> np.ndarray:
     """For each set of draws in `members`, its DIC and its effective number of parameters."""
-    if problem.layout.family.uniforms:
+    if problem.layout.family.uniforms or problem.layout.volatility:
         raise ValueError(
-            "DIC integrates the states out, which needs normal observations. Compare these models "
-            "by their probabilities."
+            "DIC integrates the states out, which needs normal observations of constant "
+            "variance. Compare these models by their probabilities or scores."
         )
     points = _points(problem, draws)
     means = [

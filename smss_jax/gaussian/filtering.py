@@ -25,6 +25,11 @@ class Dynamics(NamedTuple):
     start: Sparse
 
 
+def scalar_dynamics(transition: Array, shock: Array, start: Array) -> Dynamics:
+    """The law of a single state."""
+    return Dynamics(*(Sparse(each.reshape(1, 1), ((0, 1),)) for each in (transition, shock, start)))
+
+
 class Filtered(NamedTuple):
     """What the filter yields. The compiler drops whatever a caller leaves unused."""
 
@@ -74,5 +79,7 @@ def kalman_filter(
     first = (jnp.zeros((states, count)), dynamics.start.gram(), jnp.zeros((count, count)))
     last, history = lax.scan(step, first, (loadings, weights, series, inputs))
     errors, precisions, gains, means, covariances, inflations = history
-    log_det = total(jnp.log(inflations))
+    # Logs cost as much as a small filter, so each serves four times.
+    a, b, c, d = jnp.pad(inflations, (0, -len(weights) % 4), constant_values=1).reshape(4, -1)
+    log_det = total(jnp.log(a * b * c * d))
     return Filtered(errors, precisions, gains, means, covariances, last[2], log_det)

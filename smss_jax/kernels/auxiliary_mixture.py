@@ -21,10 +21,9 @@ from jax import Array
 from smss_jax.gaussian.loops import compile_whole, total
 from smss_jax.kernels import approximation
 from smss_jax.kernels.base import Step, Update
-from smss_jax.kernels.chain import Chain, choose, current_data, predictor
+from smss_jax.kernels.chain import Chain, at_chain, choose, current_data, noise_level, predictor
 from smss_jax.modelling.families.base import Data, Working
 from smss_jax.modelling.problem import Layout, Problem
-from smss_jax.modelling.unknowns import at_unknowns
 from smss_jax.variates.uniforms import uniforms
 
 _SETTLING_SWEEPS = 50
@@ -88,7 +87,9 @@ def _augment_exactly(key: Array, chain: Chain, problem: Problem) -> Working:
     family = problem.layout.family
     (uniform,) = uniforms(key, (family.uniforms, problem.layout.length))
     working = family.augment(uniform, predictor(chain, problem), current_data(chain, problem))[0]
-    return _masked(working._replace(weights=working.weights * chain.sigma**2), problem)
+    return _masked(
+        working._replace(weights=working.weights * noise_level(chain, problem) ** 2), problem
+    )
 
 
 def _augment(
@@ -116,7 +117,7 @@ def _augment(
 def _correct(
     uniform: Array, now: Judged, proposed: Chain, problem: Problem, augmented: Augmented
 ) -> tuple[Judged, Array]:
-    then = _judge(proposed, at_unknowns(problem, proposed.unknowns), augmented)
+    then = _judge(proposed, at_chain(problem, proposed), augmented)
     log_ratio = then.remainder - now.remainder
     # Far from the posterior the approximation overrates every move, so the exact ratio would
     # refuse even those that improve the fit.
@@ -147,10 +148,15 @@ def _update(steps: tuple[Update, ...], laplace: bool, correct: bool) -> Update:
             before = now.eta
         else:
             working = _augment_exactly(key, chain, problem)
-        normal = replace(problem, response=working.response, weights=working.weights)
+        normal = replace(
+            problem,
+            response=working.response,
+            weights=working.weights,
+            steady_weights=working.weights,
+        )
         (chances,), probabilities = uniforms(accept_key, (len(steps),)), []
         for step, own, chance in zip(steps, keys, chances, strict=True):
-            chain = step(own, chain, at_unknowns(normal, chain.unknowns))
+            chain = step(own, chain, at_chain(normal, chain))
             if correct and problem.layout.family.corrected:
                 now, probability = _correct(chance, now, chain, problem, augmented)
                 chain = now.chain

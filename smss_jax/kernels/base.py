@@ -14,14 +14,14 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from smss_jax.kernels.chain import Chain, first_chain
+from smss_jax.kernels.chain import Chain, at_chain
 from smss_jax.kernels.sites import parameter_sites, path_sites, with_sites
+from smss_jax.kernels.starting import first_chain
 from smss_jax.kernels.sweeping import Plan, Update, sweep
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.reader import Reading, extract, read
 from smss_jax.modelling.recording import Call, record_model
-from smss_jax.modelling.unknowns import at_unknowns
 
 Problems = tuple[Problem, ...]
 
@@ -48,7 +48,7 @@ def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], problems: Problems
         effects = {"signal": offsets, "seasonal": jnp.zeros_like(offsets)}
     for chain, problem in zip(chains, problems, strict=True):
         held = {group.indicator for group in problem.layout.groups if group.held}
-        paths, own = path_sites(chain, at_unknowns(problem, chain.unknowns))
+        paths, own = path_sites(chain, at_chain(problem, chain))
         z |= {k: v for k, v in (parameter_sites(chain, problem) | paths).items() if k not in held}
         if offsets is not None:
             here = np.arange(offsets.shape[1]) == problem.layout.outcome.category

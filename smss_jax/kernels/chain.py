@@ -1,25 +1,31 @@
 """The state of one chain, for one linear predictor."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smss_jax.gaussian.loops import dot, total
-from smss_jax.kernels.approximation import Approximation, first_approximation
-from smss_jax.kernels.proposal import Proposal, first_proposal
-from smss_jax.kernels.schedule import separable_scales
+from smss_jax.kernels.approximation import Approximation
+from smss_jax.kernels.proposal import Pair, Proposal
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.families.base import Data
 from smss_jax.modelling.problem import Problem
-from smss_jax.modelling.unknowns import shape_start
+from smss_jax.modelling.unknowns import at_hypers, at_unknowns
 
 T = TypeVar("T")
 
 UNRESTRICTED_SWEEPS = 1000
 """The paper's number of sweeps before selection begins; at most a quarter of the warm-up."""
+
+
+class VolatilityState(NamedTuple):
+    """The standard path at times 0 to T, and the moments of the persistence and the scale."""
+
+    path: Values
+    tuning: Pair
 
 
 class Chain(NamedTuple):
@@ -40,6 +46,9 @@ class Chain(NamedTuple):
     pool_rates: Values
     unknowns: Values
     """The unconstrained parameters of the components' dynamics."""
+    hypers: Values
+    """Likewise their hyperparameters."""
+    volatility: VolatilityState
     proposal: Proposal
     acceptance: Values
     """The share of the last sweep's collapsed proposals that was accepted."""
@@ -86,59 +95,32 @@ def predictor(chain: Chain, problem: Problem) -> Array:
     return problem.offset + signal(chain, problem)
 
 
+def log_variances(chain: Chain, problem: Problem) -> Array:
+    """The h_t of a volatility, for a problem `at_chain`."""
+    settings = problem.volatility_settings
+    return settings["mean"] + settings["scale"] * chain.volatility.path[1:]
+
+
+def at_chain(problem: Problem, chain: Chain) -> Problem:
+    """The problem at the chain's dynamics, hyperparameters and volatility."""
+    problem = at_hypers(at_unknowns(problem, chain.unknowns), chain.hypers)
+    if not problem.layout.volatility:
+        return problem
+    return replace(
+        problem, weights=problem.steady_weights * jnp.exp(-log_variances(chain, problem))
+    )
+
+
+def noise_level(chain: Chain, problem: Problem) -> Array:
+    """Sigma, or the path of a volatility."""
+    return jnp.exp(log_variances(chain, problem) / 2) if problem.layout.volatility else chain.sigma
+
+
 def current_data(chain: Chain, problem: Problem) -> Data:
     """The data at the chain's noise and shape."""
     (values, size, shape), site = problem.data, problem.layout.shape
-    return Data(values, size * chain.sigma, shape * chain.shape ** site[1] if site else shape)
-
-
-def first_chain(problem: Problem, num_warmup: int) -> Chain:
-    """A start in the unrestricted model, in the units of the data. NumPy, so nothing compiles."""
-    layout, seen = problem.layout, problem.weights > 0
-    initial = problem.fit_certain()
-    residuals = (np.sqrt(problem.weights) * (problem.response - problem.design @ initial))[seen]
-    roughness = np.sqrt(
-        np.sum(np.diff(residuals) ** 2) / max(2 * seen.sum() - 2, 1) + problem.floor
-    )
-    sigma = roughness if layout.noise else 1.0
-
-    transition, shocks = problem.dynamics.transition.values, problem.dynamics.shocks.values
-    rng = np.random.default_rng(0)
-    states = np.zeros((layout.length + 1, layout.num_states))
-    for time, push in enumerate(rng.standard_normal((layout.length, shocks.shape[1])) @ shocks.T):
-        states[time + 1] = transition @ states[time] + push
-    # Each path starts at a few times the size of the noise, or at that size behind a link.
-    paths = (problem.loadings * states[1:]) @ problem.scale_map.values
-    sizes = np.sqrt(problem.weights @ paths**2 / problem.count)
-    size = max(roughness, 1.0) if layout.family.corrected else 3 * sigma
-    scales = size / np.where(sizes > 0, sizes, 1)
-
-    # A wide regression starts empty. With every coefficient varying it would fit the noise, and
-    # the slabs, which shrink with sigma, would then give it no reason to drop any.
-    included = problem.probability > 0
-    wide = layout.block_of[layout.num_initial + separable_scales(layout)[0]]
-    for part in layout.parts:
-        if part.scale and part.scale.blocks.first in wide:
-            for group in filter(None, (part.initial, part.scale)):
-                included[group.blocks.at] = problem.probability[group.blocks.at] == 1
-    unknowns, guess = (
-        np.zeros(layout.num_unknowns),
-        np.asarray(layout.family.guess(problem.data)[0]),
-    )
-    return Chain(
-        coefficients=np.concatenate([initial, scales]) * included[layout.block_of],
-        included=included,
-        started=included,
-        states=states,
-        sigma=np.float64(sigma),
-        noise_rate=problem.noise.shape * sigma**2,
-        shape=shape_start(problem.shape_prior) if layout.shape else np.float64(1),
-        pool_rates=np.full(len(layout.pools), 0.5),
-        unknowns=unknowns,
-        proposal=first_proposal(np.log(scales), np.log(sigma), unknowns),
-        acceptance=np.float64(1),
-        approximation=first_approximation(guess if layout.family.corrected else guess[:0]),
-        correction=np.float64(1),
-        iteration=np.int32(0),
-        num_warmup=np.int32(num_warmup),
+    return Data(
+        values,
+        size * noise_level(chain, problem),
+        shape * chain.shape ** site[1] if site else shape,
     )

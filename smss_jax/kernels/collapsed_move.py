@@ -35,6 +35,7 @@ from smss_jax.kernels.conjugate import (
 from smss_jax.kernels.ffbs import state_update
 from smss_jax.kernels.scale_moves import Position, Scored, draw_moves, metropolis, move_shapes
 from smss_jax.kernels.schedule import in_direction, schedule
+from smss_jax.kernels.shrunk import is_shrunk, shrunk
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.unknowns import at_unknowns, constrain
 from smss_jax.variates.uniforms import uniforms
@@ -66,7 +67,9 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
         if layout.conjugate:
             rate = regression.rate(dot(jnp.exp(scores - log_evidence), squares))
             position = position._replace(log_sigma=jnp.log(rate / regression.shape) / 2)
-        return Scored(position, log_evidence - filtered.log_det / 2 + log_prior, bordered, scores)
+        return Scored(
+            position, log_evidence - filtered.log_det / 2 + log_prior, densities, bordered, scores
+        )
 
     return score
 
@@ -76,12 +79,17 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
     layout, count = problem.layout, problem.layout.num_scales
     regression = Regression(chain, problem, layout.num_initial, _MOST_PRESENT)
     plan = schedule(layout, leave_separable)
-    for_slabs, for_order, *uniform = uniforms(
-        key, slab_uniforms(layout), (2,), *move_shapes(chain, plan), *regression.uniform_shapes
+    for_slabs, for_order, for_sizes, *uniform = uniforms(
+        key,
+        slab_uniforms(layout, layout.num_initial),
+        (2,),
+        (count,),
+        *move_shapes(chain, plan),
+        *regression.uniform_shapes,
     )
-    for_moves, for_rest = uniform[:4], uniform[4:]
+    for_moves, for_rest = uniform[:5], uniform[5:]
     blocks = slice(regression.num_blocks, None)
-    moves = draw_moves(for_moves, plan, chain, inclusion_probability(chain, problem)[blocks])
+    moves = draw_moves(for_moves, plan, chain, problem)
     # A correction needs the whole step to be reversible. So its moves run in either direction, and
     # where `present` is drawn singly, either that happens or they do.
     either = layout.family.corrected and len(regression.free) > len(regression.enumerated)
@@ -91,12 +99,15 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
 
     scales = split_coefficients(chain, problem)[1]
     log_ratios = jnp.where(scales == 0, chain.proposal.mean[1, :count], jnp.log(jnp.abs(scales)))
+    if (poles := is_shrunk(layout)[layout.num_initial :]).any():
+        sizes = shrunk(problem, layout.num_initial + np.arange(count)).sizes(for_sizes, scales)
+        log_ratios = jnp.where(poles, sizes, log_ratios)
     log_sigma = jnp.log(chain.sigma)
     signs = jnp.where(scales < 0, -1.0, 1.0)
     position = Position(
         chain.included[blocks], signs, log_ratios - log_sigma, log_sigma, chain.unknowns
     )
-    score = _scorer(regression, prior_variances(for_slabs, chain, problem))
+    score = _scorer(regression, prior_variances(for_slabs, chain, problem, layout.num_initial))
     # The first move scores the present position, so that the filter is compiled only once.
     unscored = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, position))
     last, accepted = lax.scan(
@@ -111,13 +122,15 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
 
     drawn = regression.draw(for_rest, last.bordered, last.scores, hold=either & ~singly)
     position = last.position
+    negligible = poles & (position.coordinates[:count] < chain.proposal.least)
     learnt = proposal.learn(
         chain.proposal,
         position.coordinates,
-        proposal.in_use(layout, position.on),
+        proposal.in_use(layout, position.on & ~negligible),
         chain.iteration,
         ~is_unrestricted(chain),
     )
+    moved = max(len(accepted) - 1, 1)
     drawn = drawn._replace(
         coefficients=jnp.append(
             drawn.coefficients[: layout.num_initial], position.ratios * drawn.sigma
@@ -125,7 +138,7 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
         included=jnp.append(drawn.included[: regression.num_blocks], position.on),
         unknowns=position.unknowns,
         proposal=choose(chain.iteration < chain.num_warmup, learnt, chain.proposal),
-        acceptance=total(accepted[1:].astype(float)) / max(len(accepted) - 1, 1),
+        acceptance=total(accepted[-moved:].astype(float)) / moved,
     )
     return choose(jnp.isfinite(last.log_posterior), drawn, chain)
 
@@ -175,7 +188,11 @@ class CollapsedMove(Step):
                 "CollapsedMove cannot run under a Fractional prior, which is defined given the "
                 "states. Use IndicatorBlock and FFBS."
             )
-        return {"coefficients", "states", "noise"} if layout.num_scales else set()
+        return (
+            {"coefficients", "inverse gamma scales", "states", "noise"}
+            if layout.num_scales
+            else set()
+        )
 
     @property
     def update(self) -> Update:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from smss_jax.gaussian import regression
 from smss_jax.gaussian.loops import dot, log_total_exp, put, total
 from smss_jax.kernels.chain import Chain, inclusion_probability
+from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
 from smss_jax.modelling.distributions import log_slab_density
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
@@ -25,23 +27,35 @@ def _block_totals(layout: Layout, values: Array) -> Array:
     return dot(values, jnp.asarray(block_of[:, None] == np.unique(block_of), float))
 
 
-def slab_uniforms(layout: Layout) -> tuple[int, int]:
+def slab_uniforms(layout: Layout, width: int | None = None) -> tuple[int]:
     """The shape of the uniforms that `prior_variances` takes."""
-    return GAMMA_UNIFORMS, int((layout.per_block("kind") == "student").sum())
+    heavy = (layout.per_block("kind") == "student").sum()
+    return (int(GAMMA_UNIFORMS * heavy + VARIANCE_UNIFORMS * is_shrunk(layout)[:width].sum()),)
 
 
-def prior_variances(uniform: Array, chain: Chain, problem: Problem) -> Array:
-    """Each coefficient's prior variance at sigma = 1.
+def prior_variances(
+    uniform: Array, chain: Chain, problem: Problem, width: int | None = None
+) -> Array:
+    """Each coefficient's prior variance at sigma = 1; of shrunken ones, only the first `width`.
 
     A Student t slab is a normal whose variance B0 is inverse gamma. B0 is drawn here from its
-    conditional, afresh for each step that needs it, so that no step can meet a stale one.
+    conditional, afresh for each step that needs it, so that no step can meet a stale one. So is
+    the local variance of a shrinkage prior.
     """
     layout, variances = problem.layout, problem.prior_scale**2
     heavy = np.flatnonzero(layout.per_block("kind") == "student")
+    uniform, for_poles = jnp.split(uniform, [GAMMA_UNIFORMS * len(heavy)])
+    if len(poles := np.flatnonzero(is_shrunk(layout)[:width])):
+        prior = shrunk(problem, poles)
+        logs = prior.draw_log_variances(
+            for_poles.reshape(-1, len(poles)), chain.coefficients[poles]
+        )
+        variances = put(variances, poles, prior.variances(logs))
     if not heavy.size:
         return variances
+    uniform = uniform.reshape(-1, len(heavy))
     unit = jnp.where(layout.per_column("relative"), chain.sigma**2, 1)
-    squares = _block_totals(layout, chain.coefficients**2 / (unit * variances))[heavy]
+    squares = _block_totals(layout, chain.coefficients**2 / (unit * problem.prior_scale**2))[heavy]
     df, size = problem.df[heavy], (chain.included * layout.block_sizes)[heavy]
     # A tiny df gives variances beyond the range of floats, where the block is as good as flat.
     limit = np.log(jnp.finfo(variances.dtype).max) / 2
@@ -54,11 +68,17 @@ def log_scale_prior(problem: Problem, columns: np.ndarray, logs: Array, log_sigm
     """The prior density of log |scale| for included scales, with slab variances integrated out."""
     layout = problem.layout
     kinds, relative = layout.per_column("kind")[columns], layout.per_column("relative")[columns]
+    sizes, df = logs, problem.df[layout.block_of[columns]]
     logs = logs - jnp.where(relative, log_sigma, 0) - jnp.log(problem.prior_scale[columns])
     density = logs + np.log(2)
-    for kind, df in (("normal", None), ("student", problem.df[layout.block_of[columns]])):
+    for kind, own in (("normal", None), ("student", df)):
         if kind in kinds:
-            density += jnp.where(kinds == kind, log_slab_density(jnp.exp(2 * logs), 1, df), 0)
+            density += jnp.where(kinds == kind, log_slab_density(jnp.exp(2 * logs), 1, own), 0)
+    if "inverse_gamma" in kinds:
+        inverse = np.log(2) - gammaln(df) - 2 * df * logs - jnp.exp(-2 * logs)
+        density = jnp.where(kinds == "inverse_gamma", inverse, density)
+    if "shrunk" in kinds:
+        density = jnp.where(kinds == "shrunk", shrunk(problem, columns).log_density(sizes), density)
     return density
 
 
@@ -91,7 +111,10 @@ class Regression:
         # Working from the present fit of the columns that are always in keeps the Gram matrix
         # free of cancellation, however far the series is from zero.
         reference = jnp.where(problem.certain, chain.coefficients[: layout.num_initial], 0)
-        self.reference = jnp.pad(reference, (0, width - layout.num_initial))
+        reference = jnp.pad(reference, (0, width - layout.num_initial))
+        # Scales with an inverse gamma prior are not conjugate here, and stay as they are.
+        self.drawn = self.kinds != "inverse_gamma"
+        self.reference = jnp.where(self.drawn, reference, chain.coefficients[:width])
 
         share = 1 - problem.fraction
         flat = 0 if layout.fractional else (self.kinds == "flat").sum()
@@ -105,11 +128,13 @@ class Regression:
     def border(self, gram: Array, variances: Array, sigma: Array) -> Bordered:
         """Add the prior to the Gram matrix of the columns and the response."""
         problem, layout, width = self.problem, self.problem.layout, self.width
-        proper = np.isin(self.kinds, ("normal", "student"))
+        proper = np.isin(self.kinds, ("normal", "student", "shrunk"))
         unit = jnp.where(layout.per_column("relative")[:width], 1, sigma**2)
         precision = jnp.where(proper, unit / variances[:width], 0)
         matrix = regression.add_prior(gram, problem.prior_mean[:width] - self.reference, precision)
-        size = jnp.where(proper, precision, jnp.where(self.kinds == "flat", 1, problem.fraction))
+        size = jnp.where(
+            proper, precision, jnp.where(self.kinds == "fractional", problem.fraction, 1)
+        )
         probability = inclusion_probability(self.chain, problem)[: self.num_blocks]
         inside = jnp.log(probability) + _block_totals(layout, jnp.log(size)) / 2
         return Bordered(matrix, jnp.stack([jnp.log1p(-probability), inside], axis=1), sigma)
@@ -133,7 +158,10 @@ class Regression:
         is_free = np.isin(self.block_of, free)
         order = np.append(np.argsort(is_free, kind="stable"), self.width)
         held = self.block_of[~is_free]
-        active = included[held] if layout.searched[held].any() else None
+        always = ~layout.searched[held] & ~np.isin(
+            self.kinds[~is_free], ("shrunk", "inverse_gamma")
+        )
+        active = None if always.all() else included[held] & self.drawn[~is_free]
         matrix = bordered.matrix
         if not np.array_equal(order, np.arange(len(order))):
             matrix = matrix[order][:, order]
@@ -188,7 +216,7 @@ class Regression:
                 drawn = regression.move_singly(thresholds, *reduced, before, backwards)
             included = put(included, self.free, drawn)
 
-        active = included[self.block_of]
+        active = included[self.block_of] & self.drawn
         factor = regression.eliminate(bordered.matrix, self.width, active)
         sigma = bordered.sigma
         if layout.conjugate:

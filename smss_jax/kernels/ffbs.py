@@ -11,7 +11,7 @@ from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.kernels.base import Step, Update
 from smss_jax.kernels.chain import Chain, split_coefficients
 from smss_jax.modelling.problem import Layout, Problem
-from smss_jax.variates.uniforms import normal, uniforms
+from smss_jax.variates.uniforms import normals, uniforms
 
 
 def draw_states(key: Array, chain: Chain, problem: Problem, method: str) -> Chain:
@@ -19,7 +19,7 @@ def draw_states(key: Array, chain: Chain, problem: Problem, method: str) -> Chai
     smoother = SMOOTHERS[method]
     initial, scales = split_coefficients(chain, problem)
     states = smoother.draw(
-        normal(*uniforms(key, (smoother.num_normals(problem.dynamics, problem.layout.length),))),
+        normals(*uniforms(key, (smoother.num_normals(problem.dynamics, problem.layout.length),))),
         problem.dynamics,
         problem.loadings * problem.scale_map.times(scales),
         problem.weights / chain.sigma**2,

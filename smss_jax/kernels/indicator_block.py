@@ -20,7 +20,8 @@ def draw_indicator_block(key: Array, chain: Chain, problem: Problem, most: int) 
     regression = Regression(chain, problem, len(chain.coefficients), most)
     for_slabs, *rest = uniforms(key, slab_uniforms(problem.layout), *regression.uniform_shapes)
     paths = problem.scale_map.transposed_times((problem.loadings * chain.states[1:]).T).T
-    columns = jnp.column_stack([problem.design, paths, regression.response(problem.design)])
+    columns = jnp.column_stack([problem.design, paths])
+    columns = jnp.column_stack([columns, regression.response(columns)])
     gram = cross_products(columns, problem.weights)
     variances = prior_variances(for_slabs, chain, problem)
     return regression.draw(rest, regression.border(gram, variances, chain.sigma))
@@ -51,6 +52,8 @@ class IndicatorBlock(Step):
         self.max_enumerated = max_enumerated
 
     def draws(self, layout: Layout) -> set[str]:
+        if not layout.groups:
+            return set()
         return {"coefficients", "noise"} if layout.conjugate else {"coefficients"}
 
     @property

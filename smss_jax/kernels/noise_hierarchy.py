@@ -33,7 +33,7 @@ def _move_variance(
 def draw_noise(key: Array, chain: Chain, problem: Problem) -> Chain:
     """C0 given sigma (2010 paper, section 3.3); then sigma, unless it is conjugate."""
     layout, prior = problem.layout, problem.noise
-    extra = () if layout.conjugate else ((GAMMA_UNIFORMS,), slab_uniforms(layout))
+    extra = () if layout.conjugate else ((GAMMA_UNIFORMS,), slab_uniforms(layout, 0))
     for_rate, *rest = uniforms(key, (GAMMA_UNIFORMS,), *extra)
     rate = prior.rate
     if layout.noise_kind == "hierarchical":
@@ -46,7 +46,7 @@ def draw_noise(key: Array, chain: Chain, problem: Problem) -> Chain:
     for_noise, for_slabs = rest
     scaled = (chain.included[layout.block_of] & layout.per_column("relative")).astype(float)
     distances = (chain.coefficients - problem.prior_mean) ** 2
-    squares = dot(scaled, distances / prior_variances(for_slabs, chain, problem))
+    squares = dot(scaled, distances / prior_variances(for_slabs, chain, problem, 0))
     squares += dot(problem.weights, (problem.response - signal(chain, problem)) ** 2)
     shape = prior.shape + (problem.count + total(scaled)) / 2
     rate += (squares + problem.floor) / 2

@@ -29,6 +29,8 @@ class Proposal(NamedTuple):
     count: Values
     inclusion: Values
     """How often each scale was in the model."""
+    least: Values
+    """The log of a scale too small to tell from zero. Under shrinkage, it counts as out."""
 
     def fitted(self, used: Values) -> tuple[Array, Array]:
         """The centre and spread of each coordinate."""
@@ -50,12 +52,14 @@ def in_use(layout: Layout, on: Array) -> Array:
     return jnp.concatenate(used)
 
 
-def first_proposal(log_scales: np.ndarray, log_sigma: float, unknowns: np.ndarray) -> Proposal:
+def first_proposal(
+    log_scales: np.ndarray, log_sigma: float, unknowns: np.ndarray, least: np.ndarray
+) -> Proposal:
     """A wide proposal around a guess."""
     mean = np.concatenate([log_scales, [log_sigma], unknowns])
     variance = np.where(np.arange(len(mean)) == len(log_scales), 0.25, 2.0)
     moments = (np.stack([each, each]) for each in (mean, variance, np.zeros(len(mean))))
-    return Proposal(*moments, inclusion=np.full(len(log_scales), 0.5))  # type: ignore[misc]
+    return Proposal(*moments, inclusion=np.full(len(log_scales), 0.5), least=least)  # type: ignore[misc]
 
 
 def learn(
@@ -71,7 +75,35 @@ def learn(
         (1 - step) * (proposal.variance + step * distance**2),
         proposal.count + rows,
         proposal.inclusion + jnp.where(selecting, 3 / (sweeps + _FIRST_WEIGHT), 0) * surprise,
+        proposal.least,
     )
+
+
+class Pair(NamedTuple):
+    """Running moments of two correlated coordinates."""
+
+    mean: Values
+    covariance: Values
+
+    def learn(self, values: Array, sweeps: Array) -> "Pair":
+        step, distance = 3 / (sweeps + _FIRST_WEIGHT), values - self.mean
+        covariance = (1 - step) * (self.covariance + step * distance * distance[:, None])
+        return Pair(self.mean + step * distance, covariance)
+
+    def _root(self) -> tuple[Array, Array, Array]:
+        (a, b), (_, c) = self.covariance + 1e-4 * np.eye(2)
+        return jnp.sqrt(a), b / jnp.sqrt(a), jnp.sqrt(c - b**2 / a)
+
+    def draw(self, steps: Array) -> Array:
+        """Rows of two coordinates, from two rows of `student` steps."""
+        first, lean, second = self._root()
+        return self.mean + jnp.stack([first * steps[0], lean * steps[0] + second * steps[1]], 1)
+
+    def log_densities(self, values: Array) -> Array:
+        """Of the first coordinate, and of the second given it."""
+        (first, lean, second), distance = self._root(), (values - self.mean).T
+        centres = jnp.stack([0 * distance[0], lean * distance[0] / first])
+        return jnp.log(_student_density(distance, centres, jnp.stack([first, second])[:, None]))
 
 
 def student(uniform: Array) -> Array:

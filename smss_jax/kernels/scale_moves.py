@@ -15,9 +15,12 @@ from jax import Array
 
 from smss_jax.gaussian.loops import total
 from smss_jax.kernels import proposal
-from smss_jax.kernels.chain import Chain, choose
+from smss_jax.kernels.chain import Chain, choose, inclusion_probability
 from smss_jax.kernels.conjugate import Bordered
 from smss_jax.kernels.schedule import Schedule, touched, traded
+from smss_jax.kernels.shrunk import is_shrunk, shrunk
+from smss_jax.modelling.problem import Problem
+from smss_jax.modelling.shrinkage import SIZE_UNIFORMS
 
 _TRADE_SPREAD = 0.5
 """Of the log of a scale that makes up for another."""
@@ -48,6 +51,8 @@ class Scored(NamedTuple):
 
     position: Position
     log_posterior: Array
+    log_priors: Array
+    """Of each scale's log."""
     bordered: Bordered
     scores: Array
 
@@ -62,6 +67,8 @@ class Move(NamedTuple):
     reach: Array
     least_spread: Array
     shift: Array
+    from_prior: Array
+    prior_draws: Array
     inclusion: Array
     signs: Array
     switches: Array
@@ -72,12 +79,18 @@ def move_shapes(chain: Chain, plan: Schedule) -> tuple[tuple[int, ...], ...]:
     """The shapes of the uniforms that `draw_moves` takes."""
     moves, coordinates = len(plan.widths), chain.proposal.mean.shape[1]
     steps = proposal.STUDENT_UNIFORMS, moves, coordinates
-    return (3,), (2, moves), steps, (2, moves, len(chain.proposal.inclusion))
+    scales = moves, len(chain.proposal.inclusion)
+    return (3,), (2, moves), steps, (2, *scales), (SIZE_UNIFORMS * ("prior" in plan.kinds), *scales)
 
 
-def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, prior: Array) -> Move:
-    """All moves of a sweep, along the first axis. `prior` is each scale's inclusion probability."""
-    (for_choice, for_moves, for_steps, for_scales), count = uniforms, len(prior)
+def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, problem: Problem) -> Move:
+    """All moves of a sweep, along the first axis."""
+    (for_choice, for_moves, for_steps, for_scales, for_prior), layout = uniforms, problem.layout
+    count, columns = layout.num_scales, layout.num_initial + np.arange(layout.num_scales)
+    prior = inclusion_probability(chain, problem)[layout.block_of[columns]]
+    from_prior, prior_draws = (plan.kinds[:, None] == "prior") & is_shrunk(layout)[columns], 0.0
+    if from_prior.any():
+        prior_draws = shrunk(problem, columns).draw_sizes(for_prior)  # type: ignore[assignment]
     switched, making_up = traded(plan, for_steps.shape[-1], for_choice[1:])
     local, small = plan.local[:, None] & ~switched, plan.kinds[:, None] == "small"
     frequency = jnp.where(switched[:, :count] | small, 0.5, chain.proposal.inclusion.clip(0.1, 0.9))
@@ -89,6 +102,8 @@ def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, prior: Array
         reach=jnp.where(local, 2 * jnp.exp(-3 * for_moves[0, :, None] ** 2), 1),
         least_spread=jnp.where(small, 1, _TRADE_SPREAD * making_up),
         shift=jnp.where(small, -2.0, 0.0),
+        from_prior=jnp.asarray(from_prior),
+        prior_draws=jnp.broadcast_to(prior_draws, from_prior.shape),
         inclusion=jnp.where(prior % 1 == 0, prior, frequency),
         signs=jnp.where(for_scales[0] < 0.5, -1.0, 1.0),
         switches=for_scales[1],
@@ -116,14 +131,16 @@ def metropolis(
         spreads = jnp.maximum(move.reach * spreads, move.least_spread)
         return jnp.where(move.local, origin.coordinates, centres + move.shift), spreads, folded
 
-    def log_density(values: Array, origin: Position, on: Array) -> Array:
-        densities = proposal.log_density(values, *towards(origin, on))
+    def with_prior(others: Array, own: Array) -> Array:
+        return jnp.append(jnp.where(move.from_prior, own, others[:count]), others[count:])
+
+    def log_density(values: Array, origin: Position, on: Array, log_priors: Array) -> Array:
+        densities = with_prior(proposal.log_density(values, *towards(origin, on)), log_priors)
         drawn = move.touched & jnp.pad(on, (0, len(values) - count), constant_values=True)
         return total(jnp.where(drawn, densities, 0))
 
-    proposed = jnp.where(
-        move.touched, proposal.draw(move.steps, *towards(old, on)), old.coordinates
-    )
+    proposed = with_prior(proposal.draw(move.steps, *towards(old, on)), move.prior_draws)
+    proposed = jnp.where(move.touched, proposed, old.coordinates)
     log_sigma, signs = proposed[count], jnp.where(fresh, move.signs, old.signs)
     then = score(
         Position(on, signs, proposed[:count] - log_sigma, log_sigma, proposed[count + 1 :])
@@ -133,8 +150,8 @@ def metropolis(
     log_ratio = (
         then.log_posterior
         - now.log_posterior
-        + log_density(returned, new, old.on)
-        - log_density(proposed, old, on)
+        + log_density(returned, new, old.on, now.log_priors)
+        - log_density(proposed, old, on, then.log_priors)
         + total(jnp.where(switch, jnp.log(staying / (1 - staying)), 0))
     )
     accept = (move.log_uniform < log_ratio) | (now.log_posterior == -jnp.inf)

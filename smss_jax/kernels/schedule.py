@@ -15,30 +15,37 @@ _WIDEST_MOVE = 10
 """The most scales to propose at once. Acceptance falls geometrically with their number."""
 
 
-def separable_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The scales that are cheaper to move one at a time, and the state of each.
+class Separable(NamedTuple):
+    """Scales that each scale one state of their own."""
 
-    They are those of a wide regression: each scales one random walk that starts at zero.
-    """
-    patterns, scales, states = layout.patterns, list[int](), list[int]()
-    for part in layout.parts if layout.num_scales > _WIDEST_MOVE else ():
-        if (
-            not part.scale
-            or part.build
-            or part.start.size
-            or not 1 < part.states.size == part.scale.columns.size
-        ):
+    scales: np.ndarray
+    states: np.ndarray
+    partners: np.ndarray
+    """For each, the shrunken initial value that moves with it, or -1."""
+
+
+def separable_scales(layout: Layout) -> Separable:
+    """The scales that are better moved one at a time: a wide regression's, or shrunken ones."""
+    patterns, found = layout.patterns, list[tuple[int, int, int]]()
+    for part in layout.parts:
+        count = part.states.size
+        if not part.scale or part.build or count != part.scale.columns.size:
+            continue
+        wide = layout.num_scales > _WIDEST_MOVE and count > 1
+        if not (wide or part.scale.kind == "shrunk") or (part.start.size and not part.random_start):
             continue
         firsts = part.states.first, part.shocks.first, part.scale.columns.first - layout.num_initial
         matrices = patterns.transition, patterns.shocks, patterns.scale_map
         if all(
-            spans[part.states.at]
-            == tuple((first + i, first + i + 1) for i in range(part.states.size))
+            spans[part.states.at] == tuple((first + i, first + i + 1) for i in range(count))
             for spans, first in zip(matrices, firsts, strict=True)
         ):
-            scales += range(firsts[2], firsts[2] + part.states.size)
-            states += range(*part.states)
-    return np.array(scales, int), np.array(states, int)
+            own = part.initial.columns if part.initial and part.initial.kind == "shrunk" else None
+            partners = range(*own) if own and own.size == count else [-1] * count
+            found += zip(
+                range(firsts[2], firsts[2] + count), range(*part.states), partners, strict=True
+            )
+    return Separable(*np.array(found, int).reshape(-1, 3).T)
 
 
 def in_direction(layout: Layout, backwards: Array, moves: T, first: int = 0) -> T:
@@ -72,7 +79,8 @@ class Schedule(NamedTuple):
     """Whether it keeps the indicators and stays near the present values."""
     kinds: np.ndarray
     """A "trade" switches one of the `rivals`, and lets another take a long local step. A "small"
-    move proposes scales far below the usual."""
+    move proposes scales far below the usual, and a "prior" move draws shrunken ones from their
+    prior."""
     rivals: np.ndarray
 
 
@@ -81,7 +89,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
 
     The counts were tuned for effective draws per second on the series in `benchmarks/`.
     """
-    left = separable_scales(layout)[0] if leave_separable else np.zeros(0, int)
+    left = separable_scales(layout).scales if leave_separable else np.zeros(0, int)
     ring = np.setdiff1d(np.arange(layout.num_scales), left)
     index = np.arange(1 + layout.num_unknowns)
     nothing, unknowns, noise = index < 0, index > 0, (index == 0) & bool(layout.noise)
@@ -91,7 +99,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     wide -= 2 * (layout.family.corrected and wide > 2)
     moves += [(min(len(ring), _WIDEST_MOVE), joint, False)] * wide
     moves += [(3, nothing, False)] * (len(ring) // 8)
-    moves += [(1, noise, True)]
+    moves += [(1, noise, True)] * bool(len(ring) or layout.noise)
     # Heavy tails leave room for a noise that is negligible, and so poorly determined.
     if layout.noise and "student" in layout.per_block("kind") and not left.size:
         moves += [(0, noise, True)]
@@ -106,6 +114,8 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     # Auxiliary variables that were drawn without a path only let it in if it is small.
     if layout.family.corrected and len(ring):
         moves, kinds = [*moves, *[(1, nothing, False)] * 2], [*kinds, "small", "small"]
+    if (layout.per_column("kind")[layout.num_initial + ring] == "shrunk").any():
+        moves, kinds = moves + [(1, nothing, False)] * len(ring), kinds + ["prior"] * len(ring)
     return Schedule(ring, *map(np.array, (*zip(*moves, strict=True), kinds)), rivals)  # type: ignore[call-arg, arg-type]
 
 

@@ -11,24 +11,44 @@ from smss_jax.kernels.dispersion import Dispersion
 from smss_jax.kernels.ffbs import FFBS
 from smss_jax.kernels.inclusion_rates import InclusionRates
 from smss_jax.kernels.indicator_block import IndicatorBlock
+from smss_jax.kernels.interweave import Interweave
 from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.shrinkage_hierarchy import ShrinkageHierarchy
 from smss_jax.kernels.sign_switch import SignSwitch
+from smss_jax.kernels.start_variance import StartVariance
 from smss_jax.kernels.stretch import Stretch
+from smss_jax.kernels.value_move import ValueMove
+from smss_jax.kernels.volatility import Volatility
 from smss_jax.modelling.problem import Layout
 
 
 def scheme(layout: Layout, collapsed: bool) -> list[Step]:
     """The default steps, or the published ones."""
+    collapsed &= not layout.fractional
     core: list[Step] = [IndicatorBlock(), FFBS()]
-    if collapsed and not layout.fractional and layout.num_scales:
-        core = [CoefficientMove(), CollapsedMove(), Stretch()]
-    auxiliary = AuxiliaryMixture(laplace=collapsed and not layout.fractional)
-    return [InclusionRates(), Dispersion(), auxiliary, NoiseHierarchy(), *core, SignSwitch()]
+    last: list[Step] = []
+    if collapsed and layout.num_scales:
+        core, last = [CoefficientMove(), CollapsedMove()], [Stretch()]
+    elif {"shrunk", "inverse_gamma"} & set(layout.per_block("kind")):
+        last = [Interweave()]
+    return [
+        InclusionRates(),
+        Dispersion(),
+        AuxiliaryMixture(laplace=collapsed),
+        NoiseHierarchy(),
+        *[ValueMove()] * collapsed,
+        *core,
+        Volatility(collapsed=collapsed),
+        *last,
+        ShrinkageHierarchy(),
+        StartVariance(),
+        SignSwitch(),
+    ]
 
 
 def check_complete(steps: Sequence[Step], layout: Layout) -> None:
     """Refuse steps that leave a part of the model where it starts."""
-    drawn = {"signs"}.union(*(step.draws(layout) for step in steps))
+    drawn = {"signs", "centred scales"}.union(*(step.draws(layout) for step in steps))
     for needed in scheme(layout, collapsed=False):
         if missing := needed.draws(layout) - drawn:
             raise ValueError(

@@ -13,7 +13,7 @@ from smss_jax.variates.uniforms import uniforms
 @compile_whole
 def switch_signs(key: Array, chain: Chain, problem: Problem) -> Chain:
     """Step (c). Scales that share states switch together, or the likelihood would change."""
-    of_states, of_scales = problem.layout.sign_clusters(with_scales=True)
+    of_states, _, of_scales = problem.layout.clusters
     (uniform,) = uniforms(key, (int(max(*of_states, *of_scales)) + 1,))
     signs = jnp.where(uniform < 0.5, -1.0, 1.0)
     initial, scales = split_coefficients(chain, problem)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax.gaussian.loops import compile_whole, total
-from smss_jax.kernels.chain import Chain, current_data, split_coefficients
+from smss_jax.kernels.chain import Chain, current_data, noise_level, split_coefficients
 from smss_jax.modelling.arrays import Values, as_float, namespace
 from smss_jax.modelling.distributions import rebuild_states
 from smss_jax.modelling.problem import Part, Problem
@@ -21,6 +21,7 @@ def _path_shape(problem: Problem, part: Part) -> tuple[int, ...]:
 def parameter_sites(chain: Chain, problem: Problem) -> dict[str, Array]:
     """The sites that have no time axis, held indicators included."""
     layout, sites = problem.layout, constrain(problem, chain.unknowns)[0]
+    sites |= constrain(problem, chain.hypers, hypers=True)[0]
     for group in layout.groups:
         sites[group.site] = chain.coefficients[group.columns.at].reshape(group.shape)
         if group.indicator:
@@ -32,7 +33,8 @@ def parameter_sites(chain: Chain, problem: Problem) -> dict[str, Array]:
         sites[layout.shape[0]] = chain.shape
     for part in layout.parts:
         if part.start_site:
-            sites[part.start_site] = chain.states[0, part.states.at]
+            own = chain.volatility.path[:1] if part.volatility else chain.states[0, part.states.at]
+            sites[part.start_site] = own
     return sites | {name: chain.pool_rates[index] for index, name in enumerate(layout.pools)}
 
 
@@ -46,6 +48,10 @@ def path_sites(chain: Chain, problem: Problem) -> tuple[dict[str, Array], dict[s
     varying = problem.own_loadings * problem.scale_map.times(scales) * chain.states[1:]
     stored = problem.readout.times(chain.states[1:].T).T
     for part, gain in zip(layout.parts, problem.gains, strict=True):
+        if part.volatility and part.states_site:
+            sites[part.name] = noise_level(chain, problem)
+            sites[part.states_site] = chain.volatility.path[1:]
+            continue
         sites[part.name] = total(varying[:, part.states.at], 1)
         if part.initial:
             sites[part.name] += total(fixed[:, part.initial.columns.at], 1)
@@ -70,13 +76,24 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
             raise ValueError(f"The initial value of '{site}' needs {np.size(current)} elements.")
         return xp.reshape(as_float(values[site]), np.shape(current))
 
-    groups = layout.groups
-    included = xp.concatenate([flat(g.indicator, chain.included[g.blocks.at]) for g in groups]) != 0
+    def joined(arrays: list[Values]) -> Values:
+        return xp.concatenate([np.zeros(0), *arrays])
+
+    groups, volatility = layout.groups, chain.volatility
+    included = joined([flat(g.indicator, chain.included[g.blocks.at]) for g in groups]) != 0
     included = (included | (problem.probability == 1)) & (problem.probability > 0)
-    coefficients = xp.concatenate([flat(g.site, chain.coefficients[g.columns.at]) for g in groups])
+    coefficients = joined([flat(g.site, chain.coefficients[g.columns.at]) for g in groups])
     states = []
     for part in layout.parts:
         path = chain.states[:, part.states.at]
+        if part.volatility:
+            own = [
+                flat(part.start_site, volatility.path[:1]),
+                flat(part.states_site, volatility.path[1:]),
+            ]
+            volatility = volatility._replace(path=joined(own))
+            states.append(path)
+            continue
         origin, path = flat(part.start_site, path[0]), path[1:]
         if part.states_site in values:
             dynamics = at_unknowns(problem, unknowns).dynamics
@@ -93,4 +110,6 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
         shape=flat(layout.shape[0] if layout.shape else None, chain.shape),
         pool_rates=xp.asarray(rates, float),
         unknowns=unknowns,
+        hypers=unconstrain(problem, chain.hypers, values, hypers=True),
+        volatility=volatility,
     )

@@ -5,6 +5,7 @@ normal approximation follows it along that ridge.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smss_jax.gaussian.loops import compile_whole, total
@@ -42,7 +43,8 @@ class Stretch(Step):
     """Rescale all initial values and scales together, for counts and proportions."""
 
     def draws(self, layout: Layout) -> set[str]:
-        return {"amplitude"} if layout.family.corrected and not layout.fractional else set()
+        normal = np.isin(layout.per_block("kind"), ("normal", "student", "flat")).all()
+        return {"amplitude"} if layout.family.corrected and normal else set()
 
     @property
     def update(self) -> Update:

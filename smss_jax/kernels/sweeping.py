@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax.gaussian.loops import log_total_exp
-from smss_jax.kernels.chain import Chain, signal
+from smss_jax.kernels.chain import Chain, at_chain, signal
 from smss_jax.modelling.problem import Group, Layout, Problem
-from smss_jax.modelling.unknowns import at_unknowns
 
 Update = Callable[[Array, Chain, Problem], Chain]
 """A step: it leaves the posterior invariant on its own. Equal steps share compiled code."""
@@ -37,7 +36,7 @@ def _apply(
     def one_round(_: int, carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         (key, *keys), chain = jax.random.split(carry[0], len(updates) + 1), carry[1]
         for update, own in zip(updates, keys, strict=True):
-            chain = update(own, chain, at_unknowns(problem, chain.unknowns))
+            chain = update(own, chain, at_chain(problem, chain))
         return key, chain
 
     if repeats:
@@ -65,13 +64,13 @@ def _form(problem: Problem) -> tuple:
         )
         for p in layout.parts
     ]
-    unknowns = [(names.index(each.part), *each[2:]) for each in layout.unknowns]
+    unknowns = [(names.index(each.part), *each[2:]) for each in layout.unknowns + layout.hypers]
     leaves, tree = jax.tree.flatten(replace(problem, layout=None))  # type: ignore[arg-type]
     return parts, unknowns, layout.patterns, tree, [np.shape(leaf) for leaf in leaves]
 
 
 def _with_logit(logits: Array, own: Array, chain: Chain, problem: Problem) -> Array:
-    moved = signal(chain, at_unknowns(problem, chain.unknowns))
+    moved = signal(chain, at_chain(problem, chain))
     return jnp.where(own[:, None], problem.offset + moved, logits)
 
 

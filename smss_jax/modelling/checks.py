@@ -83,7 +83,13 @@ def check_data(layout: Layout, record: Record, rows: Values) -> None:
     each = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
     least = layout.improper.sum() + (2 if layout.noise else 1)
     rows = [f"row {row}" for row in range(len(values))] if rows is None else rows
-    check_series(f"The series '{site.name}'", each, rows, least, varied=bool(layout.noise))
+    check_series(
+        f"The series '{site.name}'",
+        each,
+        rows,
+        least,
+        varied=bool(layout.noise or layout.volatility),
+    )
     with np.errstate(invalid="ignore"):
         faults = layout.family.faults(values, outcome.raw_data(record))
     if layout.family.link == "log":
@@ -120,7 +126,10 @@ def check_priors(layout: Layout, record: Record) -> None:
             if (prior := getattr(definition, role)) is None:
                 continue
             site = sites[role].name
-            _require(_positive(prior.scale), site, "its scale must be positive and finite")
+            held = (prior.scale == 0) & (
+                prior.kind == "shrunk" and prior.block_shape == prior.shape
+            )
+            _require(_positive(prior.scale) | held, site, "its scale must be positive and finite")
             _require(_positive(prior.df), site, "df must be positive and finite")
             _require(np.isfinite(prior.loc), site, "its mean must be finite")
             if role == "scale":
@@ -135,6 +144,17 @@ def check_priors(layout: Layout, record: Record) -> None:
             elif layout.fractional:
                 alone = prior.kind == "flat" and role == "initial"
                 _require(alone, site, "beside Fractional, use only None or a Flat initial value")
+    for hyper in layout.hypers:
+        prior = record.sites[hyper.site]
+        _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
+    of_scales = layout.clusters[2]
+    shared = (of_scales[:, None] == of_scales).sum(0) > 1
+    if (shared & (layout.per_column("kind")[layout.num_initial :] == "inverse_gamma")).any():
+        raise ValueError("Scales that share states cannot have an InverseGamma prior. Use another.")
+    if layout.fractional and layout.volatility:
+        raise ValueError(
+            "Fractional priors have no joint distribution with volatility. Use SpikeSlab."
+        )
     if layout.fractional and layout.foreign:
         raise ValueError(
             f"Fractional priors have no joint distribution, so {list(layout.foreign)} cannot be "
@@ -221,10 +241,11 @@ def _check_problem(problem: Problem, record: Record) -> None:
             ": they are collinear or never observed, so flat and fractional priors give no "
             "posterior. Drop one, or use a proper prior."
         )
-    if len(columns := _dependent_columns(design)):
+    possible = problem.probability[layout.block_of[: len(names)]] > 0
+    if len(columns := _dependent_columns(design[:, possible])):
         warnings.warn(
-            f"The initial values of {_listed(names[columns])} are collinear or never observed, so "
-            "only their priors tell them apart.",
+            f"The initial values of {_listed(names[possible][columns])} are collinear or never "
+            "observed, so only their priors tell them apart.",
             stacklevel=2,
         )
     # The sampler works on the residuals of the coefficients that are always in the model.

@@ -14,13 +14,14 @@ from numpyro.primitives import apply_stack
 
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.distributions import StandardPath, rebuild_states
-from smss_jax.modelling.matrices import Matrices, build_matrices
+from smss_jax.modelling.matrices import Matrices, build_matrices, empty_matrices
 from smss_jax.modelling.priors import (
     TIME,
     Prior,
     PriorLike,
     resolve_prior,
     sample_coefficients,
+    sample_hyperparameters,
     sample_site,
 )
 
@@ -39,13 +40,17 @@ class Definition(NamedTuple):
     """All that a model says of a component."""
 
     matrices: Matrices
-    initial: Prior | None
-    scale: Prior | None
-    labels: dict[str, Labels]
+    initial: Prior | None = None
+    scale: Prior | None = None
+    labels: Mapping[str, Labels] = {}
     """The labels along the axis of its sites, by role."""
-    seasonal: bool
-    effect: bool
-    recipe: Recipe | None
+    seasonal: bool = False
+    effect: bool = False
+    recipe: Recipe | None = None
+    settings: Mapping[str, Values] = {}
+    """Its hyperparameters. Those that are sites have steps of their own."""
+    volatility: bool = False
+    """Whether it is the noise's standard deviation, and no part of the predictor."""
 
 
 listener: ContextVar[Callable[[Definition], None] | None] = ContextVar("listener", default=None)
@@ -144,15 +149,17 @@ def sample_component(
     effect: bool = False,
     random_walk: bool = False,
     recipe: Recipe | None = None,
+    settings: Mapping[str, Values] | None = None,
 ) -> Array:
     """Make a component's sites. Its scales form a vector if they have labels."""
     n = len(matrices.loadings)
     if initial is None:
         matrices = matrices._replace(design=np.zeros((n, 0)))
     if scale is None:
-        matrices = Matrices(matrices.design, np.zeros((n, 0)), *[np.zeros((0, 0))] * 4)
+        matrices = empty_matrices(matrices.design)
     count, scales = matrices.design.shape[1], matrices.scale_map.shape[1]
     initial_prior = scale_prior = None
+    settings = dict(settings or {})
     labels = {**labels, "varies": labels.get("scale")}
     if count:
         sizes = None
@@ -167,17 +174,23 @@ def sample_component(
         _check_labels(name, labels.get("initial"), count)
         shape = (count,) if count > 1 or sizes else ()
         initial_prior = resolve_prior(initial, f"{name}_initial", shape, sizes)
-        initial_values = sample_coefficients(name, "initial", initial_prior)
+        settings |= sample_hyperparameters(name, "initial", initial_prior)
+        initial_values = sample_coefficients(name, "initial", initial_prior, settings)
     if scales:
         _check_labels(name, labels.get("scale"), scales)
         shape, sizes = ((), None) if labels.get("scale") is None else ((scales,), (1,) * scales)
         scale_prior = resolve_prior(scale, f"{name}_scale", shape, sizes)
-        scale_values = sample_coefficients(name, "scale", scale_prior)
-        origin, stored = _sample_path(name, n, matrices)
+        settings |= sample_hyperparameters(name, "scale", scale_prior)
+        scale_values = sample_coefficients(name, "scale", scale_prior, settings)
+        origin, stored = sample_path(name, n, matrices)
 
     value: Values = None
     if (declare := listener.get()) is not None:
-        declare(Definition(matrices, initial_prior, scale_prior, labels, seasonal, effect, recipe))
+        declare(
+            Definition(
+                matrices, initial_prior, scale_prior, labels, seasonal, effect, recipe, settings
+            )
+        )
     else:
         value = jnp.zeros(n)
         if count:
@@ -187,7 +200,11 @@ def sample_component(
             if not random_walk:
                 states = rebuild_states(matrices.transition, matrices.shocks, origin, states)
             value += (states * matrices.loadings) @ (matrices.scale_map @ jnp.ravel(scale_values))
-    # numpyro.deterministic, which has no way to name an axis.
+    return emit(name, value)
+
+
+def emit(name: str, value: Values) -> Array:
+    """`numpyro.deterministic`, which has no way to name an axis."""
     message = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
     return apply_stack({**message, "infer": {"event_dims": [TIME]}})["value"]
 
@@ -197,7 +214,8 @@ def _check_labels(name: str, labels: Labels, count: int) -> None:
         raise ValueError(f"'{name}' needs {count} different labels, but has {list(labels)}.")
 
 
-def _sample_path(name: str, n: int, matrices: Matrices) -> tuple[Values, Values]:
+def sample_path(name: str, n: int, matrices: Matrices) -> tuple[Values, Values]:
+    """Make the sites of a standard path. Returns its start and its stored states."""
     origin = np.zeros(len(matrices.transition))
     if matrices.start.size:
         normal = dist.MultivariateNormal(origin, scale_tril=matrices.start)

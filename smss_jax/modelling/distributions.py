@@ -100,6 +100,39 @@ class Slab(_Blocks):
         return standard - self._totals(jnp.log(self.scale))
 
 
+class RootInverseGamma(dist.Distribution):
+    """A standard deviation whose square is inverse gamma."""
+
+    arg_constraints = {"concentration": constraints.positive, "rate": constraints.positive}  # noqa: RUF012
+    support = constraints.positive
+
+    def __init__(self, concentration: Values, rate: Values) -> None:
+        self.concentration, self.rate = concentration, rate
+        super().__init__(jax.lax.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate)))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return jnp.sqrt(self.rate / draw_gamma(key, self.concentration, self.shape(sample_shape)))
+
+    def log_prob(self, value: Values) -> Array:
+        scaled = self.rate / value**2
+        kernel = self.concentration * jnp.log(scaled) - scaled
+        return kernel - gammaln(self.concentration) + jnp.log(2 / value)
+
+
+class SignedRoot(RootInverseGamma):
+    """The same with a random sign."""
+
+    support = constraints.real
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        size_key, sign_key = jax.random.split(key)
+        signs = jax.random.rademacher(sign_key, self.shape(sample_shape))
+        return signs * super().sample(size_key, sample_shape)
+
+    def log_prob(self, value: Values) -> Array:
+        return super().log_prob(jnp.abs(value)) - math.log(2)
+
+
 def readout(shocks: Values) -> Values:
     """The left inverse of the shock matrix: it maps states to the part that a site stores."""
     return namespace(shocks).linalg.solve(shocks.T @ shocks, shocks.T)

@@ -39,8 +39,8 @@ class Linearity:
         self, call: Call, record: Record, latent: Mapping[str, Values], rng: np.random.Generator
     ) -> None:
         self.call, self.record, self.latent, self.rng = call, record, latent, rng
-        self.names = tuple(record.components)
-        self.length = len(record.components[self.names[0]].definition.matrices.design)
+        self.names = tuple(record.additive)
+        self.length = len(next(iter(record.components.values())).definition.matrices.design)
 
     def equations(self, site: str) -> Equations:
         """The predictors of the observed site, or an error naming what is not linear."""
@@ -52,6 +52,8 @@ class Linearity:
             )
             names = [name for each, _ in found for name in self._non_linear(each)]
             if not names:
+                if family.link == "identity":
+                    return ((outcome, tuple(self.record.components)),)
                 return tuple(each for each in found if each[1])
             blamed.append(dict.fromkeys(names))
         what, remedy = _WORDS[families[0].link]

@@ -24,6 +24,11 @@ class Matrices(NamedTuple):
     scale_map: Values
 
 
+def empty_matrices(design: Values) -> Matrices:
+    """Those of a component with no states."""
+    return Matrices(design, np.zeros((len(design), 0)), *[np.zeros((0, 0))] * 4)
+
+
 @jax.jit
 def _propagate(loadings: Array, transition: Array) -> Array:
     """The rows loadings_t' transition^t: the effect of the states at time 0."""

@@ -2,16 +2,15 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import betaln
 from numpyro.distributions import constraints
 
 from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.distributions import Shape, draw_gamma
+from smss_jax.modelling.distributions import RootInverseGamma, Shape, draw_gamma
 
 _SHAPE, _HYPER_SHAPE = 2.5, 5.0
 """c0 and g0 of Fruehwirth-Schnatter and Wagner (2010, section 3.3)."""
@@ -56,25 +55,6 @@ class HierarchicalNoise(dist.Distribution):
         ratio = value**2 / self.unit
         kernel = _HYPER_SHAPE * jnp.log(ratio) - (_SHAPE + _HYPER_SHAPE) * jnp.log1p(ratio)
         return kernel - betaln(_SHAPE, _HYPER_SHAPE) + jnp.log(2 / value)
-
-
-class RootInverseGamma(dist.Distribution):
-    """A standard deviation whose square is inverse gamma."""
-
-    arg_constraints = {"concentration": constraints.positive, "rate": constraints.positive}  # noqa: RUF012
-    support = constraints.positive
-
-    def __init__(self, concentration: Values, rate: Values) -> None:
-        self.concentration, self.rate = concentration, rate
-        super().__init__(jax.lax.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate)))
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return jnp.sqrt(self.rate / draw_gamma(key, self.concentration, self.shape(sample_shape)))
-
-    def log_prob(self, value: Values) -> Array:
-        scaled = self.rate / value**2
-        kernel = self.concentration * jnp.log(scaled) - scaled
-        return kernel - gammaln(self.concentration) + jnp.log(2 / value)
 
 
 def noise(name: str, prior: Values | dist.Distribution) -> Values:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 
 from smss_jax.modelling.arrays import Values, as_float, namespace
-from smss_jax.modelling.distributions import Improper, Shape, Slab
+from smss_jax.modelling.distributions import Improper, Shape, SignedRoot, Slab
+from smss_jax.modelling.parameters import parameter
+from smss_jax.modelling.shrinkage import NormalGamma, Shrinkage, log_rate
 
 TIME = "time"
 
@@ -18,9 +21,6 @@ INDICATOR = {"initial": "present", "scale": "varies"}
 
 ROLE = "smss_role"
 """The key in a site's `infer` that says which part of a component it is."""
-
-PARAMETER = "smss_parameter"
-"""The key that says which parameter of a component's dynamics it is."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Fractional:
     probability: Values = 0.5
 
 
-PriorLike = Flat | SpikeSlab | Fractional | dist.Normal | None
-Kind = Literal["normal", "student", "flat", "fractional"]
+PriorLike = Flat | SpikeSlab | Fractional | Shrinkage | dist.Normal | dist.InverseGamma | None
+Kind = Literal["normal", "student", "flat", "fractional", "shrunk", "inverse_gamma"]
 
 
 class Prior(NamedTuple):
@@ -85,10 +85,14 @@ class Prior(NamedTuple):
     """The size of each block."""
     loc: Values
     scale: Values
+    """Of an inverse gamma, the root of its rate."""
     df: Values
+    """Of an inverse gamma, its shape."""
     fraction: Values
     probability: Values | None
     """None where there is no indicator."""
+    hyperparameters: dict[str, Any]
+    """Those of a shrinkage prior: numbers or distributions."""
 
 
 def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> Prior:
@@ -119,11 +123,17 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
         kind = "flat" if isinstance(given, Flat) else "fractional"
     elif isinstance(given, SpikeSlab | dist.Normal):
         kind = "normal" if getattr(given, "df", None) is None else "student"
+    elif isinstance(given, Shrinkage):
+        kind = "shrunk"
+    elif isinstance(given, dist.InverseGamma) and site.endswith("_scale"):
+        kind = "inverse_gamma"
+        given = SimpleNamespace(scale=as_float(given.rate) ** 0.5, df=given.concentration)
     else:
         raise TypeError(
             f"The prior of '{site}' is a {type(given).__name__}, which cannot be sampled exactly. "
-            "Use None, dist.Normal, smss.Flat(), smss.SpikeSlab or smss.Fractional. Scales are "
-            "signed, so dist.Normal(0, s) is a half-normal prior on a standard deviation."
+            "Use None, dist.Normal, smss.Flat(), smss.SpikeSlab, smss.Fractional, a shrinkage "
+            "prior such as smss.DoubleGamma(), or dist.InverseGamma for a squared scale. Scales "
+            "are signed, so dist.Normal(0, s) is a half-normal prior on a standard deviation."
         )
     return Prior(
         kind,
@@ -135,6 +145,7 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
         df=spread("df", (), 1.0),
         fraction=spread("fraction", (), 0.0),
         probability=spread("probability", block_shape, None),
+        hyperparameters=getattr(given, "hyperparameters", {}),
     )
 
 
@@ -150,7 +161,19 @@ def sample_site(name: str, role: str, fn: dist.Distribution) -> Values:
     return numpyro.sample(f"{name}_{role}", fn, infer=infer)
 
 
-def sample_coefficients(name: str, role: str, prior: Prior) -> Values:
+def sample_hyperparameters(name: str, role: str, prior: Prior) -> dict[str, Values]:
+    """The values of a shrinkage prior's hyperparameters, under keys such as `scale_shape`."""
+    values = {
+        f"{role}_{key}": parameter(name, f"{role}_{key}", given, 0, np.inf, strict=True)
+        for key, given in prior.hyperparameters.items()
+    }
+    if (tail := values.get(f"{role}_tail")) is not None:
+        local, key = dist.Gamma(tail, tail).expand(prior.shape), f"{role}_local"
+        values[key] = parameter(name, key, local, 0, np.inf, len(prior.shape))
+    return values
+
+
+def sample_coefficients(name: str, role: str, prior: Prior, settings: dict[str, Values]) -> Values:
     """Make the site of some coefficients, after that of their indicator if they have one."""
     included = np.ones(prior.block_shape, int)
     if prior.probability is not None:
@@ -160,6 +183,11 @@ def sample_coefficients(name: str, role: str, prior: Prior) -> Values:
             included = namespace(included).broadcast_to(included, prior.block_shape)
     if prior.kind in ("flat", "fractional"):
         fn = Improper(included, prior.sizes, prior.shape)
+    elif prior.kind == "shrunk":
+        own = [settings.get(f"{role}_{key}", 1.0) for key in ("shape", "shrinkage", "local")]
+        fn = NormalGamma(prior.scale, own[0], log_rate(*own))
+    elif prior.kind == "inverse_gamma":
+        fn = SignedRoot(prior.df, prior.scale**2).to_event(len(prior.shape))
     elif prior.probability is None:
         fn = dist.Normal(prior.loc, prior.scale).to_event(len(prior.shape))
     else:

@@ -40,7 +40,10 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
         for role in ("initial", "scale"):
             if prior := getattr(definition, role):
                 for key in ("loc", "scale", "df", "fraction", "probability"):
-                    facts[sites[role].name, key] = getattr(prior, key)
+                    # A shrinkage prior is never taken to be a multiple of the noise.
+                    own = key if prior.kind in ("normal", "student") or key != "scale" else "unit"
+                    facts[sites[role].name, own] = getattr(prior, key)
+        facts.update({(name, key): value for key, value in definition.settings.items()})
     for name, site in record.sites.items():
         fn, facts[name, "mask"] = unwrap(site.fn)
         if site.given:
@@ -78,7 +81,32 @@ class Prober:
         return {
             name: magnitude * self.rng.standard_normal(len(declared.definition.matrices.design))
             for name, declared in self.record.components.items()
+            if not declared.definition.volatility
         }
+
+    def _volatile(self) -> str | None:
+        """The site whose scale is a multiple of the model's volatility, if it has one."""
+        names = [name for name in self.record.components if name not in self.record.additive]
+        if not names:
+            return None
+        base, n = (
+            self._facts_at({}),
+            len(self.record.components[names[0]].definition.matrices.design),
+        )
+        paths = [size * self.rng.lognormal(size=n) for size in MAGNITUDES]
+        probes = [self._facts_at({names[0]: path}) for path in paths]
+        changed = list({fact for facts in probes for fact in _changed(base, facts)})
+        if len(names) == len(changed) == 1 and (fact := changed[0])[1] == "scale":
+            site = self.record.sites.get(fact[0])
+            if site and site.given and np.shape(site.value) == (n,):
+                pairs = zip(probes, (base[fact] * path for path in paths), strict=True)
+                if all(close(facts[fact], expected, expected) for facts, expected in pairs):
+                    return fact[0]
+        raise ValueError(
+            f"The volatility {' and '.join(map(repr, names))} must be the standard deviation of "
+            "the observed Normal or StudentT site, of the same length, or a known multiple of it. "
+            "A model can have one, and nothing else may depend on it."
+        )
 
     def _facts_at(self, values: Mapping[str, Values]) -> dict[Fact, np.ndarray]:
         return _facts(record_model(self.call, {**self.point, **values}))
@@ -97,7 +125,8 @@ class Prober:
             fn = site.fn
             if name in taken or site.scaled or site.parameter:
                 continue
-            if noise is None and noise_prior(fn) and (found := self._multiples(name, observed)):
+            steady = noise is None and len(self.record.additive) == len(self.record.components)
+            if steady and noise_prior(fn) and (found := self._multiples(name, observed)):
                 noise, relative = name, found - {observed}
             elif type(fn) is dist.Beta and not fn.shape() and (blocks := self._pooled(name)):
                 if any(all(member in own for member, _ in blocks) for own in sites):
@@ -114,6 +143,8 @@ class Prober:
             for size in MAGNITUDES
             for fact in _changed(base, self._facts_at(self._contributions(size)))
         }
+        if volatile := self._volatile():
+            changed[volatile, "loc"] = None
         if not changed:
             raise ValueError(
                 "No observed site depends on the components. Add them up as the mean of "

@@ -49,6 +49,8 @@ class Group:
     """The initial values of one component, or its scales."""
 
     site: str
+    part: int
+    role: str
     kind: Kind
     shape: Shape
     block_shape: Shape
@@ -79,10 +81,13 @@ class Part:
     seasonal: bool
     build: Callable[..., dict[str, Values]] | None
     """The `Recipe` of its matrices, where they depend on `Unknown` parameters."""
+    random_start: bool
+    """Whether it is a regression whose walks have a start variance."""
+    volatility: bool
 
 
 class Unknown(NamedTuple):
-    """A parameter of a component's dynamics that the collapsed move draws, such as a damping."""
+    """A parameter of a component: of its dynamics, such as a damping, or of its priors."""
 
     site: str
     part: str
@@ -116,6 +121,9 @@ class Layout:
     pools: tuple[str, ...]
     """The Beta sites that are inclusion probabilities."""
     unknowns: tuple[Unknown, ...]
+    """Those that the collapsed move draws."""
+    hypers: tuple[Unknown, ...]
+    """Those with steps of their own."""
     foreign: tuple[str, ...]
     """Latent sites that the engine takes as given."""
 
@@ -146,12 +154,27 @@ class Layout:
         return sum(unknown.coordinates.size for unknown in self.unknowns)
 
     @property
+    def num_hypers(self) -> int:
+        return sum(hyper.coordinates.size for hyper in self.hypers)
+
+    @property
+    def volatility(self) -> Part | None:
+        return next((part for part in self.parts if part.volatility), None)
+
+    def hyper_place(self, owner: Group | Part, key: str) -> int | None:
+        """The position in `hypers` of a hyperparameter; None if it is fixed."""
+        part = owner if isinstance(owner, Part) else self.parts[owner.part]
+        key = key if isinstance(owner, Part) else f"{owner.role}_{key}"
+        places = {(each.part, each.parameter): i for i, each in enumerate(self.hypers)}
+        return places.get((part.name, key))
+
+    @property
     def num_states(self) -> int:
         return len(self.patterns.transition)
 
     @cached_property
     def block_sizes(self) -> np.ndarray:
-        return np.concatenate([group.sizes for group in self.groups])
+        return np.array([size for group in self.groups for size in group.sizes], int)
 
     @cached_property
     def block_of(self) -> np.ndarray:
@@ -160,8 +183,7 @@ class Layout:
 
     def per_block(self, attribute: str) -> np.ndarray:
         """An attribute of the groups, repeated for their blocks."""
-        values = [getattr(group, attribute) for group in self.groups]
-        return np.repeat(values, [group.blocks.size for group in self.groups])
+        return np.array([getattr(g, attribute) for g in self.groups for _ in g.sizes])
 
     def per_column(self, attribute: str) -> np.ndarray:
         """An attribute of the groups, repeated for their coefficients."""
@@ -174,7 +196,7 @@ class Layout:
 
     @cached_property
     def pool_of(self) -> np.ndarray:
-        return np.concatenate([group.pools for group in self.groups])
+        return np.array([pool for group in self.groups for pool in group.pools], int)
 
     @property
     def improper(self) -> np.ndarray:
@@ -196,8 +218,12 @@ class Layout:
         )
         return scaled and self.noise_kind in ("hierarchical", "inverse_gamma")
 
-    def sign_clusters(self, with_scales: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Label the states and the scales by which must change sign together.
+    @cached_property
+    def clusters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.sign_clusters(with_scales=True)
+
+    def sign_clusters(self, with_scales: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Label the states, the shocks and the scales by which must change sign together.
 
         Without `with_scales`, states are not tied together by sharing a scale.
         """
@@ -213,7 +239,7 @@ class Layout:
             for row, (first, stop) in enumerate(spans):
                 links[row, offset + first : offset + stop] = True
         labels = connected_components(links, directed=False)[1]
-        return labels[: self.num_states], labels[edges[3] :]
+        return labels[: self.num_states], labels[edges[1] : edges[2]], labels[edges[3] :]
 
 
 @jax.tree_util.register_dataclass
@@ -225,6 +251,8 @@ class Problem:
     response: Values
     """y, or the family's guess of the predictor, minus the offset; zero in gaps."""
     weights: Values
+    steady_weights: Values
+    """The weights before any volatility."""
     offset: Values
     data: Data
     """At sigma = 1, and with the shape's site at 1."""
@@ -242,6 +270,9 @@ class Problem:
     """The parameters of each component, if some of them are unknown."""
     unknown_priors: tuple[Any, ...]
     """A distribution for each `Unknown`."""
+    settings: tuple[dict[str, Values], ...]
+    """The hyperparameters of each component."""
+    hyper_priors: tuple[Any, ...]
     dynamics: Dynamics
     scale_map: Sparse
     readout: Sparse
@@ -263,8 +294,18 @@ class Problem:
 
     @property
     def certain(self) -> Values:
-        """Which initial values are in every model."""
-        return (self.probability == 1)[self.layout.block_of[: self.layout.num_initial]]
+        """Which initial values are in every model, and not shrunken."""
+        certain = (self.probability == 1) & (self.layout.per_block("kind") != "shrunk")
+        return certain[self.layout.block_of[: self.layout.num_initial]]
+
+    @property
+    def volatility_settings(self) -> dict[str, Values]:
+        return self.settings[[part.volatility for part in self.layout.parts].index(True)]
+
+    def hyperparameters(self, group: Group) -> dict[str, Values]:
+        """Those of a group's shrinkage prior."""
+        prefix, own = f"{group.role}_", self.settings[group.part]
+        return {k.removeprefix(prefix): v for k, v in own.items() if k.startswith(prefix)}
 
     def fit_certain(self) -> np.ndarray:
         """Least squares on the initial values that are in every model, in NumPy."""

@@ -18,6 +18,7 @@ from smss_jax.modelling.distributions import readout
 from smss_jax.modelling.matrices import Matrices
 from smss_jax.modelling.noise import NoisePrior, noise_prior
 from smss_jax.modelling.outcome import Outcome, linearise
+from smss_jax.modelling.parameters import START_VARIANCE
 from smss_jax.modelling.priors import INDICATOR, Prior
 from smss_jax.modelling.probing import Dependence, Prober
 from smss_jax.modelling.problem import (
@@ -31,6 +32,7 @@ from smss_jax.modelling.problem import (
     Unknown,
 )
 from smss_jax.modelling.recording import Call, Record, record_model
+from smss_jax.modelling.volatility import zero_gaps
 
 
 class Reading(NamedTuple):
@@ -76,9 +78,10 @@ def read(
         layouts = []
         for outcome, names in dependence.equations:
             records = [_only(prober.record, names) for prober in (first, *others)]
-            unknowns = _unknowns(records[0], taken) if draw_dynamics else ()
-            layouts.append(_layout(records, dependence, outcome, unknowns))
-        drawn = {unknown.site for layout in layouts for unknown in layout.unknowns}
+            unknowns = _unknowns(records[0], taken, hypers=False) if draw_dynamics else ()
+            hypers = _unknowns(records[0], taken, hypers=True)
+            layouts.append(_layout(records, dependence, outcome, unknowns, hypers))
+        drawn = {unknown.site for layout in layouts for unknown in layout.unknowns + layout.hypers}
         foreign = {name: value for name, value in rest.items() if name not in drawn}
         layouts = [replace(layout, foreign=tuple(foreign)) for layout in layouts]
         record = record_model(call, _reference_values(layouts[0], foreign))
@@ -124,17 +127,18 @@ def _joint(record: Record) -> dict[str, Values]:
     return {key: linalg.block_diag(*values) for key, values in blocks.items()}
 
 
-def _unknowns(record: Record, taken: Collection[str]) -> tuple[Unknown, ...]:
+def _unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unknown, ...]:
+    """The hyperparameters that are sites; or else the dynamics that the collapsed move can draw."""
     priors = _priors(record)
-    if all(role != "scale" for _, role, _ in priors) or any(
-        p.kind == "fractional" for *_, p in priors
-    ):
+    fixed = all(role != "scale" for _, role, _ in priors)
+    if not hypers and (fixed or any(p.kind == "fractional" for *_, p in priors)):
         return ()
     found = [
         (site.name, name, site.parameter, site.fn.shape())
         for name, declared in record.components.items()
         for site in map(record.sites.__getitem__, declared.parameters)
         if site.parameter and not site.given and site.name not in taken
+        if (site.parameter in declared.definition.settings) == hypers
     ]
     spans = _spans([math.prod(shape) for *_, shape in found])
     return tuple(Unknown(*each, span) for each, span in zip(found, spans, strict=True))
@@ -145,6 +149,7 @@ def _layout(
     dependence: Dependence,
     outcome: Outcome,
     unknowns: tuple[Unknown, ...],
+    hypers: tuple[Unknown, ...],
 ) -> Layout:
     record = records[0]
     priors = _priors(record)
@@ -159,6 +164,8 @@ def _layout(
         site, indicator = sites[role].name, sites.get(INDICATOR[role])
         groups[name, role] = Group(
             site,
+            list(record.components).index(name),
+            role,
             prior.kind,
             prior.shape,
             prior.block_shape,
@@ -181,7 +188,18 @@ def _layout(
         paths, recipe = (names.get("states"), names.get("start")), declared.definition.recipe
         build = recipe.build if recipe and any(each.part == name for each in unknowns) else None
         parts.append(
-            Part(name, *both, states, shocks, start, *paths, declared.definition.seasonal, build)
+            Part(
+                name,
+                *both,
+                states,
+                shocks,
+                start,
+                *paths,
+                declared.definition.seasonal,
+                build,
+                START_VARIANCE in declared.definition.settings,
+                declared.definition.volatility,
+            )
         )
     joints = [_joint(each) for each in records]
     patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}
@@ -196,6 +214,7 @@ def _layout(
         dependence.shape,
         tuple(pools),
         unknowns,
+        hypers,
         foreign=(),
     )
 
@@ -204,13 +223,16 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
     """The numbers of a model that has been read. Arguments and foreign sites may be traced."""
     values = _reference_values(layout, foreign)
     record = _only(record_model(call, values), [part.name for part in layout.parts])
-    offset, gains = linearise(call, layout.outcome, values, record.components, layout.length)
+    offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
+    gains = {name: gains.get(name, np.zeros(layout.length)) for name in record.components}
     xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
 
     def join(arrays: Sequence[Values]) -> Values:
-        return xp.concatenate([xp.ravel(as_float(array)) for array in arrays])
+        return xp.concatenate([np.zeros(0), *(xp.ravel(as_float(array)) for array in arrays)])
 
     data, seen = layout.outcome.data(record, offset)
+    if layout.volatility:
+        seen &= ~zero_gaps(layout.outcome.observed(record), alone=not layout.groups)
     guess = jax.tree.map(as_float, layout.family.guess(data))
     weights = xp.where(seen, guess.weights, 0)
     response = xp.where(seen, guess.response - offset, 0)
@@ -219,10 +241,12 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
 
     own = {name: declared.definition.matrices for name, declared in record.components.items()}
     priors = _priors(record)
-    probabilities = []
+    probabilities, scales = [], join([prior.scale for *_, prior in priors])
     for name, role, prior in priors:
         indicator = record.components[name].sites.get(INDICATOR[role])
         chance = indicator.value if indicator and indicator.given else prior.probability
+        if prior.kind == "shrunk" and prior.block_shape == prior.shape:
+            chance = prior.scale > 0
         probabilities.append(xp.broadcast_to(1.0 if chance is None else chance, prior.block_shape))
     joint = {key: Sparse(v, getattr(layout.patterns, key)) for key, v in _joint(record).items()}
     noise = noise_prior(record.sites[layout.noise].fn) if layout.noise else None
@@ -230,6 +254,7 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
     return Problem(
         layout,
         response,
+        weights,
         weights,
         offset,
         data,
@@ -247,14 +272,19 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
             for part in layout.parts
         ),
         unknown_priors=tuple(record.sites[unknown.site].fn for unknown in layout.unknowns),
+        settings=tuple(
+            jax.tree.map(as_float, dict(each.definition.settings))
+            for each in record.components.values()
+        ),
+        hyper_priors=tuple(record.sites[hyper.site].fn for hyper in layout.hypers),
         dynamics=Dynamics(joint["transition"], joint["shocks"], joint["start"]),
         scale_map=joint["scale_map"],
         readout=joint["readout"],
         prior_mean=join([prior.loc for *_, prior in priors]),
-        prior_scale=join([prior.scale for *_, prior in priors]),
+        prior_scale=xp.where(scales > 0, scales, 1),
         df=join([xp.broadcast_to(prior.df, prior.block_shape) for *_, prior in priors]),
         probability=join(probabilities),
-        fraction=join([prior.fraction for *_, prior in priors]).max(),
+        fraction=join([prior.fraction for *_, prior in priors]).max(initial=0),
         pool_prior=xp.asarray([[b.concentration1, b.concentration0] for b in betas], float).reshape(
             -1, 2
         ),

@@ -16,7 +16,8 @@ from numpyro.primitives import Messenger
 from smss_jax.modelling.arrays import Values, is_traced
 from smss_jax.modelling.component import Definition, listener
 from smss_jax.modelling.noise import noise_prior
-from smss_jax.modelling.priors import PARAMETER, ROLE
+from smss_jax.modelling.parameters import PARAMETER
+from smss_jax.modelling.priors import ROLE
 
 
 class Call(NamedTuple):
@@ -38,7 +39,7 @@ class Site(NamedTuple):
     scaled: bool
     plated: bool
     parameter: str | None
-    """Its name in the `Recipe` of the next component, if it is a parameter of one."""
+    """Its name among the parameters of the next component, if it is one of them."""
 
 
 class Declared(NamedTuple):
@@ -49,7 +50,7 @@ class Declared(NamedTuple):
     overridden: bool
     """Whether the model substitutes a value for its contribution."""
     parameters: list[str]
-    """The sites that it made for the parameters of its `Recipe`."""
+    """The sites that it made for the parameters of its `Recipe` and for its settings."""
 
 
 class Observation(NamedTuple):
@@ -70,6 +71,11 @@ class Record:
     """Deterministic sites other than components."""
     dims: dict[str, list[str]] = field(default_factory=dict)
     """The axes of those two kinds of site, where they are named."""
+
+    @property
+    def additive(self) -> list[str]:
+        """The components of the predictor."""
+        return [name for name, each in self.components.items() if not each.definition.volatility]
 
 
 def unwrap(fn: dist.Distribution) -> Observation:
@@ -121,10 +127,12 @@ class _Recorder(Messenger):
             raise ValueError(f"The model has two sites called '{name}'. Rename one.")
         role = msg.get("infer", {}).get(ROLE)
         if msg["type"] == "deterministic" and self.declared:
-            zeros = np.zeros(len(self.declared[0].matrices.design))
+            neutral = np.full(
+                len(self.declared[0].matrices.design), 1.0 * self.declared[0].volatility
+            )
             overridden = msg["value"] is not None
             record.components[name] = Declared(*self.declared, overridden, self.parameters)
-            msg["value"], self.declared, self.parameters = self.values.get(name, zeros), None, []
+            msg["value"], self.declared, self.parameters = self.values.get(name, neutral), None, []
             return
         frames = sorted(msg["cond_indep_stack"], key=lambda frame: frame.dim)
         if role is None:

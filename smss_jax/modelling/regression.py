@@ -1,11 +1,14 @@
 """Regressors whose coefficients may be zero, constant or varying."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
 from smss_jax.modelling.arrays import Values, as_float
-from smss_jax.modelling.component import Labels, component
+from smss_jax.modelling.component import Labels, length, sample_component
+from smss_jax.modelling.matrices import build_matrices
+from smss_jax.modelling.parameters import START_VARIANCE, Parameter, parameter
 from smss_jax.modelling.priors import PriorLike
 
 
@@ -15,6 +18,7 @@ def regression(
     *,
     initial: PriorLike,
     scale: PriorLike,
+    start_variance: Parameter | None = None,
     labels: Labels = None,
     seasonal: bool = False,
 ) -> Array:
@@ -24,6 +28,8 @@ def regression(
         regressors: A DataFrame, a Series or an array with a row for each time.
         initial: The prior of the coefficients at time 0. Its scale may be an array.
         scale: The prior of their random walks' scales; None keeps them constant.
+        start_variance: P0, the variance of each walk at time 0: a number, or an InverseGamma for
+            the site `name_start_variance`. None starts them at zero.
         labels: Names of the columns, if not those of a DataFrame.
         seasonal: Whether seasonal adjustment removes the component.
 
@@ -40,16 +46,27 @@ def regression(
     labels = range(values.shape[1]) if labels is None else labels
     if len(set(labels)) != len(labels):
         raise ValueError(f"'{name}' has two columns of the same name, among {list(labels)}.")
-    return component(
+    n, count = values.shape
+    identity, settings = np.eye(count), {}
+    matrices = build_matrices(name, length(name, n), values, None, None, None, None, identity)
+    if start_variance is not None and scale is not None:
+        if isinstance(start_variance, dist.InverseGamma):
+            start_variance = start_variance.expand((count,))
+        elif isinstance(start_variance, dist.Distribution):
+            raise TypeError(f"The start_variance of '{name}' must be a number or an InverseGamma.")
+        else:
+            start_variance = start_variance * np.ones(count)
+        variances = parameter(name, START_VARIANCE, start_variance, 0, np.inf, 1, strict=True)
+        matrices = matrices._replace(start=identity * as_float(variances) ** 0.5)
+        settings = {START_VARIANCE: variances}
+    return sample_component(
         name,
-        len(values),
-        values,
-        initial=initial,
-        scale=scale,
-        scale_map=np.eye(values.shape[1]),
-        blocks=labels,
-        labels=labels,
-        scale_labels=labels,
+        matrices,
+        initial,
+        scale,
+        dict.fromkeys(("present", "initial", "scale", "states", "start"), labels),
         seasonal=seasonal,
         effect=True,
+        random_walk=True,
+        settings=settings,
     )

@@ -1,6 +1,7 @@
 """What a run leaves behind, as plain arrays with their labels."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,30 @@ class Observations(NamedTuple):
         return pd.DataFrame(self.values).isna().any(axis=1).to_numpy()
 
 
+class Regressors(NamedTuple):
+    """What the draws of a `regression` do not say."""
+
+    labels: pd.Index
+    states: str | None
+    information: np.ndarray
+    """The precision that each coefficient would have if constant and alone, at a noise of 1."""
+    centres: np.ndarray | None
+    """What was taken off each regressor, if the first is an intercept that makes up for it."""
+    offset: float
+    """What was taken off the series."""
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.information > 0
+
+
+@dataclass(frozen=True)
+class Padding:
+    """The label of a column of zeros that only fills up a shape."""
+
+    position: int
+
+
 class Thinned(NamedTuple):
     """Draws of which only every `stride`-th was kept, to save memory."""
 
@@ -65,6 +90,38 @@ class Draws:
     coords: dict[str, pd.Index]
     notes: tuple[str, ...] = ()
     """What a reader should know about how the model was set up."""
+    volatility: str | None = None
+    regressions: dict[str, Regressors] = field(default_factory=dict)
+
+    @property
+    def path_stride(self) -> int:
+        """The draws at which both contributions and states were kept. One divides the other."""
+        return max(self.contributions.stride, self.states.stride)
+
+    def unpadded(self) -> "Draws":
+        """Without the columns that are `Padding`, which come last."""
+        sizes = {k: sum(not isinstance(x, Padding) for x in v) for k, v in self.coords.items()}
+        cut = {dim: size for dim, size in sizes.items() if size < len(self.coords[dim])}
+
+        def trim(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            last = {name: (self.dims.get(name) or [""])[-1] for name in values}
+            return {
+                k: v[..., : cut[last[k]]].copy() if last[k] in cut else v for k, v in values.items()
+            }
+
+        regressions = {}
+        for name, own in self.regressions.items():
+            real = ~own.labels.map(lambda label: isinstance(label, Padding)).to_numpy(bool)
+            regressions[name] = own._replace(
+                labels=own.labels[real], information=own.information[real]
+            )
+        return replace(
+            self,
+            parameters=trim(self.parameters),
+            states=self.states._replace(values=trim(self.states.values)),
+            coords={dim: labels[: sizes[dim]] for dim, labels in self.coords.items()},
+            regressions=regressions,
+        )
 
     def columns(self, site: str) -> dict[str, np.ndarray]:
         """Each element of a parameter, under a name such as `beta_varies[price]`."""
@@ -72,7 +129,7 @@ class Draws:
         if values.ndim == 2:
             return {site: values}
         dims = self.dims.get(site, [])
-        flat = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+        flat = np.moveaxis(values.reshape(*values.shape[:2], math.prod(values.shape[2:])), 2, 0)
         labels = self.coords.get(dims[0]) if len(dims) == 1 else None
         labels = range(len(flat)) if labels is None else labels
         return {f"{site}[{label}]": each for label, each in zip(labels, flat, strict=True)}

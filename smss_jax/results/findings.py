@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smss_jax.results import natural
+from smss_jax.results import coefficients, natural
 from smss_jax.results.draws import ComponentSites, Draws
 
 _UNSURE = 0.25
@@ -80,18 +80,38 @@ def _outliers(draws: Draws) -> str:
     return f"outliers: {listed}{f' and {more} more' if more > 0 else ''}"
 
 
+def judged(draws: Draws) -> list[str]:
+    """The regressions that may vary but have no indicators to say so."""
+    return [
+        c.name for c in draws.components if c.name in draws.regressions and c.scale and not c.varies
+    ]
+
+
+def _verdicts(draws: Draws, name: str) -> list[str]:
+    verdict = coefficients.verdicts(draws, name).verdict
+    groups = {word: verdict.index[verdict == word] for word in ("varying", "constant", "zero")}
+    return [f"{name}, {word}: {', '.join(map(str, k))}" for word, k in groups.items() if len(k)]
+
+
 def findings(draws: Draws) -> list[str]:
     """A line for each component and each likely effect, then for the observations' distribution."""
     described = [
         component for component in draws.components if component.initial or component.scale
     ]
-    lines = [line for component in described for line in _describe(draws, component)]
+    lines = []
+    for each in described:
+        lines += (
+            _verdicts(draws, each.name) if each.name in judged(draws) else _describe(draws, each)
+        )
     for name, row in natural.effects(draws, 0.95, averaged=False).iterrows():
         if row.probability > 0.5 - _UNSURE:
             size = _estimate(row.lower, row["median"], row.upper)
             lines.append(f"effect of {name}, if any: {row.measure} {size}")
     if draws.noise:
         lines.append(_noise(draws, draws.noise))
+    if draws.volatility:
+        path = draws.contributions.values[draws.volatility].mean((0, 1))
+        lines.append(f"noise: changes, between {path.min():.3g} and {path.max():.3g}")
     if site := draws.shape:
         lines.append(f"{site}: {_estimate(*np.quantile(draws.parameters[site], _QUANTILES))}")
     return [*lines, _outliers(draws)] if "weight" in draws.effects else lines

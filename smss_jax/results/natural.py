@@ -23,7 +23,8 @@ _MEASURES = {
 }
 
 
-def _tails(interval: float) -> list[float]:
+def tails(interval: float) -> list[float]:
+    """The quantiles that bound a central interval."""
     if not 0 < interval < 1:
         raise ValueError(f"interval is a probability such as 0.95, not {interval}.")
     return [(1 - interval) / 2, (1 + interval) / 2]
@@ -34,7 +35,7 @@ def bands(draws: Draws, values: np.ndarray, interval: float) -> pd.DataFrame:
     if values.ndim == 4:
         labels = enumerate(draws.coords[CATEGORY])
         return pd.concat({k: bands(draws, values[..., i], interval) for i, k in labels}, axis=1)
-    lower, upper = np.quantile(values, _tails(interval), axis=(0, 1))
+    lower, upper = np.quantile(values, tails(interval), axis=(0, 1))
     columns = {"mean": values.mean((0, 1)), "lower": lower, "upper": upper}
     return pd.DataFrame(columns, draws.observed.values.index)
 
@@ -66,7 +67,7 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
             constant = np.broadcast_to(scales[i % len(scales)] == 0, size.shape)
             if (counted := constant & (size != 0)).any():
                 values = size[constant if averaged else counted]
-                figures = np.quantile(values, [0.5, *_tails(interval)])
+                figures = np.quantile(values, [0.5, *tails(interval)])
                 figures = np.exp(figures) if measure.endswith("ratio") else figures
                 label = component.name + name.removeprefix(component.initial)
                 rows[label] = measure, counted.mean(), *figures

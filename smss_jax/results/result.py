@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from smss_jax.results import natural
+from smss_jax.results import coefficients, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
 from smss_jax.results.draws import CATEGORY, Draws
-from smss_jax.results.findings import findings
+from smss_jax.results.findings import findings, judged
 from smss_jax.results.inference_data import to_arviz
 
 _MODELS_SHOWN = 5
@@ -28,6 +28,8 @@ class Source(Protocol):
     def dic(self, draws: Mapping[str, np.ndarray], members: list[np.ndarray]) -> np.ndarray: ...
 
     def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> "Result": ...
+
+    def scores(self, index: pd.Index, times: Any, **options: Any) -> pd.DataFrame: ...
 
 
 class Text(str):
@@ -95,6 +97,8 @@ class Result:
         """
         draws, signal = self._draws, self._draws.effects["signal"]
         paths = {c.name: draws.contributions.values[c.name] for c in draws.components}
+        if draws.volatility:
+            paths[draws.volatility] = draws.contributions.values[draws.volatility]
         if signal.ndim == 3:
             paths.setdefault("signal", signal)
         for index, category in enumerate(draws.coords.get(CATEGORY, ())):
@@ -116,6 +120,38 @@ class Result:
         given that it is. With `averaged` they count the models without it too.
         """
         return natural.effects(self._draws, interval, averaged)
+
+    def coefficients(self, interval: float = 0.95, *, component: str | None = None) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of each coefficient of a regression at each time.
+
+        Name the `component` if the model has several regressions.
+        """
+        return coefficients.coefficients(self._draws, component, interval)
+
+    def verdicts(self, *, component: str | None = None) -> pd.DataFrame:
+        """Whether each coefficient of a regression is "varying", "constant" or "zero".
+
+        The yardstick is twice the standard error that the coefficient would have if it were
+        constant and alone. `varies` is the probability that its typical distance from its own
+        average over time exceeds that, and `nonzero` the probability that the average does. The
+        verdict is "varying" if the first is above 1/2, and else "constant" if the second is. The
+        intercept of `tvp` is never "zero". `average` and the absolute `scale` are posterior means.
+        """
+        return coefficients.verdicts(self._draws, component)
+
+    def scores(self, times: Any, **options: Any) -> pd.DataFrame:
+        """The log predictive density `score` of some values given their past, with its `mcse`.
+
+        The model is fitted again for each. The sum of the scores compares models or priors.
+
+        Args:
+            times: How many of the last values to score, or a list of their labels. Gaps are
+                skipped.
+            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
+                each fit has one chain.
+        """
+        index = self._draws.observed.values.index
+        return self._source.scores(index, times, **{"num_chains": 1, **options})
 
     def outliers(self, threshold: float = 3.0, min_probability: float = 0.5) -> pd.DataFrame:
         """Under Student t noise, the observations that look like outliers.
@@ -197,6 +233,11 @@ class Result:
         header += f" and {gaps} missing" if gaps else ""
         sections = [f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"]
         sections.append("\n".join(findings(draws)))
+        for name in judged(draws):
+            table = self.verdicts(component=name).to_string(
+                float_format="{:.3g}".format, index_names=False
+            )
+            sections.append(f"Coefficients of {name}\n{table}")
         if len(self.inclusion):
             formats = {
                 "probability": "{:.3f}".format,

@@ -4,7 +4,8 @@ They approximate z = -sqrt(shape) log(G / shape), where G ~ Gamma(shape, 1). Sha
 of a chi-square.
 """
 
-from functools import cache
+import itertools
+from functools import cache, reduce
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -12,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import log_total_exp, total
-from smss_jax.variates.uniforms import categorical
+from smss_jax.gaussian.loops import total
 
 
 class Mixture(NamedTuple):
@@ -25,19 +25,36 @@ class Mixture(NamedTuple):
     sds: Array
 
     def log_terms(self, z: Array) -> Array:
-        return self.log_heights - ((z - self.means) / self.sds) ** 2 / 2
+        return self.log_heights - ((z - self.means) * (1 / self.sds)) ** 2 / 2
 
-    def draw_component(self, uniform: Array, z: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of a component drawn given z."""
-        terms = self.log_terms(z)
-        index = categorical(uniform, jnp.exp(terms - log_total_exp(terms)))
-        chosen = jnp.expand_dims(np.arange(len(terms)), range(1, terms.ndim)) == index
-        return total(chosen * self.means), total(chosen * self.sds)
+    def _heights(self, z: Array) -> tuple[list[Array], Array]:
+        """Each component's density over the largest one's, and the log of that."""
+        terms = [Mixture(*each).log_terms(z) for each in zip(*self, strict=True)]
+        top = reduce(jnp.maximum, terms)
+        return [jnp.exp(term - top) for term in terms], top
+
+    def log_density(self, z: Array) -> Array:
+        """But for a constant."""
+        heights, top = self._heights(z)
+        return top + jnp.log(sum(heights))
+
+    def draw_component(self, uniform: Array, z: Array) -> tuple[Array, Array, Array]:
+        """The mean and standard deviation of a component drawn given z; and `log_density`."""
+        heights, top = self._heights(z)
+        *edges, whole = itertools.accumulate(heights)
+        mean, sd = self.means[0], self.sds[0]
+        for index, edge in enumerate(edges, 1):
+            beyond = uniform * whole > edge
+            mean, sd = (
+                jnp.where(beyond, self.means[index], mean),
+                jnp.where(beyond, self.sds[index], sd),
+            )
+        return mean, sd, top + jnp.log(whole)
 
     def log_error(self, z: Array, shape: Array | float) -> Array:
         """The log of the true density over the mixture's, but for a constant."""
         distance = z / jnp.sqrt(shape)
-        return -shape * (distance + jnp.expm1(-distance)) - log_total_exp(self.log_terms(z))
+        return -shape * (distance + jnp.expm1(-distance)) - self.log_density(z)
 
 
 @cache
@@ -47,6 +64,11 @@ def _table() -> tuple[np.ndarray, np.ndarray]:
     weights, means, sds = np.split(rows[:, 3:].T, 3)
     skews = rows[:, 0] ** -0.5
     return (skews[1:] + skews[:-1]) / 2, np.stack([np.log(weights / sds), means, sds])
+
+
+def chi_square_mixture() -> Mixture:
+    """That of shape 1/2, for a vector of z."""
+    return Mixture(*_table()[1][..., :1])
 
 
 def nearest_mixture(shape: Array) -> Mixture:

@@ -25,6 +25,24 @@ def normal(uniform: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
+def normals(uniform: Array) -> Array:
+    """Standard normals for a long last axis, several times faster (Box and Muller, 1958).
+
+    They come in pairs, so of an odd number of uniforms the last goes through `normal`.
+    """
+    pairs = uniform.shape[-1] // 2
+    for_radius, for_angle, odd = jnp.split(uniform, [pairs, 2 * pairs], axis=-1)
+    radius, half = jnp.sqrt(-2 * jnp.log(for_radius)), math.pi * (for_angle - 0.5)
+    # XLA's own sine and cosine are not vectorised. These series are exact to rounding.
+    sine = cosine = jnp.ones_like(half)
+    for k in range(22, 0, -2):
+        sine = 1 - sine * half**2 * (1 / (k * (k + 1)))
+        cosine = 1 - cosine * half**2 * (1 / (k * (k - 1)))
+    sine *= half
+    both = [radius * (cosine**2 - sine**2), radius * 2 * sine * cosine]
+    return jnp.concatenate([*both, normal(odd)] if odd.size else both, axis=-1)
+
+
 def logistic(uniform: Array) -> Array:
     """Standard logistic."""
     return jnp.log(uniform / (1 - uniform))
@@ -45,5 +63,4 @@ def categorical(uniform: Array, probabilities: Array) -> Array:
         return (below + probability, chosen), None
 
     indices = jnp.arange(len(probabilities))
-    first = jnp.zeros_like(uniform), jnp.zeros_like(uniform, indices.dtype)
-    return lax.scan(step, first, (indices, probabilities))[0][1]
+    return lax.scan(step, (jnp.zeros(()), indices[0]), (indices, probabilities))[0][1]

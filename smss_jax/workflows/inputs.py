@@ -87,13 +87,13 @@ def read_categories(y: Any) -> tuple[Observed, pd.Index]:
     return _on_grid(y, frame, np.where(labels.codes < 0, np.nan, labels.codes)), names
 
 
-def read_counts(y: Any) -> tuple[Observed, pd.Index]:
-    """A table with a column of counts for each category."""
-    frame = _frame(y)
+def read_table(data: Any, name: str, what: str) -> tuple[Observed, pd.Index]:
+    """Two or more columns of numbers."""
+    frame = _frame(data)
     if not len(frame) or frame.shape[1] < 2:
-        raise ValueError("y needs a row for each time, and a column of counts for each category.")
-    columns = [_numbers(column, f"The column {name!r} of y") for name, column in frame.items()]
-    return _on_grid(y, frame, np.column_stack(columns)), frame.columns
+        raise ValueError(f"{name} needs a row for each time, and a column for each {what}.")
+    columns = [_numbers(each, f"The column {label!r} of {name}") for label, each in frame.items()]
+    return _on_grid(data, frame, np.column_stack(columns)), frame.columns
 
 
 def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.ndarray:

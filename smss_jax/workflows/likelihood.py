@@ -1,17 +1,21 @@
 """The observed site of a front door's model, from `family` and its arguments."""
 
 import numbers
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax.modelling.arrays import Values
+from smss_jax.modelling.arrays import Values, namespace
 from smss_jax.modelling.checks import check_series
 from smss_jax.modelling.families import FAMILIES
 from smss_jax.modelling.families.base import Family
+from smss_jax.modelling.noise import noise
+from smss_jax.modelling.volatility import volatility
 from smss_jax.workflows import inputs
 
 _FEWEST_VALUES = 4
@@ -30,6 +34,7 @@ class Likelihood:
     """The value of the family's `shape_site`, if it is known."""
     categories: pd.Index | None = None
     baseline: int = 0
+    volatile: bool = False
 
     @property
     def has_noise(self) -> bool:
@@ -40,8 +45,41 @@ class Likelihood:
         """What divides expected counts into rates. A row with no exposure has a rate of zero."""
         return np.where(self.size > 0, self.size, 1) if self.family.link == "log" else 1.0
 
-    def observe(self, eta: Values, sigma: Values, y: Values) -> None:
-        """Make the site "y", after that of any unknown shape."""
+    @property
+    def prefixes(self) -> list[str]:
+        """Of the sites of each linear predictor."""
+        categories = self.categories
+        return [""] if categories is None else [f"{k}." for k in categories.delete(self.baseline)]
+
+    @property
+    def notes(self) -> list[str]:
+        if self.categories is None:
+            return []
+        return [f"Components are log odds against the category {self.categories[self.baseline]}."]
+
+    def _noise(self, published: bool) -> tuple[Values, Values]:
+        """The scale of the observations, and the unit of slabs."""
+        if not self.has_noise:
+            return 1.0, 1.0
+        values = self.series.values[self.series.seen]
+        if self.volatile:
+            unit = np.diff(values).std() / np.sqrt(2) or values.std()
+            mean = dist.Normal(2 * np.log(unit), 10.0)
+            return volatility("volatility", len(self.series.values), mean=mean), unit
+        variance = float(values.var(ddof=1))
+        sigma = noise("sigma", 0.75 * variance if published else dist.HalfCauchy(variance**0.5))
+        return sigma, sigma
+
+    def sample(
+        self, predictor: Callable[[str, Values], Values], y: Values, published: bool = False
+    ) -> None:
+        """Make the noise, each `predictor(prefix, unit)`, any unknown shape and the site "y"."""
+        sigma, unit = self._noise(published)
+        etas = [predictor(prefix, unit) for prefix in self.prefixes]
+        eta = etas[0]
+        if self.categories is not None:
+            etas.insert(self.baseline, np.zeros(len(eta)))
+            eta = namespace(etas).stack(etas, axis=-1)
         family, shape = self.family, 1.0
         if site := family.shape_site:
             shape = numpyro.sample(site.name, site.prior()) if self.shape is None else self.shape
@@ -68,7 +106,7 @@ def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
         series, categories = inputs.read_categories(y)
         totals, size = np.bincount(series.values[series.seen].astype(int)), 1.0
     else:
-        series, categories = inputs.read_counts(y)
+        series, categories = inputs.read_table(y, "y", "category")
         totals, size = np.nansum(series.values, 0), np.nansum(series.values, 1)
     if not 2 <= len(categories) <= _MOST_CATEGORIES or categories.map(str).has_duplicates:
         raise ValueError(
@@ -84,7 +122,9 @@ def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
     return Likelihood(family, series, size, None, categories, int(place))
 
 
-def read_likelihood(y: Any, name: str, link: str | None, **given: Any) -> Likelihood:
+def read_likelihood(
+    y: Any, name: str, link: str | None, volatile: bool, **given: Any
+) -> Likelihood:
     """`given` are the arguments that only some families take, each None if it was left out."""
     family = _family(name, link)
     own = {"log": "exposure", "softmax": "baseline"}.get(
@@ -93,6 +133,8 @@ def read_likelihood(y: Any, name: str, link: str | None, **given: Any) -> Likeli
     shape_name = family.shape_site.name if family.shape_site else ""
     if stray := [k for k, v in given.items() if v is not None and k not in (own, shape_name)]:
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
+    if volatile not in (False, True) or (volatile and family.link != "identity"):
+        raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
         found = _with_categories(y, family, given[own])
     else:
@@ -103,4 +145,4 @@ def read_likelihood(y: Any, name: str, link: str | None, **given: Any) -> Likeli
         found = Likelihood(family, series, size, None if shape is None else float(shape))
     values = np.fmax.reduce(found.series.values.reshape(len(found.series.values), -1), axis=1)
     check_series("y", values, found.series.grid.labels, _FEWEST_VALUES, varied=found.has_noise)
-    return found
+    return replace(found, volatile=volatile)

@@ -67,12 +67,25 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def plan_strides(sizes: tuple[int, int, int], options: Options) -> list[int]:
-    """The thinning of each group of `Outputs`, from its bytes a draw; or a refusal."""
+def chain_keys(seed: int, count: int) -> Any:
+    """Any two distinct keys give independent streams, and raw ones need no compiling."""
+    return np.random.SeedSequence(seed).generate_state(2 * count).reshape(-1, 2)
+
+
+def plan_strides(sizes: tuple[int, int, int], options: Options, share: float = 1) -> list[int]:
+    """The thinning of each group of `Outputs`, from its bytes a draw; or a refusal.
+
+    `share` is this run's part of the memory.
+    """
     count, draws = options.num_samples, options.num_chains * options.num_samples
     most = max(count // _FEWEST_PATHS, 1)
-    strides = [1, *(min(max(math.ceil(size * draws / _PATH_BYTES), 1), most) for size in sizes[1:])]
-    needed = sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True))
+    paths = [
+        min(max(math.ceil(size * draws / (share * _PATH_BYTES)), 1), most) for size in sizes[1:]
+    ]
+    strides = [1, *(math.ceil(stride / min(paths)) * min(paths) for stride in paths)]
+    needed = (
+        sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True)) / share
+    )
     if needed > _memory() // 2:
         raise MemoryError(
             f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half "
@@ -100,7 +113,7 @@ def run_chains(
     step: Callable[[Any, Any], Any],
     keep: Callable[[Any], Outputs],
     states: list[Any],
-    operand: Any,
+    operands: list[Any],
     options: Options,
     strides: list[int],
 ) -> list[Thinned]:
@@ -116,7 +129,7 @@ def run_chains(
     def advance(done: int, count: int, chain: int) -> None:
         with jax.enable_x64(True):
             states[chain], chunk = jax.device_get(
-                _advance(step, keep, size, states[chain], operand, count)
+                _advance(step, keep, size, states[chain], operands[chain], count)
             )
         for stride, store, group in zip(strides, stores, chunk, strict=True) if done >= 0 else ():
             for target, values in zip(jax.tree.leaves(store), jax.tree.leaves(group), strict=True):

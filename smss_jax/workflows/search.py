@@ -7,7 +7,8 @@ from smss_jax.modelling.priors import Fractional
 from smss_jax.modelling.recording import Call
 from smss_jax.results.result import Result
 from smss_jax.workflows import search_terms
-from smss_jax.workflows.fit import Job, run
+from smss_jax.workflows.fit import run
+from smss_jax.workflows.gathering import Job
 from smss_jax.workflows.likelihood import read_likelihood
 from smss_jax.workflows.running import Options
 from smss_jax.workflows.search_model import ModelPrior, search_model
@@ -27,6 +28,7 @@ def search(
     trials: Any = None,
     slab: float | Fractional | None = None,
     *,
+    volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
     df: float | None = None,
     dispersion: float | None = None,
@@ -70,6 +72,8 @@ def search(
         slab: None is the default prior, with Cauchy slabs and a half-Cauchy noise. A number is the
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
             prior. Counts, proportions and categories have no noise, and normal slabs.
+        volatility: Let the noise's variance change. Slabs are then in units of the standard
+            deviation of the series' changes over the root of 2, in place of sigma.
         link: Of a Bernoulli or binomial; "logit" unless given.
         df: Of a Student t; None leaves them unknown.
         dispersion: Of a negative binomial, whose variance is mean + dispersion * mean^2; None
@@ -91,6 +95,7 @@ def search(
         y,
         family,
         link,
+        volatility,
         exposure=exposure,
         trials=trials,
         df=df,
@@ -108,9 +113,14 @@ def search(
         *search_terms.regression_terms(series, regressors),
     ]
     model = search_model(terms, likelihood, slab, keep, model_prior, hold or {})
-    if (categories := likelihood.categories) is not None:
-        notes.append(
-            f"Components are log odds against the category {categories[likelihood.baseline]}."
-        )
     call, labels = Call(model, (series.values,), {}), series.grid.labels
-    return run(Job(call, options, labels, tuple(notes), categories, likelihood.exposure))
+    return run(
+        Job(
+            call,
+            options,
+            labels,
+            (*notes, *likelihood.notes),
+            likelihood.categories,
+            likelihood.exposure,
+        )
+    )

@@ -11,7 +11,6 @@ import numpyro
 import numpyro.distributions as dist
 
 from smss_jax.modelling.arrays import Values, namespace
-from smss_jax.modelling.noise import noise
 from smss_jax.modelling.priors import INDICATOR, Flat, Fractional, PriorLike, SpikeSlab
 from smss_jax.modelling.recording import Call, record_model
 from smss_jax.workflows.likelihood import Likelihood
@@ -66,24 +65,8 @@ class SearchModel:
             for term in self.terms
         )
 
-    @property
-    def prefixes(self) -> list[str]:
-        """Of the sites of each linear predictor."""
-        categories, baseline = self.likelihood.categories, self.likelihood.baseline
-        return [""] if categories is None else [f"{k}." for k in categories.delete(baseline)]
-
     def __call__(self, y: Values = None) -> None:
-        likelihood, sigma = self.likelihood, 1.0
-        if likelihood.has_noise:
-            variance = float(np.nanvar(likelihood.series.values, ddof=1))
-            heavy = dist.HalfCauchy(math.sqrt(variance))
-            sigma = noise("sigma", heavy if self.slab is None else 0.75 * variance)
-        etas = [self._predictor(prefix, sigma) for prefix in self.prefixes]
-        if likelihood.categories is None:
-            likelihood.observe(etas[0], sigma, y)
-        else:
-            etas.insert(likelihood.baseline, np.zeros(len(etas[0])))
-            likelihood.observe(namespace(etas).stack(etas, axis=-1), sigma, y)
+        self.likelihood.sample(self._predictor, y, published=self.slab is not None)
 
 
 def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
@@ -146,13 +129,15 @@ def search_model(
         site: np.full(names.shape, np.nan if pooled else even, float)
         for site, names in sites.items()
     }
-    for prefix, kind in itertools.product(model.prefixes if default else (), INDICATOR.values()):
+    for prefix, kind in itertools.product(
+        likelihood.prefixes if default else (), INDICATOR.values()
+    ):
         if (own := probabilities.get(f"{prefix}regression_{kind}")) is not None:
             own[:] = min(even, _MOST_EXPECTED / own.size)
     # The narrower name comes later and so prevails: one element, or one category.
     for values in (chosen, hold):
         for name in sorted(values, key=lambda name: (str(name).endswith("]"), len(str(name)))):
-            meant = [name, *(f"{prefix}{name}" for prefix in model.prefixes)]
+            meant = [name, *(f"{prefix}{name}" for prefix in likelihood.prefixes)]
             matches = {
                 site: np.isin(names, meant) | (site in meant) for site, names in sites.items()
             }

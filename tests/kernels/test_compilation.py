@@ -41,14 +41,17 @@ def primitives(jaxpr):
     return found.union(*map(primitives, inner))
 
 
+def library_calls(kernel, y):
+    state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (y,), {})
+    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (y,), {}))(state).jaxpr)
+    assert "scan" in used
+    return [name for name in used if name.startswith(LIBRARY_CALLS)]
+
+
 @pytest.mark.parametrize("collapsed", [True, False])
 def test_sweeps_use_nothing_that_needs_a_library(collapsed):
     model = large if collapsed else numpyro.handlers.condition(large, {"slope_damping": 0.9})
-    kernel = smss.SMSS(model, collapsed=collapsed)
-    state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (Y,), {})
-    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (Y,), {}))(state).jaxpr)
-    assert "scan" in used
-    assert not [name for name in used if name.startswith(LIBRARY_CALLS)]
+    assert not library_calls(smss.SMSS(model, collapsed=collapsed), Y)
 
 
 @pytest.mark.parametrize("family", [each for each in FAMILIES if each.uniforms], ids=repr)
@@ -62,10 +65,18 @@ def test_families_use_nothing_that_needs_a_library(family):
 
     y = np.arange(N) % 2
     y = np.eye(2)[y] if family.names == ("multinomial",) else y
-    kernel = smss.SMSS(model)
-    state = kernel.init(jax.random.key(0), 0, None, (y,), {})
-    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (y,), {}))(state).jaxpr)
-    assert not [name for name in used if name.startswith(LIBRARY_CALLS)]
+    assert not library_calls(smss.SMSS(model), y)
+
+
+@pytest.mark.parametrize("collapsed", [True, False])
+def test_shrinkage_and_volatility_use_nothing_that_needs_a_library(collapsed):
+    def model(y):
+        priors = {"initial": smss.TripleGamma(), "scale": smss.DoubleGamma()}
+        mean = smss.regression("beta", X[:, :3], start_variance=dist.InverseGamma(20, 19), **priors)
+        mean += smss.seasonal("seasonal", N, 4, **priors)
+        numpyro.sample("y", dist.Normal(mean, smss.volatility("h", N)), obs=y)
+
+    assert not library_calls(smss.SMSS(model, collapsed=collapsed), Y)
 
 
 def test_large_constants_and_many_chains_compile():

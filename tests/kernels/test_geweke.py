@@ -101,11 +101,19 @@ def own_sites(y=None):
     observe(ar + effect * X[:, 0], sigma, y)
 
 
-@pytest.mark.parametrize("collapsed", [True, False])
 @pytest.mark.parametrize(
-    "model",
-    [structural, heavy_tailed, not_conjugate(dist.HalfNormal(1.0)), contrasts, wide],
-    ids=["structural", "heavy_tailed", "half_normal", "contrasts", "wide"],
+    ("model", "collapsed"),
+    [
+        (structural, True),
+        (structural, False),
+        (heavy_tailed, True),
+        pytest.param(heavy_tailed, False, marks=pytest.mark.slow),
+        *(
+            pytest.param(model, collapsed, marks=pytest.mark.slow)
+            for model in (not_conjugate(dist.HalfNormal(1.0)), contrasts, wide)
+            for collapsed in (True, False)
+        ),
+    ],
 )
 def test_whole_sweep(model, collapsed):
     chains = {structural: MANY, wide: 5000}.get(model, 10_000)
@@ -117,10 +125,12 @@ def test_whole_sweep(model, collapsed):
     [not_conjugate(0.5), not_conjugate(None), unknown_dynamics, own_component],
     ids=["absolute_priors", "known_noise", "unknown_dynamics", "own_component"],
 )
+@pytest.mark.slow
 def test_default_sweep(model):
     check(model, smss.SMSS(model))
 
 
+@pytest.mark.slow
 def test_own_sites_by_nuts():
     check(own_sites, smss.SMSS(own_sites), chains=8000)
 

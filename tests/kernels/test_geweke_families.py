@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import LARGEST_Z, SEEN, N, X, check, geweke
+from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 from jax.scipy.special import ndtr
 
 import smss_jax as smss
@@ -86,12 +86,12 @@ def multinomial(y=None):
     ("model", "data", "chains"),
     [
         (poisson, COUNTS, 20_000),
-        (negative_binomial, COUNTS + 1, 10_000),
-        (binomial, COUNTS, 5000),
-        (probit, COUNTS, 20_000),
-        (student_t, X[:, 5], 20_000),
+        pytest.param(negative_binomial, COUNTS + 1, 10_000, marks=pytest.mark.slow),
+        pytest.param(binomial, COUNTS, 5000, marks=pytest.mark.slow),
+        pytest.param(probit, COUNTS, 20_000, marks=pytest.mark.slow),
+        pytest.param(student_t, X[:, 5], 20_000, marks=pytest.mark.slow),
         (categorical, np.arange(N) % 4, 10_000),
-        (multinomial, np.tile([1, 2, 3], (N, 1)), 10_000),
+        pytest.param(multinomial, np.tile([1, 2, 3], (N, 1)), 10_000, marks=pytest.mark.slow),
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )
@@ -99,15 +99,18 @@ def test_default_sweep(model, data, chains):
     check(model, smss.SMSS(model), chains=chains, data=data)
 
 
+@pytest.mark.slow
 def test_published_sweep():
     check(poisson, smss.SMSS(poisson, collapsed=False), data=COUNTS)
 
 
+@pytest.mark.slow
 def test_single_moves():
     steps = [kernels.AuxiliaryMixture, kernels.IndicatorBlock(max_enumerated=0), kernels.FFBS]
     check(bernoulli, smss.SMSS(bernoulli, steps=steps), chains=20_000, data=np.arange(N) % 2)
 
 
+@pytest.mark.slow
 def test_a_wrong_likelihood_fails(monkeypatch):
     def halved(y=None):
         observe(dist.Poisson(2 * jnp.exp(level())), y)
@@ -117,5 +120,5 @@ def test_a_wrong_likelihood_fails(monkeypatch):
     kernel = smss.SMSS(
         halved, steps=[kernels.AuxiliaryMixture, kernels.IndicatorBlock, kernels.FFBS]
     )
-    scores, _ = geweke(halved, kernel, data=COUNTS)
+    scores, _ = geweke(halved, kernel, chains=MANY, data=COUNTS)
     assert max(scores.values()) > LARGEST_Z

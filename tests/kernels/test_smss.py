@@ -155,6 +155,7 @@ def test_steps_that_leave_something_out_are_refused():
         sample(smss.SMSS(local_level, steps=[kernels.IndicatorBlock, kernels.FFBS]), Y)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_where_there_are_no_indicators():
     def model(y):
         sigma = smss.noise("sigma", 1.0)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from smss_jax.kernels import proposal
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
-from smss_jax.variates.uniforms import categorical, normal, uniforms
+from smss_jax.variates.uniforms import categorical, normal, normals, uniforms
 
 COUNT = 100_000
 
@@ -37,3 +37,12 @@ def test_proposals_have_their_stated_density(folded):
 @pytest.mark.parametrize(("uniform", "index"), [(1e-300, 1), (0.29, 1), (0.31, 3), (1 - 1e-16, 3)])
 def test_categorical_never_picks_an_impossible_index(uniform, index):
     assert categorical(uniform, jnp.array([0, 0.3, 0, 0.7 - 1e-12, 0])) == index
+
+
+@pytest.mark.parametrize("count", [1, 40_001])
+def test_paired_normals(count):
+    uniform = np.random.default_rng(0).uniform(size=count)
+    pairs = count // 2
+    radius, angle = np.sqrt(-2 * np.log(uniform[:pairs])), 2 * np.pi * (uniform[pairs:-1] - 0.5)
+    expected = [*radius * np.cos(angle), *radius * np.sin(angle), stats.norm.ppf(uniform[-1])]
+    np.testing.assert_allclose(normals(uniform), expected, atol=1e-12)

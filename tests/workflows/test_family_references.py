@@ -25,7 +25,9 @@ def purse(slab, **options):
     return smss.search(y, family="poisson", slab=slab, progress_bar=False, **options)
 
 
-@pytest.mark.parametrize(("collapsed", "draws"), [(True, 4000), (False, 20_000)])
+@pytest.mark.parametrize(
+    ("collapsed", "draws"), [(True, 4000), pytest.param(False, 20_000, marks=pytest.mark.slow)]
+)
 def test_purse_snatchings(collapsed, draws):
     result = purse(1, collapsed=collapsed, num_samples=draws)
     assert excess(result, references.PURSE_SNATCHINGS, 0.005, references.TREND) < 1
@@ -66,6 +68,7 @@ def test_the_last_row_of_table_8_depends_on_the_mixture(monkeypatch):
     assert (narrow.probability - ours.probability > 3 * np.hypot(narrow.mcse, ours.mcse)).all()
 
 
+@pytest.mark.slow
 def test_tokyo_rainfall():
     table = shared_table("tokyo_rainfall")
     result = smss.search(
@@ -74,6 +77,7 @@ def test_tokyo_rainfall():
     assert excess(result, references.TOKYO_RAINFALL, 0.005, references.TREND) < 1
 
 
+@pytest.mark.slow
 def test_linz_children():
     table = shared_table("linz_pedestrians")
     result = smss.search(
@@ -154,7 +158,7 @@ def errors_from_quadrature(sites, spread, varies):
     )
 
 
-@pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.parametrize("collapsed", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("spread", "varies"), [(1.0, 0), (0.05, 1), (0.5, 1)])
 def test_one_count_a_hundred_times_the_rest(spread, varies, collapsed):
     options = {"collapsed": collapsed, "num_samples": 4000 if collapsed else 40_000}

@@ -44,6 +44,7 @@ def test_default_prior(series, reference, sigma):
     assert abs(draws.mean() - sigma) < 0.0005 + 4 * draws.std() / np.sqrt(diagnose(draws)[0])
 
 
+@pytest.mark.slow
 def test_air_passengers_with_trading_days():
     result = smss.search(
         air_passengers(),
@@ -61,7 +62,9 @@ TABLE_2 = [
     (1, [0.2933, 1, 0.3712, 0.7500, 0.2223]),
     (10, [0.1716, 1, 0.3136, 0.7410, 0.0328]),
     (100, [0.0697, 1, 0.2344, 0.7836, 0.0101]),
-    (smss.Fractional(1e-3), [0.1827, 1, 0.2154, 0.9210, 0.0677]),
+    pytest.param(
+        smss.Fractional(1e-3), [0.1827, 1, 0.2154, 0.9210, 0.0677], marks=pytest.mark.slow
+    ),
     pytest.param(
         smss.Fractional(1e-4), [0.0630, 1, 0.0736, 0.9728, 0.0216], marks=pytest.mark.slow
     ),

@@ -123,6 +123,7 @@ def test_interventions_and_regressors_in_the_users_units():
         assert abs(draws.mean() - truth) < 3 * draws.std()
 
 
+@pytest.mark.slow
 def test_forty_regressors():
     rng = np.random.default_rng(1)
     x, beta = rng.normal(size=(200, 40)), np.zeros((200, 40))
@@ -152,6 +153,7 @@ def test_unknown_cycle_and_damping_are_recovered():
 
 
 @pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.slow
 def test_unknown_autoregression_with_gaps(collapsed):
     rng, y = np.random.default_rng(0), np.zeros(120)
     for time in range(1, 120):

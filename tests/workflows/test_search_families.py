@@ -92,6 +92,7 @@ def test_categories_find_the_one_that_shifts():
     assert (result.components()["dry.signal"] == 0).all(axis=None)
 
 
+@pytest.mark.slow
 def test_overdispersion_is_measured():
     y = np.random.default_rng(0).negative_binomial(2, 2 / 52, N)
     result = smss.search(with_gaps(y), family="negative_binomial", **QUICK)
@@ -114,6 +115,7 @@ def test_outliers_are_named_and_leave_the_level_alone():
     assert result.fitted()["mean"].abs().max() < 0.5
 
 
+@pytest.mark.slow
 def test_own_sites_beside_counts_with_gaps():
     x = np.random.default_rng(0).normal(size=N)
     y = with_gaps(np.random.default_rng(1).poisson(20 * np.exp(0.3 * x)))
@@ -160,7 +162,7 @@ def in_1960(value, series=COUNTS):
         (COUNTS, {"family": "categorical", "baseline": 7}, "baseline must be one of"),
         (in_1960(0.5), {"family": "categorical"}, "not a whole number at 1960"),
         (["a"] * 9, {"family": "categorical"}, "from 2 to 30 categories"),
-        (COUNTS, {"family": "multinomial"}, "a column of counts for each category"),
+        (COUNTS, {"family": "multinomial"}, "a column for each category"),
         (pd.DataFrame({"a": COUNTS, "b": 0}), {"family": "multinomial"}, r"\['b'\] never occur"),
         (pd.DataFrame({"a": in_1960(-1), "b": 2}), {"family": "multinomial"}, "1960.* is negative"),
     ],

@@ -49,7 +49,7 @@ def draw_arrivals(
     log_wait = jnp.logaddexp(log_before, jnp.log(-jnp.log(uniform[1])) - sign * eta - shift)
     centres = sign * (jnp.log(shapes) - jnp.stack([log_wait, log_last]) - shift)
     slopes, mixture = sign * jnp.sqrt(shapes), nearest_mixture(shapes)
-    means, sds = mixture.draw_component(uniform[2:4], slopes * (centres - eta))
+    means, sds, _ = mixture.draw_component(uniform[2:4], slopes * (centres - eta))
     used = jnp.stack([count >= 0, count > 0])
     weights = jnp.where(used, shapes / sds**2, 0)
     response = total(weights * (centres - means / slopes)) / total(weights)

@@ -1,0 +1,117 @@
+"""The hyperparameters of shrinkage priors, with the local variances integrated out."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from smss_jax.gaussian.loops import compile_whole, total
+from smss_jax.kernels.base import Step, Update
+from smss_jax.kernels.chain import Chain
+from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
+from smss_jax.modelling.problem import Group, Layout, Problem
+from smss_jax.modelling.unknowns import at_hypers, constrain_one, with_coordinates
+from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
+from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
+from smss_jax.variates.uniforms import uniforms
+
+_WIDTHS = {"shape": 4.0, "shrinkage": 25.0, "tail": 4.0}
+"""Of the slice's first interval, in unconstrained coordinates."""
+
+_LARGEST_SHAPE = 1000.0
+"""Beyond it the prior is normal to three digits, and its density is slow to compute."""
+
+_WIDEST_LOG = 600.0
+"""Floats hold no hyperparameter whose log is much larger."""
+
+
+def _learnt(layout: Layout, key: str) -> dict[Group, int]:
+    """The groups that learn a hyperparameter, with its place among the layout's."""
+    places = {group: layout.hyper_place(group, key) for group in layout.groups}
+    return {group: place for group, place in places.items() if place is not None}
+
+
+def _move(
+    uniform: Array, hypers: Array, problem: Problem, key: str, each: Callable[[Problem], Array]
+) -> Array:
+    """Slice one hyperparameter of all groups at once. `each` is its likelihood by coefficient."""
+    layout, learnt = problem.layout, _learnt(problem.layout, key)
+    places = [layout.hypers[place].coordinates.first for place in learnt.values()]
+    columns = np.flatnonzero(is_shrunk(layout))
+    members = np.array([(g.columns.first <= columns) & (columns < g.columns.stop) for g in learnt])
+
+    def log_density(free: Array) -> Array:
+        terms = each(at_hypers(problem, with_coordinates(hypers, places, free)))
+        priors = [problem.hyper_priors[place] for place in learnt.values()]
+        log_priors = jnp.stack([constrain_one(prior, free[i])[1] for i, prior in enumerate(priors)])
+        density = log_priors + total(jnp.where(members, terms, 0), 1)
+        return jnp.where(jnp.abs(free) < _WIDEST_LOG, density, -jnp.inf)
+
+    moved = slice_move(
+        uniform[:, : len(places)], log_density, hypers[np.array(places)], _WIDTHS[key]
+    )
+    return with_coordinates(hypers, places, moved)
+
+
+@compile_whole
+def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
+    """Steps (d) and (e) of the 2019 paper; then the triple gamma's local rates and its tail."""
+    layout, hypers = problem.layout, chain.hypers
+    columns, tailed = np.flatnonzero(is_shrunk(layout)), _learnt(layout, "local")
+    count, groups = len(columns), [group for group in layout.groups if group.kind == "shrunk"]
+    for_slices, for_sizes, for_variances, for_locals = uniforms(
+        key,
+        (2 + bool(tailed), SLICE_UNIFORMS, len(groups)),
+        (count,),
+        (VARIANCE_UNIFORMS * bool(tailed), count),
+        (GAMMA_UNIFORMS * bool(tailed), count),
+    )
+    values, free = chain.coefficients[columns], chain.included[layout.block_of[columns]]
+    sizes = shrunk(problem, columns).sizes(for_sizes, values)
+
+    def of_sizes(moved: Problem) -> Array:
+        prior = shrunk(moved, columns)
+        density = prior._replace(shape=jnp.minimum(prior.shape, _LARGEST_SHAPE)).log_density(sizes)
+        return jnp.where(prior.shape > _LARGEST_SHAPE, -jnp.inf, jnp.where(free, density, 0))
+
+    for uniform, name in zip(for_slices, ("shape", "shrinkage"), strict=False):
+        if _learnt(layout, name):
+            hypers = _move(uniform, hypers, problem, name, of_sizes)
+    if not tailed:
+        return chain._replace(hypers=hypers)
+
+    def spread(name: str, moved: Problem) -> Array:
+        own = [moved.hyperparameters(g).get(name, 1.0) * jnp.ones(g.columns.size) for g in groups]
+        return jnp.concatenate(own)
+
+    problem = at_hypers(problem, hypers)
+    prior, tails = shrunk(problem, columns), spread("tail", problem)
+    pull = prior.draw_log_variances(for_variances, values) + prior.log_rate
+    pull = jnp.where(free, pull - jnp.log(spread("local", problem)), -jnp.inf)
+    logs = log_gamma(for_locals, tails + free * prior.shape) - jnp.logaddexp(jnp.log(tails), pull)
+    logs = jnp.maximum(logs, -_WIDEST_LOG)
+    for group, place in tailed.items():
+        own = np.flatnonzero((group.columns.first <= columns) & (columns < group.columns.stop))
+        hypers = with_coordinates(hypers, range(*layout.hypers[place].coordinates), logs[own])
+
+    def of_locals(moved: Problem) -> Array:
+        tail = spread("tail", moved)
+        return tail * (jnp.log(tail) + logs - jnp.exp(logs)) - gammaln(tail)
+
+    if _learnt(layout, "tail"):
+        hypers = _move(for_slices[2], hypers, problem, "tail", of_locals)
+    return chain._replace(hypers=hypers)
+
+
+class ShrinkageHierarchy(Step):
+    """Draw the hyperparameters of shrinkage priors, by slice sampling."""
+
+    def draws(self, layout: Layout) -> set[str]:
+        learns = any(_learnt(layout, key) for key in (*_WIDTHS, "local"))
+        return {"shrinkage"} if learns else set()
+
+    @property
+    def update(self) -> Update:
+        return draw_shrinkage

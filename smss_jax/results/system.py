@@ -1,0 +1,137 @@
+"""The result of a model with one equation for each series."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.modelling.dates import grid_of
+from smss_jax.results import coefficients
+from smss_jax.results.natural import tails
+from smss_jax.results.result import Result, Text
+
+_CHUNK = 2**22
+"""Numbers in the matrices of one chunk of times."""
+
+
+def lagged(name: Hashable, lag: int) -> Hashable:
+    """The label of a series as a regressor."""
+    return f"{name}.l{lag}" if lag else name
+
+
+class SystemResult:
+    """The posterior of `smss.tvp_var` or `smss.cholesky_sv`.
+
+    Each series is regressed on those before it at the same time, and on any lags. The equations'
+    posteriors are independent.
+
+    Attributes:
+        equations: A `Result` for each series.
+    """
+
+    def __init__(self, equations: Mapping[Hashable, Result], lags: int) -> None:
+        self.equations, self._lags = dict(equations), lags
+        self._draws = [each._draws for each in equations.values()]
+        self._names, self._index = list(equations), self._draws[0].observed.values.index
+
+    def verdicts(self) -> pd.DataFrame:
+        """`Result.verdicts` of every equation."""
+        each = {name: result.verdicts() for name, result in self.equations.items()}
+        return pd.concat(
+            {name: table for name, table in each.items() if len(table)}, names=["equation"]
+        )
+
+    def _time(self, at: Any) -> slice:
+        place = len(self._index) - 1 if at is None else grid_of(self._index)[0].locate(at)
+        if place is None:
+            raise ValueError(f"{at} is outside the sample, {self._index[0]} to {self._index[-1]}.")
+        return slice(place, place + 1)
+
+    def _matrices(self, times: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The impact of the shocks, (draw, time, r, r); and the lag matrices, lag by lag."""
+        chains = len(self._draws[0].stats["acceptance_rate"])
+        kept = min(coefficients.noise_paths(draws, slice(0, 1)).shape[1] for draws in self._draws)
+        shape = chains * kept, len(self._index[times]), len(self._names)
+        slopes, sds = np.zeros((self._lags + 1, *shape, shape[2])), np.zeros(shape)
+        for row, draws in enumerate(self._draws):
+            labels = list(draws.regressions["beta"].labels)
+            paths = coefficients.paths(draws, "beta", times) if labels else np.zeros(0)
+            sds[..., row] = np.concatenate(coefficients.noise_paths(draws, times)[:, :kept])
+            for lag in range(self._lags + 1):
+                for column, name in enumerate(self._names if lag else self._names[:row]):
+                    own = paths[:, :kept, :, labels.index(lagged(name, lag))]
+                    slopes[lag, ..., row, column] = np.concatenate(own)
+        solved = np.linalg.inv(np.eye(shape[2]) - slopes[0])
+        return solved * sds[:, :, None], solved @ slopes[1:]
+
+    def _second_moments(self, at: Any, standardised: bool) -> pd.DataFrame:
+        size = max(_CHUNK // (200 * len(self._names) ** 2), 1)
+        every = [slice(first, first + size) for first in range(0, len(self._index), size)]
+        means = []
+        for times in every if at is None else [self._time(at)]:
+            impact = self._matrices(times)[0]
+            if standardised:
+                impact /= np.linalg.norm(impact, axis=-1, keepdims=True)
+            means.append((impact @ impact.swapaxes(-1, -2)).mean(0))
+        index = (
+            pd.MultiIndex.from_product([self._index, self._names]) if at is None else self._names
+        )
+        return pd.DataFrame(np.concatenate(means).reshape(-1, len(self._names)), index, self._names)
+
+    def covariance(self, at: Any = None) -> pd.DataFrame:
+        """The posterior mean of the noise's covariance matrix, at one time or at all of them.
+
+        For all times the rows have two levels, as those of pandas' `rolling().cov()` do.
+        """
+        return self._second_moments(at, standardised=False)
+
+    def correlation(self, at: Any = None) -> pd.DataFrame:
+        """The same for its correlation matrix."""
+        return self._second_moments(at, standardised=True)
+
+    def impulse_responses(
+        self, steps: int = 20, at: Any = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """The `median`, `lower` and `upper` response to a shock of one standard deviation.
+
+        Shocks are identified by the order of the series, and the coefficients stay as they are at
+        the time `at`, by default the last. Rows are the steps from 0; columns have the levels
+        shock, response and statistic.
+        """
+        if not (isinstance(steps, int | np.integer) and steps >= 0):
+            raise ValueError(f"steps must be a whole number from 0 up, not {steps!r}.")
+        impact, slopes = self._matrices(self._time(at))
+        responses = [impact]
+        for _ in range(steps):
+            terms = (a @ b for a, b in zip(slopes, reversed(responses), strict=False))
+            responses.append(sum(terms, 0 * impact))
+        figures = np.quantile(np.concatenate(responses, axis=1), [0.5, *tails(interval)], axis=0)
+        levels = [self._names, self._names, ["median", "lower", "upper"]]
+        columns = pd.MultiIndex.from_product(levels, names=["shock", "response", None])
+        values = figures.transpose(1, 3, 2, 0).reshape(steps + 1, -1)
+        return pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
+
+    def scores(self, times: Any, **options: Any) -> pd.DataFrame:
+        """`Result.scores` of the joint density: the sum over the equations, where all are seen.
+
+        Each equation's score is given the past and the earlier series at the same time.
+        """
+        each = [result.scores(times, **options) for result in self.equations.values()]
+        table = pd.concat(each, axis=1, join="inner")
+        errors = np.sqrt((table[["mcse"]] ** 2).sum(axis=1))
+        return pd.DataFrame({"score": table[["score"]].sum(axis=1), "mcse": errors})
+
+    def summary(self) -> str:
+        """How many coefficients of each equation vary, are constant and are zero; any warnings."""
+        kinds = ["varying", "constant", "zero"]
+        counts = {k: r.verdicts().verdict.value_counts() for k, r in self.equations.items()}
+        table = pd.DataFrame(counts, kinds).fillna(0).astype(int).T
+        sections = [f"{len(self._names)} series at {len(self._index)} times", table.to_string()]
+        for name, result in self.equations.items():
+            sections += [f"Note on {name}: {note}" for note in result._draws.notes]
+            sections += [f"Warning on {name}: {warning}" for warning in result._warnings]
+        return Text("\n\n".join(sections))
+
+    def __repr__(self) -> str:
+        return str(self.summary())

@@ -1,0 +1,184 @@
+"""What a run is to do, what it keeps of each state, and the labels that make those `Draws`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from smss_jax.kernels.base import State
+from smss_jax.kernels.with_nuts import Shared
+from smss_jax.modelling.priors import INDICATOR, TIME, axes
+from smss_jax.modelling.problem import Layout
+from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.recording import Call, Record, record_model
+from smss_jax.modelling.volatility import zero_gaps
+from smss_jax.results.draws import (
+    CATEGORY,
+    ComponentSites,
+    Draws,
+    Observations,
+    Regressors,
+    Thinned,
+)
+from smss_jax.workflows.running import Options, Outputs
+
+
+@dataclass(frozen=True)
+class Job:
+    """A model, how to run it, and how to label what comes out."""
+
+    call: Call
+    options: Options
+    index: pd.Index | None = None
+    notes: tuple[str, ...] = ()
+    categories: pd.Index | None = None
+    exposure: np.ndarray | float = 1.0
+    centring: tuple[np.ndarray | None, float] = (None, 0.0)
+    """The `centres` and the `offset` of its `Regressors`."""
+
+
+def keep(state: State | Shared) -> Outputs:
+    """What is stored of a draw."""
+    stats = {"acceptance_rate": state.accept_prob}
+    layouts = (state.blocks.block_states[0] if isinstance(state, Shared) else state).plan.layouts
+    if layouts[0].family.corrected or layouts[0].volatility:
+        stats["correction_rate"] = state.correction_rate
+    if isinstance(state, Shared):
+        stats["diverging"] = state.diverging
+    sites, parts = dict(state.z), [part for layout in layouts for part in layout.parts]
+    contributions = {part.name: sites.pop(part.name) for part in parts}
+    states = {part.states_site: sites.pop(part.states_site) for part in parts if part.states_site}
+    return Outputs((sites, stats), (contributions, state.effects), states)
+
+
+def draw_bytes(reading: Reading) -> tuple[int, int, int]:
+    """About the size of a draw of each group of `Outputs`, known before anything is compiled."""
+    sizes = np.array([sum(np.size(reading.record.sites[k].value) for k in reading.foreign), 0, 0])
+    for layout in reading.layouts:
+        effects = 4 if layout.family.uniforms else 2
+        paths = layout.length * np.array(
+            [len(layout.parts) + effects, layout.parts[-1].shocks.stop + bool(layout.volatility)]
+        )
+        sizes += [
+            len(layout.block_of)
+            + len(layout.block_sizes)
+            + layout.num_hypers
+            + layout.parts[-1].start.stop
+            + 2,
+            *paths,
+        ]
+    return tuple(8 * sizes)
+
+
+def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[str, pd.Index]]:
+    dims, coords = {**record.dims, observed: [TIME]}, {}
+    for name, declared in record.components.items():
+        dims[name] = [TIME]
+        for role, site in declared.sites.items():
+            dims[site.name] = axes(name, role, len(site.fn.shape()))
+            if (labels := declared.definition.labels.get(role)) is not None and dims[site.name]:
+                coords[dims[site.name][-1]] = pd.Index(list(labels), tupleize_cols=False)
+    return dims, coords
+
+
+def _index(job: Job, layout: Layout, data: Any) -> pd.Index:
+    """The labels of the observed series, or of an argument that could be it."""
+    if job.index is not None:
+        return job.index
+    for candidate in (data, *job.call.args, *job.call.kwargs.values()):
+        index = candidate.index if isinstance(candidate, pd.Series | pd.DataFrame) else candidate
+        if isinstance(index, pd.Index) and len(index) == layout.length:
+            return index
+    return pd.RangeIndex(layout.length)
+
+
+def _deterministic(call: Call, parameters: dict, contributions: Thinned) -> dict[str, np.ndarray]:
+    """The model's own deterministic sites, at the draws whose contributions were kept."""
+    draws = {k: v[:, :: contributions.stride] for k, v in parameters.items()} | contributions.values
+    return jax.device_get(jax.vmap(jax.vmap(lambda z: record_model(call, z).deterministic))(draws))
+
+
+def _regressions(job: Job, reading: Reading) -> dict[str, Regressors]:
+    found = {}
+    for problem in reading.problems:
+        for part in problem.layout.parts:
+            if (
+                labels := reading.record.components[part.name].definition.labels.get("states")
+            ) is None:
+                continue
+            columns = (
+                problem.design[:, part.initial.columns.at]
+                if part.initial
+                else problem.loadings[:, part.states.at]
+            )
+            labels = pd.Index(list(labels), tupleize_cols=False)
+            if columns.size:
+                information = problem.weights @ columns**2
+                found[part.name] = Regressors(labels, part.states_site, information, *job.centring)
+    return found
+
+
+def _zero_notes(reading: Reading, values: np.ndarray) -> tuple[str, ...]:
+    layout = reading.layouts[0]
+    if not layout.volatility or not (count := zero_gaps(values, not layout.groups).sum()):
+        return ()
+    return (f"{count} values are exactly zero. Under volatility they count as missing.",)
+
+
+def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
+    """Check and label the draws."""
+    layout, record = reading.layouts[0], reading.record
+    groups: list[Any] = [group.values for group in gathered]
+    (parameters, stats), (paths, effects), _ = groups
+    if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
+        raise FloatingPointError(
+            f"The draws of {broken} are not finite. Look for an explosive transition, a prior in "
+            "the wrong units, or an improper prior that the data cannot make up for."
+        )
+    contributions = Thinned(paths, gathered[1].stride)
+    if record.deterministic:
+        paths |= _deterministic(job.call, parameters, contributions)
+    components = []
+    for name, (definition, sites, *_) in record.components.items():
+        for site in (sites[role] for role in INDICATOR.values() if role in sites):
+            if site.given:
+                shape = (*stats["acceptance_rate"].shape, *site.fn.shape())
+                parameters[site.name] = np.full(shape, site.value, int)
+        if definition.volatility:
+            continue
+        names = [sites[r].name if r in sites else None for pair in INDICATOR.items() for r in pair]
+        components.append(ComponentSites(name, *names, definition.seasonal, definition.effect))  # type: ignore[call-arg, arg-type]
+    index = _index(job, layout, data := record.sites[layout.observed].value)
+    dims, coords = _labels(record, layout.observed)
+    values = layout.outcome.observed(record)
+    if layout.outcome.category is not None:
+        categories = (
+            job.categories if job.categories is not None else getattr(data, "columns", None)
+        )
+        coords[CATEGORY] = pd.Index(
+            range(effects["signal"].shape[-1]) if categories is None else categories
+        )
+        dims[layout.observed] = [TIME, CATEGORY][: values.ndim]
+    table = (
+        pd.Series(values, index)
+        if values.ndim == 1
+        else pd.DataFrame(values, index, coords[CATEGORY])
+    )
+    return Draws(
+        parameters,
+        contributions,
+        effects,
+        gathered[2],
+        stats,
+        tuple(components),
+        layout.noise,
+        layout.shape[0] if layout.shape else None,
+        Observations(layout.observed, table, layout.family.link, job.exposure),
+        dims,
+        coords | {TIME: index},
+        job.notes + _zero_notes(reading, values),
+        layout.volatility.name if layout.volatility else None,
+        _regressions(job, reading),
+    ).unpadded()
