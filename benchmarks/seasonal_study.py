@@ -4,6 +4,8 @@ It reads CSV files of a date and a value from the folder SMSS_DATA. Models are s
 paper: level, slope, the seasonal scales and trading days vary; the initial slope is present.
 """
 
+from functools import partial
+
 import common
 import numpy as np
 
@@ -23,17 +25,19 @@ STUDY = {
 
 def report(name, y, seasonal, printed):
     holidays = ["easter", "labor_day"] if name.startswith("US") else ["easter"]
-    result = smss.search(
+    search = partial(
+        smss.search,
         y,
         seasonal=seasonal,
         trading_days=True,
         holidays=holidays,
         keep=["seasonal", "trading_days", *holidays],
         slab=1,
-        num_warmup=500,
-        num_samples=1000,
         progress_bar=False,
     )
+    result = search(num_warmup=500, num_samples=1000)
+    if "Warning" in result.summary():
+        result = search(num_warmup=1000, num_samples=3000)
     order = [*result.inclusion.index[1:], "slope_present"]
     spelt = result.models[order].astype(str).agg("".join, axis=1)
     best = result.dic(min_draws=50).iloc[0]

@@ -126,10 +126,9 @@ def check_priors(layout: Layout, record: Record) -> None:
             if (prior := getattr(definition, role)) is None:
                 continue
             site = sites[role].name
-            held = (prior.scale == 0) & (
-                prior.kind == "shrunk" and prior.block_shape == prior.shape
+            _require(
+                _positive(prior.scale) | prior.held, site, "its scale must be positive and finite"
             )
-            _require(_positive(prior.scale) | held, site, "its scale must be positive and finite")
             _require(_positive(prior.df), site, "df must be positive and finite")
             _require(np.isfinite(prior.loc), site, "its mean must be finite")
             if role == "scale":

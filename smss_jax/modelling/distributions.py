@@ -120,8 +120,9 @@ class RootInverseGamma(dist.Distribution):
 
 
 class SignedRoot(RootInverseGamma):
-    """The same with a random sign."""
+    """The same with a random sign. A rate of zero holds it at zero."""
 
+    arg_constraints = {"concentration": constraints.positive, "rate": constraints.nonnegative}  # noqa: RUF012
     support = constraints.real
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -130,7 +131,8 @@ class SignedRoot(RootInverseGamma):
         return signs * super().sample(size_key, sample_shape)
 
     def log_prob(self, value: Values) -> Array:
-        return super().log_prob(jnp.abs(value)) - math.log(2)
+        density = super().log_prob(jnp.abs(value)) - math.log(2)
+        return jnp.where(self.rate > 0, density, jnp.log(value == 0))
 
 
 def readout(shocks: Values) -> Values:

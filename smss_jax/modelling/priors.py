@@ -94,6 +94,12 @@ class Prior(NamedTuple):
     hyperparameters: dict[str, Any]
     """Those of a shrinkage prior: numbers or distributions."""
 
+    @property
+    def held(self) -> Values:
+        """The coefficients that a scale of zero holds at zero, where the prior allows that."""
+        single = self.kind in ("shrunk", "inverse_gamma") and self.block_shape == self.shape
+        return (self.scale == 0) if single else False
+
 
 def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> Prior:
     """Put a user's prior for the coefficients of `site` in the common form.

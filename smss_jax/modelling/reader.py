@@ -245,9 +245,8 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
     for name, role, prior in priors:
         indicator = record.components[name].sites.get(INDICATOR[role])
         chance = indicator.value if indicator and indicator.given else prior.probability
-        if prior.kind == "shrunk" and prior.block_shape == prior.shape:
-            chance = prior.scale > 0
-        probabilities.append(xp.broadcast_to(1.0 if chance is None else chance, prior.block_shape))
+        chance = 1.0 - prior.held if chance is None else chance
+        probabilities.append(xp.broadcast_to(chance, prior.block_shape))
     joint = {key: Sparse(v, getattr(layout.patterns, key)) for key, v in _joint(record).items()}
     noise = noise_prior(record.sites[layout.noise].fn) if layout.noise else None
     betas = [record.sites[name].fn for name in layout.pools]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
@@ -41,7 +42,9 @@ def _stretched(prior: Any, units: np.ndarray, free: np.ndarray, masked: bool) ->
     if isinstance(prior, dist.Normal):
         return dist.Normal(np.asarray(prior.loc) * units, np.asarray(prior.scale) * units)
     if isinstance(prior, dist.InverseGamma):
-        return dist.InverseGamma(np.mean(prior.concentration), np.asarray(prior.rate) * units**2)
+        rates = np.asarray(prior.rate) * units**2 * free
+        with numpyro.validation_enabled(False):
+            return dist.InverseGamma(prior.concentration, rates)
     raise TypeError(
         "A prior of tvp must be smss.DoubleGamma(), Lasso(), TripleGamma(), Horseshoe(), "
         f"SpikeSlab(), dist.Normal or dist.InverseGamma, not {prior!r}."
@@ -109,8 +112,6 @@ def tvp_model(
         raise ValueError(f"{unknown} are not among the coefficients {list(regressors)}.")
     if intercept and INTERCEPT in zeros:
         raise ValueError("To leave out the intercept, pass intercept=False.")
-    if constant and isinstance(priors.scale, dist.InverseGamma):
-        raise ValueError("An InverseGamma prior lets every coefficient vary. Choose another.")
     padding = [Padding(i) for i in range(regressors.shape[1], width or 0)]
     labels = pd.Index([*regressors, *padding], dtype=object, tupleize_cols=False)
     if not len(labels):

@@ -176,7 +176,7 @@ def test_var_recovers_impulse_responses():
         found.xs(k, axis=1, level=2).to_numpy().reshape(5, 2, 2) for k in ("lower", "upper")
     )
     assert ((lower <= exact.swapaxes(1, 2)) & (exact.swapaxes(1, 2) <= upper)).all()
-    assert (upper - lower).max() < 1.2
+    assert (upper - lower).max() < exact.max()
     assert (found["z"]["x"] == 0).all(axis=None)
     scores = system.scores(3, num_warmup=100, num_samples=200).score
     errors = np.linalg.solve(impact, (values[-3:] - 1 - values[-4:-1] @ transition.T).T)
