@@ -12,6 +12,7 @@ from smss_jax.kernels.base import Step, Update
 from smss_jax.kernels.chain import Chain
 from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
 from smss_jax.modelling.problem import Group, Layout, Problem
+from smss_jax.modelling.shrinkage import LARGEST_SHAPE
 from smss_jax.modelling.unknowns import at_hypers, constrain_one, with_coordinates
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
@@ -19,9 +20,6 @@ from smss_jax.variates.uniforms import uniforms
 
 _WIDTHS = {"shape": 4.0, "shrinkage": 25.0, "tail": 4.0}
 """Of the slice's first interval, in unconstrained coordinates."""
-
-_LARGEST_SHAPE = 1000.0
-"""Beyond it the prior is normal to three digits, and its density is slow to compute."""
 
 _WIDEST_LOG = 600.0
 """Floats hold no hyperparameter whose log is much larger."""
@@ -73,8 +71,8 @@ def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
 
     def of_sizes(moved: Problem) -> Array:
         prior = shrunk(moved, columns)
-        density = prior._replace(shape=jnp.minimum(prior.shape, _LARGEST_SHAPE)).log_density(sizes)
-        return jnp.where(prior.shape > _LARGEST_SHAPE, -jnp.inf, jnp.where(free, density, 0))
+        density = prior._replace(shape=jnp.minimum(prior.shape, LARGEST_SHAPE)).log_density(sizes)
+        return jnp.where(prior.shape > LARGEST_SHAPE, -jnp.inf, jnp.where(free, density, 0))
 
     for uniform, name in zip(for_slices, ("shape", "shrinkage"), strict=False):
         if _learnt(layout, name):

@@ -15,7 +15,7 @@ from numpyro.util import is_prng_key
 
 from smss_jax.kernels.base import State, Sweep
 from smss_jax.modelling.arrays import Values, as_float
-from smss_jax.modelling.problem import Layout
+from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import unwrap
 from smss_jax.modelling.volatility import zero_gaps
@@ -36,8 +36,8 @@ class Shared(NamedTuple):
 class _MaskGaps(Messenger):
     """Take NaN in the observed site for a gap, as the engine does."""
 
-    def __init__(self, layout: Layout, fn: Callable) -> None:
-        self.layout = layout
+    def __init__(self, problem: Problem, fn: Callable) -> None:
+        self.layout, self.probability = problem.layout, problem.probability
         super().__init__(fn)
 
     def process_message(self, msg: dict) -> None:
@@ -46,7 +46,7 @@ class _MaskGaps(Messenger):
             values = as_float(msg["value"])
             seen = mask & ~jnp.isnan(values).reshape(len(values), -1).any(1)
             if self.layout.volatility:
-                seen &= ~zero_gaps(jnp.where(seen, values, jnp.nan), not self.layout.groups)
+                seen &= ~zero_gaps(jnp.where(seen, values, jnp.nan), self.probability)
             msg["fn"] = fn.mask(seen)
             filled = jnp.where(
                 seen, values.T, fn.support.feasible_like(jnp.zeros(values.shape)).T
@@ -68,7 +68,7 @@ class WithNUTS:
                 f"The sites {discrete} are discrete, so NUTS cannot sample them. Condition on "
                 "them, or give them to DiscreteGibbs in a numpyro.infer.Gibbs of your own."
             )
-        ours = kernel.wrap_model(partial(_MaskGaps, layout))
+        ours = kernel.wrap_model(partial(_MaskGaps, reading.problems[0]))
         nuts = NUTS(ours.model, init_strategy=init_to_median)
         self.gibbs = Gibbs([(ours, None), (nuts, layout.foreign)])
         self.supports = {name: sites[name].fn.support for name in layout.foreign}

@@ -7,9 +7,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from smss_jax.modelling.arrays import Values, as_float
+from smss_jax.modelling.outcome import NEVER
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.recording import Record
 from smss_jax.modelling.separation import unbounded_columns
+from smss_jax.modelling.shrinkage import LARGEST_SHAPE
 from smss_jax.modelling.unknowns import shape_start
 
 
@@ -129,6 +131,8 @@ def check_priors(layout: Layout, record: Record) -> None:
             _require(
                 _positive(prior.scale) | prior.held, site, "its scale must be positive and finite"
             )
+            shape = definition.settings.get(f"{role}_shape", 1)
+            _require(shape <= LARGEST_SHAPE, site, "for a shape above 1,000, use dist.Normal")
             _require(_positive(prior.df), site, "df must be positive and finite")
             _require(np.isfinite(prior.loc), site, "its mean must be finite")
             if role == "scale":
@@ -220,6 +224,11 @@ def _check_problem(problem: Problem, record: Record) -> None:
         raise ValueError(
             f"The mean of '{layout.observed}' is not finite at row {bad[0, 0]}. Only the observed "
             "series may have gaps: fill in what is added to or multiplies the components."
+        )
+    if layout.foreign and layout.family.link == "log" and (never := problem.offset <= NEVER).any():
+        raise ValueError(
+            f"The exposure is zero at row {never.argmax()}, which leaves {list(layout.foreign)} "
+            "without a gradient. Make it 1 there, and mark the value as missing."
         )
     if not (seen := problem.weights > 0).any():
         raise ValueError(f"No value of '{layout.observed}' has any trials or exposure.")

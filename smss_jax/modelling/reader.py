@@ -230,16 +230,6 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
     def join(arrays: Sequence[Values]) -> Values:
         return xp.concatenate([np.zeros(0), *(xp.ravel(as_float(array)) for array in arrays)])
 
-    data, seen = layout.outcome.data(record, offset)
-    if layout.volatility:
-        seen &= ~zero_gaps(layout.outcome.observed(record), alone=not layout.groups)
-    guess = jax.tree.map(as_float, layout.family.guess(data))
-    weights = xp.where(seen, guess.weights, 0)
-    response = xp.where(seen, guess.response - offset, 0)
-    centred = response - (weights * response).sum() / weights.sum()
-    resolution = RESOLUTION * float(jnp.finfo(jnp.result_type(float)).eps)
-
-    own = {name: declared.definition.matrices for name, declared in record.components.items()}
     priors = _priors(record)
     probabilities, scales = [], join([prior.scale for *_, prior in priors])
     for name, role, prior in priors:
@@ -247,6 +237,17 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
         chance = indicator.value if indicator and indicator.given else prior.probability
         chance = 1.0 - prior.held if chance is None else chance
         probabilities.append(xp.broadcast_to(chance, prior.block_shape))
+
+    data, seen = layout.outcome.data(record, offset)
+    if layout.volatility:
+        seen &= ~zero_gaps(layout.outcome.observed(record), join(probabilities))
+    guess = jax.tree.map(as_float, layout.family.guess(data))
+    weights = xp.where(seen, guess.weights, 0)
+    response = xp.where(seen, guess.response - offset, 0)
+    centred = response - (weights * response).sum() / weights.sum()
+    resolution = RESOLUTION * float(jnp.finfo(jnp.result_type(float)).eps)
+
+    own = {name: declared.definition.matrices for name, declared in record.components.items()}
     joint = {key: Sparse(v, getattr(layout.patterns, key)) for key, v in _joint(record).items()}
     noise = noise_prior(record.sites[layout.noise].fn) if layout.noise else None
     betas = [record.sites[name].fn for name in layout.pools]

@@ -24,6 +24,9 @@ from smss_jax.variates.uniforms import normal, uniforms
 
 Hyper: TypeAlias = float | dist.Distribution
 
+LARGEST_SHAPE = 1000.0
+"""Beyond it the prior is normal to three digits, and its density is slow to compute."""
+
 LOG_FLOOR = -230.0
 """A shape near zero puts mass on sizes that floats cannot hold. So any |z| below 1e-100 stands for
 "somewhere below that", and the prior's mass there is spread as exp(log |z|)."""

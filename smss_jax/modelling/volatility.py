@@ -60,11 +60,13 @@ def volatility(
     return emit(name, jnp.exp((settings["mean"] + settings["scale"] * path) / 2))
 
 
-def zero_gaps(values: Values, alone: bool) -> Values:
+def zero_gaps(values: Values, probabilities: Values) -> Values:
     """The exact zeros that count as missing under volatility, as the returns of a closed market.
 
     A mean that fits them exactly would send their variance to zero and leave no posterior. That
-    takes only one if the mean has no components (`alone`); otherwise over 1% of the values.
+    takes only one if the mean is known, with all its blocks' `probabilities` zero; otherwise over
+    1% of the values.
     """
-    zeros, xp = values == 0, namespace(values)
+    zeros, xp = values == 0, namespace(values, probabilities)
+    alone = xp.all(probabilities == 0)
     return zeros & (alone | (zeros.sum() > xp.maximum(1, _MANY_ZEROS * (~xp.isnan(values)).sum())))

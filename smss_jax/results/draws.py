@@ -45,9 +45,11 @@ class Regressors(NamedTuple):
     states: str | None
     information: np.ndarray
     """The precision that each coefficient would have if constant and alone, at a noise of 1."""
-    centres: np.ndarray | None
+    standardised: bool = False
+    """Whether it is that of a `tvp`."""
+    centres: np.ndarray | None = None
     """What was taken off each regressor, if the first is an intercept that makes up for it."""
-    offset: float
+    offset: float = 0.0
     """What was taken off the series."""
 
     @property

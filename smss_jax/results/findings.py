@@ -81,10 +81,9 @@ def _outliers(draws: Draws) -> str:
 
 
 def judged(draws: Draws) -> list[str]:
-    """The regressions that may vary but have no indicators to say so."""
-    return [
-        c.name for c in draws.components if c.name in draws.regressions and c.scale and not c.varies
-    ]
+    """The regressions of a `tvp`, and others that may vary but have no indicators to say so."""
+    plain = [each.name for each in draws.components if each.scale and not each.varies]
+    return [name for name, own in draws.regressions.items() if own.standardised or name in plain]
 
 
 def _verdicts(draws: Draws, name: str) -> list[str]:

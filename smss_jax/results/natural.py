@@ -63,7 +63,9 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
             continue
         sizes = draws.columns(component.initial)
         scales = list(draws.columns(component.scale).values()) if component.scale else [0]
-        for i, (name, size) in enumerate(sizes.items()):
+        regression = draws.regressions.get(component.name)
+        has_intercept = regression is not None and regression.centres is not None
+        for i, (name, size) in list(enumerate(sizes.items()))[has_intercept:]:
             constant = np.broadcast_to(scales[i % len(scales)] == 0, size.shape)
             if (counted := constant & (size != 0)).any():
                 values = size[constant if averaged else counted]

@@ -13,7 +13,6 @@ from smss_jax.modelling.priors import INDICATOR, TIME, axes
 from smss_jax.modelling.problem import Layout
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import Call, Record, record_model
-from smss_jax.modelling.volatility import zero_gaps
 from smss_jax.results.draws import (
     CATEGORY,
     ComponentSites,
@@ -35,8 +34,8 @@ class Job:
     notes: tuple[str, ...] = ()
     categories: pd.Index | None = None
     exposure: np.ndarray | float = 1.0
-    centring: tuple[np.ndarray | None, float] = (None, 0.0)
-    """The `centres` and the `offset` of its `Regressors`."""
+    centring: tuple = ()
+    """For a `tvp`, the last fields of its `Regressors`."""
 
 
 def keep(state: State | Shared) -> Outputs:
@@ -120,13 +119,6 @@ def _regressions(job: Job, reading: Reading) -> dict[str, Regressors]:
     return found
 
 
-def _zero_notes(reading: Reading, values: np.ndarray) -> tuple[str, ...]:
-    layout = reading.layouts[0]
-    if not layout.volatility or not (count := zero_gaps(values, not layout.groups).sum()):
-        return ()
-    return (f"{count} values are exactly zero. Under volatility they count as missing.",)
-
-
 def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
     """Check and label the draws."""
     layout, record = reading.layouts[0], reading.record
@@ -152,7 +144,12 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         components.append(ComponentSites(name, *names, definition.seasonal, definition.effect))  # type: ignore[call-arg, arg-type]
     index = _index(job, layout, data := record.sites[layout.observed].value)
     dims, coords = _labels(record, layout.observed)
-    values = layout.outcome.observed(record)
+    values, notes = layout.outcome.observed(record), job.notes
+    if layout.volatility and (zeros := (values == 0) & (reading.problems[0].weights == 0)).any():
+        values = np.where(zeros, np.nan, values)
+        notes += (
+            f"{zeros.sum()} values are exactly zero. Under volatility they count as missing.",
+        )
     if layout.outcome.category is not None:
         categories = (
             job.categories if job.categories is not None else getattr(data, "columns", None)
@@ -178,7 +175,7 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         Observations(layout.observed, table, layout.family.link, job.exposure),
         dims,
         coords | {TIME: index},
-        job.notes + _zero_notes(reading, values),
+        notes,
         layout.volatility.name if layout.volatility else None,
         _regressions(job, reading),
     ).unpadded()

@@ -128,6 +128,7 @@ def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
 
     They may be missing where the series is, and are then 1.
     """
+    sizes = pd.Series(sizes) if isinstance(sizes, dict) else sizes
     frame = _frame(np.full(len(series.places), sizes) if np.ndim(sizes) == 0 else sizes)
     if frame.shape[1] != 1:
         raise ValueError(f"{what} must be one series, but has {frame.shape[1]} columns.")
@@ -145,7 +146,7 @@ def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
 def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
     """Regressors on the grid of a series: matched by label if both have labels, else by row.
 
-    They are zero at dates that are absent from both, where they meet no data.
+    At dates that are absent from both they meet no data, and are interpolated.
     """
     frame, labels = _frame(regressors), series.grid.labels
     if not frame.shape[1] or frame.columns.map(str).has_duplicates:
@@ -153,11 +154,11 @@ def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
     rows = _rows(regressors, frame, series, f"The regressors {list(frame)}")
     columns = {}
     for name, column in frame.iloc[rows].items():
-        values = np.where(rows < 0, 0, _numbers(column, f"The regressor {name!r}"))
-        if not np.isfinite(values).all():
+        values = np.where(rows < 0, np.nan, _numbers(column, f"The regressor {name!r}"))
+        if not (fine := np.isfinite(values) | (rows < 0)).all():
             raise ValueError(
                 f"The regressor {name!r} is missing or infinite at row "
-                f"{labels[np.isfinite(values).argmin()]}. Fill it in; only y may have gaps."
+                f"{labels[fine.argmin()]}. Fill it in; only y may have gaps."
             )
         columns[name] = values
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).interpolate()

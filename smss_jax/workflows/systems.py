@@ -41,6 +41,7 @@ def _system(
     options: Options,
 ) -> SystemResult:
     series, names = read_table(data, "Y", "series")
+    names = pd.Index([" ".join(map(str, k)) if isinstance(k, tuple) else k for k in names])
     table, zeros, constant = (
         pd.DataFrame(series.values, series.grid.labels, names),
         zeros or {},
@@ -68,7 +69,7 @@ def _system(
         try:
             model = tvp_model(
                 read_likelihood(y.mask(lacking), "gaussian", None, volatility),
-                regressors.fillna(0).reset_index(drop=True),
+                regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0),
                 tvp_priors(prior),
                 bool(lags),
                 zeros.get(name, ()),

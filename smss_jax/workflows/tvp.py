@@ -36,7 +36,7 @@ def tvp_job(model: TVPModel, options: Options, *notes: str) -> Job:
         (*notes, *likelihood.notes),
         likelihood.categories,
         likelihood.exposure,
-        (model.centres, model.offset),
+        (True, model.centres, model.offset),
     )
 
 

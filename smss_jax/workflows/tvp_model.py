@@ -85,6 +85,10 @@ def _typical_predictor(likelihood: Likelihood) -> float:
     return guess - np.log(size) if link == "log" and size else guess
 
 
+def _listed(names: Any) -> list:
+    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+
+
 def tvp_model(
     likelihood: Likelihood,
     regressors: pd.DataFrame,
@@ -105,9 +109,7 @@ def tvp_model(
         regressors = (regressors - means) * (regressors[seen].nunique() > 1)
         regressors.insert(0, INTERCEPT, 1.0)
         centres = np.append(0, means.to_numpy(float))
-    zeros, constant = (
-        [each] if isinstance(each, str) else list(each) for each in (zeros, constant)
-    )
+    zeros, constant = _listed(zeros), _listed(constant)
     if unknown := [name for name in (*zeros, *constant) if name not in regressors]:
         raise ValueError(f"{unknown} are not among the coefficients {list(regressors)}.")
     if intercept and INTERCEPT in zeros:

@@ -117,6 +117,11 @@ def multinomial(a, b):
         (lambda a, b: dist.Bernoulli(logits=a + b), Y, "row 4 is above its number of trials"),
         (lambda a, b: dist.Binomial(2.5, logits=a + b), Y, "row 0 has a number of trials"),
         (lambda a, b: dist.StudentT(-1, a + b), Y, "row 0 has a df"),
+        (
+            lambda a, b: dist.Poisson(Y * jnp.exp(a + numpyro.sample("k", dist.Normal()))),
+            Y,
+            "gradient",
+        ),
         (two_logits, at_row_4(3), "row 4 is no category"),
         (multinomial, np.c_[Y, 2 - at_row_4(1)], "row 4 does not add up"),
         (multinomial, np.c_[Y, 2 - at_row_4(np.nan)], "row 4 lacks some"),

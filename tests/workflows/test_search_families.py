@@ -148,7 +148,7 @@ def in_1960(value, series=COUNTS):
         ),
         (COUNTS, {"family": "bernoulli"}, "1952-01-01.* above its number of trials"),
         (COUNTS, {"family": "poisson", "exposure": in_1960(0)}, "1960-01-01.* exposure is zero"),
-        (COUNTS, {"family": "poisson", "exposure": in_1960(-1)}, "exposure is -1.0 at 1960"),
+        (COUNTS, {"family": "poisson", "exposure": dict(in_1960(-1))}, "exposure is -1.0 at 1960"),
         (COUNTS, {"family": "poisson", "exposure": in_1960(np.nan)}, "exposure is nan at 1960"),
         (COUNTS, {"family": "poisson", "exposure": COUNTS[1:]}, "another index"),
         (COUNTS, {"family": "binomial", "trials": [2, 2]}, "2 rows and y has 60"),

@@ -59,6 +59,14 @@ def test_gaps_and_structural_zeros(result):
     assert np.isfinite(other.fitted()).all(axis=None)
 
 
+def test_absent_dates_and_a_constant_intercept(result):
+    other = smss.tvp(
+        Y.drop(DATES[70]), X.drop(DATES[70]) + 100, constant="intercept", zeros=None, **QUICK
+    )
+    assert abs(other.fitted()["mean"].iloc[70] - Y.mean()) < 3 * Y.std()
+    assert other.effects().empty
+
+
 def test_collinear_columns_are_named_and_share_their_effect(result):
     with pytest.warns(UserWarning, match=r"'beta\[steady\]', 'beta\[idle\]' are collinear"):
         found = smss.tvp(Y, X.assign(idle=X.steady), **QUICK).verdicts().average
@@ -148,7 +156,7 @@ def test_volatility_in_a_search():
 
 def test_cholesky_sv_follows_a_changing_correlation(compilations):
     table = pd.DataFrame(1e-2 * RETURNS, columns=["a", "b", "<c>"])
-    table.iloc[7, 0] = np.nan
+    table.iloc[7, 0], table.iloc[9, 0] = np.nan, 0
     system = smss.cholesky_sv(table, **QUICK)
     assert compilations.count("jit(_advance)") == 1
     slopes = np.linspace(-1, 1, 400)
@@ -157,6 +165,7 @@ def test_cholesky_sv_follows_a_changing_correlation(compilations):
     np.testing.assert_allclose(system.covariance(at=63), system.covariance().loc[63])
     assert system.covariance(at=63).loc["a", "a"] == pytest.approx(1e-4 * SDS[63] ** 2, rel=0.5)
     assert list(system.verdicts().verdict) == ["varying", "zero", "zero"]
+    assert "Note on a: 1 values are exactly zero" in system.summary()
     assert "Note on b: 1 values are left out" in system.summary()
     assert system.equations["b"].idata.posterior["beta_states"].shape[-1] == 1
 
@@ -189,6 +198,8 @@ def test_var_recovers_impulse_responses():
         (lambda: smss.tvp(Y, X, prior="lasso"), "A prior of tvp must be"),
         (lambda: smss.tvp(Y, X, prior=smss.DoubleGamma(shape=0)), "shape of 'beta' must lie"),
         (lambda: smss.tvp(Y, X, prior=smss.Lasso(shrinkage=dist.Normal())), "all its mass"),
+        (lambda: smss.tvp(Y, X, prior=smss.DoubleGamma(shape=1e4)), "use dist.Normal"),
+        (lambda: smss.tvp(Y, X.to_numpy(), zeros=7), r"\[7\] are not among"),
         (lambda: smss.tvp(Y, X, zeros=["price"]), r"\['price'\] are not among"),
         (lambda: smss.tvp(Y, X.assign(intercept=1)), "intercept=False"),
         (lambda: smss.tvp(Y, None, intercept=False), "no regressor"),
