@@ -139,9 +139,6 @@ class Linearity:
             return []
         alone = [name for name in names if not holds([name])]
         steep = [name for name in names if not np.isfinite(gains[name][usable]).all()]
-        return (
-            steep
-            or alone
-            or [name for name in names if holds([k for k in names if k != name])]
-            or names
-        )
+        if steep or alone:
+            return steep or alone
+        return [name for name in names if holds([k for k in names if k != name])] or names

@@ -54,7 +54,8 @@ class Regressors(NamedTuple):
 
     @property
     def used(self) -> np.ndarray:
-        return self.information > 0
+        """A `tvp` sets constant columns to zero, which leaves their coefficients no meaning."""
+        return (self.information > 0) | (not self.standardised)
 
 
 @dataclass(frozen=True)

@@ -103,17 +103,12 @@ def _regressions(job: Job, reading: Reading) -> dict[str, Regressors]:
     found = {}
     for problem in reading.problems:
         for part in problem.layout.parts:
-            if (
-                labels := reading.record.components[part.name].definition.labels.get("states")
-            ) is None:
-                continue
-            columns = (
-                problem.design[:, part.initial.columns.at]
-                if part.initial
-                else problem.loadings[:, part.states.at]
-            )
-            labels = pd.Index(list(labels), tupleize_cols=False)
-            if columns.size:
+            labels = reading.record.components[part.name].definition.labels.get("states")
+            columns = problem.loadings[:, part.states.at]
+            if part.initial:
+                columns = problem.design[:, part.initial.columns.at]
+            if labels is not None and columns.size:
+                labels = pd.Index(list(labels), tupleize_cols=False)
                 information = problem.weights @ columns**2
                 found[part.name] = Regressors(labels, part.states_site, information, *job.centring)
     return found
@@ -151,17 +146,13 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
             f"{zeros.sum()} values are exactly zero. Under volatility they count as missing.",
         )
     if layout.outcome.category is not None:
-        categories = (
-            job.categories if job.categories is not None else getattr(data, "columns", None)
-        )
-        coords[CATEGORY] = pd.Index(
-            range(effects["signal"].shape[-1]) if categories is None else categories
-        )
+        named = getattr(data, "columns", range(effects["signal"].shape[-1]))
+        coords[CATEGORY] = pd.Index(named if job.categories is None else job.categories)
         dims[layout.observed] = [TIME, CATEGORY][: values.ndim]
     table = (
-        pd.Series(values, index)
-        if values.ndim == 1
-        else pd.DataFrame(values, index, coords[CATEGORY])
+        pd.DataFrame(values, index, coords[CATEGORY])
+        if values.ndim > 1
+        else pd.Series(values, index)
     )
     return Draws(
         parameters,
