@@ -41,7 +41,7 @@ def air(seed):
         keep=("seasonal", "trading_days"),
         slab=1,
     )
-    return against_published(search, 2500, 200_000, seed)
+    return against_published(search, 2500, 60_000, seed)
 
 
 def gas_model(y):

@@ -18,7 +18,7 @@ from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import uniforms
 
-_WIDTHS = {"shape": 4.0, "shrinkage": 25.0, "tail": 4.0}
+_WIDTH = 4.0
 """Of the slice's first interval, in unconstrained coordinates."""
 
 _WIDEST_LOG = 600.0
@@ -47,9 +47,13 @@ def _move(
         density = log_priors + total(jnp.where(members, terms, 0), 1)
         return jnp.where(jnp.abs(free) < _WIDEST_LOG, density, -jnp.inf)
 
-    moved = slice_move(
-        uniform[:, : len(places)], log_density, hypers[np.array(places)], _WIDTHS[key]
-    )
+    widths = jnp.full(len(places), _WIDTH)
+    if key == "shrinkage":
+        # Its log has a left tail of length 1 / (shape x coefficients), which can be hundreds.
+        now = at_hypers(problem, hypers)
+        tails = [1 / (now.hyperparameters(group)["shape"] * group.columns.size) for group in learnt]
+        widths *= jnp.minimum(2 + 2 * jnp.stack(tails), _WIDEST_LOG)
+    moved = slice_move(uniform[:, : len(places)], log_density, hypers[np.array(places)], widths)
     return with_coordinates(hypers, places, moved)
 
 
@@ -107,7 +111,7 @@ class ShrinkageHierarchy(Step):
     """Draw the hyperparameters of shrinkage priors, by slice sampling."""
 
     def draws(self, layout: Layout) -> set[str]:
-        learns = any(_learnt(layout, key) for key in (*_WIDTHS, "local"))
+        learns = any(_learnt(layout, key) for key in ("shape", "shrinkage", "local"))
         return {"shrinkage"} if learns else set()
 
     @property
