@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import dot
+from smss_jax.gaussian.loops import dot, total
 
 Spans = tuple[tuple[int, int], ...]
 """For each row, the half-open range of columns outside which it is zero."""
@@ -61,6 +61,10 @@ class Sparse:
         for row in mixes:
             result += _as_rows(values[row], array) * array[row]
         return result
+
+    def row_squares(self) -> Array:
+        """The diagonal of `gram`."""
+        return total(jnp.asarray(self.values) ** 2, 1)
 
     def gram(self) -> Array:
         """The product with its own transpose."""

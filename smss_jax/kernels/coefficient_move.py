@@ -131,7 +131,7 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
             variances,
         )
     dynamics, shocks = problem.dynamics, np.array(layout.patterns.shocks)[states, 0]
-    starts = jnp.sqrt(jnp.diagonal(dynamics.start.gram()))[states]
+    starts = jnp.sqrt(dynamics.start.row_squares())[states]
     each = Coefficient(
         (problem.loadings[:, states] * problem.scale_map.values[states, scales]).T,
         (

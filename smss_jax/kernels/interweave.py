@@ -87,7 +87,7 @@ def _redraw_means(uniform: Array, chain: Chain, problem: Problem, variances: Arr
         chain.coefficients[scales],
         problem.prior_mean[means],
     )
-    origin, start = chain.states[0, states], jnp.diagonal(problem.dynamics.start.gram())[states]
+    origin, start = chain.states[0, states], problem.dynamics.start.row_squares()[states]
     pull = jnp.where(layout.improper[means], 0, scale / variances[means])
     share = 1 / (1 + start * scale * pull)
     noise = jnp.sqrt(share * start) * normal(uniform[states])
