@@ -102,6 +102,7 @@ def _family(name: str, link: str | None) -> Family:
 
 
 def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
+    size: Values
     if family.names[0] == "categorical":
         series, categories = inputs.read_categories(y)
         totals, size = np.bincount(series.values[series.seen].astype(int)), 1.0
