@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from smss_jax import kernels
+    from smss_jax.compare.comparison import Comparison, compare_models
+    from smss_jax.compare.evidence import ConvergenceWarning, Evidence
     from smss_jax.kernels.smss import SMSS
     from smss_jax.modelling.calendar_effects import holiday, trading_days
     from smss_jax.modelling.component import component
@@ -16,8 +18,11 @@ if TYPE_CHECKING:
     from smss_jax.modelling.stationary import autoregressive, cycle
     from smss_jax.modelling.structural import intervention, level, seasonal, slope
     from smss_jax.modelling.volatility import volatility
-    from smss_jax.results.result import ConvergenceWarning, Result
+    from smss_jax.results.mixture import MixturePosterior
+    from smss_jax.results.result import Result
     from smss_jax.results.system import SystemResult
+    from smss_jax.workflows.augmentation import data_augmentation
+    from smss_jax.workflows.evidence import evidence, sensitivity
     from smss_jax.workflows.fit import fit
     from smss_jax.workflows.search import search
     from smss_jax.workflows.systems import cholesky_sv, tvp_var
@@ -25,20 +30,26 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SMSS",
+    "Comparison",
     "ConvergenceWarning",
     "DoubleGamma",
+    "Evidence",
     "Flat",
     "Fractional",
     "Horseshoe",
     "Lasso",
+    "MixturePosterior",
     "Result",
     "SpikeSlab",
     "SystemResult",
     "TripleGamma",
     "autoregressive",
     "cholesky_sv",
+    "compare_models",
     "component",
     "cycle",
+    "data_augmentation",
+    "evidence",
     "fit",
     "harmonics",
     "holiday",
@@ -49,6 +60,7 @@ __all__ = [
     "regression",
     "search",
     "seasonal",
+    "sensitivity",
     "slope",
     "trading_days",
     "tvp",
@@ -69,7 +81,12 @@ _MODULES = {
     "modelling.structural": ("intervention", "level", "seasonal", "slope"),
     "modelling.shrinkage": ("DoubleGamma", "Horseshoe", "Lasso", "TripleGamma"),
     "modelling.volatility": ("volatility",),
-    "results.result": ("ConvergenceWarning", "Result"),
+    "compare.comparison": ("Comparison", "compare_models"),
+    "compare.evidence": ("ConvergenceWarning", "Evidence"),
+    "results.mixture": ("MixturePosterior",),
+    "workflows.augmentation": ("data_augmentation",),
+    "workflows.evidence": ("evidence", "sensitivity"),
+    "results.result": ("Result",),
     "results.system": ("SystemResult",),
     "workflows.systems": ("cholesky_sv", "tvp_var"),
     "workflows.tvp": ("tvp",),

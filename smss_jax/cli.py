@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Print the result on standard output, and progress and errors on standard error."""
     arguments = _parser().parse_args(argv)
-    from smss_jax.results.result import ConvergenceWarning
+    from smss_jax.compare.evidence import ConvergenceWarning
     from smss_jax.workflows.examples import uk_coal
     from smss_jax.workflows.search import search
 

@@ -51,7 +51,9 @@ def geweke(model, kernel, chains=10_000, rounds=5, data=X[:, 5]):
     """
     prior_key, init_key, key = jax.random.split(jax.random.key(0), 3)
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
-    latent = [name for name, site in trace.items() if site["type"] == "sample" and name != "y"]
+    latent = [
+        k for k, site in trace.items() if site["type"] == "sample" and not site["is_observed"]
+    ]
     sites = jax.jit(Predictive(model, num_samples=chains, return_sites=latent))(prior_key, data)
     state = kernel.init(jax.random.split(init_key, chains), 0, sites, (data,), {})
 

@@ -9,6 +9,7 @@ from jax import Array
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.loops import compile_whole, dot
 from smss_jax.kernels.chain import Chain, at_chain, split_coefficients
+from smss_jax.modelling.arrays import as_float
 from smss_jax.modelling.problem import Problem
 
 
@@ -16,7 +17,7 @@ def before(problem: Problem, time: int) -> Problem:
     """The same problem with gaps from `time` on, so that it needs no new compilation."""
     past = np.arange(problem.layout.length) < time
     weights = problem.weights * past
-    count = np.float64((weights > 0).sum())
+    count = as_float((weights > 0).sum())
     return replace(
         problem,
         response=problem.response * past,

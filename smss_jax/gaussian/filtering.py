@@ -1,7 +1,7 @@
 """The Kalman filter for scalar observations.
 
     y_t = loadings_t' x_t + e_t,                  e_t ~ N(0, 1 / weights_t)
-    x_t = transition x_(t-1) + shocks u_t,        u_t ~ N(0, I)
+    x_t = transition_t x_(t-1) + shocks_t u_t,    u_t ~ N(0, I)
     x_0 = start u_0,                              u_0 ~ N(0, I)
 
 A weight of zero is a gap.
@@ -24,6 +24,14 @@ class Dynamics(NamedTuple):
     shocks: Sparse
     start: Sparse
 
+    @property
+    def by_time(self) -> tuple:
+        return self.transition.by_time, self.shocks.by_time
+
+    def at(self, values: tuple) -> "Dynamics":
+        """The law at one time, from an element of `by_time`."""
+        return Dynamics(self.transition.at(values[0]), self.shocks.at(values[1]), self.start)
+
 
 def scalar_dynamics(transition: Array, shock: Array, start: Array) -> Dynamics:
     """The law of a single state."""
@@ -45,6 +53,8 @@ class Filtered(NamedTuple):
     """Y' V^-1 Y, where V is the covariance of a series with the states integrated out."""
     log_det: Float[Array, ""]
     """log |V|, plus the logs of the positive weights."""
+    variances: Float[Array, " time"]
+    """Of the predicted signal."""
 
 
 def kalman_filter(
@@ -55,31 +65,32 @@ def kalman_filter(
     inputs: Float[Array, "time state"] | None = None,
 ) -> Filtered:
     """Filter several series that share one model. `inputs` are known additions to the states."""
-    transition = dynamics.transition
-    shock_covariance = dynamics.shocks.gram()
+    steady_covariance = dynamics.shocks.first.gram()
 
     def step(carry: tuple, observed: tuple) -> tuple[tuple, tuple]:
         mean, covariance, gram = carry
-        loading, weight, value, known = observed
+        loading, weight, value, known, now = observed
+        transition, shocks, _ = dynamics.at(now)
+        shock_covariance = steady_covariance if now[1] is None else shocks.gram()
         mean = transition.times(mean)
         if known is not None:
             mean += known[:, None]
         covariance = transition.times(transition.times(covariance).T) + shock_covariance
         cross = dot(loading, covariance)
-        inflation = 1 + weight * dot(loading, cross)
-        precision = weight / inflation
+        variance = dot(loading, cross)
+        precision = weight / (1 + weight * variance)
         gain = precision * cross
         error = value - dot(loading, mean)
         mean += gain[:, None] * error
         covariance -= gain[:, None] * cross
         gram += (precision * error)[:, None] * error
-        return (mean, covariance, gram), (error, precision, gain, mean, covariance, inflation)
+        return (mean, covariance, gram), (error, precision, gain, mean, covariance, variance)
 
     states, count = loadings.shape[1], series.shape[1]
     first = (jnp.zeros((states, count)), dynamics.start.gram(), jnp.zeros((count, count)))
-    last, history = lax.scan(step, first, (loadings, weights, series, inputs))
-    errors, precisions, gains, means, covariances, inflations = history
+    last, history = lax.scan(step, first, (loadings, weights, series, inputs, dynamics.by_time))
+    errors, precisions, gains, means, covariances, variances = history
     # Logs cost as much as a small filter, so each serves four times.
-    a, b, c, d = jnp.pad(inflations, (0, -len(weights) % 4), constant_values=1).reshape(4, -1)
+    a, b, c, d = 1 + jnp.pad(weights * variances, (0, -len(weights) % 4)).reshape(4, -1)
     log_det = total(jnp.log(a * b * c * d))
-    return Filtered(errors, precisions, gains, means, covariances, last[2], log_det)
+    return Filtered(errors, precisions, gains, means, covariances, last[2], log_det, variances)

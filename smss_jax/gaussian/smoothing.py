@@ -1,6 +1,6 @@
-"""Two ways to draw the states x_0, ..., x_T given the data.
+"""The states x_0, ..., x_T given the data: two ways to draw them, and their moments.
 
-Each is a function of standard normals, affine in them, so its mean and covariance can be
+Each draw is a function of standard normals, affine in them, so its mean and covariance can be
 checked exactly.
 """
 
@@ -16,16 +16,17 @@ from smss_jax.gaussian.loops import compile_whole, dot
 
 
 def _path(dynamics: Dynamics, origin: Array, pushes: Array) -> Array:
-    def step(state: Array, push: Array) -> tuple[Array, Array]:
-        state = dynamics.transition.times(state) + dynamics.shocks.times(push)
+    def step(state: Array, at: tuple) -> tuple[Array, Array]:
+        transition, shocks, _ = dynamics.at(at[1])
+        state = transition.times(state) + shocks.times(at[0])
         return state, state
 
     first = dynamics.start.times(origin)
-    return jnp.concatenate([first[None], lax.scan(step, first, pushes)[1]])
+    return jnp.concatenate([first[None], lax.scan(step, first, (pushes, dynamics.by_time))[1]])
 
 
 def _fast_count(dynamics: Dynamics, length: int) -> int:
-    return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[1] + 1)
+    return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[-1] + 1)
 
 
 def _fast_draw(
@@ -42,21 +43,23 @@ def _fast_draw(
     """
     origin, rest = jnp.split(normals, [dynamics.start.values.shape[1]])
     noise, pushes = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
-    inputs = dynamics.shocks.times(pushes.T).T
+    inputs = dynamics.shocks.each_times(pushes)
     inputs += jnp.where(
         jnp.arange(len(series))[:, None] == 0,
-        dynamics.transition.times(dynamics.start.times(origin)),
+        dynamics.transition.first.times(dynamics.start.times(origin)),
         0,
     )
     perturbed = series - noise * jnp.where(weights > 0, lax.rsqrt(weights), 0)
     filtered = kalman_filter(dynamics, loadings, weights, perturbed[:, None], inputs)
 
     def back(score: Array, at: tuple) -> tuple[Array, Array]:
-        loading, gain, scaled_error = at
+        loading, gain, scaled_error, now = at
+        transition, shocks, _ = dynamics.at(now)
         score += loading * (scaled_error - dot(gain, score))
-        return dynamics.transition.transposed_times(score), dynamics.shocks.transposed_times(score)
+        return transition.transposed_times(score), shocks.transposed_times(score)
 
-    history = (loadings, filtered.gains, filtered.errors[:, 0] * filtered.precisions)
+    scaled_errors = filtered.errors[:, 0] * filtered.precisions
+    history = (loadings, filtered.gains, scaled_errors, dynamics.by_time)
     score, corrections = lax.scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
     return _path(dynamics, origin + dynamics.start.transposed_times(score), pushes + corrections)
 
@@ -74,7 +77,7 @@ def _power(covariance: Array, reference: Array, exponent: int) -> Array:
 
 
 def _textbook_count(dynamics: Dynamics, length: int) -> int:
-    return (length + 1) * len(dynamics.transition.values)
+    return (length + 1) * len(dynamics.transition.spans)
 
 
 def _textbook_draw(
@@ -89,12 +92,12 @@ def _textbook_draw(
     means = jnp.concatenate([jnp.zeros_like(loadings[:1]), filtered.means[..., 0]])
     covariances = jnp.concatenate([dynamics.start.gram()[None], filtered.covariances])
     normals = normals.reshape(means.shape)
-    transition, shock_covariance = dynamics.transition, dynamics.shocks.gram()
 
     def back(following: Array, at: tuple) -> tuple[Array, Array]:
-        mean, covariance, normal = at
+        mean, covariance, normal, now = at
+        transition, shocks, _ = dynamics.at(now)
         cross = transition.times(covariance).T
-        predicted = transition.times(cross) + shock_covariance
+        predicted = transition.times(cross) + shocks.gram()
         whiten = _power(predicted, jnp.diag(predicted), -1)
         pull = cross @ whiten
         spread = _power(covariance - pull @ pull.T, jnp.diag(covariance), 1)
@@ -102,8 +105,40 @@ def _textbook_draw(
         return state, state
 
     last = means[-1] + _power(covariances[-1], jnp.diag(covariances[-1]), 1) @ normals[-1]
-    _, earlier = lax.scan(back, last, (means[:-1], covariances[:-1], normals[:-1]), reverse=True)
+    history = (means[:-1], covariances[:-1], normals[:-1], dynamics.by_time)
+    _, earlier = lax.scan(back, last, history, reverse=True)
     return jnp.concatenate([earlier, last[None]])
+
+
+def smoothed_moments(
+    dynamics: Dynamics,
+    loadings: Float[Array, "time state"],
+    weights: Float[Array, " time"],
+    series: Float[Array, "time series"],
+    views: Float[Array, "time state"],
+) -> tuple[Float[Array, "time series"], Float[Array, " time"]]:
+    """The mean of views_t' x_t given each series, and its variance (de Jong 1989)."""
+    filtered = kalman_filter(dynamics, loadings, weights, series)
+
+    def back(carry: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
+        (score, information), (view, loading, error, precision, gain, mean, covariance, now) = (
+            carry,
+            at,
+        )
+        cross = dot(view, covariance)
+        moments = (
+            dot(view, mean) + dot(cross, score),
+            dot(view - dot(cross, information), cross),
+        )
+        score += loading[:, None] * (precision * error - dot(gain, score))
+        pull = dot(gain, information)
+        pull = loading[:, None] * (loading * (precision + dot(gain, pull)) / 2 - pull)
+        undo = dynamics.at(now).transition.transposed_times
+        return (undo(score), undo(undo(information + pull + pull.T).T)), moments
+
+    last = jnp.zeros_like(filtered.means[0]), jnp.zeros_like(filtered.covariances[0])
+    history = (views, loadings, *filtered[:5], dynamics.by_time)
+    return lax.scan(back, last, history, reverse=True)[1]
 
 
 class Smoother(NamedTuple):

@@ -14,7 +14,8 @@ Spans = tuple[tuple[int, int], ...]
 
 
 def spans_of(pattern: np.ndarray) -> Spans:
-    """The spans that cover the true entries of a matrix."""
+    """The spans that cover the true entries of a matrix, at any time."""
+    pattern = pattern.any(0) if pattern.ndim == 3 else pattern
     columns = [np.flatnonzero(row) for row in pattern]
     return tuple((int(c[0]), int(c[-1]) + 1) if c.size else (0, 0) for c in columns)
 
@@ -25,11 +26,31 @@ class Sparse:
     """A matrix applied as a weighted selection plus a few full rows.
 
     Transitions copy most states and mix a few, so applying one to a covariance matrix is
-    quadratic in the number of states.
+    quadratic in the number of states. A matrix that changes has a first axis of times, and is
+    applied `at` one of them or by `each_times`.
     """
 
     values: Array | np.ndarray
     spans: Spans = field(metadata={"static": True})
+
+    @property
+    def by_time(self) -> Array | np.ndarray | None:
+        """What a loop over the times runs through: nothing, if the matrix is constant."""
+        return self.values if self.values.ndim == 3 else None
+
+    def at(self, values: Array | np.ndarray | None) -> "Sparse":
+        """The matrix at one time, from an element of `by_time`."""
+        return self if values is None else Sparse(values, self.spans)
+
+    @property
+    def first(self) -> "Sparse":
+        return self.at(None if self.by_time is None else self.values[0])
+
+    def each_times(self, rows: Array) -> Array:
+        """The product with a vector for each time."""
+        if self.by_time is None:
+            return self.times(rows.T).T
+        return jax.vmap(lambda values, row: self.at(values).times(row))(self.values, rows)
 
     def _split(self) -> tuple[dict[int, int], list[int]]:
         """Rows that copy a column which no earlier row copies, and the other non-zero rows."""

@@ -17,6 +17,13 @@ _WANTED_MOBILITY = 0.5
 _MOST_ROUNDS = 8
 
 
+class Moments(NamedTuple):
+    """Of a path, at each time."""
+
+    mean: Values
+    variance: Values
+
+
 class Approximation(NamedTuple):
     """Running moments of the linear predictor, and how far to rely on them."""
 
@@ -50,7 +57,9 @@ def first_approximation(guess: np.ndarray) -> Approximation:
     return Approximation(guess, np.zeros(len(guess)), np.float64(0.3), np.float64(1))
 
 
-def expand(function: Callable[[Array], Array], around: Approximation, longest: Array) -> Quadratic:
+def expand(
+    function: Callable[[Array], Array], around: Approximation | Moments, longest: Values
+) -> Quadratic:
     """Match the slopes of a concave, element-wise function one standard deviation either side.
 
     The curvature is raised where the peak would be more than `longest` away.

@@ -90,6 +90,12 @@ def signal(chain: Chain, problem: Problem) -> Array:
     return dot(initial, problem.design.T) + total(varying, 1)
 
 
+def pushes(chain: Chain, problem: Problem) -> Array:
+    """The shocks u_t behind the states."""
+    expected = problem.dynamics.transition.each_times(chain.states[:-1])
+    return problem.readout.each_times(chain.states[1:] - expected)
+
+
 def predictor(chain: Chain, problem: Problem) -> Array:
     """The linear predictor."""
     return problem.offset + signal(chain, problem)

@@ -135,8 +135,8 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
     each = Coefficient(
         (problem.loadings[:, states] * problem.scale_map.values[states, scales]).T,
         (
-            dynamics.transition.values[states, states],
-            dynamics.shocks.values[states, shocks],
+            dynamics.transition.first.values[states, states],
+            dynamics.shocks.first.values[states, shocks],
             starts,
         ),  # type: ignore[arg-type]
         chain.coefficients[columns],

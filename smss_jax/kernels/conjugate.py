@@ -20,6 +20,9 @@ from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import categorical, logistic, normal
 
+_KEPT = ("inverse_gamma", "known")
+"""Kinds of scale that are not conjugate here, and stay as they are."""
+
 
 def _block_totals(layout: Layout, values: Array) -> Array:
     """Add up, block by block, values of the first coefficients."""
@@ -112,8 +115,7 @@ class Regression:
         # free of cancellation, however far the series is from zero.
         reference = jnp.where(problem.certain, chain.coefficients[: layout.num_initial], 0)
         reference = jnp.pad(reference, (0, width - layout.num_initial))
-        # Scales with an inverse gamma prior are not conjugate here, and stay as they are.
-        self.drawn = self.kinds != "inverse_gamma"
+        self.drawn = ~np.isin(self.kinds, _KEPT)
         self.reference = jnp.where(self.drawn, reference, chain.coefficients[:width])
 
         share = 1 - problem.fraction
@@ -158,9 +160,7 @@ class Regression:
         is_free = np.isin(self.block_of, free)
         order = np.append(np.argsort(is_free, kind="stable"), self.width)
         held = self.block_of[~is_free]
-        always = ~layout.searched[held] & ~np.isin(
-            self.kinds[~is_free], ("shrunk", "inverse_gamma")
-        )
+        always = ~layout.searched[held] & ~np.isin(self.kinds[~is_free], ("shrunk", *_KEPT))
         active = None if always.all() else included[held] & self.drawn[~is_free]
         matrix = bordered.matrix
         if not np.array_equal(order, np.arange(len(order))):

@@ -11,7 +11,7 @@ from jax import Array
 from smss_jax.gaussian.loops import compile_whole, dot, put, total
 from smss_jax.gaussian.regression import eliminate
 from smss_jax.kernels.base import Step, Update
-from smss_jax.kernels.chain import Chain
+from smss_jax.kernels.chain import Chain, pushes
 from smss_jax.kernels.conjugate import prior_variances, slab_uniforms
 from smss_jax.kernels.shrunk import is_shrunk
 from smss_jax.modelling.problem import Layout, Problem
@@ -26,21 +26,27 @@ def _random_states(layout: Layout) -> np.ndarray:
     return np.flatnonzero([stop > first for first, stop in layout.patterns.start])
 
 
-def _squares(chain: Chain, problem: Problem) -> tuple[Array, np.ndarray]:
-    """For each scale, the sum of squares and the number of the standard normals in its path."""
-    layout, states = problem.layout, chain.states.T
+def normal_counts(layout: Layout) -> np.ndarray:
+    """For each scale, the number of standard normals in its path."""
     of_states, of_shocks, of_scales = layout.clusters
-    pushes = states[:, 1:] - problem.dynamics.transition.times(states[:, :-1])
-    members = (of_shocks[:, None] == of_scales).astype(float)
-    squares = dot(total(problem.readout.times(pushes) ** 2, 1), jnp.asarray(members))
-    counts = layout.length * members.sum(0)
-    if len(random := _random_states(layout)):
-        origin, covariance = states[random, 0], problem.dynamics.start.gram()[random][:, random]
+    starts = (of_states[_random_states(layout), None] == of_scales).sum(0)
+    return layout.length * (of_shocks[:, None] == of_scales).sum(0) + starts
+
+
+def path_squares(chain: Chain, problem: Problem) -> Array:
+    """Their sum of squares."""
+    of_states, of_shocks, of_scales = problem.layout.clusters
+    members = jnp.asarray(of_shocks[:, None] == of_scales, float)
+    squares = dot(total(pushes(chain, problem) ** 2), members)
+    if len(random := _random_states(problem.layout)):
+        origin, covariance = (
+            chain.states[0, random],
+            problem.dynamics.start.gram()[random][:, random],
+        )
         bordered = jnp.vstack([jnp.column_stack([covariance, origin]), jnp.append(origin, 0)])
-        rows, members = eliminate(bordered, len(random)).rows, of_states[random, None] == of_scales
-        squares += dot(rows[:, -1] ** 2 / jnp.diagonal(rows), jnp.asarray(members, float))
-        counts += members.sum(0)
-    return squares, counts
+        rows, own = eliminate(bordered, len(random)).rows, of_states[random, None] == of_scales
+        squares += dot(rows[:, -1] ** 2 / jnp.diagonal(rows), jnp.asarray(own, float))
+    return squares
 
 
 def _redraw_scales(uniform: Array, chain: Chain, problem: Problem, variances: Array) -> Chain:
@@ -52,7 +58,7 @@ def _redraw_scales(uniform: Array, chain: Chain, problem: Problem, variances: Ar
         layout.per_column("kind")[columns],
         problem.prior_scale[columns],
     )
-    squares, counts = _squares(chain, problem)
+    squares, counts = path_squares(chain, problem), normal_counts(layout)
     log_old = jnp.log(jnp.abs(scales))
     inverse, log_b = kinds == "inverse_gamma", 2 * log_old + jnp.log(squares)
     log_new = (
@@ -65,7 +71,7 @@ def _redraw_scales(uniform: Array, chain: Chain, problem: Problem, variances: Ar
         / 2
     )
     alone = (of_scales[:, None] == of_scales).sum(0) == 1
-    moves = alone & (jnp.minimum(log_old, log_new) > jnp.log(unit) + LOG_FLOOR)
+    moves = alone & ~layout.known & (jnp.minimum(log_old, log_new) > jnp.log(unit) + LOG_FLOOR)
     growth = jnp.where(moves, log_new - log_old, 0)
     shrink = jnp.exp(-dot(growth, jnp.asarray(of_scales[:, None] == of_states, float)))
     coefficients = put(chain.coefficients, columns, scales * jnp.exp(growth))

@@ -31,6 +31,8 @@ def separable_scales(layout: Layout) -> Separable:
         count = part.states.size
         if not part.scale or part.build or count != part.scale.columns.size:
             continue
+        if part.stores_shocks or part.scale.kind == "known":
+            continue
         wide = layout.num_scales > _WIDEST_MOVE and count > 1
         if not (wide or part.scale.kind == "shrunk") or (part.start.size and not part.random_start):
             continue
@@ -62,7 +64,8 @@ def in_direction(layout: Layout, backwards: Array, moves: T, first: int = 0) -> 
 
 def _rivals(layout: Layout) -> np.ndarray:
     """The scales of components that can stand in for one another, as a level can for a slope."""
-    plain = [p.scale.columns for p in layout.parts if p.scale and not p.seasonal]
+    scales = [p.scale for p in layout.parts if p.scale and not p.seasonal]
+    plain = [scale.columns for scale in scales if scale.kind != "known"]
     return np.array([each.first - layout.num_initial for each in plain if each.size == 1], int)
 
 
@@ -90,7 +93,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     The counts were tuned for effective draws per second on the series in `benchmarks/`.
     """
     left = separable_scales(layout).scales if leave_separable else np.zeros(0, int)
-    ring = np.setdiff1d(np.arange(layout.num_scales), left)
+    ring = np.setdiff1d(np.flatnonzero(~layout.known), left)
     index = np.arange(1 + layout.num_unknowns)
     nothing, unknowns, noise = index < 0, index > 0, (index == 0) & bool(layout.noise)
     joint = noise & (not layout.conjugate)

@@ -29,8 +29,9 @@ def scheme(layout: Layout, collapsed: bool) -> list[Step]:
     last: list[Step] = []
     if collapsed and layout.num_scales:
         core, last = [CoefficientMove(), CollapsedMove()], [Stretch()]
-    elif {"shrunk", "inverse_gamma"} & set(layout.per_block("kind")):
-        last = [Interweave()]
+    kinds = set(layout.per_block("kind"))
+    if "inverse_gamma" in kinds or ("shrunk" in kinds and not last):
+        last.append(Interweave())
     return [
         InclusionRates(),
         Dispersion(),

@@ -1,6 +1,7 @@
 """Random signs for the scales and their states."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smss_jax.gaussian.loops import compile_whole
@@ -15,7 +16,8 @@ def switch_signs(key: Array, chain: Chain, problem: Problem) -> Chain:
     """Step (c). Scales that share states switch together, or the likelihood would change."""
     of_states, _, of_scales = problem.layout.clusters
     (uniform,) = uniforms(key, (int(max(*of_states, *of_scales)) + 1,))
-    signs = jnp.where(uniform < 0.5, -1.0, 1.0)
+    free = ~np.isin(np.arange(len(uniform)), of_scales[problem.layout.known])
+    signs = jnp.where(free & (uniform < 0.5), -1.0, 1.0)
     initial, scales = split_coefficients(chain, problem)
     scales = jnp.where(scales == 0, 0.0, scales * signs[of_scales])
     coefficients = jnp.concatenate([initial, scales])

@@ -7,10 +7,19 @@ import numpy as np
 from jax import Array
 
 from smss_jax.gaussian.loops import compile_whole, total
-from smss_jax.kernels.chain import Chain, current_data, noise_level, split_coefficients
+from smss_jax.kernels.chain import (
+    Chain,
+    at_chain,
+    current_data,
+    noise_level,
+    pushes,
+    split_coefficients,
+)
 from smss_jax.modelling.arrays import Values, as_float, namespace
-from smss_jax.modelling.distributions import rebuild_states
+from smss_jax.modelling.distributions import rebuild_states, run_states
 from smss_jax.modelling.problem import Part, Problem
+from smss_jax.modelling.reader import extract
+from smss_jax.modelling.recording import Call
 from smss_jax.modelling.unknowns import at_unknowns, constrain, unconstrain
 
 
@@ -23,7 +32,10 @@ def parameter_sites(chain: Chain, problem: Problem) -> dict[str, Array]:
     layout, sites = problem.layout, constrain(problem, chain.unknowns)[0]
     sites |= constrain(problem, chain.hypers, hypers=True)[0]
     for group in layout.groups:
-        sites[group.site] = chain.coefficients[group.columns.at].reshape(group.shape)
+        coefficients = chain.coefficients
+        if group.kind == "known":  # Exactly, and not as the moves round it.
+            coefficients = problem.prior_scale * chain.included[layout.block_of]
+        sites[group.site] = coefficients[group.columns.at].reshape(group.shape)
         if group.indicator:
             included = chain.included[group.blocks.at].reshape(group.block_shape)
             sites[group.indicator] = included.astype(int)
@@ -46,7 +58,7 @@ def path_sites(chain: Chain, problem: Problem) -> tuple[dict[str, Array], dict[s
     initial, scales = split_coefficients(chain, problem)
     fixed = problem.own_design * initial
     varying = problem.own_loadings * problem.scale_map.times(scales) * chain.states[1:]
-    stored = problem.readout.times(chain.states[1:].T).T
+    stored = problem.readout.each_times(chain.states[1:])
     for part, gain in zip(layout.parts, problem.gains, strict=True):
         if part.volatility and part.states_site:
             sites[part.name] = noise_level(chain, problem)
@@ -56,7 +68,8 @@ def path_sites(chain: Chain, problem: Problem) -> tuple[dict[str, Array], dict[s
         if part.initial:
             sites[part.name] += total(fixed[:, part.initial.columns.at], 1)
         if part.states_site:
-            sites[part.states_site] = stored[:, part.shocks.at].reshape(_path_shape(problem, part))
+            own = pushes(chain, problem) if part.stores_shocks else stored
+            sites[part.states_site] = own[:, part.shocks.at].reshape(_path_shape(problem, part))
         for effect in ("signal", "seasonal")[: 1 + part.seasonal]:
             effects[effect] += gain * sites[part.name]
     return sites, effects | layout.family.diagnostics(
@@ -97,9 +110,11 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
         origin, path = flat(part.start_site, path[0]), path[1:]
         if part.states_site in values:
             dynamics = at_unknowns(problem, unknowns).dynamics
-            transition = dynamics.transition.values[part.states.at, part.states.at]
-            shocks = dynamics.shocks.values[part.states.at, part.shocks.at]
-            path = rebuild_states(transition, shocks, origin, flat(part.states_site, path @ shocks))
+            transition = dynamics.transition.values[..., part.states.at, part.states.at]
+            shocks = dynamics.shocks.values[..., part.states.at, part.shocks.at]
+            rebuild = run_states if part.stores_shocks else rebuild_states
+            stored = flat(part.states_site, np.zeros((layout.length, part.shocks.size)))
+            path = rebuild(transition, shocks, origin, stored)
         states.append(xp.vstack([origin, path]))
     rates = [flat(name, chain.pool_rates[index]) for index, name in enumerate(layout.pools)]
     return chain._replace(
@@ -113,3 +128,13 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
         hypers=unconstrain(problem, chain.hypers, values, hypers=True),
         volatility=volatility,
     )
+
+
+def at_draw(
+    chain: Chain, problem: Problem, call: Call | None, values: Mapping[str, Values]
+) -> tuple[Chain, Problem]:
+    """The chain and the problem at one draw of all sites. Only foreign sites need the `call`."""
+    if call and problem.layout.foreign:
+        problem = extract(problem.layout, call, {k: values[k] for k in problem.layout.foreign})
+    chain = with_sites(chain, problem, values)
+    return chain, at_chain(problem, chain)

@@ -19,11 +19,14 @@ _FIRST_HYPERS = {"persistence": 2.5, "scale": -1.2, "initial_shape": -1.0, "scal
 
 def _prior_path(problem: Problem) -> np.ndarray:
     layout, dynamics = problem.layout, problem.dynamics
-    transition, shocks = dynamics.transition.values, dynamics.shocks.values
+    transitions, shocks = (
+        np.broadcast_to(each.values, (layout.length, *each.values.shape[-2:]))
+        for each in dynamics[:2]
+    )
     rng = np.random.default_rng(0)
     states = np.zeros((layout.length + 1, layout.num_states))
-    for time, push in enumerate(rng.standard_normal((layout.length, shocks.shape[1])) @ shocks.T):
-        states[time + 1] = transition @ states[time] + push
+    for time, push in enumerate(rng.standard_normal((layout.length, shocks.shape[2]))):
+        states[time + 1] = transitions[time] @ states[time] + shocks[time] @ push
     return states
 
 
@@ -58,6 +61,7 @@ def first_chain(problem: Problem, num_warmup: int) -> Chain:
     units = sigma / np.where(sizes > 0, sizes, 1)
     scales = units * (max(roughness, 1.0) if layout.family.corrected else 3)
     scales = np.where(poles[layout.num_initial :], units / 3, scales)
+    scales = np.where(layout.known, problem.prior_scale[layout.num_initial :], scales)
     initial = np.where(poles[: len(initial)], problem.prior_scale[: len(initial)] / 10, initial)
 
     hypers = np.zeros(layout.num_hypers)

@@ -42,14 +42,27 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
                     "outside them, and wrap only the observed site."
                 )
             indicator = role in ("present", "varies")
-            if site.name in taken or (site.given and not indicator):
+            known = role == "scale" and definition.scale and definition.scale.kind == "known"
+            if site.name in taken or (site.given and not (indicator or known)):
                 raise ValueError(
                     f"The site '{site.name}' is conditioned on or left to another kernel. Of a "
                     "component's sites only indicators can be held; a prior of None holds the "
                     "others at zero."
                 )
-            if site.given and not np.isin(site.value, (0, 1)).all():
+            if site.given and indicator and not np.isin(site.value, (0, 1)).all():
                 raise ValueError(f"'{site.name}' is held at {site.value}. Hold it at 0 or 1.")
+
+
+def check_known(records: Sequence[Record]) -> None:
+    """A scale that is given as a number must be the same wherever the model is run."""
+    for name, declared in records[0].components.items():
+        if (prior := declared.definition.scale) and prior.kind == "known":
+            values = [each.components[name].sites["scale"].value for each in records]
+            if not all(np.array_equal(value, prior.scale, equal_nan=True) for value in values):
+                raise ValueError(
+                    f"The scale of '{name}' is given as a number, but depends on other sites. "
+                    "Give it a prior, or give scale=1 and multiply the component by it."
+                )
 
 
 def check_series(name: str, values: np.ndarray, rows: Values, least: int, varied: bool) -> None:
@@ -152,8 +165,12 @@ def check_priors(layout: Layout, record: Record) -> None:
         _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
     of_scales = layout.clusters[2]
     shared = (of_scales[:, None] == of_scales).sum(0) > 1
-    if (shared & (layout.per_column("kind")[layout.num_initial :] == "inverse_gamma")).any():
-        raise ValueError("Scales that share states cannot have an InverseGamma prior. Use another.")
+    inverse = layout.per_column("kind")[layout.num_initial :] == "inverse_gamma"
+    if (shared & (inverse | layout.known)).any():
+        raise ValueError(
+            "Scales that share states cannot be known or have an InverseGamma prior. Use another "
+            "prior, or separate_scales=True in a component."
+        )
     if layout.fractional and layout.volatility:
         raise ValueError(
             "Fractional priors have no joint distribution with volatility. Use SpikeSlab."
@@ -209,7 +226,7 @@ def _check_problem(problem: Problem, record: Record) -> None:
     for name, declared in ((part.name, record.components[part.name]) for part in layout.parts):
         for key, values in declared.definition.matrices._asdict().items():
             if len(bad := np.argwhere(~np.isfinite(values))):
-                row, column = bad[0]
+                row, column = bad[0, -2:]
                 labels = declared.definition.labels.get("initial")
                 if labels is not None and key in ("design", "loadings") and column < len(labels):
                     column = repr(labels[column])

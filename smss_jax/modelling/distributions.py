@@ -137,28 +137,30 @@ class SignedRoot(RootInverseGamma):
 
 def readout(shocks: Values) -> Values:
     """The left inverse of the shock matrix: it maps states to the part that a site stores."""
-    return namespace(shocks).linalg.solve(shocks.T @ shocks, shocks.T)
+    return namespace(shocks).linalg.solve(shocks.mT @ shocks, shocks.mT)
+
+
+@jax.jit
+def run_states(transition: Values, shocks: Values, origin: Values, pushes: Values) -> Array:
+    """All states at times 1 to T, from the state at time 0 and the shocks u_t."""
+
+    def step(state: Array, at: tuple) -> tuple[Array, Array]:
+        state = (transition if at[0] is None else at[0]) @ state + at[1]
+        return state, state
+
+    changing = transition if transition.ndim == 3 else None
+    return lax.scan(step, origin, (changing, (shocks @ pushes[..., None])[..., 0]))[1]
 
 
 @jax.jit
 def rebuild_states(transition: Values, shocks: Values, origin: Values, stored: Values) -> Array:
-    """All states at times 1 to T, from the state at time 0 and the stored part."""
-    carried = transition - shocks @ readout(shocks) @ transition
-
-    def step(state: Array, push: Array) -> tuple[Array, Array]:
-        state = carried @ state + push
-        return state, state
-
-    return lax.scan(step, origin, stored @ shocks.T)[1]
+    """The same from the stored part of the states."""
+    return run_states(transition - shocks @ readout(shocks) @ transition, shocks, origin, stored)
 
 
 @jax.jit
 def _simulate(transition: Values, shocks: Values, origin: Values, normals: Array) -> Array:
-    def step(state: Array, normal: Array) -> tuple[Array, Array]:
-        state = transition @ state + shocks @ normal
-        return state, state
-
-    return lax.scan(step, origin, normals)[1] @ readout(shocks).T
+    return run_states(transition, shocks, origin, normals) @ readout(shocks).T
 
 
 class StandardPath(dist.Distribution):

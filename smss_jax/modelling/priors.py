@@ -1,10 +1,12 @@
 """Priors for a component's initial values and scales."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -21,6 +23,7 @@ INDICATOR = {"initial": "present", "scale": "varies"}
 
 ROLE = "smss_role"
 """The key in a site's `infer` that says which part of a component it is."""
+_NUMBERS = (numbers.Real, np.ndarray, jax.Array, list, tuple)
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,10 @@ class Fractional:
     probability: Values = 0.5
 
 
-PriorLike = Flat | SpikeSlab | Fractional | Shrinkage | dist.Normal | dist.InverseGamma | None
-Kind = Literal["normal", "student", "flat", "fractional", "shrunk", "inverse_gamma"]
+PriorLike = (
+    Flat | SpikeSlab | Fractional | Shrinkage | dist.Normal | dist.InverseGamma | float | None
+)
+Kind = Literal["normal", "student", "flat", "fractional", "shrunk", "inverse_gamma", "known"]
 
 
 class Prior(NamedTuple):
@@ -85,7 +90,7 @@ class Prior(NamedTuple):
     """The size of each block."""
     loc: Values
     scale: Values
-    """Of an inverse gamma, the root of its rate."""
+    """Of an inverse gamma, the root of its rate. Of a known scale, its value."""
     df: Values
     """Of an inverse gamma, its shape."""
     fraction: Values
@@ -97,7 +102,9 @@ class Prior(NamedTuple):
     @property
     def held(self) -> Values:
         """The coefficients that a scale of zero holds at zero, where the prior allows that."""
-        single = self.kind in ("shrunk", "inverse_gamma") and self.block_shape == self.shape
+        single = (
+            self.kind in ("shrunk", "inverse_gamma", "known") and self.block_shape == self.shape
+        )
         return (self.scale == 0) if single else False
 
 
@@ -134,11 +141,14 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
     elif isinstance(given, dist.InverseGamma) and site.endswith("_scale"):
         kind = "inverse_gamma"
         given = SimpleNamespace(scale=as_float(given.rate) ** 0.5, df=given.concentration)
+    elif isinstance(given, _NUMBERS) and not isinstance(given, bool) and site.endswith("_scale"):
+        kind, given = "known", SimpleNamespace(scale=given)
     else:
         raise TypeError(
             f"The prior of '{site}' is a {type(given).__name__}, which cannot be sampled exactly. "
             "Use None, dist.Normal, smss.Flat(), smss.SpikeSlab, smss.Fractional, a shrinkage "
-            "prior such as smss.DoubleGamma(), or dist.InverseGamma for a squared scale. Scales "
+            "prior such as smss.DoubleGamma(), or dist.InverseGamma for a squared scale. Only a "
+            "scale may be a number. Scales "
             "are signed, so dist.Normal(0, s) is a half-normal prior on a standard deviation."
         )
     return Prior(
@@ -161,10 +171,10 @@ def axes(name: str, role: str, ndim: int) -> list[str]:
     return ([TIME, own] if role == "states" else [own])[:ndim]
 
 
-def sample_site(name: str, role: str, fn: dist.Distribution) -> Values:
+def sample_site(name: str, role: str, fn: dist.Distribution, known: Values = None) -> Values:
     """Make the site `name_role`, with the names of its axes for ArviZ."""
     infer = {ROLE: role, "event_dims": axes(name, role, len(fn.shape()))}
-    return numpyro.sample(f"{name}_{role}", fn, infer=infer)
+    return numpyro.sample(f"{name}_{role}", fn, obs=known, infer=infer)
 
 
 def sample_hyperparameters(name: str, role: str, prior: Prior) -> dict[str, Values]:
@@ -187,6 +197,10 @@ def sample_coefficients(name: str, role: str, prior: Prior, settings: dict[str, 
         included = sample_site(name, INDICATOR[role], bernoulli)
         if np.shape(included) != prior.block_shape:
             included = namespace(included).broadcast_to(included, prior.block_shape)
+    if prior.kind == "known":
+        return sample_site(
+            name, role, dist.Delta(prior.scale, event_dim=len(prior.shape)), prior.scale
+        )
     if prior.kind in ("flat", "fractional"):
         fn = Improper(included, prior.sizes, prior.shape)
     elif prior.kind == "shrunk":

@@ -84,6 +84,8 @@ class Part:
     random_start: bool
     """Whether it is a regression whose walks have a start variance."""
     volatility: bool
+    stores_shocks: bool
+    """Whether `states_site` holds the shocks instead of the states."""
 
 
 class Unknown(NamedTuple):
@@ -202,6 +204,11 @@ class Layout:
     def improper(self) -> np.ndarray:
         """Which coefficients have a flat or fractional prior."""
         return np.isin(self.per_column("kind"), ("flat", "fractional"))
+
+    @property
+    def known(self) -> np.ndarray:
+        """Which scales are known."""
+        return self.per_column("kind")[self.num_initial :] == "known"
 
     @property
     def fractional(self) -> bool:

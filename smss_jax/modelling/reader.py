@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from smss_jax.gaussian.filtering import Dynamics
 from smss_jax.gaussian.sparse import Sparse, spans_of
 from smss_jax.modelling import checks
 from smss_jax.modelling.arrays import Values, as_float, is_traced, namespace
 from smss_jax.modelling.distributions import readout
-from smss_jax.modelling.matrices import Matrices
+from smss_jax.modelling.matrices import Matrices, block_diagonal
 from smss_jax.modelling.noise import NoisePrior, noise_prior
 from smss_jax.modelling.outcome import Outcome, linearise
 from smss_jax.modelling.parameters import START_VARIANCE
@@ -75,6 +74,7 @@ def read(
                 f"The model's structure changes with the values of {list(rest)}. They may "
                 "change its numbers only."
             )
+        checks.check_known([prober.record for prober in (first, *others)])
         layouts = []
         for outcome, names in dependence.equations:
             records = [_only(prober.record, names) for prober in (first, *others)]
@@ -123,8 +123,7 @@ def _joint(record: Record) -> dict[str, Values]:
     each = [declared.definition.matrices for declared in record.components.values()]
     blocks = {key: [getattr(m, key) for m in each] for key in Matrices._fields[2:]}
     blocks["readout"] = [readout(m.shocks) for m in each]
-    linalg = jax.scipy.linalg if is_traced(each) else scipy.linalg
-    return {key: linalg.block_diag(*values) for key, values in blocks.items()}
+    return {key: block_diagonal(values) for key, values in blocks.items()}
 
 
 def _unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unknown, ...]:
@@ -178,7 +177,7 @@ def _layout(
             pools=tuple(pool_of.get((site, i), -1) for i in range(block_span.size)),
         )
     matrices = [declared.definition.matrices for declared in record.components.values()]
-    spans = [_spans([getattr(m, key).shape[1] for m in matrices]) for key in Matrices._fields[2:5]]
+    spans = [_spans([getattr(m, key).shape[-1] for m in matrices]) for key in Matrices._fields[2:5]]
     parts = []
     for (name, declared), states, shocks, start in zip(
         record.components.items(), *spans, strict=True
@@ -199,6 +198,7 @@ def _layout(
                 build,
                 START_VARIANCE in declared.definition.settings,
                 declared.definition.volatility,
+                declared.definition.stores_shocks,
             )
         )
     joints = [_joint(each) for each in records]

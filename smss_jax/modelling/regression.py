@@ -48,7 +48,7 @@ def regression(
         raise ValueError(f"'{name}' has two columns of the same name, among {list(labels)}.")
     n, count = values.shape
     identity, settings = np.eye(count), {}
-    matrices = build_matrices(name, length(name, n), values, None, None, None, None, identity)
+    matrices = build_matrices(name, length(name, n), values, scale_map=identity)
     if start_variance is not None and scale is not None:
         if isinstance(start_variance, dist.InverseGamma):
             start_variance = start_variance.expand((count,))

@@ -106,7 +106,7 @@ def at_hypers(problem: Problem, coordinates: Array) -> Problem:
 
 
 def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Array:
-    height, width = matrix.shape
+    height, width = matrix.shape[-2:]
     margins = (rows.first, height - rows.stop), (columns.first, width - columns.stop)
     return jnp.where(jnp.pad(jnp.ones_like(block, bool), margins), jnp.pad(block, margins), matrix)
 

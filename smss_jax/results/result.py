@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from smss_jax.compare.evidence import Evidence
 from smss_jax.results import coefficients, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
 from smss_jax.results.draws import CATEGORY, Draws
@@ -18,14 +19,14 @@ _WIDEST_TABLE = 6
 """With more indicators, the summary lists those that each model has in place of a column each."""
 
 
-class ConvergenceWarning(UserWarning):
-    """The chains disagree, or have too few effective draws."""
-
-
 class Source(Protocol):
     """The model behind a result."""
 
     def dic(self, draws: Mapping[str, np.ndarray], members: list[np.ndarray]) -> np.ndarray: ...
+
+    def evidence(self, visited: pd.DataFrame, **options: Any) -> Evidence: ...
+
+    def one_step(self, draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]: ...
 
     def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> "Result": ...
 
@@ -185,6 +186,38 @@ class Result:
         flat = {k: v.reshape(-1, *v.shape[2:]) for k, v in self._draws.parameters.items()}
         figures = self._source.dic(flat, [np.flatnonzero(ranks == rank) for rank in range(count)])
         return self.models.head(count).assign(dic=figures[:, 0], effective_parameters=figures[:, 1])
+
+    def evidence(self, **options: Any) -> Any:
+        """The marginal likelihood, by a route that does not use the draws. See `smss.evidence`.
+
+        A model with indicators gives a DataFrame with a row for each setting of them, best first:
+        the indicators, `log_evidence`, `se` and `probability`. Of more than 1,024 settings it has
+        the most visited, which then share the probability. Any other model gives an `Evidence`.
+        """
+        found = self._source.evidence(self.models, **options)
+        if not len(self.inclusion):
+            return found
+        return found.models[[*self.inclusion.index, "log_evidence", "se", "probability"]]
+
+    def one_step(self, *, draws: bool = False) -> pd.DataFrame:
+        """The `log_likelihood` of each value given the past, and its standardised `residual`.
+
+        States and initial values are integrated out. The other parameters, and any volatility,
+        come from 200 draws of the posterior, so they have seen all the data; `scores` refits
+        instead. Both columns are NaN in gaps, and at the first values that a flat prior needs.
+        They are exact for normal data. Other families approximate the states' past by a normal.
+
+        Args:
+            draws: Give a column for each draw under those two names, in place of their average.
+        """
+        logs, residuals = self._source.one_step(self._draws, 200)
+        index = self._draws.observed.values.index
+        if draws:
+            both = {"log_likelihood": logs, "residual": residuals}
+            return pd.concat({k: pd.DataFrame(v.T, index) for k, v in both.items()}, axis=1)
+        with np.errstate(invalid="ignore"):
+            average = np.logaddexp.reduce(logs) - np.log(len(logs))
+        return pd.DataFrame({"log_likelihood": average, "residual": residuals.mean(0)}, index)
 
     def refit(self, model: int | Mapping[str, int] = 0, **options: Any) -> "Result":
         """Run again with the indicators held at one model.

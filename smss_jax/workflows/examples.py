@@ -15,3 +15,12 @@ def uk_coal() -> pd.Series:
     with files("smss_jax").joinpath("data/uk_coal.csv").open() as file:
         coal = pd.read_csv(file, index_col="date", parse_dates=True)["coal"]
     return np.log(coal[:"1982"])
+
+
+def ground_water() -> pd.Series:
+    """The yearly mean ground water level at Seewinkel, Austria, 1967 to 1988.
+
+    Source: Table 1 of Fruehwirth-Schnatter (1992).
+    """
+    with files("smss_jax").joinpath("data/ground_water.csv").open() as file:
+        return pd.read_csv(file, index_col="year")["level"]

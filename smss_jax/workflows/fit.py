@@ -12,12 +12,15 @@ import pandas as pd
 from numpyro.handlers import condition
 
 from smss_jax.compare.deviance import dic
+from smss_jax.compare.evidence import ConvergenceWarning, Evidence, estimate_evidence
+from smss_jax.compare.one_step import one_step
 from smss_jax.kernels.base import next_state
 from smss_jax.kernels.smss import SMSS
 from smss_jax.kernels.with_nuts import Shared
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import Call
-from smss_jax.results.result import ConvergenceWarning, Result
+from smss_jax.results.draws import Draws
+from smss_jax.results.result import Result
 from smss_jax.workflows.gathering import Job, draw_bytes, gather, keep
 from smss_jax.workflows.running import Options, chain_keys, plan_strides, run_chains
 from smss_jax.workflows.scoring import scores
@@ -30,6 +33,14 @@ class _Source:
 
     def dic(self, draws: Mapping[str, np.ndarray], members: list[np.ndarray]) -> np.ndarray:
         return dic(self.reading.problems[0], self.job.call, draws, members)
+
+    def evidence(self, visited: pd.DataFrame, **options: Any) -> Evidence:
+        options = {"progress_bar": self.job.options.progress_bar, **options}
+        return estimate_evidence(self.reading, self.job.call, visited, **options)
+
+    def one_step(self, draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
+        sites = draws.spread(count)
+        return one_step(self.reading, self.job.call, sites, draws.effects["signal"])
 
     def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> Result:
         job = self.job

@@ -10,7 +10,6 @@ import pandas as pd
 from smss_jax.kernels.base import State
 from smss_jax.kernels.with_nuts import Shared
 from smss_jax.modelling.priors import INDICATOR, TIME, axes
-from smss_jax.modelling.problem import Layout
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import Call, Record, record_model
 from smss_jax.results.draws import (
@@ -82,11 +81,14 @@ def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[s
     return dims, coords
 
 
-def _index(job: Job, layout: Layout, data: Any) -> pd.Index:
+def series_index(call: Call, reading: Reading) -> pd.Index:
     """The labels of the observed series, or of an argument that could be it."""
-    if job.index is not None:
-        return job.index
-    for candidate in (data, *job.call.args, *job.call.kwargs.values()):
+    layout = reading.layouts[0]
+    for candidate in (
+        reading.record.sites[layout.observed].value,
+        *call.args,
+        *call.kwargs.values(),
+    ):
         index = candidate.index if isinstance(candidate, pd.Series | pd.DataFrame) else candidate
         if isinstance(index, pd.Index) and len(index) == layout.length:
             return index
@@ -137,7 +139,8 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
             continue
         names = [sites[r].name if r in sites else None for pair in INDICATOR.items() for r in pair]
         components.append(ComponentSites(name, *names, definition.seasonal, definition.effect))  # type: ignore[call-arg, arg-type]
-    index = _index(job, layout, data := record.sites[layout.observed].value)
+    index = series_index(job.call, reading) if job.index is None else job.index
+    data = record.sites[layout.observed].value
     dims, coords = _labels(record, layout.observed)
     values, notes = layout.outcome.observed(record), job.notes
     if layout.volatility and (zeros := (values == 0) & (reading.problems[0].weights == 0)).any():

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from tqdm.auto import tqdm
 
+from smss_jax.compare.batches import cores
 from smss_jax.results.draws import Thinned
 
 _CHUNK_BYTES = 2**23
@@ -61,10 +62,6 @@ def _memory() -> int:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return 2**34
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def chain_keys(seed: int, count: int) -> Any:
@@ -150,7 +147,7 @@ def run_chains(
             leave=False,
             disable=not options.progress_bar,
         ) as bar,
-        ThreadPoolExecutor(min(len(states), _cores())) as pool,
+        ThreadPoolExecutor(min(len(states), cores())) as pool,
     ):
         advance(-1, 0, 0)
         bar.reset()

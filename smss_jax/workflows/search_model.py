@@ -80,6 +80,17 @@ def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
     return found
 
 
+def check_slab(slab: float | Fractional | None) -> float | Fractional | None:
+    """The argument `slab`, if it is valid."""
+    if not (
+        slab is None
+        or isinstance(slab, Fractional)
+        or (isinstance(slab, numbers.Real) and 0 < slab < math.inf)
+    ):
+        raise ValueError(f"slab must be None, a positive number or smss.Fractional, not {slab!r}.")
+    return slab
+
+
 def search_model(
     terms: list[Term],
     likelihood: Likelihood,
@@ -89,12 +100,7 @@ def search_model(
     hold: Mapping[str, int],
 ) -> SearchModel:
     """Check the arguments of `search` that choose its priors, and make its model."""
-    if not (
-        slab is None
-        or isinstance(slab, Fractional)
-        or (isinstance(slab, numbers.Real) and 0 < slab < math.inf)
-    ):
-        raise ValueError(f"slab must be None, a positive number or smss.Fractional, not {slab!r}.")
+    check_slab(slab)
     if not isinstance(hold, Mapping):
         raise TypeError("hold needs a value for each indicator, as in {'slope_varies': 0}.")
     keep = [keep] if isinstance(keep, str) else list(keep or ())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smss_jax.results.result import ConvergenceWarning
+from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.results.system import SystemResult, lagged
 from smss_jax.workflows.fit import sample
 from smss_jax.workflows.inputs import read_table

@@ -5,19 +5,22 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
 
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.gaussian.smoothing import SMOOTHERS
+from smss_jax.gaussian.marginal import Linear
+from smss_jax.gaussian.smoothing import SMOOTHERS, smoothed_moments
 
-KINDS = ["walks", "structural", "general"]
-N = 9
+KINDS = ["walks", "structural", "general", "changing"]
+N = dense.N
 filter_once = jax.jit(kalman_filter)
 
 
 def draw_case(kind, seed):
     """Loadings with some scales exactly zero, and weights with gaps."""
     rng = np.random.default_rng(seed)
-    states = len(dense.system(kind)[0])
+    states = len(dense.system(kind)[2])
     loadings = rng.normal(size=(N, states)) * (rng.random(states) > 0.3)
     weights = rng.lognormal(size=N) * (rng.random(N) > 0.3)
     weights[rng.integers(N)] = 1
@@ -73,6 +76,62 @@ def test_smoother_matches_dense(method, kind, seed):
     expected = posterior(kind, loadings, weights, series[:, 0])
     np.testing.assert_allclose(mean, expected[0], atol=1e-8)
     np.testing.assert_allclose(covariance, expected[1], atol=1e-8)
+
+
+moments_once = jax.jit(smoothed_moments)
+
+
+@pytest.mark.parametrize("kind", ["structural", "changing"])
+@given(seed=st.integers(0, 2**30))
+def test_smoothed_moments_match_dense(kind, seed):
+    loadings, weights, series = draw_case(kind, seed)
+    views = np.random.default_rng(seed).normal(size=loadings.shape)
+    means, variances = moments_once(dense.dynamics(kind), loadings, weights, series, views)
+    mean, covariance, _ = posterior(kind, loadings, weights, series)
+    view = dense.joint(kind, views)[1]
+    np.testing.assert_allclose(means, view @ mean, atol=1e-8)
+    np.testing.assert_allclose(variances, np.diag(view @ covariance @ view.T), atol=1e-8)
+
+
+@jax.jit
+def all_of(model):
+    marginal = model.marginal()
+    normals = jnp.vstack([jnp.zeros(model.num_normals), jnp.eye(model.num_normals)])
+    coefficients, states, _ = jax.vmap(model.draw, (0, None))(normals, marginal)
+    draws = jnp.hstack([states.reshape(len(normals), -1), coefficients])
+    return marginal.log_volume, draws, model.predict()
+
+
+@given(seed=st.integers(0, 2**30))
+def test_regressors_are_integrated_out_as_in_dense(seed):
+    (loadings, weights, series), rng = draw_case("changing", seed), np.random.default_rng(seed)
+    design, mean, precision = rng.normal(size=(N, 3)), rng.normal(size=3), rng.lognormal(size=3)
+    active, y, seen = rng.random(3) < 0.7, series[:, 0], weights > 0
+    model = Linear(
+        dense.dynamics("changing"), loadings, weights, design, y, mean, precision, active
+    )
+    log_volume, draws, (errors, variances) = jax.device_get(all_of(model))
+
+    prior, observe = dense.joint("changing", loadings)
+    centre = np.append(np.zeros(len(prior)), mean * active)
+    prior, observe = block_diag(prior, np.diag(active / precision)), np.hstack([observe, design])
+
+    def given(rows):
+        marginal = observe[rows] @ prior @ observe[rows].T + np.diag(1 / weights[rows])
+        gain = np.linalg.solve(marginal, observe[rows] @ prior).T
+        left = (y - observe @ centre)[rows]
+        return centre + gain @ left, prior - gain @ observe[rows] @ prior, left, marginal
+
+    first, second, left, marginal = given(seen)
+    expected = multivariate_normal(cov=marginal).logpdf(left)
+    constant = np.log(weights[seen] / (2 * np.pi)).sum() / 2
+    np.testing.assert_allclose(log_volume + constant, expected, atol=1e-8)
+    np.testing.assert_allclose(draws[0], first, atol=1e-8)
+    np.testing.assert_allclose((draws[1:] - draws[0]).T @ (draws[1:] - draws[0]), second, atol=1e-8)
+    for time, row in enumerate(observe):
+        first, second, *_ = given(seen & (np.arange(N) < time))
+        np.testing.assert_allclose(errors[time], y[time] - row @ first, atol=1e-8)
+        np.testing.assert_allclose(variances[time], row @ second @ row, atol=1e-8)
 
 
 def test_dense_check_sees_a_slightly_wrong_noise():

@@ -93,6 +93,32 @@ def own_component(y=None):
     observe(own, sigma, y)
 
 
+def dynamic_linear(y=None):
+    """Changing dynamics, both forms of state noise, a known variance and one held at zero."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 1.0))
+    moving = 0.6 * X[:, :4].reshape(N, 2, 2)
+    mean = smss.component(
+        "separate",
+        N,
+        X[:, 4:6],
+        transition=moving,
+        shocks=np.eye(2) + 0.3 * moving.mT,
+        separate_scales=True,
+        initial=dist.MultivariateNormal(jnp.array([0.5, 0]), jnp.array([[1, 0.4], [0.4, 0.5]])),
+        scale=dist.InverseGamma(jnp.array(3.0), jnp.array([0.5, 0.2])),
+    )
+    mean += smss.component(
+        "joint",
+        N,
+        X[:, 6:8],
+        shock_covariance=[[1.0, 0.5], [0.5, 2.0]],
+        initial=None,
+        scale=dist.InverseGamma(2.0, 0.1),
+    )
+    mean += smss.level("known", N, initial=dist.Normal(0, 1), scale=0.3)
+    observe(mean, sigma * np.linspace(0.5, 2, N), y)
+
+
 def own_sites(y=None):
     sigma = smss.noise("sigma", 4.0)
     phi = numpyro.sample("phi", dist.Uniform(-0.9, 0.9))
@@ -128,6 +154,12 @@ def test_whole_sweep(model, collapsed):
 @pytest.mark.slow
 def test_default_sweep(model):
     check(model, smss.SMSS(model))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("collapsed", [True, False])
+def test_dynamic_linear_model(collapsed):
+    check(dynamic_linear, smss.SMSS(dynamic_linear, collapsed=collapsed))
 
 
 @pytest.mark.slow

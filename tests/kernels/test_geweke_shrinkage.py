@@ -107,6 +107,6 @@ def test_a_wrong_interweaving_fails(monkeypatch):
         )
         observe(dist.Normal(eta, 1), y)
 
-    right = interweave._squares
-    monkeypatch.setattr(interweave, "_squares", lambda *x: (right(*x)[0], right(*x)[1] - 1))
+    right = interweave.normal_counts
+    monkeypatch.setattr(interweave, "normal_counts", lambda layout: right(layout) - 1)
     assert max(geweke(model, smss.SMSS(model, collapsed=False))[0].values()) > LARGEST_Z

@@ -86,6 +86,10 @@ class Family:
 
     def log_normaliser(self, data: Data) -> Array:
         """Those terms, but for any without the shape."""
+        return jnp.zeros_like(data.values)
+
+    def log_constant(self, data: Data) -> Array:
+        """The rest of the log density."""
         raise NotImplementedError
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:

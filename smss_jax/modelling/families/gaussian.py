@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -31,3 +32,9 @@ class Gaussian(Family):
 
     def guess(self, data: Data) -> Working:
         return Working(data.values, data.size**-2.0)
+
+    def log_likelihood(self, eta: Array, data: Data) -> Array:
+        return -(((data.values - eta) / data.size) ** 2) / 2
+
+    def log_constant(self, data: Data) -> Array:
+        return -jnp.log(np.sqrt(2 * np.pi) * data.size)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from smss_jax.modelling.arrays import Values, namespace
 from smss_jax.modelling.families import arrivals
@@ -28,6 +29,10 @@ class Trials(Family):
             "has a number of trials that is not a whole number from 0 up": ~whole,
             "is above its number of trials. Give `trials` if there are several": values > data.size,
         }
+
+    def log_constant(self, data: Data) -> Array:
+        failures = data.size - data.values
+        return gammaln(data.size + 1) - gammaln(data.values + 1) - gammaln(failures + 1)
 
     def guess(self, data: Data) -> Working:
         successes, failures = data.values + 0.5, data.size - data.values + 0.5

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.families import arrivals
@@ -47,6 +48,9 @@ class NegativeBinomial(Poisson):
 
     def log_normaliser(self, data: Data) -> Array:
         return log_rising(data.shape, data.values)
+
+    def log_constant(self, data: Data) -> Array:
+        return -gammaln(data.values + 1)
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:
         shift = -jnp.log(data.shape)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from smss_jax.modelling.arrays import Values, namespace
 from smss_jax.modelling.families.arrivals import ByArrivals, draw_arrivals
@@ -37,6 +38,10 @@ class Poisson(ByArrivals):
         distance = eta - jnp.log(jnp.maximum(data.values, 1))
         positive = data.values * (distance - jnp.expm1(distance))
         return jnp.where(data.values > 0, positive, -jnp.exp(eta))
+
+    def log_constant(self, data: Data) -> Array:
+        count = data.values
+        return count * (jnp.log(jnp.maximum(count, 1)) - 1) - gammaln(count + 1)
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:
         return draw_arrivals(uniform, eta, data.values)

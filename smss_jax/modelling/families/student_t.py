@@ -38,6 +38,9 @@ class StudentT(Gaussian):
     def log_normaliser(self, data: Data) -> Array:
         return log_rising(data.shape / 2, 0.5) - jnp.log(data.shape) / 2
 
+    def log_constant(self, data: Data) -> Array:
+        return -jnp.log(np.sqrt(np.pi) * data.size)
+
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, None]:
         rate = (data.shape + ((data.values - eta) / data.size) ** 2) / 2
         multiples = jnp.exp(log_gamma(uniform, (data.shape + 1) / 2)) / rate

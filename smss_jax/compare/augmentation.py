@@ -1,0 +1,157 @@
+"""Data augmentation (Tanner and Wong, 1987) for models whose variances are all inverse gamma.
+
+Sections 3 and 4 of Fruehwirth-Schnatter (1992). The *variances* are the squares of the scales that
+are in the model and not known, and then of sigma.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaln
+
+from smss_jax.compare.batches import in_batches
+from smss_jax.compare.conditional import centred, linear
+from smss_jax.gaussian.loops import compile_whole, dot, total
+from smss_jax.gaussian.marginal import Linear
+from smss_jax.gaussian.smoothing import smoothed_moments
+from smss_jax.kernels.chain import Chain, split_coefficients
+from smss_jax.kernels.interweave import normal_counts, path_squares
+from smss_jax.kernels.starting import first_chain
+from smss_jax.modelling.problem import Layout, Problem
+from smss_jax.variates.uniforms import normals, uniforms
+
+_CHUNK = 2**21
+"""Pairs of a point and a component whose densities are held at once."""
+
+
+class InverseGammas(NamedTuple):
+    """An equal mixture of products of inverse gamma densities: equation (16)."""
+
+    shapes: np.ndarray
+    rates: np.ndarray
+    """With the axes (component, variance)."""
+
+    def marginal(self, positions: Sequence[int]) -> "InverseGammas":
+        return InverseGammas(self.shapes[list(positions)], self.rates[:, list(positions)])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Components take turns, which has the same average and keeps them all alive."""
+        own = np.resize(rng.permutation(len(self.rates)), count)
+        return self.rates[own] / rng.gamma(self.shapes, size=(count, len(self.shapes)))
+
+    def log_density(self, variances: np.ndarray) -> np.ndarray:
+        """At each row."""
+        heights, parts = np.log(self.rates) @ self.shapes, []
+        for own in np.array_split(variances, 1 + len(variances) * len(heights) // _CHUNK):
+            logs = heights - (1 / own) @ self.rates.T
+            logs -= (top := logs.max(1))[:, None]
+            parts.append(top + np.log(np.exp(logs.clip(-700, out=logs), out=logs).mean(1)))
+        return (
+            np.concatenate(parts)
+            - np.log(variances) @ (self.shapes + 1)
+            - gammaln(self.shapes).sum()
+        )
+
+
+def check_class(problem: Problem) -> None:
+    """Refuse a model that is not d-inverse-gamma."""
+    layout, faults = problem.layout, []
+    if layout.family.uniforms or layout.volatility:
+        faults.append("the observations are not normal with a constant or known variance")
+    if layout.noise_kind not in ("inverse_gamma", "known"):
+        faults.append(f"the prior of '{layout.noise}' is not dist.InverseGamma")
+    for group in layout.groups:
+        kinds = ("normal", "flat") if group.role == "initial" else ("inverse_gamma", "known")
+        if group.kind not in kinds or group.relative or group.indicator:
+            faults.append(f"'{group.site}' has another prior")
+    if others := [*layout.foreign, *(each.site for each in layout.unknowns + layout.hypers)]:
+        faults.append(f"{others} are unknown too")
+    if faults:
+        raise ValueError(
+            "Data augmentation needs variances that are inverse gamma or known, and initial values "
+            f"that are flat, or normal whatever sigma is. But {'; '.join(faults)}. For other "
+            "models use smss.fit and smss.evidence."
+        )
+
+
+def _given(shared: tuple[Chain, Problem], variances: Array) -> tuple[Chain, Linear]:
+    """`variances` are those of all scales, and then the noise's."""
+    (chain, problem), sds = shared, jnp.sqrt(variances)
+    count = problem.layout.num_initial
+    chain = chain._replace(coefficients=jnp.pad(sds[:-1], (count, 0)), sigma=sds[-1])
+    return chain, linear(chain, problem, problem.prior_scale[:count] ** 2)
+
+
+@compile_whole
+def _augment(shared: tuple[Chain, Problem], key: Array, variances: Array) -> tuple[Array, Array]:
+    """The log likelihood; and for a drawn path each variance's sum of squares, (9) to (11)."""
+    (chain, model), problem = _given(shared, variances), shared[1]
+    marginal = model.marginal()
+    _, states, errors = model.draw(normals(*uniforms(key, (model.num_normals,))), marginal)
+    squares = variances[:-1] * path_squares(chain._replace(states=states), problem)
+    constant = total(jnp.where(model.weights > 0, jnp.log(model.weights / (2 * np.pi)), 0)) / 2
+    return marginal.log_volume + constant, jnp.append(squares, dot(problem.weights, errors**2))
+
+
+def _moments(shared: tuple, variances: Array) -> tuple[Array, Array]:
+    """The mean and variance over time of design' initial + loadings' (scale states)."""
+    (chain, model), (problem, design, loadings) = _given(shared[:2], variances), shared[1:]
+    views = loadings * problem.scale_map.times(split_coefficients(chain, problem)[1])
+    means, spread = smoothed_moments(*model[:3], model.series, views)
+    if not design.shape[1]:
+        return means[:, -1], spread
+    rows, exposure = model.marginal().rows, design - means[:, :-1]
+    standard = jnp.linalg.solve(jnp.triu(rows[:, :-1]).T, exposure.T).T
+    return means[:, -1] + standard @ rows[:, -1], spread + standard**2 @ jnp.diagonal(rows)
+
+
+class Augmenter:
+    """The steps of the algorithm for one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        layout: Layout = problem.layout
+        chain, count = first_chain(problem, 0), layout.num_initial
+        problem, self.fit = centred(problem)
+        self.shared, blocks = (chain, problem), layout.block_of[count:]
+        self.free = np.append(chain.included[blocks] & ~layout.known, bool(layout.noise))
+        self.guess = np.append(chain.coefficients[count:], chain.sigma) ** 2
+        shapes = np.append(problem.df[blocks], problem.noise.shape)[self.free]
+        rates = np.append(problem.prior_scale[count:] ** 2, problem.noise.rate)[self.free]
+        self.prior = InverseGammas(shapes, rates[None])
+        counts = np.append(normal_counts(layout), problem.count)
+        self.shapes = shapes + counts[self.free] / 2
+
+    def _all(self, variances: np.ndarray) -> np.ndarray:
+        every = np.tile(self.guess, (len(variances), 1))
+        every[:, self.free] = variances
+        return every
+
+    def improve(
+        self, rng: np.random.Generator, variances: np.ndarray
+    ) -> tuple[InverseGammas, np.ndarray]:
+        """Steps 2 and 3 at some draws: the next mixture, and the log of prior times likelihood."""
+        every, keys = (
+            self._all(variances),
+            rng.integers(2**32, size=(len(variances), 2), dtype=np.uint32),
+        )
+        logs, squares = in_batches(
+            _augment, self.shared, lambda at: (keys[at], every[at]), len(keys)
+        )
+        if not (np.isfinite(logs).all() and np.isfinite(squares).all()):
+            raise FloatingPointError(
+                "The draws of the states are not finite. Look for an explosive transition, or a "
+                "`start` in the wrong units."
+            )
+        mixture = InverseGammas(self.shapes, self.prior.rates + squares[:, self.free] / 2)
+        return mixture, logs + self.prior.log_density(variances)
+
+    def smoothed(
+        self, variances: np.ndarray, design: np.ndarray, loadings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of the terms of equation (18), with the axes (draw, time)."""
+        every, shared = self._all(variances), (*self.shared, design, loadings)
+        means, spreads = in_batches(_moments, shared, lambda at: (every[at],), len(every))
+        return means + design @ self.fit, spreads.clip(0)

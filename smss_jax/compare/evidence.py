@@ -1,0 +1,196 @@
+"""The marginal likelihood of a model, and what it may be compared with."""
+
+import numbers
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import scipy.linalg
+from scipy.special import logsumexp, softmax
+from tqdm.auto import tqdm
+
+from smss_jax.compare.importance import ROUND
+from smss_jax.compare.integration import model_evidences
+from smss_jax.compare.model_space import model_space
+from smss_jax.compare.scores import before
+from smss_jax.modelling.checks import check_problems
+from smss_jax.modelling.reader import Reading, extract
+from smss_jax.modelling.recording import Call, record_model
+
+MOST_MODELS = 1024
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree or have too few effective draws, or importance weights are unreliable."""
+
+
+class Basis(NamedTuple):
+    """What an evidence is the density of, and the improper priors behind it."""
+
+    values: np.ndarray
+    """The data, with NaN in gaps."""
+    discrete: bool
+    training: int
+    link: str
+    flat: np.ndarray
+    """The columns whose coefficients have a flat prior, at the observed times."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The marginal likelihood of a model. `smss.evidence` makes it.
+
+    Attributes:
+        log_evidence: Its log. A flat prior counts with density 1.
+        se: The Monte Carlo standard error of that.
+        reliable: False if a few importance weights dominate, so that `se` is not to be trusted.
+        models: A row for each setting of the indicators, best first: the indicators, its own
+            `log_evidence` and `se`, and its posterior `probability`. The evidence of the whole
+            is their average under the prior.
+    """
+
+    log_evidence: float
+    se: float
+    reliable: bool
+    models: pd.DataFrame = field(repr=False)
+    _basis: Basis = field(repr=False)
+
+
+def basis(reading: Reading, training: int) -> Basis:
+    """That of a model which has been read."""
+    layout, seen = reading.layouts[0], reading.problems[0].weights > 0
+    values = np.where(seen, layout.outcome.observed(reading.record).T, np.nan).T
+    flat = [p.design[seen][:, p.layout.improper[: p.layout.num_initial]] for p in reading.problems]
+    link = layout.family.link
+    return Basis(values, link != "identity", training, link, scipy.linalg.block_diag(*flat))
+
+
+def _is_density(prior: dist.Distribution) -> bool:
+    if isinstance(prior, dist.ImproperUniform | dist.MaskedDistribution):
+        return False
+    inner = getattr(prior, "base_dist", None)
+    return not prior.support.is_discrete and (inner is None or _is_density(inner))
+
+
+def check_priors(reading: Reading, call: Call) -> None:
+    """Refuse the models that have no evidence, or whose own sites hide it."""
+    for layout in reading.layouts:
+        if layout.fractional:
+            raise ValueError(
+                "A Fractional prior is made from the data and the states, so the model has no "
+                "marginal likelihood. Use a proper prior, such as SpikeSlab or a number for slab."
+            )
+        if flat := [g.site for g in layout.groups if g.role == "scale" and g.kind == "flat"]:
+            raise ValueError(f"The evidence needs a proper prior for {flat}, not a flat one.")
+    if not reading.foreign:
+        return
+    one, other = (record_model(call, {}, seed) for seed in (1, 2))
+    for name, site in one.sites.items():
+        if name in reading.foreign and (site.scaled or not _is_density(site.fn)):
+            raise ValueError(
+                f"The evidence needs a proper, continuous prior for '{name}', with no mask or "
+                "scale. Give it one, or condition on it."
+            )
+        if site.given and name != reading.layouts[0].observed:
+            logs = [np.sum(each.fn.log_prob(each.value)) for each in (site, other.sites[name])]
+            if logs[0] != logs[1]:
+                raise ValueError(
+                    f"The evidence is that of one series, but the factor or observed site '{name}' "
+                    "also informs the model's own sites. Express it as their prior."
+                )
+    for layout in reading.layouts:
+        chances = [
+            extract(layout, call, {k: each.sites[k].value for k in reading.foreign}).probability
+            for each in (one, other)
+        ]
+        if not np.array_equal(*chances):
+            raise ValueError(
+                "The evidence needs inclusion probabilities that are numbers or Beta sites, but "
+                f"these depend on {list(reading.foreign)}."
+            )
+
+
+def training_time(reading: Reading, training: int) -> int:
+    """The time at which the training sample has ended."""
+    seen = np.flatnonzero(reading.problems[0].weights > 0)
+    least = max(int(layout.improper.sum()) for layout in reading.layouts) + 1
+    if not (isinstance(training, numbers.Integral) and least <= training < len(seen)):
+        raise ValueError(
+            f"training must be a number of observations from {least} to {len(seen) - 1}, not "
+            f"{training!r}: more than the model's flat initial values, and fewer than its data."
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            check_problems(
+                [before(each, seen[training]) for each in reading.problems], reading.record
+            )
+    except ValueError as error:
+        raise ValueError(f"A training sample of {training} is too short. In it: {error}") from None
+    return int(seen[training])
+
+
+def estimate_evidence(
+    reading: Reading,
+    call: Call,
+    visited: pd.DataFrame | None = None,
+    *,
+    training: int = 0,
+    num_draws: int = 10_000,
+    seed: int = 0,
+    progress_bar: bool = True,
+) -> Evidence:
+    """Of every model; or, if they are too many, of the best of those `visited`."""
+    if not (isinstance(num_draws, numbers.Integral) and num_draws >= ROUND):
+        raise ValueError(f"num_draws must be a whole number from {ROUND} up, not {num_draws!r}.")
+    space, rng = model_space(reading), np.random.default_rng(seed)
+    if 2 ** int(space.free.sum()) <= MOST_MODELS:
+        models = space.every_model()
+    elif visited is not None:
+        models = space.models_of(dict(visited.head(MOST_MODELS).items()))
+    else:
+        raise ValueError(
+            f"The {space.free.sum()} indicators span more than {MOST_MODELS} models. Hold some of "
+            "them, or run the search and call result.evidence() for the best that it visits."
+        )
+    with (
+        jax.enable_x64(True),
+        tqdm(desc="evidence", unit="draw", leave=False, disable=not progress_bar) as bar,
+    ):
+        check_priors(reading, call)
+        times = [
+            reading.layouts[0].length,
+            *([training_time(reading, training)] if training else []),
+        ]
+        found = np.array(
+            [
+                model_evidences(reading, call, models, time, num_draws, rng, bar.update)
+                for time in times
+            ]
+        )
+    logs, errors = found[0, :, 0] - found[1:, :, 0].sum(0), np.linalg.norm(found[..., 1], axis=0)
+    joint = logs + space.log_prior(models)
+    probability, doubtful = softmax(joint), ~found[..., 2].all(0)
+    if doubtful.any():
+        share = probability[doubtful].sum()
+        which = f" in {doubtful.sum()} models, with {share:.1%} of the probability"
+        which *= len(models) > 1
+        warnings.warn(
+            f"A few importance weights dominate{which}, so the evidence is unreliable and may be "
+            "further off than its standard error. Raise num_draws, or compare by result.scores.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    named = space.names.astype(bool)
+    table = pd.DataFrame(models[:, named].astype(int), columns=list(space.names[named]))
+    table = table.assign(log_evidence=logs, se=errors, probability=probability)
+    return Evidence(
+        float(logsumexp(joint)),
+        float(np.linalg.norm(probability * errors)),
+        bool(probability[doubtful].sum() < 0.01),
+        table.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
+        basis(reading, training),
+    )

@@ -1,0 +1,119 @@
+"""The evidence of each of some models of one reading, in batches of one compiled program."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from smss_jax.compare import importance
+from smss_jax.compare.batches import in_batches
+from smss_jax.compare.conditional import centred
+from smss_jax.compare.coordinates import constrained, first_point, in_use
+from smss_jax.compare.integrand import against_earlier, draws_paths, first_moments, log_integrand
+from smss_jax.compare.scores import before
+from smss_jax.kernels.starting import first_chain
+from smss_jax.modelling.reader import Reading, extract
+from smss_jax.modelling.recording import Call, record_model
+
+_FIRST_FITS = 8
+"""Newton steps that bring the approximations near the posterior before any draw counts."""
+
+
+def _plain(shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple) -> tuple:
+    return log_integrand(key, *shared, included, points[0], moments)
+
+
+def _with_foreign(
+    call: Call, time: int, shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple
+) -> tuple:
+    """The model is run again at each draw of its own sites."""
+    (chains, problems, counts), values, density = shared, {}, jnp.zeros(())
+    for name in problems[0].layout.foreign:
+        # A prior, and even its support, may depend on the sites before it.
+        values[name], own = constrained(record_model(call, values).sites[name].fn, points[1][name])
+        density += own
+    moved = against_earlier(tuple(before(extract(p.layout, call, values), time) for p in problems))
+    estimate, paths = log_integrand(key, chains, moved, counts, included, points[0], moments)
+    return density + estimate, paths
+
+
+def _first_foreign(reading: Reading) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The middle and the spread of the priors of the model's own sites."""
+    centres, spreads = {}, {}
+    for name in reading.foreign:
+        prior = reading.record.sites[name].fn
+        draws = np.reshape(
+            biject_to(prior.support).inv(prior.sample(jax.random.key(0), (99,))), (99, -1)
+        )
+        low, centres[name], high = np.quantile(draws.clip(-1e100, 1e100), [0.25, 0.5, 0.75], axis=0)
+        spreads[name] = high - low
+    return centres, spreads
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate(jax.tree.leaves(tree))
+
+
+def model_evidences(
+    reading: Reading,
+    call: Call,
+    models: np.ndarray,
+    time: int,
+    num_draws: int,
+    rng: np.random.Generator,
+    progress: Callable[[int], Any],
+) -> list[importance.Estimate]:
+    """Of the data before `time`, for each row of blocks in `models`."""
+    layouts, problems = reading.layouts, tuple(before(each, time) for each in reading.problems)
+    chains = tuple(first_chain(problem, 0) for problem in problems)
+    function: Callable = partial(_with_foreign, call, time) if reading.foreign else _plain
+    problems = against_earlier(tuple(centred(problem)[0] for problem in problems))
+    counts = np.nan_to_num(layouts[0].outcome.raw_data(reading.record).values)
+    shared = jax.device_put((chains, problems, counts))
+    included = tuple(
+        np.split(models, np.cumsum([len(each.block_sizes) for each in layouts])[:-1], axis=1)
+    )
+
+    foreign, foreign_spreads = _first_foreign(reading)
+    points = tuple(map(first_point, chains, layouts))
+    spreads = jax.tree.map(lambda x: np.full(len(x), 1.5), points)
+    leaves, tree = jax.tree.flatten((points, foreign))
+    edges = np.cumsum([len(leaf) for leaf in leaves])[:-1]
+    always = {name: np.ones(len(value), bool) for name, value in foreign.items()}
+    used = np.array(
+        [_flat((tuple(map(in_use, layouts, row)), always)) for row in zip(*included, strict=True)]
+    )
+    moments = jax.tree.map(
+        lambda x: np.tile(x, (len(models), 1)), tuple(map(first_moments, chains, problems))
+    )
+
+    def evaluate(which: np.ndarray, coordinates: np.ndarray, part: int) -> Any:
+        """One part of the outcome, with the axes (model, draw)."""
+        rows = np.repeat(which, coordinates.shape[1])
+        flat = coordinates.reshape(len(rows), coordinates.shape[2])
+        keys = rng.integers(2**32, size=(len(rows), 2), dtype=np.uint32)
+
+        def inputs(at: np.ndarray) -> tuple:
+            own = jax.tree.map(lambda x: x[rows[at]], (included, moments))
+            return keys[at], own[0], tree.unflatten(np.split(flat[at], edges, axis=1)), own[1]
+
+        found = in_batches(function, shared, inputs, len(rows), lambda outcome: outcome[part])
+        progress(len(rows))
+        return jax.tree.map(lambda x: x.reshape(*coordinates.shape[:2], *x.shape[1:]), found)
+
+    def learn(which: np.ndarray, coordinates: np.ndarray, steps: int = 2) -> None:
+        for _ in range(steps * draws_paths(layouts[0])):
+            for own, paths in zip(moments, evaluate(which, coordinates, 1), strict=True):
+                for mean, variance, drawn in zip(*own, paths, strict=True):
+                    fine = np.isfinite(drawn).all(1)
+                    mean[which] = np.where(fine, drawn.mean(1), mean[which])
+                    variance[which] = np.where(fine, drawn.var(1), variance[which])
+
+    start = _flat((points, foreign)), _flat((spreads, foreign_spreads))
+    learn(np.arange(len(models)), np.tile(start[0], (len(models), 25, 1)), _FIRST_FITS)
+    return importance.integrate(partial(evaluate, part=0), learn, start, used, num_draws, rng)

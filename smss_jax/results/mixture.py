@@ -1,0 +1,158 @@
+"""A posterior that is a mixture density: of the variances, and of the states at each time."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import digamma, ndtr, polygamma
+
+from smss_jax.compare.augmentation import Augmenter, InverseGammas
+from smss_jax.compare.evidence import Evidence
+from smss_jax.modelling.reader import Reading
+from smss_jax.results.natural import tails
+
+_SMOOTHED = 1000
+"""M_X: the number of normals in the density of a state."""
+_GRID = 401
+
+
+def _densest(means: np.ndarray, sds: np.ndarray, probability: float) -> list[tuple[float, float]]:
+    """The intervals in which a normal mixture is highest, with this probability in all."""
+    if sds.max() <= 1e-12 * np.abs(means).max():
+        return [(means.min(), means.max())]
+    sds = sds.clip(1e-9 * sds.max())
+    # The grid follows the mass, so that a narrow peak beside heavy tails is resolved.
+    ladder = means[:, None] + sds[:, None] * np.linspace(-5, 5, 21)
+    grid = np.unique(np.quantile(ladder, np.linspace(0, 1, _GRID)))
+    standard = (grid[:, None] - means) / sds
+    density, below = (np.exp(-(standard**2) / 2) / sds).mean(1), ndtr(standard).mean(1)
+    low, high = 0.0, density.max()
+    for _ in range(40):
+        excess = np.concatenate([[-1e-300], density[1:-1] - (low + high) / 2, [-1e-300]])
+        at = np.flatnonzero(np.diff(excess > 0))
+        places = at + excess[at] / (excess[at] - excess[at + 1])
+        mass = np.diff(np.interp(places, np.arange(len(grid)), below))[::2].sum()
+        low, high = ((low + high) / 2, high) if mass > probability else (low, (low + high) / 2)
+    return list(map(tuple, np.interp(places, np.arange(len(grid)), grid).reshape(-1, 2)))
+
+
+class MixturePosterior:
+    """What `smss.data_augmentation` returns.
+
+    Attributes:
+        names: Of the unknown variances: those of components, such as "level" or "trend[slope]",
+            and then the noise's, under the name of its site.
+        evidence: The iterative importance sampling estimate, equation (21).
+    """
+
+    def __init__(
+        self,
+        mixture: InverseGammas,
+        evidence: Evidence,
+        augmenter: Augmenter,
+        reading: Reading,
+        index: pd.Index,
+    ) -> None:
+        self.evidence, self._mixture, self._augmenter = evidence, mixture, augmenter
+        self._reading, self._index, layout = reading, index, reading.layouts[0]
+        names: list[Any] = []
+        for part in filter(lambda part: part.scale, layout.parts):
+            labels = reading.record.components[part.name].definition.labels["scale"]
+            names += [part.name] if labels is None else [f"{part.name}[{k}]" for k in labels]
+        self.names: list[str] = list(np.array([*names, layout.noise], object)[augmenter.free])
+
+    def log_density(self, variances: Mapping[str, Any] | pd.DataFrame) -> np.ndarray:
+        """The joint log density of the variances that are named, at values that broadcast.
+
+        >>> np.exp(posterior.log_density({"sigma": np.linspace(0.001, 0.1)}))
+        """
+        names = list(variances.keys())
+        if not names or not set(names) <= set(self.names):
+            raise ValueError(f"Give values for some of the variances {self.names}, not {names}.")
+        values = np.stack(
+            np.broadcast_arrays(*(np.asarray(variances[k], float) for k in names)), -1
+        )
+        outside = (values <= 0).any(-1)
+        rows = np.where(outside[..., None], 1, values).reshape(-1, len(names))
+        logs = self._mixture.marginal([self.names.index(k) for k in names]).log_density(rows)
+        return np.where(outside, -np.inf, logs.reshape(outside.shape))
+
+    def sample(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """Draws of the variances, a column for each."""
+        return pd.DataFrame(
+            self._mixture.draw(np.random.default_rng(seed), count), columns=self.names
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """For each variance its `median`, `lower` and `upper` (95%), and the moments of its log."""
+        shapes, logs = self._mixture.shapes, np.log(self._mixture.rates)
+        table = (
+            self.sample(20_000)
+            .quantile([0.5, *tails(0.95)])
+            .T.set_axis(["median", "lower", "upper"], axis=1)
+        )
+        return table.assign(
+            log_mean=logs.mean(0) - digamma(shapes),
+            log_sd=np.sqrt(logs.var(0) + polygamma(1, shapes)),
+        )
+
+    def smoothed(self, component: str, state: Hashable = None) -> pd.DataFrame:
+        """A component at each time given all data, as an equal mixture of normals: equation (18).
+
+        The columns under "mean" and "sd" hold those of each normal. With known variances there
+        is one.
+
+        Args:
+            state: For a `smss.component` whose initial values are its states at time 0, the label
+                of one of them. By default it is the component's contribution.
+        """
+        problem, parts = (
+            self._reading.problems[0],
+            {p.name: p for p in self._reading.layouts[0].parts},
+        )
+        if component not in parts:
+            raise ValueError(f"The components are {list(parts)}, not {component!r}.")
+        part, definition = parts[component], self._reading.record.components[component].definition
+        own = definition.matrices[:2]
+        if state is not None:
+            if definition.view is None:
+                raise ValueError(f"'{component}' has no labelled states. Leave `state` out.")
+            with jax.enable_x64(True):
+                own = definition.view(state)
+        design, loadings = np.zeros_like(problem.design), np.zeros_like(problem.loadings)
+        if part.initial:
+            design[:, part.initial.columns.at] = own[0]
+        if part.scale:
+            loadings[:, part.states.at] = own[1]
+        variances = self.sample(_SMOOTHED if self.names else 1).to_numpy()
+        means, spreads = self._augmenter.smoothed(variances, design, loadings)
+        both = {"mean": means, "sd": np.sqrt(spreads)}
+        return pd.concat({k: pd.DataFrame(v.T, self._index) for k, v in both.items()}, axis=1)
+
+    def hpd(self, component: str, state: Hashable = None, interval: float = 0.95) -> pd.DataFrame:
+        """The `mean` of `smoothed`, and the `lower` and `upper` ends of its densest region.
+
+        A time whose region falls into several intervals has a row for each.
+        """
+        tails(interval)
+        mixture = self.smoothed(component, state)
+        rows = [
+            (time, means.mean(), *ends)
+            for time, (means, sds) in enumerate(
+                zip(mixture["mean"].to_numpy(), mixture["sd"].to_numpy(), strict=True)
+            )
+            for ends in _densest(means, sds, interval)
+        ]
+        table = pd.DataFrame(rows, columns=["time", "mean", "lower", "upper"])
+        return table.set_axis(self._index[table.pop("time")])
+
+    def __repr__(self) -> str:
+        table = (
+            self.summary().to_string(float_format="{:.3g}".format)
+            if self.names
+            else "All are known."
+        )
+        found = self.evidence
+        return f"Variances\n{table}\n\nLog evidence {found.log_evidence:.3f} (se {found.se:.3f})"
