@@ -1,0 +1,16 @@
+"""Read CSV, TSV and Excel files as people save them. Nothing here imports JAX."""
+
+from smss_jax.workflows.files.dates import parse_date
+from smss_jax.workflows.files.format import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Format
+from smss_jax.workflows.files.table import Table, read_file
+
+__all__ = [
+    "MAX_BYTES",
+    "MAX_CELLS",
+    "MAX_COLUMNS",
+    "MAX_ROWS",
+    "Format",
+    "Table",
+    "parse_date",
+    "read_file",
+]

@@ -1,0 +1,100 @@
+"""Rows and columns of text, how flags name them and how messages quote them."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "...", "…"})
+"""In lower case."""
+SIGNS_FOR_GAPS = frozenset({"-", "--", "\N{EN DASH}", "\N{EM DASH}", ":", "?", "none", "missing"})
+"""Gaps among numbers, but possible categories."""
+
+
+class Stored(str):
+    """A number that a workbook holds as a number, so that its point is a decimal point."""
+
+
+class Row(NamedTuple):
+    number: int
+    """From 1, as in an editor or a spreadsheet."""
+    cells: list[str]
+
+    def cell(self, position: int) -> str:
+        return self.cells[position] if position < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+class Column(NamedTuple):
+    name: str
+    cells: list[str]
+    rows: list[int]
+    named: bool = True
+    """Whether the name comes from the file."""
+
+    def at(self, position: int) -> str:
+        """The start of a message about one cell."""
+        cell = shown(self.cells[position]) if self.cells[position] else "nothing"
+        return f"Row {self.rows[position]} has {cell} in the column {shown(self.name)}"
+
+    def sample(self) -> list[str]:
+        """Some cells that are not gaps."""
+        return spread([cell for cell in self.cells if not is_gap(cell)])
+
+    def take(self, positions: Sequence[int]) -> "Column":
+        return self._replace(
+            cells=[self.cells[k] for k in positions], rows=[self.rows[k] for k in positions]
+        )
+
+
+def is_gap(cell: str) -> bool:
+    return (lower := cell.lower()) in GAPS or lower in SIGNS_FOR_GAPS
+
+
+def spread(items: list[T], most: int = 300) -> list[T]:
+    """Items from all along a list."""
+    return items[:: len(items) // most + 1]
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 50 else text[:47] + "...")
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(shown, names[:most])) + rest
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def named(columns: Sequence[Column], name: str, flag: str = "") -> Column:
+    """The column of that name, or else the only one that differs in case, spaces or numbering."""
+    found = [column for column in columns if column.name == name] or [
+        column
+        for column in columns
+        if _folded(name)
+        in map(_folded, (column.name, re.sub(r" \(column \d+\)$", "", column.name)))
+    ]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ValueError(
+            f"More than one column is called {shown(name)}. Give one of "
+            f"{listed(column.name for column in found)}{flag and f' with {flag}'}."
+        )
+    names = [column.name for column in columns]
+    close = difflib.get_close_matches(name, names, 1)
+    raise ValueError(
+        f"There is no column {shown(name)}{flag and f' for {flag}'}. "
+        + (f"Did you mean {shown(close[0])}? " if close else "")
+        + f"The columns are {listed(names) or 'only the dates'}."
+    )
