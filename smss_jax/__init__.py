@@ -18,18 +18,23 @@ if TYPE_CHECKING:
     from smss_jax.modelling.stationary import autoregressive, cycle
     from smss_jax.modelling.structural import intervention, level, seasonal, slope
     from smss_jax.modelling.volatility import volatility
+    from smss_jax.results import plots
+    from smss_jax.results.hindsight import Backtest, Impact
     from smss_jax.results.mixture import MixturePosterior
     from smss_jax.results.result import Result
     from smss_jax.results.system import SystemResult
     from smss_jax.workflows.augmentation import data_augmentation
     from smss_jax.workflows.evidence import evidence, sensitivity
     from smss_jax.workflows.fit import fit
+    from smss_jax.workflows.loading import load
     from smss_jax.workflows.search import search
+    from smss_jax.workflows.source import Interrupted
     from smss_jax.workflows.systems import cholesky_sv, tvp_var
     from smss_jax.workflows.tvp import tvp
 
 __all__ = [
     "SMSS",
+    "Backtest",
     "Comparison",
     "ConvergenceWarning",
     "DoubleGamma",
@@ -37,6 +42,8 @@ __all__ = [
     "Flat",
     "Fractional",
     "Horseshoe",
+    "Impact",
+    "Interrupted",
     "Lasso",
     "MixturePosterior",
     "Result",
@@ -56,7 +63,9 @@ __all__ = [
     "intervention",
     "kernels",
     "level",
+    "load",
     "noise",
+    "plots",
     "regression",
     "search",
     "seasonal",
@@ -69,6 +78,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command can answer `--help` without importing JAX.
+_PACKAGES = {"kernels": "kernels", "plots": "results.plots"}
 _MODULES = {
     "kernels.smss": ("SMSS",),
     "modelling.calendar_effects": ("holiday", "trading_days"),
@@ -90,14 +100,17 @@ _MODULES = {
     "results.system": ("SystemResult",),
     "workflows.systems": ("cholesky_sv", "tvp_var"),
     "workflows.tvp": ("tvp",),
+    "results.hindsight": ("Backtest", "Impact"),
+    "workflows.loading": ("load",),
+    "workflows.source": ("Interrupted",),
     "workflows.fit": ("fit",),
     "workflows.search": ("search",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return import_module(f"{__name__}.{name}")
+    if name in _PACKAGES:
+        return import_module(f"{__name__}.{_PACKAGES[name]}")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)

@@ -48,7 +48,8 @@ def _cancel(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _check_pair(names: str, one: Basis, other: Basis) -> None:
-    if not np.array_equal(one.values, other.values, equal_nan=True):
+    alike = one.values.shape == other.values.shape
+    if not (alike and np.allclose(one.values, other.values, 1e-13, 0, equal_nan=True)):
         raise ValueError(
             f"{names} were fitted to different data, and evidences compare only on the same. Use "
             "the same values, gaps and transformation for both."

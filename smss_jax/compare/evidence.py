@@ -60,13 +60,14 @@ class Evidence:
     _basis: Basis = field(repr=False)
 
 
-def basis(reading: Reading, training: int) -> Basis:
+def basis(reading: Reading, training: int, logged: bool = False) -> Basis:
     """That of a model which has been read."""
     layout, seen = reading.layouts[0], reading.problems[0].weights > 0
     values = np.where(seen, layout.outcome.observed(reading.record).T, np.nan).T
     flat = [p.design[seen][:, p.layout.improper[: p.layout.num_initial]] for p in reading.problems]
-    link = layout.family.link
-    return Basis(values, link != "identity", training, link, scipy.linalg.block_diag(*flat))
+    values, link = (np.exp(values), "log") if logged else (values, layout.family.link)
+    discrete = layout.family.link != "identity"
+    return Basis(values, discrete, training, link, scipy.linalg.block_diag(*flat))
 
 
 def _is_density(prior: dist.Distribution) -> bool:
@@ -137,13 +138,17 @@ def estimate_evidence(
     reading: Reading,
     call: Call,
     visited: pd.DataFrame | None = None,
+    logged: bool = False,
     *,
     training: int = 0,
     num_draws: int = 10_000,
     seed: int = 0,
     progress_bar: bool = True,
 ) -> Evidence:
-    """Of every model; or, if they are too many, of the best of those `visited`."""
+    """Of every model; or, if they are too many, of the best of those `visited`.
+
+    If the model's data are the `logged` values, it is the density of the values themselves.
+    """
     if not (isinstance(num_draws, numbers.Integral) and num_draws >= ROUND):
         raise ValueError(f"num_draws must be a whole number from {ROUND} up, not {num_draws!r}.")
     space, rng = model_space(reading), np.random.default_rng(seed)
@@ -172,6 +177,8 @@ def estimate_evidence(
             ]
         )
     logs, errors = found[0, :, 0] - found[1:, :, 0].sum(0), np.linalg.norm(found[..., 1], axis=0)
+    if logged:
+        logs -= reading.problems[0].data.values[times[1] if training else 0 :].sum()
     joint = logs + space.log_prior(models)
     probability, doubtful = softmax(joint), ~found[..., 2].all(0)
     if doubtful.any():
@@ -192,5 +199,5 @@ def estimate_evidence(
         float(np.linalg.norm(probability * errors)),
         bool(probability[doubtful].sum() < 0.01),
         table.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
-        basis(reading, training),
+        basis(reading, training, logged),
     )

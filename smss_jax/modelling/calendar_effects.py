@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -26,6 +27,9 @@ _PAPER_HOLIDAYS = {
     "easter": lambda year: np.datetime64(easter(year)),
     "labor_day": lambda year: np.busday_offset(f"{year}-09", 0, "forward", weekmask="Mon"),
 }
+
+horizon: ContextVar[int] = ContextVar("horizon", default=0)
+"""How many of the dates are forecast. They have no say in which regressors a model has."""
 
 
 def _grid(name: str, dates: Any) -> Grid:
@@ -134,20 +138,22 @@ def holiday_regressors(name: str, dates: Any, which: str, window: int | None) ->
     if not (isinstance(window, int) and 0 <= window <= 300):
         raise ValueError(f"The window of '{name}' must be from 0 to 300 days, not {window!r}.")
     starts, stops = grid.day_ranges()
-    first, last = (int(day.astype("M8[Y]").astype(int)) + 1970 for day in (starts[0], stops[-1]))
-    monthly = grid.unit == "month"
-    columns = {}
-    for title, days in _occurrences(which, first, last + 1, not monthly).items():
-        column = _shares(days, window, starts, stops)
+    past, monthly, columns = len(starts) - horizon.get(), grid.unit == "month", {}
+    first, last, final = (
+        np.array([starts[0], stops[past - 1], stops[-1]], "M8[Y]").astype(int) + 1970
+    )
+    every = _occurrences(which, int(first), int(final) + 1, not monthly)
+    for title, days in _occurrences(which, int(first), int(last) + 1, not monthly).items():
+        column = _shares(every[title], window, starts, stops)
         if monthly:
             year = 12 // np.gcd(12, grid.step)
-            if len(column) > year and np.allclose(column[year:], column[:-year]):
+            if past > year and np.allclose(column[year:past], column[: past - year]):
                 continue
             run = _occurrences(which, *(_LONG_RUN if papers else _COUNTRY_LONG_RUN), False)
             # A holiday that some years lack has no typical year to be measured from.
             if len(np.unique(days.astype("M8[Y]"))) > last - first + 1:
                 column = column - _long_run_mean(run.get(title, days), window, grid)
-        if column.any():
+        if column[:past].any():
             columns[title] = column
     if not columns:
         raise ValueError(

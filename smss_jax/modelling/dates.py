@@ -66,6 +66,24 @@ class Grid(NamedTuple):
         days = max(self.step // _DAY, 1) if self.unit == "clock" else 1
         return first, first + np.timedelta64(days, "D")
 
+    def following(self, steps: int) -> pd.Index:
+        """The labels with `steps` more after them; positions, if they follow no rule."""
+        labels, total = self.labels, len(self.labels) + steps
+        later = np.arange(len(labels), total)
+        if self.unit == "number":
+            if labels.dtype.kind in "ium":
+                values = labels.to_numpy()[0].astype(int) + self.step * later
+                added = pd.Index(values.astype(labels.dtype if labels.dtype.kind == "m" else int))
+            elif labels.dtype.kind == "f":
+                added = pd.Index(labels[0] + later * (labels[-1] - labels[0]) / (len(labels) - 1))
+            else:
+                return pd.RangeIndex(total)
+        elif isinstance(labels, pd.DatetimeIndex) and labels.freq is not None:
+            return pd.date_range(labels[0], periods=total, freq=labels.freq, name=labels.name)
+        else:
+            added = _date_labels(labels, self.unit, np.arange(total) * self.step, self.step)[later]
+        return labels.append(added).rename(labels.name)
+
     def locate(self, label: Any) -> int | None:
         """The position of the time that holds a date or has a label; None if outside the grid."""
         if not isinstance(self.labels, pd.DatetimeIndex | pd.PeriodIndex):
@@ -141,8 +159,10 @@ def _date_ticks(stamps: pd.DatetimeIndex) -> tuple[Unit, np.ndarray]:
     return "clock", days.astype(int) * _DAY
 
 
-def _date_labels(stamps: pd.DatetimeIndex, unit: Unit, offsets: np.ndarray, step: int) -> pd.Index:
-    """Dates at the given numbers of ticks after the first."""
+def _date_labels(stamps: pd.Index, unit: Unit, offsets: np.ndarray, step: int) -> pd.Index:
+    """Dates or periods at the given numbers of ticks after the first."""
+    if isinstance(stamps, pd.PeriodIndex):
+        return _date_labels(stamps.start_time, unit, offsets, step).to_period(stamps.freq)
     first = stamps[0]
     if unit == "month":
         dates = pd.DatetimeIndex([first + pd.DateOffset(months=int(k)) for k in offsets])
@@ -195,7 +215,17 @@ def grid_of(index: Any) -> tuple[Grid, np.ndarray]:
         if not dated:
             full = pd.Index((ticks[0] + offsets).astype(ordered.to_numpy().dtype))
         else:
-            full = _date_labels(_stamps(ordered), unit, offsets, step)
-            full = full.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else full
+            full = _date_labels(ordered, unit, offsets, step)
         labels = ordered.append(full.delete(places)).sort_values().rename(index.name)
     return Grid(labels, unit, step), places[np.argsort(order)]
+
+
+def places_of(times: Any, index: pd.Index) -> np.ndarray:
+    """The distinct positions in an index of one or several labels or dates, in order."""
+    labels, (grid, places) = [times] if np.ndim(times) == 0 else list(times), grid_of(index)
+    found = list(map(grid.locate, labels))
+    if None in found:
+        raise ValueError(
+            f"{labels[found.index(None)]} is outside the sample, {index[0]} to {index[-1]}."
+        )
+    return np.unique(np.searchsorted(places, found))

@@ -14,6 +14,7 @@ from smss_jax.gaussian.sparse import Sparse, spans_of
 from smss_jax.modelling import checks
 from smss_jax.modelling.arrays import Values, as_float, is_traced, namespace
 from smss_jax.modelling.distributions import readout
+from smss_jax.modelling.families.base import Data
 from smss_jax.modelling.matrices import Matrices, block_diagonal
 from smss_jax.modelling.noise import NoisePrior, noise_prior
 from smss_jax.modelling.outcome import Outcome, linearise
@@ -46,8 +47,9 @@ class Reading(NamedTuple):
         return tuple(problem.layout for problem in self.problems)
 
     @property
-    def foreign(self) -> tuple[str, ...]:
-        return self.problems[0].layout.foreign
+    def foreign(self) -> dict[str, Values]:
+        """The plausible value of each foreign site."""
+        return {name: self.record.sites[name].value for name in self.problems[0].layout.foreign}
 
 
 def read(
@@ -292,6 +294,11 @@ def extract(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Proble
         count=as_float(seen.sum()),
         floor=resolution * (weights * centred**2).sum(),
     )
+
+
+def raw_data(layout: Layout, call: Call, foreign: Mapping[str, Values]) -> Data:
+    """As `Problem.data`, but with NaN in gaps, and with the model's own sizes and shapes there."""
+    return layout.outcome.raw_data(record_model(call, _reference_values(layout, foreign)))
 
 
 def _leaves(record: Record) -> Any:

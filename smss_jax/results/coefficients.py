@@ -33,21 +33,25 @@ def noise_paths(draws: Draws, times: slice = slice(None)) -> np.ndarray:
     return _at_paths(draws, draws.noise, 1) + (draws.noise is None)
 
 
+def at_states(draws: Draws, name: str, states: np.ndarray) -> np.ndarray:
+    """The coefficients, from their walks at the draws of `path_stride`."""
+    regression, sites = draws.regressions[name], {c.name: c for c in draws.components}[name]
+    initial, scale = (
+        _at_paths(draws, site, len(regression.labels))[:, :, None]
+        for site in (sites.initial, sites.scale)
+    )
+    return (initial + scale * states) * regression.used
+
+
 def paths(draws: Draws, name: str, times: slice = slice(None)) -> np.ndarray:
     """With the axes (chain, draw, time, coefficient), for the regressors as the model has them."""
-    regression, sites = draws.regressions[name], {c.name: c for c in draws.components}[name]
+    regression = draws.regressions[name]
     count = len(regression.labels)
     states = np.zeros((1, 1, len(draws.observed.values), count))
     if regression.states:
-        states = draws.states.values[regression.states][
-            :, :: draws.path_stride // draws.states.stride
-        ]
-    initial, scale = (
-        _at_paths(draws, site, count)[:, :, None] for site in (sites.initial, sites.scale)
-    )
-    return (
-        initial + scale * states.reshape(*states.shape[:3], count)[:, :, times]
-    ) * regression.used
+        every = draws.path_stride // draws.states.stride
+        states = draws.states.values[regression.states][:, ::every]
+    return at_states(draws, name, states.reshape(*states.shape[:3], count)[:, :, times])
 
 
 def coefficients(draws: Draws, name: str | None, interval: float) -> pd.DataFrame:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from smss_jax.modelling.families.base import Family
 
 CATEGORY = "category"
 
@@ -29,9 +31,24 @@ class Observations(NamedTuple):
     site: str
     values: pd.Series | pd.DataFrame
     """With NaN in gaps, and a column for each category of a multinomial."""
-    link: str
+    family: Family
+    size: np.ndarray
+    shape: np.ndarray
+    """Those of `Data`. If the model's own sites change them, there is one for each contribution."""
+    shape_power: float = 1.0
     exposure: np.ndarray | float = 1.0
     """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
+    logged: bool = False
+    """Whether `values` are the logs of the user's."""
+
+    @property
+    def link(self) -> str:
+        return self.family.link
+
+    def natural(self, values: Any) -> Any:
+        """From the scale of `values` to the user's units."""
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.logged else values
 
     @property
     def gaps(self) -> np.ndarray:
@@ -83,6 +100,8 @@ class Draws:
     effects: dict[str, np.ndarray]
     """The linear predictor, its seasonal part and any diagnostics, thinned as the contributions."""
     states: Thinned
+    ends: dict[str, np.ndarray]
+    """All states of each component at the last time, never thinned."""
     stats: dict[str, np.ndarray]
     components: tuple[ComponentSites, ...]
     noise: str | None

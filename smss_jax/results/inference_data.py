@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.results.draws import Draws
+from smss_jax.results.predictive import in_sample
 
 
 def _plain(name: str) -> str:
@@ -41,10 +42,17 @@ def to_arviz(draws: Draws) -> Any:
             posterior |= thinned.values
         else:
             groups[f"thinned_{name}"] = dataset(*thinned)
+    observed = draws.observed
     groups = {
         "posterior": dataset(posterior),
+        "posterior_predictive": dataset(
+            {observed.site: in_sample(draws).simulate(np.random.default_rng(0))},
+            draws.contributions.stride,
+        ),
         "sample_stats": dataset(draws.stats),
-        "observed_data": dataset({draws.observed.site: draws.observed.values.to_numpy()}, None),
+        "observed_data": dataset(
+            {observed.site: observed.natural(observed.values.to_numpy())}, None
+        ),
         **groups,
     }
     if az.__version__.startswith("0."):

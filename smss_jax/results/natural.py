@@ -1,12 +1,14 @@
 """Results on the scale of the data: rates, probabilities, ratios and outliers."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
 from smss_jax.results.draws import CATEGORY, Draws
 
-_INVERSE_LINKS = {
+INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda eta: eta,
     "log": np.exp,
     "logit": expit,
@@ -42,22 +44,26 @@ def bands(draws: Draws, values: np.ndarray, interval: float) -> pd.DataFrame:
 
 def fitted(draws: Draws) -> np.ndarray:
     """Draws of the mean, rate or probability."""
-    return _INVERSE_LINKS[draws.observed.link](draws.effects["signal"]) / draws.observed.exposure
+    observed = draws.observed
+    mean = INVERSE_LINKS[observed.link](draws.effects["signal"]) / observed.exposure
+    return observed.natural(mean)
 
 
 def seasonally_adjusted(draws: Draws) -> np.ndarray:
     """Draws of the series without its seasonal part; of the probabilities, for proportions."""
     observed, signal, seasonal = draws.observed, draws.effects["signal"], draws.effects["seasonal"]
-    inverse = _INVERSE_LINKS[observed.link]
+    inverse = INVERSE_LINKS[observed.link]
     if observed.link not in ("identity", "log"):
         return inverse(signal - seasonal)
     filled = np.where(observed.gaps, inverse(signal), observed.values)
-    return filled - seasonal if observed.link == "identity" else filled * np.exp(-seasonal)
+    if observed.link == "log":
+        return filled * np.exp(-seasonal)
+    return observed.natural(filled - seasonal)
 
 
 def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
     """A row for each effect that was constant, and not zero, in some draw."""
-    measure, rows = _MEASURES[draws.observed.link], {}
+    measure, rows = "ratio" if draws.observed.logged else _MEASURES[draws.observed.link], {}
     for component in draws.components:
         if not (component.effect and component.initial):
             continue
@@ -83,7 +89,7 @@ def outliers(draws: Draws, threshold: float, min_probability: float) -> pd.DataF
         raise ValueError("Outliers need a Student t model. Search with family='student_t'.")
     residuals = draws.effects["residual"]
     columns = {
-        "value": draws.observed.values,
+        "value": draws.observed.natural(draws.observed.values),
         "residual": residuals.mean((0, 1)),
         "weight": draws.effects["weight"].mean((0, 1)),
         "probability": (np.abs(residuals) > threshold).mean((0, 1)),

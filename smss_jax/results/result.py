@@ -1,6 +1,7 @@
 """What the front doors return."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -8,15 +9,13 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.compare.evidence import Evidence
-from smss_jax.results import coefficients, natural
+from smss_jax.results import coefficients, hindsight, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
 from smss_jax.results.draws import CATEGORY, Draws
-from smss_jax.results.findings import findings, judged
+from smss_jax.results.hindsight import Backtest, Impact
 from smss_jax.results.inference_data import to_arviz
-
-_MODELS_SHOWN = 5
-_WIDEST_TABLE = 6
-"""With more indicators, the summary lists those that each model has in place of a column each."""
+from smss_jax.results.predictive import Predictive
+from smss_jax.results.summary import Section, as_html, as_text, sections
 
 
 class Source(Protocol):
@@ -32,12 +31,21 @@ class Source(Protocol):
 
     def scores(self, index: pd.Index, times: Any, **options: Any) -> pd.DataFrame: ...
 
+    def project(
+        self,
+        draws: Draws,
+        steps: int,
+        future: Mapping[str, Any],
+        rng: np.random.Generator,
+        stride: int = 1,
+        with_states: bool = False,
+    ) -> Predictive: ...
 
-class Text(str):
-    """A string that a prompt or a notebook shows as it prints."""
+    def hindcasts(self, places: Sequence[int], **options: Any) -> Iterator[Predictive]: ...
 
-    def __repr__(self) -> str:
-        return str(self)
+    def onset(self, component: str) -> int: ...
+
+    def save(self, draws: Draws, path: str | os.PathLike) -> None: ...
 
 
 class Result:
@@ -94,14 +102,18 @@ class Result:
 
         Columns have two levels, as in `result.components()["seasonal"]["mean"]`. "signal" is the
         linear predictor, which fills any gaps; categories have one each, such as "REM.signal". All
-        are on the scale of the link.
+        are on the scale of the link. After `log=True` they are factors whose product is the
+        signal, with the level in the series' units.
         """
         draws, signal = self._draws, self._draws.effects["signal"]
-        paths = {c.name: draws.contributions.values[c.name] for c in draws.components}
+        natural_units = draws.observed.natural
+        paths = {
+            c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components
+        }
         if draws.volatility:
             paths[draws.volatility] = draws.contributions.values[draws.volatility]
         if signal.ndim == 3:
-            paths.setdefault("signal", signal)
+            paths.setdefault("signal", natural_units(signal))
         for index, category in enumerate(draws.coords.get(CATEGORY, ())):
             paths.setdefault(f"{category}.signal", signal[..., index])
         return pd.concat({k: natural.bands(draws, v, interval) for k, v in paths.items()}, axis=1)
@@ -151,8 +163,11 @@ class Result:
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
                 each fit has one chain.
         """
-        index = self._draws.observed.values.index
-        return self._source.scores(index, times, **{"num_chains": 1, **options})
+        values = self._draws.observed.values
+        table = self._source.scores(values.index, times, **{"num_chains": 1, **options})
+        if self._draws.observed.logged:
+            table["score"] -= values.loc[table.index]
+        return table
 
     def outliers(self, threshold: float = 3.0, min_probability: float = 0.5) -> pd.DataFrame:
         """Under Student t noise, the observations that look like outliers.
@@ -211,7 +226,8 @@ class Result:
             draws: Give a column for each draw under those two names, in place of their average.
         """
         logs, residuals = self._source.one_step(self._draws, 200)
-        index = self._draws.observed.values.index
+        observed = self._draws.observed
+        index, logs = observed.values.index, logs - observed.logged * observed.values.to_numpy()
         if draws:
             both = {"log_likelihood": logs, "residual": residuals}
             return pd.concat({k: pd.DataFrame(v.T, index) for k, v in both.items()}, axis=1)
@@ -247,42 +263,89 @@ class Result:
         }
         return self._source.refit(held, **options)
 
-    def _best_models(self) -> str:
-        best = self.models.head(_MODELS_SHOWN)
-        if len(self.inclusion) <= _WIDEST_TABLE:
-            return best.to_string(index=False, float_format="{:.3f}".format)
-        names = best.columns[:-1]
-        rows = [
-            f"{row[-1]:.3f}  {', '.join(names[row[:-1] == 1]) or 'none'}" for row in best.to_numpy()
-        ]
-        return "\n".join(rows)
+    def forecast(
+        self,
+        steps: int,
+        regressors: Any = None,
+        *,
+        interval: float = 0.95,
+        quantiles: Sequence[float] = (),
+        draws: bool = False,
+        seed: int = 0,
+        **future: Any,
+    ) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of the next values, averaged over models.
+
+        Dates and calendar effects are continued. Categories are a first level of columns, and
+        have their probabilities.
+
+        Args:
+            regressors: Their future values. Columns are matched by name, and rows by date if they
+                have dates. Rows of the original regressors beyond the series' end serve too.
+            quantiles: Further columns, such as `[0.5]` for the median.
+            draws: Give joint draws instead, a column for each path.
+            seed: Scenarios with the same seed share their starting states and their shocks.
+            future: Other future values, under the name of the argument that took the past ones:
+                `exposure`, `trials`, or any array that your own model takes.
+
+        >>> result.forecast(12, regressors=planned)
+        """
+        future |= {} if regressors is None else {"regressors": regressors}
+        natural.tails(interval)
+        rng = np.random.default_rng(seed)
+        ahead = self._source.project(self._draws, steps, future, rng)
+        return ahead.paths(rng) if draws else ahead.table(rng, interval, quantiles)
+
+    def backtest(
+        self, steps: int = 1, origins: Any = 10, *, interval: float = 0.95, **options: Any
+    ) -> Backtest:
+        """Forecast `steps` values from each of several origins, refitting on the data before it.
+
+        Args:
+            origins: How many, one step apart, with the last forecast ending where the series
+                does; or the first time that each is to forecast.
+            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
+
+        >>> print(result.backtest(4, origins=12))
+        """
+        places = hindsight.origins(self._draws, steps, origins, interval)
+        found = self._source.hindcasts(places, **options)
+        return hindsight.backtest(self._draws, places, found, steps, interval)
+
+    def impact(self, at: Any, *, interval: float = 0.95, **options: Any) -> Impact:
+        """The series from an event on, against the forecast of a fit to the data before it.
+
+        That counterfactual uses the regressors' actual values, so the event must not have changed
+        them.
+
+        Args:
+            at: The first time that the event affects, or the name of an intervention.
+            options: As for `backtest`.
+
+        >>> print(result.impact("1983-02"))
+        """
+        named = isinstance(at, str) and at in [each.name for each in self._draws.components]
+        place = self._source.onset(at) if named else None
+        place = hindsight.event(self._draws, at, place, interval)
+        (found,) = self._source.hindcasts([place], **options)
+        return hindsight.impact(self._draws, place, found, interval)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one netCDF file for `smss.load`. If that fails, an existing file is left whole.
+
+        >>> result.save("sales.nc")
+        """
+        self._source.save(self._draws, path)
+
+    def _sections(self) -> list[Section]:
+        return sections(self._draws, self.inclusion, self.models, self._warnings)
 
     def summary(self) -> str:
         """The finding in words, the tables, and any warning."""
-        draws = self._draws
-        chains, count = draws.stats["acceptance_rate"].shape
-        gaps = int(draws.observed.gaps.sum())
-        header = f"{len(draws.observed.values) - gaps} observations"
-        header += f" and {gaps} missing" if gaps else ""
-        sections = [f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"]
-        sections.append("\n".join(findings(draws)))
-        for name in judged(draws):
-            table = self.verdicts(component=name).to_string(
-                float_format="{:.3g}".format, index_names=False
-            )
-            sections.append(f"Coefficients of {name}\n{table}")
-        if len(self.inclusion):
-            formats = {
-                "probability": "{:.3f}".format,
-                "mcse": "{:.3f}".format,
-                "ess": "{:.0f}".format,
-            }
-            table = self.inclusion.to_string(formatters=formats, index_names=False)
-            sections.append(f"Inclusion probabilities\n{table}")
-            sections.append(f"Best models, of {len(self.models)} visited\n{self._best_models()}")
-        sections += [f"Note: {note}" for note in draws.notes]
-        sections += [f"Warning: {warning}" for warning in self._warnings]
-        return Text("\n\n".join(sections))
+        return as_text(self._sections())
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())

@@ -1,6 +1,7 @@
 """The result of a model with one equation for each series."""
 
-from collections.abc import Hashable, Mapping
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,13 @@ import pandas as pd
 from smss_jax.modelling.dates import grid_of
 from smss_jax.results import coefficients
 from smss_jax.results.natural import tails
-from smss_jax.results.result import Result, Text
+from smss_jax.results.predictive import spread
+from smss_jax.results.result import Result
+from smss_jax.results.summary import Section, as_html, as_text
+from smss_jax.results.system_forecast import lagged, simulate_system
 
 _CHUNK = 2**22
 """Numbers in the matrices of one chunk of times."""
-
-
-def lagged(name: Hashable, lag: int) -> Hashable:
-    """The label of a series as a regressor."""
-    return f"{name}.l{lag}" if lag else name
 
 
 class SystemResult:
@@ -30,8 +29,14 @@ class SystemResult:
         equations: A `Result` for each series.
     """
 
-    def __init__(self, equations: Mapping[Hashable, Result], lags: int) -> None:
-        self.equations, self._lags = dict(equations), lags
+    def __init__(
+        self,
+        equations: Mapping[Hashable, Result],
+        past: np.ndarray,
+        lags: int,
+        save: Callable[["SystemResult", str | os.PathLike], None],
+    ) -> None:
+        self.equations, self._past, self._lags, self._save = dict(equations), past, lags, save
         self._draws = [each._draws for each in equations.values()]
         self._names, self._index = list(equations), self._draws[0].observed.values.index
 
@@ -122,16 +127,52 @@ class SystemResult:
         errors = np.sqrt((table[["mcse"]] ** 2).sum(axis=1))
         return pd.DataFrame({"score": table[["score"]].sum(axis=1), "mcse": errors})
 
-    def summary(self) -> str:
-        """How many coefficients of each equation vary, are constant and are zero; any warnings."""
+    def forecast(
+        self,
+        steps: int,
+        *,
+        interval: float = 0.95,
+        quantiles: Sequence[float] = (),
+        draws: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """As `Result.forecast`, jointly for all series, which are a first level of columns.
+
+        Coefficients and volatilities go on changing. Gaps in the last rows are drawn given the
+        past and the series to their left.
+        """
+        tails(interval)
+        rng = np.random.default_rng(seed)
+        index, paths = simulate_system(self.equations, self._past, self._lags, steps, rng)
+        each = {
+            name: pd.DataFrame(own.T, index) if draws else spread(own, index, interval, quantiles)
+            for name, own in paths.items()
+        }
+        return pd.concat(each, axis=1)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """As `Result.save`."""
+        self._save(self, path)
+
+    def _sections(self) -> list[Section]:
         kinds = ["varying", "constant", "zero"]
         counts = {k: r.verdicts().verdict.value_counts() for k, r in self.equations.items()}
         table = pd.DataFrame(counts, kinds).fillna(0).astype(int).T
-        sections = [f"{len(self._names)} series at {len(self._index)} times", table.to_string()]
+        found = [
+            Section(f"{len(self._names)} series at {len(self._index)} times"),
+            Section("", table),
+        ]
         for name, result in self.equations.items():
-            sections += [f"Note on {name}: {note}" for note in result._draws.notes]
-            sections += [f"Warning on {name}: {warning}" for warning in result._warnings]
-        return Text("\n\n".join(sections))
+            found += [Section(f"Note on {name}: {note}") for note in result._draws.notes]
+            found += [Section(f"Warning on {name}: {warning}") for warning in result._warnings]
+        return found
+
+    def summary(self) -> str:
+        """How many coefficients of each equation vary, are constant and are zero; any warnings."""
+        return as_text(self._sections())
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())

@@ -1,5 +1,6 @@
 """What a run is to do, what it keeps of each state, and the labels that make those `Draws`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from smss_jax.kernels.base import State
 from smss_jax.kernels.with_nuts import Shared
 from smss_jax.modelling.priors import INDICATOR, TIME, axes
-from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.reader import Reading, raw_data
 from smss_jax.modelling.recording import Call, Record, record_model
 from smss_jax.results.draws import (
     CATEGORY,
@@ -20,27 +21,28 @@ from smss_jax.results.draws import (
     Regressors,
     Thinned,
 )
-from smss_jax.workflows.running import Options, Outputs
+from smss_jax.workflows.running import Outputs
 
 
 @dataclass(frozen=True)
 class Job:
-    """A model, how to run it, and how to label what comes out."""
+    """A model, and how to label what comes out."""
 
     call: Call
-    options: Options
     index: pd.Index | None = None
     notes: tuple[str, ...] = ()
     categories: pd.Index | None = None
     exposure: np.ndarray | float = 1.0
     centring: tuple = ()
     """For a `tvp`, the last fields of its `Regressors`."""
+    logged: bool = False
 
 
 def keep(state: State | Shared) -> Outputs:
     """What is stored of a draw."""
     stats = {"acceptance_rate": state.accept_prob}
-    layouts = (state.blocks.block_states[0] if isinstance(state, Shared) else state).plan.layouts
+    ours = state.blocks.block_states[0] if isinstance(state, Shared) else state
+    layouts = ours.plan.layouts
     if layouts[0].family.corrected or layouts[0].volatility:
         stats["correction_rate"] = state.correction_rate
     if isinstance(state, Shared):
@@ -48,7 +50,15 @@ def keep(state: State | Shared) -> Outputs:
     sites, parts = dict(state.z), [part for layout in layouts for part in layout.parts]
     contributions = {part.name: sites.pop(part.name) for part in parts}
     states = {part.states_site: sites.pop(part.states_site) for part in parts if part.states_site}
-    return Outputs((sites, stats), (contributions, state.effects), states)
+    ends = {
+        part.name: chain.volatility.path[-1:]
+        if part.volatility
+        else chain.states[-1, part.states.at]
+        for chain, layout in zip(ours.chains, layouts, strict=True)
+        for part in layout.parts
+        if part.states_site
+    }
+    return Outputs((sites, stats, ends), (contributions, state.effects), states)
 
 
 def draw_bytes(reading: Reading) -> tuple[int, int, int]:
@@ -64,6 +74,7 @@ def draw_bytes(reading: Reading) -> tuple[int, int, int]:
             + len(layout.block_sizes)
             + layout.num_hypers
             + layout.parts[-1].start.stop
+            + layout.num_states
             + 2,
             *paths,
         ]
@@ -101,6 +112,19 @@ def _deterministic(call: Call, parameters: dict, contributions: Thinned) -> dict
     return jax.device_get(jax.vmap(jax.vmap(lambda z: record_model(call, z).deterministic))(draws))
 
 
+def _sizes(call: Call, reading: Reading, parameters: dict, stride: int) -> list[np.ndarray]:
+    """The size and the shape of the observations' distribution, for `Observations`."""
+
+    def one(foreign: dict) -> tuple:
+        return raw_data(reading.layouts[0], call, foreign)[1:]
+
+    if not reading.foreign:
+        return list(map(np.asarray, one({})))
+    draws = {name: parameters[name][:, ::stride] for name in reading.foreign}
+    both = jax.device_get(jax.vmap(jax.vmap(one))(draws))
+    return [each[0, 0].copy() if not np.ptp(each, (0, 1)).any() else each for each in both]
+
+
 def _regressions(job: Job, reading: Reading) -> dict[str, Regressors]:
     found = {}
     for problem in reading.problems:
@@ -120,7 +144,7 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
     """Check and label the draws."""
     layout, record = reading.layouts[0], reading.record
     groups: list[Any] = [group.values for group in gathered]
-    (parameters, stats), (paths, effects), _ = groups
+    (parameters, stats, ends), (paths, effects), _ = groups
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
         raise FloatingPointError(
             f"The draws of {broken} are not finite. Look for an explosive transition, a prior in "
@@ -162,14 +186,36 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         contributions,
         effects,
         gathered[2],
+        ends,
         stats,
         tuple(components),
         layout.noise,
         layout.shape[0] if layout.shape else None,
-        Observations(layout.observed, table, layout.family.link, job.exposure),
+        Observations(
+            layout.observed,
+            table,
+            layout.family,
+            *_sizes(job.call, reading, parameters, contributions.stride),
+            layout.shape[1] if layout.shape else 1.0,
+            job.exposure,
+            job.logged,
+        ),
         dims,
         coords | {TIME: index},
         notes,
         layout.volatility.name if layout.volatility else None,
         _regressions(job, reading),
     ).unpadded()
+
+
+def padded(sites: Mapping[str, np.ndarray], reading: Reading) -> dict[str, np.ndarray]:
+    """Draws along one axis, with the columns back that `Draws.unpadded` took off."""
+    record, found = reading.record, dict(sites)
+    own = (site for each in record.components.values() for site in each.sites.values())
+    hypers = (record.sites[each.site] for layout in reading.layouts for each in layout.hypers)
+    for site, filler in [*((each, 0) for each in own), *((each, 1) for each in hypers)]:
+        if site.name in sites and site.fn.shape():
+            shape = np.shape(values := sites[site.name])
+            margins = [(0, 0)] * (len(shape) - 1) + [(0, site.fn.shape()[-1] - shape[-1])]
+            found[site.name] = np.pad(values, margins, constant_values=filler)
+    return found

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.modelling.arrays import as_float
+from smss_jax.modelling.checks import check_series
 from smss_jax.modelling.dates import Grid, as_dates, grid_of
+
+_FEWEST_VALUES = 4
 
 
 class Observed(NamedTuple):
@@ -18,13 +21,22 @@ class Observed(NamedTuple):
     """Where on the grid each of the user's rows lies."""
     labelled: bool
     """Whether it came with an index."""
+    ahead: int = 0
+    """How many of its last times lie in the future."""
 
     @property
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.values).reshape(len(self.values), -1).all(1)
 
 
-def _numbers(column: pd.Series, what: str) -> np.ndarray:
+def check_observed(series: Observed, varied: bool) -> None:
+    """It needs a few finite values, which are not all equal if `varied`."""
+    values = np.fmax.reduce(series.values.reshape(len(series.values), -1), axis=1)
+    check_series("y", values, series.grid.labels, _FEWEST_VALUES, varied)
+
+
+def as_numbers(column: pd.Series, what: str) -> np.ndarray:
+    """Floats with NaN in gaps, or an error that names the first text."""
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise TypeError(f"{what} must hold real numbers, not {column.dtype}.")
     numbers = pd.to_numeric(
@@ -39,7 +51,8 @@ def _numbers(column: pd.Series, what: str) -> np.ndarray:
     return numbers.to_numpy(float, na_value=np.nan)
 
 
-def _frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Any) -> pd.DataFrame:
+    """Anything with a row for each time."""
     if isinstance(data, pd.Series | pd.DataFrame | dict):
         return pd.DataFrame(data)
     values = as_float(data) if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
@@ -57,7 +70,7 @@ def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray) -> Observed:
 
 def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
     y = pd.Series(y) if isinstance(y, dict) else y
-    frame = _frame(y)
+    frame = as_frame(y)
     if not len(frame):
         raise ValueError("y is empty. Give it some data.")
     if frame.shape[1] != 1:
@@ -68,7 +81,7 @@ def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
 def read_series(y: Any) -> Observed:
     """A Series, a one-column DataFrame, an array or a list."""
     y, frame = _one_column(y)
-    return _on_grid(y, frame, _numbers(frame.iloc[:, 0], "y"))
+    return _on_grid(y, frame, as_numbers(frame.iloc[:, 0], "y"))
 
 
 def read_categories(y: Any) -> tuple[Observed, pd.Index]:
@@ -89,10 +102,10 @@ def read_categories(y: Any) -> tuple[Observed, pd.Index]:
 
 def read_table(data: Any, name: str, what: str) -> tuple[Observed, pd.Index]:
     """Two or more columns of numbers."""
-    frame = _frame(data)
+    frame = as_frame(data)
     if not len(frame) or frame.shape[1] < 2:
         raise ValueError(f"{name} needs a row for each time, and a column for each {what}.")
-    columns = [_numbers(each, f"The column {label!r} of {name}") for label, each in frame.items()]
+    columns = [as_numbers(each, f"The column {label!r} of {name}") for label, each in frame.items()]
     return _on_grid(data, frame, np.column_stack(columns)), frame.columns
 
 
@@ -129,11 +142,11 @@ def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
     They may be missing where the series is, and are then 1.
     """
     sizes = pd.Series(sizes) if isinstance(sizes, dict) else sizes
-    frame = _frame(np.full(len(series.places), sizes) if np.ndim(sizes) == 0 else sizes)
+    frame = as_frame(np.full(len(series.places), sizes) if np.ndim(sizes) == 0 else sizes)
     if frame.shape[1] != 1:
         raise ValueError(f"{what} must be one series, but has {frame.shape[1]} columns.")
     rows = _rows(sizes, frame, series, f"The values of {what}")
-    values = np.where(rows < 0, np.nan, _numbers(frame.iloc[rows, 0], what))
+    values = np.where(rows < 0, np.nan, as_numbers(frame.iloc[rows, 0], what))
     values[np.isnan(values) & np.isnan(series.values)] = 1
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         raise ValueError(
@@ -148,13 +161,13 @@ def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
 
     At dates that are absent from both they meet no data, and are interpolated.
     """
-    frame, labels = _frame(regressors), series.grid.labels
+    frame, labels = as_frame(regressors), series.grid.labels
     if not frame.shape[1] or frame.columns.map(str).has_duplicates:
         raise ValueError(f"The regressors need columns with distinct names, not {list(frame)}.")
     rows = _rows(regressors, frame, series, f"The regressors {list(frame)}")
     columns = {}
     for name, column in frame.iloc[rows].items():
-        values = np.where(rows < 0, np.nan, _numbers(column, f"The regressor {name!r}"))
+        values = np.where(rows < 0, np.nan, as_numbers(column, f"The regressor {name!r}"))
         if not (fine := np.isfinite(values) | (rows < 0)).all():
             raise ValueError(
                 f"The regressor {name!r} is missing or infinite at row "

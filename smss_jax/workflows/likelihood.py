@@ -11,14 +11,16 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from smss_jax.modelling.arrays import Values, namespace
-from smss_jax.modelling.checks import check_series
 from smss_jax.modelling.families import FAMILIES
 from smss_jax.modelling.families.base import Family
 from smss_jax.modelling.noise import noise
+from smss_jax.modelling.recording import Call
 from smss_jax.modelling.volatility import volatility
 from smss_jax.workflows import inputs
+from smss_jax.workflows.gathering import Job
 
-_FEWEST_VALUES = 4
+FAMILY_ARGUMENTS = ("exposure", "trials", "df", "dispersion", "baseline")
+"""Those that only some families take."""
 _MOST_CATEGORIES = 30
 
 
@@ -35,10 +37,18 @@ class Likelihood:
     categories: pd.Index | None = None
     baseline: int = 0
     volatile: bool = False
+    logged: bool = False
 
     @property
     def has_noise(self) -> bool:
         return self.family.link == "identity"
+
+    @property
+    def size_name(self) -> str | None:
+        """The argument that gives `size`."""
+        if self.has_noise or self.family.names[0] == "categorical":
+            return None
+        return "exposure" if self.family.link == "log" else "trials"
 
     @property
     def exposure(self) -> Values:
@@ -53,9 +63,23 @@ class Likelihood:
 
     @property
     def notes(self) -> list[str]:
+        if self.logged:
+            return ["Logs were fitted, so components are factors, and the noise is relative."]
         if self.categories is None:
             return []
         return [f"Components are log odds against the category {self.categories[self.baseline]}."]
+
+    def job(self, model: Callable, *notes: str, centring: tuple = ()) -> Job:
+        """That of a model which takes the series as its one argument."""
+        return Job(
+            Call(model, (self.series.values,), {}),
+            self.series.grid.labels,
+            (*notes, *self.notes),
+            self.categories,
+            self.exposure,
+            centring,
+            self.logged,
+        )
 
     def _noise(self, published: bool) -> tuple[Values, Values]:
         """The scale of the observations, and the unit of slabs."""
@@ -88,6 +112,15 @@ class Likelihood:
             with np.errstate(divide="ignore"):
                 eta += np.log(self.size)
         numpyro.sample("y", family.distribution(eta, sigma * self.size, shape), obs=y)
+
+
+def _logs(series: inputs.Observed) -> inputs.Observed:
+    if (bad := series.values <= 0).any():
+        raise ValueError(
+            f"y is {series.values[bad.argmax()]:g} at {series.grid.labels[bad.argmax()]}, which "
+            "has no log. Leave log=True out, or for counts use family='negative_binomial'."
+        )
+    return series._replace(values=np.log(series.values))
 
 
 def _family(name: str, link: str | None) -> Family:
@@ -124,9 +157,9 @@ def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
 
 
 def read_likelihood(
-    y: Any, name: str, link: str | None, volatile: bool, **given: Any
+    y: Any, name: str, link: str | None, volatile: bool, log: bool = False, **given: Any
 ) -> Likelihood:
-    """`given` are the arguments that only some families take, each None if it was left out."""
+    """`given` are the `FAMILY_ARGUMENTS`, each None if it was left out."""
     family = _family(name, link)
     own = {"log": "exposure", "softmax": "baseline"}.get(
         family.link, "trials" * (name == "binomial")
@@ -136,6 +169,8 @@ def read_likelihood(
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
     if volatile not in (False, True) or (volatile and family.link != "identity"):
         raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
+    if log not in (False, True) or (log and family.link != "identity"):
+        raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
         found = _with_categories(y, family, given[own])
     else:
@@ -144,6 +179,6 @@ def read_likelihood(
             raise ValueError(f"{shape_name} must be a positive number or None, not {shape!r}.")
         size = 1.0 if given.get(own) is None else inputs.read_sizes(given[own], series, own)
         found = Likelihood(family, series, size, None if shape is None else float(shape))
-    values = np.fmax.reduce(found.series.values.reshape(len(found.series.values), -1), axis=1)
-    check_series("y", values, found.series.grid.labels, _FEWEST_VALUES, varied=found.has_noise)
-    return replace(found, volatile=volatile)
+    inputs.check_observed(found.series, varied=found.has_noise)
+    series = _logs(found.series) if log else found.series
+    return replace(found, series=series, volatile=volatile, logged=bool(log))

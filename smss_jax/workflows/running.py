@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 
 from smss_jax.compare.batches import cores
 from smss_jax.results.draws import Thinned
+from smss_jax.workflows.storage.checkpoint import Checkpoint
 
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 250
@@ -38,6 +39,7 @@ class Options:
     seed: int
     collapsed: bool
     progress_bar: bool
+    checkpoint: str | os.PathLike | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("num_warmup", 0), ("num_samples", 4), ("num_chains", 1), ("seed", 0)):
@@ -54,11 +56,18 @@ class Outputs(NamedTuple):
     states: Any
 
 
+class Stopped(KeyboardInterrupt):
+    """Carries what was gathered before an interruption."""
+
+    def __init__(self, gathered: list[Thinned], count: int) -> None:
+        self.gathered, self.count = gathered, count
+
+
 def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _memory() -> int:
+def memory() -> int:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return 2**34
@@ -83,10 +92,10 @@ def plan_strides(sizes: tuple[int, int, int], options: Options, share: float = 1
     needed = (
         sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True)) / share
     )
-    if needed > _memory() // 2:
+    if needed > memory() // 2:
         raise MemoryError(
             f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half "
-            f"of this machine's {_memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
+            f"of this machine's {memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
         )
     return strides
 
@@ -113,6 +122,7 @@ def run_chains(
     operands: list[Any],
     options: Options,
     strides: list[int],
+    checkpoint: Checkpoint | None = None,
 ) -> list[Thinned]:
     """Apply `step(state, operand)` to each chain, and gather each group that `keep` picks."""
     shapes = keep(states[0])
@@ -123,36 +133,44 @@ def run_chains(
 
     stores = [jax.tree.map(partial(allocate, s), g) for s, g in zip(strides, shapes, strict=True)]
 
-    def advance(done: int, count: int, chain: int) -> None:
+    def advance(done: int, count: int, chain: int, state: Any) -> Any:
         with jax.enable_x64(True):
-            states[chain], chunk = jax.device_get(
-                _advance(step, keep, size, states[chain], operands[chain], count)
-            )
+            state, chunk = jax.device_get(_advance(step, keep, size, state, operands[chain], count))
         for stride, store, group in zip(strides, stores, chunk, strict=True) if done >= 0 else ():
             for target, values in zip(jax.tree.leaves(store), jax.tree.leaves(group), strict=True):
                 kept, first = values[-done % stride : count : stride], -(-done // stride)
                 target[chain, first : first + len(kept)] = kept
+        return state
 
-    edges = [
-        *range(-options.num_warmup, 0, size),
-        *range(0, options.num_samples, size),
-        options.num_samples,
-    ]
-    sweeps = options.num_warmup + options.num_samples
-    with (
-        tqdm(
-            total=sweeps,
-            desc="compiling",
-            unit="sweep",
-            leave=False,
-            disable=not options.progress_bar,
-        ) as bar,
-        ThreadPoolExecutor(min(len(states), cores())) as pool,
-    ):
-        advance(-1, 0, 0)
-        bar.reset()
-        for done, stop in itertools.pairwise(edges):
-            bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
-            list(pool.map(partial(advance, done, stop - done), range(len(states))))
-            bar.update(stop - done)
-    return [Thinned(store, stride) for store, stride in zip(stores, strides, strict=True)]
+    def gathered(done: int) -> list[Thinned]:
+        return [
+            Thinned(jax.tree.map(lambda x, s=stride: x[:, : -(-max(done, 0) // s)], store), stride)
+            for store, stride in zip(stores, strides, strict=True)
+        ]
+
+    # Warm-up counts up to zero. The pair changes in one step, so an interruption cannot split it.
+    done = -options.num_warmup
+    reached = checkpoint.restore(done, states, stores) if checkpoint else (done, states)
+    done, last = min(reached[0], options.num_samples), options.num_samples
+    edges = [*range(done, 0, size), *range(max(done, 0), last, size), last]
+    sweeps, hidden = options.num_warmup + last, not options.progress_bar
+    try:
+        with (
+            tqdm(total=sweeps, desc="compiling", unit="sweep", leave=False, disable=hidden) as bar,
+            ThreadPoolExecutor(min(len(states), cores())) as pool,
+        ):
+            advance(-1, 0, 0, states[0])
+            bar.reset()
+            bar.update(options.num_warmup + done)
+            for done, stop in itertools.pairwise(edges):
+                bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
+                chunk = partial(advance, done, stop - done)
+                reached = stop, list(pool.map(chunk, range(len(states)), reached[1]))
+                if checkpoint and (checkpoint.due or stop == last):
+                    checkpoint.write(*reached, gathered(stop))
+                bar.update(stop - done)
+    except KeyboardInterrupt:
+        if checkpoint:
+            checkpoint.write(*reached, gathered(reached[0]))
+        raise Stopped(gathered(reached[0]), max(reached[0], 0)) from None
+    return gathered(last)

@@ -12,7 +12,7 @@ from smss_jax.compare.scores import before, log_predictive
 from smss_jax.kernels.base import Problems, State, next_state
 from smss_jax.kernels.smss import SMSS
 from smss_jax.modelling.checks import check_problems
-from smss_jax.modelling.dates import grid_of
+from smss_jax.modelling.dates import places_of
 from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.reader import Reading
 from smss_jax.results.convergence import diagnose
@@ -35,15 +35,11 @@ def _keep(carry: tuple[State, Array]) -> Outputs:
 
 
 def _places(times: Any, index: pd.Index) -> np.ndarray:
-    if isinstance(times, numbers.Integral):
-        if not 0 < int(times) < len(index):
-            raise ValueError(f"Score from 1 to {len(index) - 1} of the last values, not {times}.")
-        return np.arange(len(index))[-int(times) :]
-    labels = [times] if np.ndim(times) == 0 else list(times)
-    places = list(map(grid_of(index)[0].locate, labels))
-    if None in places:
-        raise ValueError(f"{labels[places.index(None)]} is outside the sample, so it has no score.")
-    return np.unique(np.array(places, int))
+    if not isinstance(times, numbers.Integral):
+        return places_of(times, index)
+    if not 0 < int(times) < len(index):
+        raise ValueError(f"Score from 1 to {len(index) - 1} of the last values, not {times}.")
+    return np.arange(len(index))[-int(times) :]
 
 
 def scores(

@@ -1,17 +1,18 @@
 """Which components does a series have, and which of them vary?"""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 from smss_jax.modelling.priors import Fractional
-from smss_jax.modelling.recording import Call
 from smss_jax.results.result import Result
 from smss_jax.workflows import search_terms
-from smss_jax.workflows.fit import run
 from smss_jax.workflows.gathering import Job
-from smss_jax.workflows.likelihood import read_likelihood
-from smss_jax.workflows.running import Options
+from smss_jax.workflows.likelihood import FAMILY_ARGUMENTS, read_likelihood
+from smss_jax.workflows.request import Arguments, Door, request
 from smss_jax.workflows.search_model import ModelPrior, search_model
+from smss_jax.workflows.source import run
+from smss_jax.workflows.window import Window
 
 
 def search(
@@ -28,6 +29,7 @@ def search(
     trials: Any = None,
     slab: float | Fractional | None = None,
     *,
+    log: bool = False,
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
     df: float | None = None,
@@ -37,6 +39,7 @@ def search(
     hold: Mapping[str, int] | None = None,
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
+    slope_width: float = 0.1,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
     num_warmup: int = 1000,
@@ -45,15 +48,15 @@ def search(
     seed: int = 0,
     collapsed: bool = True,
     progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Find which components a series has and which of them change over time.
 
     The components are `level`, `slope`, `seasonal` and those asked for. The level's initial value
-    is flat and always in; everything else is searched. The last six arguments are those of `fit`.
+    is flat and always in; everything else is searched. The last seven arguments are those of `fit`.
 
     Args:
-        y: A Series, an array or a list. NaN and absent dates are gaps. Take logs first if its
-            swings grow with its size.
+        y: A Series, an array or a list. NaN and absent dates are gaps.
         period: The seasonal period, or several; None for no seasonal; "auto" reads the dates.
         seasonal: "dummy"; "trigonometric", with one scale; "harmonics", with a scale for each
             frequency; or "contrasts", with a common scale and departures from it. "dummy" needs
@@ -72,6 +75,7 @@ def search(
         slab: None is the default prior, with Cauchy slabs and a half-Cauchy noise. A number is the
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
             prior. Counts, proportions and categories have no noise, and normal slabs.
+        log: Fit the logs of a series whose swings grow with its size. Results are in its own units.
         volatility: Let the noise's variance change. Slabs are then in units of the standard
             deviation of the series' changes over the root of 2, in place of sigma.
         link: Of a Bernoulli or binomial; "logit" unless given.
@@ -85,42 +89,39 @@ def search(
         hold: Indicators to hold, as in `{"slope_varies": 0, "regression_present[price]": 1}`.
         num_harmonics: How many frequencies each period has, as for `harmonics`.
         damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1).
+        slope_width: Under the default prior, the typical change of a varying slope in one step, in
+            units of sigma.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
 
-    >>> print(smss.search(np.log(sales), trading_days=True, holidays=["easter"]))
+    >>> print(smss.search(sales, log=True, trading_days=True, holidays=["easter"]))
     """
-    options = Options(num_warmup, num_samples, num_chains, seed, collapsed, progress_bar)
-    likelihood = read_likelihood(
-        y,
-        family,
-        link,
-        volatility,
-        exposure=exposure,
-        trials=trials,
-        df=df,
-        dispersion=dispersion,
-        baseline=baseline,
+    return run(request(SEARCH, locals()))
+
+
+def _job(given: Arguments, window: Window) -> Job:
+    whole = read_likelihood(
+        given["y"],
+        given["family"],
+        given["link"],
+        given["volatility"],
+        given["log"],
+        **{name: given[name] for name in FAMILY_ARGUMENTS},
     )
+    likelihood, frame = window.apply(whole, given["regressors"])
     series = likelihood.series
     n, notes = len(series.values), list[str]()
+    seasons = given["period"], given["seasonal"], given["num_harmonics"]
     terms = [
-        *search_terms.trend_terms(n, damping),
-        *search_terms.seasonal_terms(series, period, seasonal, num_harmonics, notes),
-        *search_terms.calendar_terms(series, trading_days, holidays),
-        *search_terms.stationary_terms(n, autoregressive, cycle),
-        *search_terms.intervention_terms(series, interventions),
-        *search_terms.regression_terms(series, regressors),
+        *search_terms.trend_terms(n, given["damping"], given["slope_width"]),
+        *search_terms.seasonal_terms(series, *seasons, notes),
+        *search_terms.calendar_terms(series, given["trading_days"], given["holidays"]),
+        *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
+        *search_terms.intervention_terms(series, given["interventions"]),
+        *search_terms.regression_terms(series, frame),
     ]
-    model = search_model(terms, likelihood, slab, keep, model_prior, hold or {})
-    call, labels = Call(model, (series.values,), {}), series.grid.labels
-    return run(
-        Job(
-            call,
-            options,
-            labels,
-            (*notes, *likelihood.notes),
-            likelihood.categories,
-            likelihood.exposure,
-        )
-    )
+    priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
+    return likelihood.job(search_model(terms, likelihood, *priors), *notes)
+
+
+SEARCH = Door("search", _job)

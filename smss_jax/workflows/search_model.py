@@ -46,9 +46,8 @@ class SearchModel:
         if isinstance(self.slab, Fractional):
             return Fractional(self.slab.fraction, probability)
         if self.slab is None:
-            return SpikeSlab(
-                term.width * sigma, probability, 1 if self.likelihood.has_noise else None
-            )
+            width = term.width * (term.scale_share if role == "scale" else 1)
+            return SpikeSlab(width * sigma, probability, 1 if self.likelihood.has_noise else None)
         return SpikeSlab(math.sqrt(self.slab) * sigma, probability)
 
     def _predictor(self, prefix: str, sigma: Values) -> Values:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from smss_jax.modelling import calendar_effects, stationary, structural
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.harmonics import LONGEST_FULL_PERIOD, check_periods, harmonics
 from smss_jax.modelling.regression import regression
-from smss_jax.workflows.inputs import Observed, read_regressors
+from smss_jax.workflows.inputs import Observed
 
 _SLOPE_WIDTH = 0.1
 """The default slab of a slope is narrower than the rest, since its effect adds up over time."""
@@ -29,20 +30,25 @@ class Term(NamedTuple):
     roles: tuple[str, ...] = ("initial", "scale")
     width: Values = 1.0
     """The scale of its default slabs, in units of sigma."""
+    scale_share: float = 1.0
+    """The part of that which the slab of its scale has."""
 
 
-def trend_terms(n: int, damping: float | bool) -> list[Term]:
+def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]:
     """The level and the slope."""
+    if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
+        raise ValueError(f"slope_width must be a positive number, not {slope_width!r}.")
     if isinstance(damping, bool):
         damping = dist.Uniform(0.8, 1.0) if damping else 1.0
+    slope = partial(structural.slope, n=n, damping=damping)
     return [
         Term("level", partial(structural.level, n=n)),
-        Term("slope", partial(structural.slope, n=n, damping=damping), width=_SLOPE_WIDTH),
+        Term("slope", slope, width=_SLOPE_WIDTH, scale_share=slope_width / _SLOPE_WIDTH),
     ]
 
 
 def _periods(series: Observed, period: Any, notes: list[str]) -> list[float]:
-    n = len(series.values)
+    n = len(series.values) - series.ahead
     if isinstance(period, str) and period == "auto":
         usual = series.grid.periods
         if series.grid.unit == "number":
@@ -124,11 +130,10 @@ def intervention_terms(series: Observed, interventions: Mapping[str, Any] | None
     return terms
 
 
-def regression_terms(series: Observed, regressors: Any) -> list[Term]:
+def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]:
     """The user's regressors. Their slabs are those of columns with unit standard deviation."""
-    if regressors is None:
+    if frame is None:
         return []
-    frame = read_regressors(regressors, series)
     seen = frame.to_numpy()[series.seen]
     sizes = np.where(np.ptp(seen, axis=0) > 0, seen.std(0, ddof=1), np.abs(seen[0]))
     make = partial(regression, regressors=frame.to_numpy(), labels=list(frame))

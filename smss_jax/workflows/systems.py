@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
@@ -11,13 +12,18 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.results.system import SystemResult, lagged
-from smss_jax.workflows.fit import sample
+from smss_jax.results.system import SystemResult
+from smss_jax.results.system_forecast import lagged
+from smss_jax.workflows.gathering import Job
 from smss_jax.workflows.inputs import read_table
 from smss_jax.workflows.likelihood import read_likelihood
-from smss_jax.workflows.running import Options, chain_keys
-from smss_jax.workflows.tvp import tvp_job, tvp_priors
+from smss_jax.workflows.request import Arguments, Door, Request, request
+from smss_jax.workflows.running import chain_keys
+from smss_jax.workflows.source import Source
+from smss_jax.workflows.storage.results import save_system
+from smss_jax.workflows.tvp import tvp_priors
 from smss_jax.workflows.tvp_model import tvp_model
+from smss_jax.workflows.window import Window
 
 ByEquation = Mapping[Hashable, Collection[Any]] | None
 
@@ -31,23 +37,16 @@ def _width(count: int, widest: int) -> int:
     return widest - (widest - max(count, 1)) // step * step
 
 
-def _system(
-    data: Any,
-    lags: int,
-    prior: Any,
-    volatility: bool,
-    zeros: ByEquation,
-    constant: ByEquation,
-    options: Options,
-) -> SystemResult:
+def _table(data: Any) -> pd.DataFrame:
     series, names = read_table(data, "Y", "series")
     names = pd.Index([" ".join(map(str, k)) if isinstance(k, tuple) else k for k in names])
-    table, zeros, constant = (
-        pd.DataFrame(series.values, series.grid.labels, names),
-        zeros or {},
-        constant or {},
-    )
-    if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in (zeros, constant)):
+    return pd.DataFrame(series.values, series.grid.labels, names)
+
+
+def _equation(given: Arguments, window: Window) -> Job:
+    table, lags, row = _table(given["Y"]), given["lags"], given["row"]
+    names, held = table.columns, [given["zeros"] or {}, given["constant"] or {}]
+    if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in held):
         raise ValueError(f"zeros and constant must map some of {list(names)} to coefficients.")
     past = [
         table.shift(lag).rename(columns=lambda k, lag=lag: lagged(k, lag))
@@ -55,35 +54,43 @@ def _system(
     ]
     if len({*names, *(label for each in past for label in each)}) < len(names) * (lags + 1):
         raise ValueError(f"The series need distinct names, also from their lags: {list(names)}.")
-    widest, jobs = len(names) * (lags + 1) - 1 + bool(lags), {}
-    for row, (name, key) in enumerate(
-        zip(names, chain_keys(options.seed, len(names)), strict=True)
-    ):
-        regressors = pd.concat([table.iloc[:, :row], *past], axis=1).iloc[lags:]
-        lacking = regressors.drop(columns=zeros.get(name, []), errors="ignore").isna().any(axis=1)
-        y, notes = table[name].iloc[lags:], []
-        if count := int((lacking & y.notna()).sum()):
-            notes.append(
-                f"{count} values are left out, because one of their regressors is missing."
-            )
-        try:
-            model = tvp_model(
-                read_likelihood(y.mask(lacking), "gaussian", None, volatility),
-                regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0),
-                tvp_priors(prior),
-                bool(lags),
-                zeros.get(name, ()),
-                constant.get(name, ()),
-                _width(regressors.shape[1] + bool(lags), widest),
-            )
-        except ValueError as error:
-            raise ValueError(f"In the equation of {name!r}: {error}") from None
-        jobs[name] = tvp_job(model, replace(options, seed=int(key[0])), *notes)
-    results = {name: sample(job, share=1 / len(jobs)) for name, job in jobs.items()}
+    name, widest = names[row], len(names) * (lags + 1) - 1 + bool(lags)
+    zeros, constant = (each.get(name, []) for each in held)
+    regressors = pd.concat([table.iloc[:, :row], *past], axis=1).iloc[lags:]
+    lacking = regressors.drop(columns=zeros, errors="ignore").isna().any(axis=1)
+    y, notes = table[name].iloc[lags:], []
+    if count := int((lacking & y.notna()).sum()):
+        notes.append(f"{count} values are left out, because one of their regressors is missing.")
+    filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
+    try:
+        likelihood, frame = window.apply(
+            read_likelihood(y.mask(lacking), "gaussian", None, given["volatility"]),
+            filled.set_axis(y.index) if filled.shape[1] else None,
+        )
+        frame = pd.DataFrame(index=range(len(likelihood.series.values))) if frame is None else frame
+        width = _width(frame.shape[1] + bool(lags), widest)
+        priors = tvp_priors(given["prior"])
+        return tvp_model(likelihood, frame, priors, bool(lags), zeros, constant, width).job(*notes)
+    except ValueError as error:
+        raise ValueError(f"In the equation of {name!r}: {error}") from None
+
+
+EQUATION = Door("equation", _equation)
+
+
+def _system(whole: Request) -> SystemResult:
+    table, options, sources = _table(whole.arguments["Y"]), whole.options, {}
+    for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
+        checkpoint = options.checkpoint and f"{options.checkpoint}.{row}"
+        own = replace(options, seed=int(key[0]), checkpoint=checkpoint)
+        source = Source(replace(whole, arguments={**whole.arguments, "row": row}, options=own))
+        # A fault in any equation shows before the first is sampled.
+        sources[table.columns[row]] = source, source.job
+    results = {name: source.sample(1 / len(sources)) for name, (source, _) in sources.items()}
     if troubled := [name for name, result in results.items() if result._warnings]:
         message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return SystemResult(results, lags)
+    return SystemResult(results, table.to_numpy(), whole.arguments["lags"], save_system)
 
 
 def tvp_var(
@@ -100,6 +107,7 @@ def tvp_var(
     seed: int = 0,
     collapsed: bool = True,
     progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
 ) -> SystemResult:
     """A vector autoregression whose coefficients may drift, in triangular form.
 
@@ -114,12 +122,11 @@ def tvp_var(
 
     >>> smss.tvp_var(frame, lags=2, volatility=True).impulse_responses(12)
     """
-    options = Options(num_warmup, num_samples, num_chains, seed, collapsed, progress_bar)
     if not (
         isinstance(lags, numbers.Integral) and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))
     ):
         raise ValueError(f"lags must be a whole number from 1 up, below the length, not {lags!r}.")
-    return _system(Y, lags, prior, volatility, zeros, constant, options)
+    return _system(request(EQUATION, locals()))
 
 
 def cholesky_sv(
@@ -134,6 +141,7 @@ def cholesky_sv(
     seed: int = 0,
     collapsed: bool = True,
     progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
 ) -> SystemResult:
     """A covariance matrix that changes over time, for returns with a mean of zero.
 
@@ -142,5 +150,4 @@ def cholesky_sv(
 
     >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="2008-10-10")
     """
-    options = Options(num_warmup, num_samples, num_chains, seed, collapsed, progress_bar)
-    return _system(Y, 0, prior, True, zeros, constant, options)
+    return _system(request(EQUATION, {**locals(), "lags": 0, "volatility": True}))

@@ -1,20 +1,20 @@
 """Which coefficients of a regression vary, which are constant and which are zero?"""
 
+import os
 from collections.abc import Collection
 from typing import Any, Literal
 
 import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax.modelling.recording import Call
 from smss_jax.modelling.shrinkage import DoubleGamma
 from smss_jax.results.result import Result
-from smss_jax.workflows.fit import run
 from smss_jax.workflows.gathering import Job
-from smss_jax.workflows.inputs import read_regressors
-from smss_jax.workflows.likelihood import read_likelihood
-from smss_jax.workflows.running import Options
-from smss_jax.workflows.tvp_model import Priors, TVPModel, tvp_model
+from smss_jax.workflows.likelihood import FAMILY_ARGUMENTS, read_likelihood
+from smss_jax.workflows.request import Arguments, Door, request
+from smss_jax.workflows.source import run
+from smss_jax.workflows.tvp_model import Priors, tvp_model
+from smss_jax.workflows.window import Window
 
 
 def tvp_priors(prior: Any, initial_prior: Any = None, start_variance: Any = "paper") -> Priors:
@@ -24,19 +24,6 @@ def tvp_priors(prior: Any, initial_prior: Any = None, start_variance: Any = "pap
         DoubleGamma() if prior is None else prior,
         initial_prior,
         dist.InverseGamma(20.0, 19.0) if paper else start_variance,
-    )
-
-
-def tvp_job(model: TVPModel, options: Options, *notes: str) -> Job:
-    likelihood = model.likelihood
-    return Job(
-        Call(model, (likelihood.series.values,), {}),
-        options,
-        likelihood.series.grid.labels,
-        (*notes, *likelihood.notes),
-        likelihood.categories,
-        likelihood.exposure,
-        (True, model.centres, model.offset),
     )
 
 
@@ -64,12 +51,13 @@ def tvp(
     seed: int = 0,
     collapsed: bool = True,
     progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Regress y on X with coefficients that may drift (Bitto and Fruehwirth-Schnatter, 2019).
 
     The component is `beta`. Priors apply to standardised data, and results are in your units. Read
     `verdicts()` and `coefficients()`. `family` and its arguments are those of `search`, and the
-    last six those of `fit`.
+    last seven those of `fit`.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
@@ -86,12 +74,23 @@ def tvp(
 
     >>> print(smss.tvp(frame["inflation"], frame[["unemployment", "rate"]], volatility=True))
     """
-    options = Options(num_warmup, num_samples, num_chains, seed, collapsed, progress_bar)
-    given = {"exposure": exposure, "trials": trials, "df": df, "dispersion": dispersion}
-    likelihood = read_likelihood(y, family, link, volatility, baseline=baseline, **given)
-    series = likelihood.series
-    frame = (
-        pd.DataFrame(index=range(len(series.values))) if X is None else read_regressors(X, series)
+    return run(request(TVP, locals()))
+
+
+def _job(given: Arguments, window: Window) -> Job:
+    whole = read_likelihood(
+        given["y"],
+        given["family"],
+        given["link"],
+        given["volatility"],
+        **{name: given[name] for name in FAMILY_ARGUMENTS},
     )
-    priors = tvp_priors(prior, initial_prior, start_variance)
-    return run(tvp_job(tvp_model(likelihood, frame, priors, intercept, zeros, constant), options))
+    likelihood, frame = window.apply(whole, given["X"])
+    if frame is None:
+        frame = pd.DataFrame(index=range(len(likelihood.series.values)))
+    priors = tvp_priors(given["prior"], given["initial_prior"], given["start_variance"])
+    held = given["zeros"], given["constant"]
+    return tvp_model(likelihood, frame, priors, given["intercept"], *held).job()
+
+
+TVP = Door("tvp", _job)

@@ -18,6 +18,7 @@ from smss_jax.modelling.priors import PriorLike, SpikeSlab
 from smss_jax.modelling.regression import regression
 from smss_jax.modelling.shrinkage import Shrinkage
 from smss_jax.results.draws import Padding
+from smss_jax.workflows.gathering import Job
 from smss_jax.workflows.likelihood import Likelihood
 
 INTERCEPT = "intercept"
@@ -70,6 +71,9 @@ class TVPModel:
 
     def __call__(self, y: Values = None) -> None:
         self.likelihood.sample(self._predictor, y)
+
+    def job(self, *notes: str) -> Job:
+        return self.likelihood.job(self, *notes, centring=(True, self.centres, self.offset))
 
 
 def _typical_predictor(likelihood: Likelihood) -> float:

@@ -76,6 +76,10 @@ class Family:
         """The inverse of `predictor` and `read`."""
         raise NotImplementedError
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        """Draw observations in NumPy, which compiles nothing. `mean` is that of one trial."""
+        raise NotImplementedError
+
     def guess(self, data: Data) -> Working:
         """The eta that each observation suggests by itself, and about how precisely."""
         raise NotImplementedError

@@ -38,6 +38,9 @@ class Multinomial(Logit):
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.MultinomialLogits(eta, size)
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        return rng.multinomial(np.asarray(data.size, int), mean).astype(float)
+
 
 class Categorical(Multinomial):
     names = ("categorical",)
@@ -54,3 +57,6 @@ class Categorical(Multinomial):
 
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.CategoricalLogits(eta)
+
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        return super().simulate(rng, mean, data).argmax(-1).astype(float)

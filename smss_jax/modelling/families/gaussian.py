@@ -30,6 +30,9 @@ class Gaussian(Family):
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.Normal(eta, size)
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        return mean + data.size * rng.standard_normal(mean.shape)
+
     def guess(self, data: Data) -> Working:
         return Working(data.values, data.size**-2.0)
 

@@ -34,6 +34,9 @@ class Trials(Family):
         failures = data.size - data.values
         return gammaln(data.size + 1) - gammaln(data.values + 1) - gammaln(failures + 1)
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        return rng.binomial(np.asarray(data.size, int), mean).astype(float)
+
     def guess(self, data: Data) -> Working:
         successes, failures = data.values + 0.5, data.size - data.values + 0.5
         return Working(

@@ -39,6 +39,10 @@ class NegativeBinomial(Poisson):
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.NegativeBinomial2(jnp.exp(eta), shape)
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        rates = mean * rng.standard_gamma(data.shape, mean.shape) / data.shape
+        return super().simulate(rng, rates, data)
+
     def guess(self, data: Data) -> Working:
         response, weights = super().guess(data)
         return Working(response, 1 / (1 / weights + 1 / data.shape))

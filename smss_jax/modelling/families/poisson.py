@@ -30,6 +30,10 @@ class Poisson(ByArrivals):
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.Poisson(jnp.exp(eta))
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        # NumPy refuses larger rates, whose counts differ from them by a billionth.
+        return np.where(mean < 1e18, rng.poisson(mean.clip(max=1e18)), mean)
+
     def guess(self, data: Data) -> Working:
         return Working(namespace(data).log(data.values + 0.5), data.values + 0.5)
 

@@ -31,6 +31,9 @@ class StudentT(Gaussian):
     def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
         return dist.StudentT(shape, eta, size)
 
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        return mean + data.size * rng.standard_t(data.shape, mean.shape)
+
     def log_likelihood(self, eta: Array, data: Data) -> Array:
         residuals = (data.values - eta) / data.size
         return -(data.shape + 1) / 2 * jnp.log1p(residuals**2 / data.shape)

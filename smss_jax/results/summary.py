@@ -1,0 +1,93 @@
+"""A result's summary, as text and as HTML."""
+
+import html
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from smss_jax.results import coefficients
+from smss_jax.results.draws import Draws
+from smss_jax.results.findings import findings, judged
+
+_MODELS_SHOWN = 5
+_WIDEST_TABLE = 6
+"""With more indicators, the summary lists those that each model has in place of a column each."""
+
+_FIGURES: Mapping[str, Callable[[float], str]] = {
+    "probability": "{:.3f}".format,
+    "mcse": "{:.3f}".format,
+    "ess": "{:.0f}".format,
+}
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Section(NamedTuple):
+    """Some lines of text, and any table below them."""
+
+    text: str
+    table: pd.DataFrame | None = None
+    index: bool = True
+
+
+def _best_models(models: pd.DataFrame) -> Section:
+    title, best = f"Best models, of {len(models)} visited", models.head(_MODELS_SHOWN)
+    names = best.columns[:-1]
+    if len(names) <= _WIDEST_TABLE:
+        return Section(title, best, index=False)
+    rows = [
+        f"{row[-1]:.3f}  {', '.join(names[row[:-1] == 1]) or 'none'}" for row in best.to_numpy()
+    ]
+    return Section("\n".join([title, *rows]))
+
+
+def sections(
+    draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
+) -> list[Section]:
+    """The finding in words, the tables, and any warning."""
+    chains, count = draws.stats["acceptance_rate"].shape
+    gaps = int(draws.observed.gaps.sum())
+    header = f"{len(draws.observed.values) - gaps} observations"
+    header += f" and {gaps} missing" if gaps else ""
+    found = [
+        Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"),
+        Section("\n".join(findings(draws))),
+    ]
+    found += [
+        Section(f"Coefficients of {k}", coefficients.verdicts(draws, k)) for k in judged(draws)
+    ]
+    if len(inclusion):
+        found += [Section("Inclusion probabilities", inclusion), _best_models(models)]
+    found += [Section(f"Note: {note}") for note in draws.notes]
+    return found + [Section(f"Warning: {warning}") for warning in warnings]
+
+
+def _figure(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _layout(section: Section) -> dict:
+    formats = {"formatters": dict(_FIGURES), "float_format": _figure}
+    return {"index": section.index, "index_names": False, **formats}
+
+
+def as_text(found: list[Section]) -> Text:
+    """For a terminal."""
+    each = [(s.text, "" if s.table is None else s.table.to_string(**_layout(s))) for s in found]
+    return Text("\n\n".join("\n".join(filter(None, parts)) for parts in each))
+
+
+def as_html(found: list[Section]) -> str:
+    """For a notebook or a page. Its classes keep Jupyter from reading dollars as mathematics."""
+    parts = []
+    for section in found:
+        parts.append(f'<p style="white-space: pre-wrap">{html.escape(section.text)}</p>')
+        if section.table is not None:
+            parts.append(section.table.to_html(border=0, **_layout(section)))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

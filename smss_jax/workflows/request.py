@@ -1,0 +1,58 @@
+"""What a user asked for, from which the model can be made again: later, or for other times."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro.handlers import condition
+
+from smss_jax.workflows.gathering import Job
+from smss_jax.workflows.running import Options
+from smss_jax.workflows.window import Window
+
+Arguments = Mapping[str, Any]
+
+
+class Door(NamedTuple):
+    """A front door: its name in saved files, and how it makes its model."""
+
+    name: str
+    job: Callable[[Arguments, Window], Job]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call of a front door."""
+
+    door: Door
+    arguments: Arguments
+    options: Options
+    held: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The indicators that a refit holds."""
+
+    def job(self, window: Window) -> Job:
+        job = self.door.job(self.arguments, window)
+        if not self.held:
+            return job
+        return replace(
+            job, call=job.call._replace(model=condition(job.call.model, dict(self.held)))
+        )
+
+
+def _kept(value: Any) -> Any:
+    """A copy, so that a later change to the user's data leaves the result alone."""
+    if callable(value):
+        return value
+    with contextlib.suppress(TypeError, copy.Error):
+        return copy.deepcopy(value)
+    return value
+
+
+def request(door: Door, given: Arguments) -> Request:
+    """From all arguments of a front door, by name."""
+    options = {each.name: given[each.name] for each in fields(Options)}
+    arguments = {name: _kept(value) for name, value in given.items() if name not in options}
+    return Request(door, arguments, Options(**options))

@@ -1,0 +1,1 @@
+"""Results and checkpoints as netCDF files, with no pickle."""
