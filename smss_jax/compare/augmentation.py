@@ -13,11 +13,11 @@ from jax import Array
 from scipy.special import gammaln
 
 from smss_jax.compare.batches import in_batches
-from smss_jax.compare.conditional import centred, linear
+from smss_jax.compare.conditional import centred
 from smss_jax.gaussian.loops import compile_whole, dot, total
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.gaussian.smoothing import smoothed_moments
-from smss_jax.kernels.chain import Chain, split_coefficients
+from smss_jax.kernels.chain import Chain, linear, split_coefficients
 from smss_jax.kernels.interweave import normal_counts, path_squares
 from smss_jax.kernels.starting import first_chain
 from smss_jax.modelling.problem import Layout, Problem

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Moments, expand
-from smss_jax.kernels.chain import Chain, split_coefficients
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.families.base import Data, Working
 from smss_jax.modelling.problem import Problem
@@ -28,31 +26,6 @@ def centred(problem: Problem) -> tuple[Problem, np.ndarray]:
         response=(problem.response - shift) * (problem.weights > 0),
         prior_mean=problem.prior_mean - np.pad(fit, (0, problem.layout.num_scales)),
     ), fit
-
-
-def linear(
-    chain: Chain, problem: Problem, variances: Array, working: Working | None = None
-) -> Linear:
-    """For a problem `at_chain`, with its initial values' prior variances at sigma = 1.
-
-    `working` are pseudo-observations of the predictor, if the data is not normal.
-    """
-    layout, count = problem.layout, problem.layout.num_initial
-    response, weights = problem.response, problem.weights / chain.sigma**2
-    if working is not None:
-        weights = jnp.where(problem.weights > 0, working.weights, 0)
-        response = jnp.where(weights > 0, working.response - problem.offset, 0)
-    units = jnp.where(layout.per_column("relative")[:count], chain.sigma**2, 1)
-    return Linear(
-        problem.dynamics,
-        problem.loadings * problem.scale_map.times(split_coefficients(chain, problem)[1]),
-        weights,
-        problem.design,
-        response,
-        problem.prior_mean[:count],
-        jnp.where(layout.improper[:count], 0, 1 / (units * variances)),
-        chain.included[layout.block_of[:count]],
-    )
 
 
 def normal_near(function: Callable[[Array], Array], around: Moments, longest: Values) -> Working:

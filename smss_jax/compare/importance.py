@@ -12,7 +12,8 @@ from scipy.special import gammaln, softmax
 
 ROUND = 1000
 """Draws for each integral in a round."""
-_MOST_ROUNDS, _SETTLED_ROUNDS = 25, 4
+_MOST_ROUNDS, _SETTLED_ROUNDS = 25, (4, 12)
+"""Adaptation takes an untempered round for each coordinate, within these bounds."""
 _LEAST_SHARE = 0.1
 """Weights are tempered until this share of the draws is effective."""
 _MOST_COMPONENTS, _EM_STEPS = 5, 8
@@ -133,9 +134,9 @@ def integrate(
         return points, np.where(np.isfinite(logs), logs, -np.inf)
 
     history: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in used]
-    settled = np.zeros(len(used), int)
+    settled, needed = np.zeros(len(used), int), used.sum(1).clip(*_SETTLED_ROUNDS)
     for _ in range(_MOST_ROUNDS):
-        if not len(which := np.flatnonzero(settled < _SETTLED_ROUNDS)):
+        if not len(which := np.flatnonzero(settled < needed)):
             break
         typical = []
         for index, points, logs in zip(which, *one_round(which), strict=True):

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax.compare.conditional import linear, normal_near, pseudo_observations
+from smss_jax.compare.conditional import normal_near, pseudo_observations
 from smss_jax.compare.coordinates import Point, at_point, initial_variances, log_prior
 from smss_jax.gaussian.loops import compile_whole, total
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Moments
-from smss_jax.kernels.chain import Chain, at_chain, current_data, log_variances
+from smss_jax.kernels.chain import Chain, at_chain, current_data, linear, log_variances
 from smss_jax.kernels.volatility_parameters import autoregression
 from smss_jax.modelling.arrays import Values
 from smss_jax.modelling.problem import Layout, Problem
@@ -112,6 +112,16 @@ def _log_likelihood(
     return estimate, Paths(eta, nothing, nothing)
 
 
+def _with_signs(key: Array, chain: Chain, layout: Layout) -> Chain:
+    """Where scales share states their signs matter, and are drawn from the prior."""
+    clusters = layout.clusters[2]
+    if len(set(clusters)) == len(clusters):
+        return chain
+    signs = jnp.where(uniforms(key, clusters.shape)[0] < 0.5, -1.0, 1.0)
+    signs = jnp.pad(jnp.where(layout.known, 1, signs), (layout.num_initial, 0), constant_values=1)
+    return chain._replace(coefficients=chain.coefficients * signs)
+
+
 def against_earlier(problems: tuple[Problem, ...]) -> tuple[Problem, ...]:
     """Give each category, as its trials, only itself and those before it."""
     if problems[0].offsets is None:
@@ -153,7 +163,8 @@ def log_integrand(
     for own_key, chain, problem, inside, point, around in zip(
         keys, chains, problems, included, points, moments, strict=True
     ):
-        chain = at_point(chain, problem, inside, point)
+        own_key, sign_key = jax.random.split(own_key)
+        chain = _with_signs(sign_key, at_point(chain, problem, inside, point), problem.layout)
         moved = replace(problem, offset=problem.offset - rivals)
         own, drawn = _log_likelihood(own_key, chain, moved, point, around)
         estimate += own + log_prior(at_chain(problem, chain), inside, point)

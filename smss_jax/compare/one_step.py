@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from smss_jax.compare.batches import in_batches
-from smss_jax.compare.conditional import centred, linear, pseudo_observations
+from smss_jax.compare.conditional import centred, pseudo_observations
 from smss_jax.gaussian.loops import compile_whole
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Moments
-from smss_jax.kernels.chain import at_chain, current_data
+from smss_jax.kernels.chain import at_chain, current_data, linear
 from smss_jax.kernels.conjugate import prior_variances, slab_uniforms
 from smss_jax.kernels.sites import at_draw
 from smss_jax.kernels.starting import first_chain

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from smss_jax.gaussian.loops import dot, total
+from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Approximation
 from smss_jax.kernels.proposal import Pair, Proposal
 from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.families.base import Data
+from smss_jax.modelling.families.base import Data, Working
 from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.unknowns import at_hypers, at_unknowns
 
@@ -105,6 +106,31 @@ def log_variances(chain: Chain, problem: Problem) -> Array:
     """The h_t of a volatility, for a problem `at_chain`."""
     settings = problem.volatility_settings
     return settings["mean"] + settings["scale"] * chain.volatility.path[1:]
+
+
+def linear(
+    chain: Chain, problem: Problem, variances: Array, working: Working | None = None
+) -> Linear:
+    """For a problem `at_chain`, with its initial values' prior variances at sigma = 1.
+
+    `working` are pseudo-observations of the predictor, if the data is not normal.
+    """
+    layout, count = problem.layout, problem.layout.num_initial
+    response, weights = problem.response, problem.weights / chain.sigma**2
+    if working is not None:
+        weights = jnp.where(problem.weights > 0, working.weights, 0)
+        response = jnp.where(weights > 0, working.response - problem.offset, 0)
+    units = jnp.where(layout.per_column("relative")[:count], chain.sigma**2, 1)
+    return Linear(
+        problem.dynamics,
+        problem.loadings * problem.scale_map.times(split_coefficients(chain, problem)[1]),
+        weights,
+        problem.design,
+        response,
+        problem.prior_mean[:count],
+        jnp.where(layout.improper[:count], 0, 1 / (units * variances)),
+        chain.included[layout.block_of[:count]],
+    )
 
 
 def at_chain(problem: Problem, chain: Chain) -> Problem:

@@ -25,11 +25,14 @@ from smss_jax.modelling.problem import Layout
 def scheme(layout: Layout, collapsed: bool) -> list[Step]:
     """The default steps, or the published ones."""
     collapsed &= not layout.fractional
-    core: list[Step] = [IndicatorBlock(), FFBS()]
+    kinds = set(layout.per_block("kind"))
+    # The class of the 1992 report, whose paths include their start.
+    dynamic_linear = "inverse_gamma" in kinds and not kinds & {"shrunk", "fractional"}
+    dynamic_linear &= not any(part.random_start for part in layout.parts)
+    core: list[Step] = [IndicatorBlock(), FFBS(with_initial=dynamic_linear)]
     last: list[Step] = []
     if collapsed and layout.num_scales:
         core, last = [CoefficientMove(), CollapsedMove()], [Stretch()]
-    kinds = set(layout.per_block("kind"))
     if "inverse_gamma" in kinds or ("shrunk" in kinds and not last):
         last.append(Interweave())
     return [

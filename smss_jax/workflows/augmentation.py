@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy.special import softmax
 from tqdm.auto import tqdm
 
 from smss_jax.compare.augmentation import Augmenter, InverseGammas, check_class
@@ -20,7 +21,8 @@ from smss_jax.results.mixture import MixturePosterior
 from smss_jax.workflows.gathering import series_index
 
 _POOLED = 20
-"""The evidence comes from up to this many last iterations of the last stage."""
+"""The result comes from up to this many last iterations of the last stage."""
+_MOST_COMPONENTS = 10_000
 
 
 def _sizes(schedule: Sequence[tuple[int, int]]) -> list[int]:
@@ -52,7 +54,7 @@ def data_augmentation(
     model: Callable,
     /,
     *args: Any,
-    schedule: Sequence[tuple[int, int]] = ((300, 400), (60, 4000)),
+    schedule: Sequence[tuple[int, int]] = ((200, 400), (20, 2000)),
     start: dist.InverseGamma | None = None,
     seed: int = 0,
     progress_bar: bool = True,
@@ -61,7 +63,8 @@ def data_augmentation(
     """Approximate the posterior of `model(*args, **kwargs)` as Fruehwirth-Schnatter (1992) does.
 
     Every variance must be inverse gamma or known. Each iteration draws variances from the present
-    mixture and a path for each, whose conditional densities make the next mixture.
+    mixture and a path for each, whose conditional densities make the next mixture. The last
+    iterations are pooled by their importance weights, which takes out the drift that is left.
 
     Args:
         schedule: Stages of (iterations, paths in each). The report uses
@@ -78,14 +81,19 @@ def data_augmentation(
         check_class(reading.problems[0])
         augmenter = Augmenter(reading.problems[0])
     sizes = sizes if len(augmenter.shapes) else [200]
-    mixture, pooled, weights = _first(start, augmenter), min(_POOLED, schedule[-1][0]), []
+    mixture, pooled = _first(start, augmenter), min(_POOLED, schedule[-1][0])
+    weights, rates = [], []
     for index, size in enumerate(tqdm(sizes, "augmenting", leave=False, disable=not progress_bar)):
         variances = mixture.draw(rng, size)
         improved, logs = augmenter.improve(rng, variances)
         if index >= len(sizes) - pooled:
             weights.append(logs - mixture.log_density(variances))
+            rates.append(improved.rates)
         mixture = improved
-    found = estimate(np.concatenate(weights))
+    found = estimate(logs := np.concatenate(weights))
+    count = min(len(logs), _MOST_COMPONENTS)
+    picks = np.searchsorted(softmax(logs).cumsum()[:-1], (np.arange(count) + rng.random()) / count)
+    mixture = mixture._replace(rates=np.concatenate(rates)[picks])
     if not found.reliable:
         warnings.warn(
             "A few importance weights dominate, so the mixture misses part of the posterior and "

@@ -75,14 +75,16 @@ def _longer(past: Problem, call: Call, foreign: Mapping, steps: int) -> tuple[Pr
         raise ValueError(f"{advice}. It failed with: {error}") from error
     if len(data.values) != layout.length:
         raise ValueError(f"{advice}, but it still has {len(data.values)}.")
-    before, now = (_system(each, each.data, slice(n)) for each in (past, problem))
-    for name, old, new in zip(_System._fields, before, now, strict=True):
-        if np.shape(old) != np.shape(new) or not np.allclose(
-            old, new, 1e-9, 1e-12 * np.abs(old).max(initial=0)
-        ):
+    before, now = (
+        _system(each, each.data, slice(n))._asdict() | {"values": each.data.values[:n]}
+        for each in (past, problem)
+    )
+    for name, old in before.items():
+        rounding = 1e-12 * np.abs(old).max(initial=0)
+        if np.shape(old) != np.shape(now[name]) or not np.allclose(old, now[name], 1e-9, rounding):
             raise ValueError(
-                f"The model's past {name} changes when it runs for more times, so the draws do not "
-                "fit it. Compute means, spreads and the like outside the model, and pass them in."
+                f"When the model runs for more times, its past numbers change ({name}), so the "
+                "draws do not fit it. Compute means and the like outside the model, and pass them."
             )
     for name, values in _system(problem, data, slice(n, None))._asdict().items():
         if not np.isfinite(values).all():

@@ -50,8 +50,10 @@ def test_ground_water_by_both_estimators(mixture):
 def test_ground_water_variances(mixture):
     table = mixture.summary()
     assert list(table.index) == ["trend[level]", "trend[slope]", "sigma"]
-    np.testing.assert_allclose(table["log_mean"], LOG_MEANS, atol=0.15)
-    np.testing.assert_allclose(table["log_sd"], LOG_SDS, atol=0.15)
+    # Four errors of a mean of 10,000 components, and the reference's own.
+    print(table)
+    np.testing.assert_allclose(table["log_mean"], LOG_MEANS, atol=4 * 0.028 + 0.02)
+    np.testing.assert_allclose(table["log_sd"], LOG_SDS, atol=4 * 0.028 + 0.05)
 
 
 @pytest.mark.slow
@@ -134,7 +136,10 @@ def test_one_step_residuals_are_standard_in_a_right_model(family):
     assert abs(table["residual"].mean()) < 4 / 20
     assert abs(table["residual"].var() - 1) < 4 * np.sqrt(2 / 400)
     # The sum differs from the evidence by what it costs to learn the few parameters.
-    gap = table["log_likelihood"][4:].sum() - smss.evidence(result, training=5).log_evidence
+    gap = (
+        table["log_likelihood"][4:].sum()
+        - smss.evidence(result, training=5, progress_bar=False).log_evidence
+    )
     assert 0 < gap < 10
 
 

@@ -61,23 +61,24 @@ def test_gaps_are_imputed(coal):
 @pytest.mark.parametrize(
     "values",
     [
-        3 + 0.1 * np.arange(92),
-        np.tile([1.0, 5, 2, 3], 23),
-        np.random.default_rng(0).normal(size=92).cumsum(),
+        3 + 0.1 * np.arange(96),
+        np.tile([1.0, 5, 2, 3], 24),
+        np.append(walk := np.random.default_rng(0).normal(size=92).cumsum(), [walk[-1]] * 4),
     ],
     ids=["line", "pattern", "walk"],
 )
 def test_series_without_noise(values):
-    result = smss.search(pd.Series(values, COAL.index), **QUICK)
+    result = smss.search(pd.Series(values[:92], COAL.index), **QUICK)
     assert "noise: negligible" in result.summary()
-    np.testing.assert_allclose(
-        result.components()["signal"]["mean"], values, atol=0.1 * values.std()
-    )
+    found = pd.concat([result.components()["signal"], result.forecast(4)])
+    np.testing.assert_allclose(found["mean"], values, atol=0.1 * values.std())
+    assert ((found["lower"] - 1e-6 < values) & (values < found["upper"] + 1e-6)).all()
 
 
 def test_one_odd_value():
     result = smss.search(pd.Series(np.arange(92) == 50, COAL.index), **QUICK)
     assert np.isfinite(result.components().to_numpy()).all()
+    assert result.forecast(4)["mean"].abs().max() < 0.05
 
 
 def test_held_indicators():
@@ -204,7 +205,9 @@ def test_weekly_and_daily_series_run_with_defaults(name, states):
 
 def test_large_paths_are_thinned(coal, monkeypatch):
     monkeypatch.setattr(running, "_PATH_BYTES", 2**20)
-    thinned = smss.search(COAL, **QUICK).idata
+    result = smss.search(COAL, **QUICK)
+    assert result.forecast(3).equals(coal.forecast(3))
+    thinned = result.idata
     assert "level" not in thinned.posterior
     level = thinned.thinned_components["level"]
     np.testing.assert_array_equal(level, coal.idata.posterior["level"].sel(draw=level.draw))

@@ -1,0 +1,54 @@
+"""The course of a command: check, read, fit, save, print and report."""
+
+from typing import Any
+
+import smss_jax as smss
+from smss_jax.cli import formats, terminal
+from smss_jax.cli.data import SIZES, Data, read_data
+from smss_jax.cli.fitting import fit
+from smss_jax.cli.flags import MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
+from smss_jax.cli.paths import check_outputs, is_saved_result
+
+
+def _load(flags: Flags) -> Any:
+    if flags.command != "forecast":
+        raise ValueError(f"{flags.file} is no table. Give a saved result to 'smss-jax forecast'.")
+    settled = [name for name in (*MODEL, *SEARCH, *TVP, *SAMPLING) if name not in (*SIZES, "seed")]
+    unread = READING if flags.future is None else ["column"]
+    refuse(flags, [*settled, "tvp", "save", *unread], "to a saved result")
+    return smss.load(flags.file)
+
+
+def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
+    # These import JAX, which a fault in the file need not wait for.
+    from smss_jax.cli.future import plan, saved_data
+    from smss_jax.cli.printing import print_result
+
+    saved, ahead, whole = data is None, {}, True
+    data = data or saved_data(result, flags.file)
+    if flags.command == "forecast":
+        ahead = plan(flags, data, saved) | given(flags, ["interval", "seed"])
+    try:
+        result = result if saved else fit(flags, data)
+    except smss.Interrupted as stop:
+        if (result := stop.result) is None:
+            raise
+        whole, count = False, result._draws.stats["acceptance_rate"].shape[1]
+        terminal.say(f"Stopped. This is the result of {count} draws of each chain so far.")
+    if whole and flags.save is not None:
+        result.save(flags.save)
+    forecast = formats.over_time(result.forecast(**ahead)) if ahead else None
+    print_result(flags, data, result, forecast)
+    if whole and flags.report is not None:
+        from smss_jax.cli.report import write_report
+
+        write_report(flags, data, result, forecast, ahead)
+    return whole
+
+
+def run(flags: Flags) -> bool:
+    """Whether the command ran to its end. One that is stopped replaces no result or report."""
+    check_outputs(flags)
+    if is_saved_result(flags.file):
+        return _finish(flags, None, _load(flags))
+    return _finish(flags, read_data(flags), None)

@@ -1,0 +1,228 @@
+"""The flags. Each has the name of the Python argument that it sets, and is None if left out."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+Flags = argparse.Namespace
+
+EXAMPLES = {"uk-coal": "UK coal consumption, quarterly, 1960 to 1982, in logs"}
+PRIORS = {
+    "double_gamma": "DoubleGamma",
+    "triple_gamma": "TripleGamma",
+    "lasso": "Lasso",
+    "horseshoe": "Horseshoe",
+}
+_FAMILIES = [
+    "gaussian",
+    "student_t",
+    "poisson",
+    "negative_binomial",
+    "bernoulli",
+    "binomial",
+    "categorical",
+    "multinomial",
+]
+_TABLES = {
+    "search": ["inclusion", "models", "effects", "components"],
+    "tvp": ["verdicts", "coefficients", "components"],
+}
+_FILE_FIRST = "Name FILE before the flags."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
+
+
+def _number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Callable:
+    def read(text: str) -> Any:
+        try:
+            if fits(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return read
+
+
+def _whole(least: int) -> Callable:
+    return _number(f"a whole number from {least} up", lambda x: x >= least, int)
+
+
+def _period(text: str) -> Any:
+    if text.lower() in ("auto", "none"):
+        return text.lower()
+    return _number("auto, none or a number from 2 up", lambda x: 2 <= x < math.inf)(text)
+
+
+def _word(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+def _flag(metavar: str, help: str, **options: Any) -> dict[str, Any]:
+    if "choices" in options:
+        help = f"{help}: {', '.join(options['choices'])}"
+    return {"metavar": metavar, "help": help, **options}
+
+
+def _switch(help: str) -> dict[str, Any]:
+    return {"action": "store_true", "default": None, "help": help}
+
+
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_POSITIVE = _number("a positive number", lambda x: 0 < x < math.inf)
+
+READING = {
+    "column": _flag("NAME", "the values; repeat it for a multinomial", action="append"),
+    "date": _flag("NAME", "the dates, or none to take the rows in order"),
+    "date_format": _flag("PATTERN", "such as '%%d/%%m/%%Y'; or excel, or unix"),
+    "sheet": _flag("NAME", "of a workbook; or its position from 1"),
+    "encoding": _flag("NAME", "such as cp1252"),
+    "separator": _flag("MARK", "one character, tab or space"),
+    "decimal": _flag("MARK", "'.' or ','"),
+    "skip_rows": _flag("N", "rows above the table", type=_whole(0)),
+    "header": {"action": argparse.BooleanOptionalAction, "help": "whether a row names the columns"},
+}
+MODEL = {
+    "regressors": _flag("NAME", "columns; a tvp takes all other numbers by default", **_SEVERAL),
+    "family": _flag("NAME", "of the observations", choices=_FAMILIES, type=_word),
+    "exposure": _flag("NAME", "a column or a number that multiplies the rate of counts"),
+    "trials": _flag("NAME", "a column or a number, for a binomial"),
+    "volatility": _switch("let the noise's variance change"),
+}
+SEARCH = {
+    "log": _switch("fit the logs, and report in the series' units"),
+    "period": _flag("P", "one or several; none; or auto (default)", type=_period, **_SEVERAL),
+    "seasonal": _flag(
+        "FORM", "of the pattern", choices=["dummy", "trigonometric", "harmonics", "contrasts"]
+    ),
+    "trading_days": _flag("single", "six regressors, or a single one", nargs="?", const=True),
+    "holidays": _flag("NAME", "easter, labor_day or countries such as US", **_SEVERAL),
+    "interventions": _flag("NAME=DATE", "level shifts; or add ,pulse or ,slope", **_SEVERAL),
+    "slab": _flag("B0", "use the papers' priors with this slab variance", type=_POSITIVE),
+    "damping": _flag(
+        "D",
+        "damp the slope by D, or by an amount that is learnt",
+        nargs="?",
+        const=True,
+        type=_number("above 0 and at most 1", lambda x: 0 < x <= 1),
+    ),
+    "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=_POSITIVE),
+}
+TVP = {"prior": _flag("NAME", "the first is the default", choices=list(PRIORS), type=_word)}
+SAMPLING = {
+    "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=_whole(0)),
+    "num_samples": _flag("N", "draws kept from each chain (2000)", type=_whole(4)),
+    "num_chains": _flag("N", "how many chains to run (4)", type=_whole(1)),
+    "seed": _flag("N", "the same seed gives the same draws (0)", type=_whole(0)),
+    "checkpoint": _flag("PATH", "keep the run here, so that the same command continues it"),
+}
+_FORECAST = {
+    "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=_whole(1)),
+    "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
+    "tvp": _switch("fit a time-varying regression in place of a search"),
+}
+_OUTPUT = {
+    "format": _flag("NAME", "of standard output", choices=["text", "csv", "json"], default="text"),
+    "interval": _flag(
+        "P",
+        "of the intervals in tables and pictures (0.95)",
+        type=_number("a probability such as 0.95", lambda x: 0 < x < 1),
+        default=0.95,
+    ),
+    "report": _flag("PATH", "write an HTML page with the finding, tables and pictures"),
+    "save": _flag("PATH", "write the result, for 'smss-jax forecast' or smss.load"),
+    "quiet": _switch("show no progress bar"),
+}
+_COMMANDS = {
+    "search": ("find which components a series has, and which of them vary", {"search": SEARCH}),
+    "tvp": ("find which coefficients of a regression vary, are constant or are zero", {"tvp": TVP}),
+    "forecast": (
+        "forecast a series, or from a saved result",
+        {"forecast": _FORECAST, "search": SEARCH, "with --tvp": TVP},
+    ),
+}
+
+
+def spelt(name: str) -> str:
+    """A flag as it is typed."""
+    return "--" + name.replace("_", "-")
+
+
+def given(flags: Flags, names: Iterable[str]) -> dict[str, Any]:
+    """Those of some flags that were not left out."""
+    return {name: value for name in names if (value := getattr(flags, name)) is not None}
+
+
+def refuse(flags: Flags, names: Iterable[str], where: str) -> None:
+    """A flag that would have no effect is an error."""
+    if stray := list(given(flags, names)):
+        raise ValueError(f"{spelt(stray[0])} does not apply {where}. Leave it out.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviations would stop working whenever a flag is added.
+    parser = _Parser(
+        prog="smss-jax",
+        description="Find which parts of a time series exist and which change over time.",
+        epilog="Try: smss-jax search --example uk-coal",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=version("smss-jax"))
+    parser.set_defaults(**dict.fromkeys([*SEARCH, *TVP, *_FORECAST, "example", "table"]))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (purpose, own) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            usage="%(prog)s FILE [flags]",
+            epilog="Exit codes: 0 done, 2 bad input, 130 stopped by Ctrl-C.",
+            allow_abbrev=False,
+        )
+        kinds = "CSV, TSV or Excel" + ", or a saved result" * (name == "forecast")
+        command.add_argument("file", **_flag("FILE", f"{kinds}; - is standard input", nargs="?"))
+        if name != "tvp":
+            example = _flag("NAME", "a bundled series in place of FILE", choices=list(EXAMPLES))
+            command.add_argument("--example", **example)
+        output = dict(_OUTPUT)
+        if name in _TABLES:
+            output["table"] = _flag("NAME", "print only this table", choices=_TABLES[name])
+        groups = {**own, "model": MODEL, "output": output, "reading": READING, "sampling": SAMPLING}
+        for heading, members in groups.items():
+            group = command.add_argument_group(heading)
+            for flag, options in members.items():
+                group.add_argument(spelt(flag), **options)
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> Flags:
+    """The flags of any command, with `tvp` saying which model to fit. A fault is a ValueError."""
+    flags = _parser().parse_args(argv)
+    if flags.trading_days not in (None, True, "single"):
+        raise ValueError(
+            f"--trading-days takes 'single' or nothing, not {flags.trading_days!r}. {_FILE_FIRST}"
+        )
+    if flags.file is None and flags.example is None:
+        raise ValueError(
+            f"There is no file to read. {_FILE_FIRST} To see an example, run "
+            "'smss-jax search --example uk-coal'."
+        )
+    if flags.example is not None:
+        if flags.file is not None:
+            raise ValueError("Give FILE or --example, not both.")
+        refuse(flags, [*READING, "regressors", "exposure", "trials", "log"], "to the example")
+    if flags.file == flags.future == "-":
+        raise ValueError("Only one of FILE and --future can be standard input.")
+    if flags.command == "tvp":
+        flags.tvp = True
+    refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
+    if flags.period and {"auto", "none"} & set(flags.period):
+        if len(flags.period) > 1:
+            raise ValueError("--period takes auto, none or numbers, and no mixture of them.")
+        (flags.period,) = flags.period
+    return flags

@@ -1,0 +1,42 @@
+"""What the command's paths lead to."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from smss_jax.cli.flags import Flags, given, spelt
+from smss_jax.workflows.storage.netcdf import check_writable
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def is_saved_result(path: str | None) -> bool:
+    """By its content. Only a regular file is looked at, since a pipe can be read but once."""
+    if path in (None, "-") or not os.path.isfile(str(path)):
+        return False
+    with contextlib.suppress(OSError), open(str(path), "rb") as file:
+        return file.read(len(_HDF5)) == _HDF5
+    return False
+
+
+def _identity(path: str | Path) -> object:
+    """The same for all names of a file, also if it is redirected to standard input."""
+    try:
+        found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
+    except (OSError, ValueError, AttributeError):
+        return os.path.normcase(os.path.abspath(path))
+    return found.st_dev, found.st_ino
+
+
+def check_outputs(flags: Flags) -> None:
+    """Each can be written, and is neither an input nor another output."""
+    taken = {_identity(path): "the input" for path in given(flags, ["file", "future"]).values()}
+    for name, path in given(flags, ["save", "report", "checkpoint"]).items():
+        if path == "-":
+            raise ValueError(f"{spelt(name)} cannot write to standard output. Name a file.")
+        if (own := _identity(check_writable(path))) in taken:
+            raise ValueError(
+                f"{spelt(name)} would overwrite {taken[own]}, {path}. Name another file."
+            )
+        taken[own] = f"the file of {spelt(name)}"

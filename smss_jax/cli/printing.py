@@ -1,0 +1,72 @@
+"""What each command prints of a result."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from smss_jax.cli import formats, terminal
+from smss_jax.cli.data import Data
+from smss_jax.cli.flags import Flags
+from smss_jax.results.findings import findings
+from smss_jax.results.result import Result
+from smss_jax.results.summary import Section, as_text
+
+_TABLES: dict[str, Callable[[Result, float], pd.DataFrame]] = {
+    "inclusion": lambda result, _: result.inclusion,
+    "models": lambda result, _: result.models.rename(lambda row: row + 1).rename_axis("rank"),
+    "effects": lambda result, interval: result.effects(interval),
+    "verdicts": lambda result, _: result.verdicts(),
+    "components": lambda result, interval: formats.over_time(result.components(interval)),
+    "coefficients": lambda result, interval: formats.over_time(result.coefficients(interval)),
+}
+_USUAL = {"search": ["inclusion", "models", "effects"], "tvp": ["verdicts"]}
+"""JSON has them all, and CSV the first."""
+
+
+def forecast_section(table: pd.DataFrame, interval: float) -> Section:
+    return Section(f"Forecast, with {100 * interval:g}% intervals", formats.rounded(table))
+
+
+def _words(result: Any) -> dict[str, list[str]]:
+    """The finding, notes and warnings; those of several series start with each one's name."""
+    single = isinstance(result, Result)
+    each = {"": result} if single else {f"{k}: ": own for k, own in result.equations.items()}
+    return {
+        "finding": [k + line for k, own in each.items() for line in findings(own._draws)],
+        "notes": [k + line for k, own in each.items() for line in own._draws.notes],
+        "warnings": [k + line for k, own in each.items() for line in own._warnings],
+    }
+
+
+def print_result(flags: Flags, data: Data, result: Any, forecast: pd.DataFrame | None) -> None:
+    """The summary or a table on standard output, and notes and warnings on standard error."""
+    words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
+    # The summary ends with them, so one screen would show them twice.
+    if not (summary and sys.stdout and sys.stdout.isatty()):
+        for note in words["notes"]:
+            terminal.note(note)
+        for warning in words["warnings"]:
+            terminal.warn(warning)
+    if summary:
+        terminal.show(f"{data.title}\n{result.summary()}")
+        return
+    if forecast is None:
+        names = [flags.table] if flags.table else _USUAL[flags.command]
+        tables = {name: _TABLES[name](result, flags.interval) for name in names}
+    else:
+        tables = {"forecast": forecast}
+    table = next(iter(tables.values()))
+    if flags.format == "json":
+        words["notes"][:0] = data.notes
+        terminal.show(formats.as_json({"interval": flags.interval, **words}, tables), exact=True)
+    elif flags.format == "csv":
+        terminal.show(formats.as_csv(table), exact=True)
+    elif forecast is not None:
+        terminal.show(f"{data.title}\n{as_text([forecast_section(table, flags.interval)])}")
+    else:
+        shown = (
+            Section("", formats.rounded(table)) if len(table) else Section("The table is empty.")
+        )
+        terminal.show(as_text([shown]))

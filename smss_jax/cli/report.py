@@ -1,0 +1,88 @@
+"""One HTML page that holds its own pictures, and has no scripts and no links."""
+
+import base64
+import contextlib
+import html
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from smss_jax.cli.data import Data
+from smss_jax.cli.flags import Flags
+from smss_jax.cli.printing import forecast_section
+from smss_jax.results import plots
+from smss_jax.results.result import Result
+from smss_jax.results.summary import Section, as_html
+from smss_jax.workflows.storage.netcdf import replacing
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #262626; background: white;
+       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem }
+h2 { font-size: 1.2rem; margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+div { overflow-x: auto }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums }
+th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #eee;
+         white-space: nowrap }
+tbody th { text-align: left; font-weight: normal }
+img { max-width: 100%; height: auto }
+.caption, footer { color: #595959; font-size: 0.9rem }
+footer { margin-top: 3rem }
+"""
+_CAPTIONS = {
+    "components": "The data with the fit, and each component, averaged over models.",
+    "coefficients": "The effect of one unit of each regressor, over time.",
+    "volatility": "How the size of the noise changes.",
+    "inclusion": "A component exists if its initial value is not zero or if it varies.",
+    "models": "The most probable models, and what each contains.",
+    "scales": "Two humps mean that a component varies. Mass at zero means that it is fixed.",
+    "residuals": "Errors one step ahead. A good model leaves no pattern in them.",
+    "covariance": "The noise's covariance matrix at the last time.",
+}
+
+
+def _picture(figure: Figure, caption: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    width = round(100 * figure.get_figwidth())
+    return f'<p class="caption">{caption}</p><img alt="{caption}" width="{width}" src="{source}">'
+
+
+def _pictures(result: Any, interval: float) -> Iterator[str]:
+    names = list(_CAPTIONS)[:-1] if isinstance(result, Result) else ["volatility", "covariance"]
+    for name in names:
+        draw: Callable[..., Figure] = getattr(plots, name)
+        if name in ("components", "coefficients", "volatility"):
+            draw = partial(draw, interval=interval)
+        # That is how a picture says that it does not apply to this model.
+        with contextlib.suppress(ValueError):
+            yield f"<h2>{name.capitalize()}</h2>{_picture(draw(result), _CAPTIONS[name])}"
+
+
+def write_report(
+    flags: Flags, data: Data, result: Any, forecast: pd.DataFrame | None, ahead: dict[str, Any]
+) -> None:
+    """`ahead` holds the arguments that gave the `forecast`."""
+    title = html.escape(data.title)
+    notes = [Section(f"Note: {note}") for note in data.notes]
+    parts = [f"<h1>{title}</h1><h2>Finding</h2>", as_html([*result._sections(), *notes])]
+    if forecast is not None:
+        fan = _picture(plots.forecast(result, **ahead), "The recent data, and the forecast.")
+        parts += ["<h2>Forecast</h2>", fan, as_html([forecast_section(forecast, flags.interval)])]
+    page = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+        *parts,
+        *_pictures(result, flags.interval),
+        f"<footer>Made by smss-jax {version('smss-jax')}.</footer></body></html>\n",
+    ]
+    with replacing(flags.report) as draft:
+        draft.write_text("\n".join(page), encoding="utf-8", errors="backslashreplace")

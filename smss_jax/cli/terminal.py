@@ -1,0 +1,73 @@
+"""Write to streams that may be closed, or unable to encode a name."""
+
+import contextlib
+import os
+import re
+import sys
+from typing import TextIO
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_PYTHON_WORDS = {
+    r"\bnum_(warmup|samples|chains)\b": r"--num-\1",
+    r"\bslope_width\b": "--slope-width",
+    r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
+        "--family " + " or ".join(filter(None, m.groups()))
+    ),
+    r"\b(log|volatility)=True\b": r"--\1",
+    r"^(log|volatility) is True or False, and needs": r"--\1 needs",
+    r"^(exposure|trials|slab|seed) (?=does not apply|must be)": r"--\1 ",
+    r"\bperiod=None\b": "--period none",
+    r"\bGive a period\b": "Give --period",
+    r"\bpass its values alone\b": "give --date none",
+    r", or pass intercept=False\b": "",
+    r"^y (?=is|has|must)": "The series ",
+}
+
+
+def in_flags(message: str) -> str:
+    """A message of the library, with flags in place of the Python arguments that it names."""
+    for pattern, words in _PYTHON_WORDS.items():
+        message = re.sub(pattern, words, message)  # type: ignore[call-overload]
+    return message
+
+
+def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
+    if stream is None:
+        return
+    try:
+        if exact and hasattr(stream, "buffer") and not stream.isatty():
+            stream.flush()
+            stream.buffer.write(text.encode(errors="backslashreplace"))
+        else:
+            # A name from a file must not steer the terminal.
+            text, encoding = (
+                _CONTROLS.sub(lambda m: repr(m[0])[1:-1], text),
+                stream.encoding or "utf-8",
+            )
+            stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError:
+        # Python flushes the stream again as it exits, and would complain then.
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
+
+
+def show(text: str, exact: bool = False) -> None:
+    """On standard output. `exact` text goes to a file or a pipe unchanged, in UTF-8."""
+    with contextlib.suppress(BrokenPipeError):
+        _write(sys.stdout, text.rstrip("\n") + "\n", exact)
+
+
+def say(message: str) -> None:
+    """One line on standard error."""
+    with contextlib.suppress(OSError):
+        _write(sys.stderr, f"smss-jax: {' '.join(message.splitlines())}\n")
+
+
+def note(message: str) -> None:
+    say(f"note: {in_flags(message)}")
+
+
+def warn(message: str) -> None:
+    say(f"warning: {in_flags(message)}")
