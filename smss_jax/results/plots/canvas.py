@@ -18,6 +18,10 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_PANELS = 100
 
 
+class NotApplicable(ValueError):
+    """The model lacks what a picture shows."""
+
+
 class Picture(Figure):
     """A figure that pyplot does not hold, so that it is shown once and freed like any object."""
 
@@ -39,7 +43,7 @@ def panels(
     rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure of this size in inches, and its panels row by row."""
-    figure = Picture((width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
+    figure = Picture((width, height), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06))
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)

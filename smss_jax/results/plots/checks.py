@@ -15,6 +15,7 @@ from smss_jax.results.plots.canvas import (
     GREY,
     INK,
     ORANGE,
+    NotApplicable,
     grid,
     legend,
     panels,
@@ -45,6 +46,8 @@ def residuals(result: Result) -> Figure:
     >>> smss.plots.residuals(result)
     """
     require(result, Result, "a Result")
+    if result._draws.observed.link == "softmax":
+        raise NotApplicable("Categories have no residuals. smss.plots.components shows the fit.")
     errors = result.one_step()["residual"]
     values, ordered = errors.to_numpy(), np.sort(errors.dropna())
     if len(ordered) < 3:
@@ -99,7 +102,8 @@ def scores(tables: Mapping[Hashable, pd.DataFrame]) -> Figure:
     Args:
         tables: What `Result.scores` gave for each model, by name.
 
-    >>> smss.plots.scores({"double gamma": first.scores(40), "lasso": second.scores(40)})
+    >>> fixed = result.refit({"slope_varies": 0})
+    >>> smss.plots.scores({"searched": result.scores(8), "fixed slope": fixed.scores(8)})
     """
     if not (
         isinstance(tables, Mapping)

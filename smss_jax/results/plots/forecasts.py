@@ -113,7 +113,7 @@ def impact(found: Impact, result: Result | None = None, *, history: int | None =
         result: Pass it to show the data before the event too.
         history: How many of those earlier times; by default twice the later ones, and at least 12.
 
-    >>> smss.plots.impact(result.impact("1983-02"), result)
+    >>> smss.plots.impact(result.impact("1980"), result)
     """
     require(found, Impact, "what result.impact(at) returns")
     table, data = found.table, found.table["observed"]["value"]
@@ -152,7 +152,7 @@ def backtest(found: Backtest, step: int | None = None) -> Figure:
         found: What `Result.backtest` gave.
         step: Which forecasts to show; by default those that look furthest ahead.
 
-    >>> smss.plots.backtest(result.backtest(4, origins=12), step=1)
+    >>> smss.plots.backtest(result.backtest(4, origins=6), step=1)
     """
     require(found, Backtest, "what result.backtest(steps) returns")
     scores = found.scores.drop(index="all")

@@ -7,7 +7,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from smss_jax.results.mixture import MixturePosterior
-from smss_jax.results.plots.canvas import BLUE, chosen, grid, legend, percent, require, title
+from smss_jax.results.plots.canvas import (
+    BLUE,
+    NotApplicable,
+    chosen,
+    grid,
+    legend,
+    percent,
+    require,
+    title,
+)
 from smss_jax.results.plots.timeline import curve, shade, time_axis, times
 
 _WANTED = "the MixturePosterior of smss.data_augmentation"
@@ -19,11 +28,18 @@ def variances(posterior: MixturePosterior, names: Any = None) -> Figure:
     Args:
         names: Some of `posterior.names`; all by default.
 
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     vague = dist.InverseGamma(0.01, 1e-5)
+    ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=vague)
+    ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", vague)), obs=y)
     >>> smss.plots.variances(smss.data_augmentation(model, y))
     """
     require(posterior, MixturePosterior, _WANTED)
     if not posterior.names:
-        raise ValueError("All variances of this model are known. Give one an inverse gamma prior.")
+        raise NotApplicable(
+            "All variances of this model are known. Give one an inverse gamma prior."
+        )
     drawn = chosen(dict(np.log(posterior.sample(4000)).items()), names, "variances")
     figure, axes = grid(len(drawn), stacked=0)
     for ax, (name, logs) in zip(axes, drawn.items(), strict=True):
@@ -45,7 +61,12 @@ def hpd(
 
     If any region has several parts, all are drawn as bars in place of a band.
 
-    >>> smss.plots.hpd(smss.data_augmentation(model, y), "trend", state="slope")
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     vague = dist.InverseGamma(0.01, 1e-5)
+    ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=vague)
+    ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", vague)), obs=y)
+    >>> smss.plots.hpd(smss.data_augmentation(model, y), "level")
     """
     require(posterior, MixturePosterior, _WANTED)
     table = posterior.hpd(component, state, interval)

@@ -9,6 +9,7 @@ from smss_jax.results.natural import bands
 from smss_jax.results.plots.canvas import (
     INK,
     LITERAL,
+    NotApplicable,
     chosen,
     grid,
     legend,
@@ -34,13 +35,13 @@ def volatility(
     Args:
         names: The equations of a `SystemResult` to show; all by default.
 
-    >>> smss.plots.volatility(smss.tvp(y, X, volatility=True))
+    >>> smss.plots.volatility(smss.search(y, volatility=True))
     """
     require(result, Result | SystemResult, "a Result or a SystemResult")
     each = result.equations if isinstance(result, SystemResult) else {"volatility": result}
     every = {name: own._draws for name, own in chosen(each, names, "series").items()}
     if not all(draws.volatility for draws in every.values()):
-        raise ValueError(
+        raise NotApplicable(
             "This model has no volatility. Fit it with volatility=True, or use smss.volatility in "
             "your own model."
         )
@@ -64,7 +65,8 @@ def volatility(
 def covariance(result: SystemResult, at: Any = None, *, correlation: bool = False) -> Figure:
     """A heat map of the noise's covariance or `correlation` matrix at a time, by default the last.
 
-    >>> smss.plots.covariance(smss.cholesky_sv(returns), "2008-10-15", correlation=True)
+    >>> changes = pd.DataFrame({"quarterly": y.diff(), "yearly": y.diff(4)}).dropna()
+    >>> smss.plots.covariance(smss.cholesky_sv(changes), "1974-01", correlation=True)
     """
     require(result, SystemResult, "the SystemResult of smss.tvp_var or smss.cholesky_sv")
     when = result._index[result._time(at)]
@@ -73,7 +75,9 @@ def covariance(result: SystemResult, at: Any = None, *, correlation: bool = Fals
     side, limit = float(np.clip(3.5 + 0.25 * len(names), 5, 12)), np.abs(values).max()
     figure, (ax,) = panels(1, 1, side, side + 1)
     figure.colorbar(ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit), shrink=0.8)
-    ax.set_xticks(range(len(names)), names, rotation=45, ha="right", **LITERAL)
+    crowded = len(names) * (max(map(len, names)) + 1) > 9 * side
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(len(names)), names, **slant if crowded else {}, **LITERAL)
     ax.set_yticks(range(len(names)), names, **LITERAL)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)

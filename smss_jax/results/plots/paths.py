@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from smss_jax.results.draws import CATEGORY
 from smss_jax.results.natural import bands
 from smss_jax.results.plots.canvas import (
     BLUE,
     GREY,
     INK,
     ORANGE,
+    NotApplicable,
     chosen,
     grid,
     legend,
@@ -30,33 +33,39 @@ _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 def components(result: Result, names: Any = None, *, interval: float = 0.95) -> Figure:
     """The data with its fitted mean, rate or probability, and below it each component.
 
-    Counts are shown for one unit of exposure, and successes and categories as shares. A slope is
-    shown by what it has added up to, and "trend" is that together with the level.
+    Counts are shown for one unit of exposure, and successes and categories as shares.
 
     Args:
-        names: The components to show; all by default.
+        names: The components to show. By default all, with their sum "trend" in place of "level"
+            and "slope", since the data often cannot tell those two apart.
 
-    >>> smss.plots.components(result).savefig("components.png")
+    >>> smss.plots.components(result, ["level", "slope"], interval=0.8)
     """
     require(result, Result, "a Result")
     draws, table, fitted = result._draws, result.components(interval), result.fitted(interval)
     observed, data, x = draws.observed, per_unit(draws), times(table.index)
     own = [each.name for each in draws.components] + [draws.volatility] * bool(draws.volatility)
-    paths, sites = {name: table[name] for name in own}, draws.contributions.values
-    if {"level", "slope"} <= set(own) and "trend" not in own:
-        trend = observed.natural(sites["level"] + sites["slope"])
-        paths = {"trend": bands(draws, trend, interval)} | paths
-    paths = chosen(paths, names, "components")
+    paths, sites, usual = {name: table[name] for name in own}, draws.contributions.values, list(own)
+    for stem in ["", *(f"{category}." for category in draws.coords.get(CATEGORY, ()))]:
+        level, slope, trend = (stem + part for part in ("level", "slope", "trend"))
+        if level in own and slope in own and trend not in own:
+            paths[trend] = bands(draws, observed.natural(sites[level] + sites[slope]), interval)
+            usual = [trend if name == level else name for name in usual if name != slope]
+    paths = chosen(paths, usual if names is None else names, "components")
     figure, axes = grid(len(data) + len(paths), stacked=9, sharex=True)
     for ax, (name, values) in zip(axes, data.items(), strict=False):
         mean, area = band(ax, x, fitted[name] if observed.link == "softmax" else fitted)
         dots = points(ax, x, values)
         title(ax, name, "with " + _FITTED.get(observed.link, "fitted probability"))
-    neutral = observed.natural(0.0)
+    # A component that is all but absent must look flat, so no panel zooms in further than this.
+    least = 0.1 * np.ptp(draws.effects["signal"].mean((0, 1)))
+    neutral, *room = observed.natural(np.array([0, -least, least]))
     for ax, (name, path) in zip(axes[len(data) :], paths.items(), strict=True):
         band(ax, x, path)
         if path["lower"].min() <= neutral <= path["upper"].max():
             reference(ax, neutral)
+            ax.update_datalim([(0, each) for each in room], updatex=False)
+            ax.autoscale(axis="y")
         factor = observed.logged and name not in ("trend", "level")
         unit = "factor" if factor else _SCALES.get(observed.link, "")
         title(ax, name, "noise's scale" if name == draws.volatility else unit)
@@ -74,11 +83,12 @@ def coefficients(
         names: The coefficients to show; all by default.
         component: Which regression, if the model has several.
 
-    >>> smss.plots.coefficients(smss.tvp(y, X), ["price", "income"])
+    >>> lags = pd.DataFrame({"last quarter": y.shift(1), "last year": y.shift(4)})
+    >>> smss.plots.coefficients(smss.tvp(y.iloc[4:], lags.iloc[4:]), ["last year"])
     """
     require(result, Result, "a Result")
     if not any(len(each.labels) for each in result._draws.regressions.values()):
-        raise ValueError(
+        raise NotApplicable(
             "This model has no regression, and so no coefficients. Give it regressors, or use "
             "smss.plots.components."
         )
@@ -93,5 +103,8 @@ def coefficients(
         title(ax, name, verdict)
     time_axis(axes, table.index)
     key = Line2D([], [], color=INK), Patch(color=INK, alpha=0.22, linewidth=0)
-    legend(figure, zip(["posterior mean", percent(interval)], key, strict=True))
+    observed = result._draws.observed
+    unit = "log" if observed.logged else _SCALES.get(observed.link)
+    mean = f"posterior mean, on the {unit} scale" if unit else "posterior mean"
+    legend(figure, zip([mean, percent(interval)], key, strict=True))
     return figure

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from smss_jax.results.plots.canvas import (
@@ -15,6 +14,7 @@ from smss_jax.results.plots.canvas import (
     LITERAL,
     ORANGE,
     WIDTH,
+    NotApplicable,
     chosen,
     grid,
     legend,
@@ -33,7 +33,7 @@ _BINS = 241
 def _check_indicators(result: Result) -> None:
     require(result, Result, "a Result")
     if not len(result.inclusion):
-        raise ValueError(
+        raise NotApplicable(
             "This model has no indicators, since no prior is a SpikeSlab. smss.plots.scales shows "
             "what varies under other priors."
         )
@@ -48,7 +48,7 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
 def inclusion(result: Result) -> Figure:
     """For each component, the probabilities that its initial value is not zero and that it varies.
 
-    >>> smss.plots.inclusion(smss.search(y))
+    >>> smss.plots.inclusion(result)
     """
     _check_indicators(result)
     draws, probability = result._draws, result.inclusion["probability"]
@@ -82,7 +82,7 @@ def models(result: Result, count: int = 10) -> Figure:
 
     Of more than 15 indicators, those that are in none of these models are left out.
 
-    >>> smss.plots.models(smss.search(y), 5)
+    >>> smss.plots.models(result, 5)
     """
     _check_indicators(result)
     if not (isinstance(count, numbers.Integral) and 1 <= count <= 50):
@@ -112,11 +112,13 @@ def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the draws that are not zero, each with both signs. Its area is their share."""
     sizes = np.abs(values[values != 0])
     low, high, far = np.quantile(sizes, [0.25, 0.75, 0.99])
-    counts, edges = np.histogram([sizes, -sizes], _BINS, (-1.25 * far, 1.25 * far))
-    step = edges[1] - edges[0]
     # The spread of one hump sets the bandwidth; that of both would blur the gap between them.
-    bandwidth = max((high - low) * len(sizes) ** -0.2 / step, 1.0)
-    smooth = gaussian_filter1d(counts / (2 * values.size * step), bandwidth, mode="constant")
+    bandwidth = (high - low) * len(sizes) ** -0.2
+    reach = 1.1 * far + 2 * bandwidth
+    counts, edges = np.histogram([sizes, -sizes], _BINS, (-reach, reach))
+    step = edges[1] - edges[0]
+    heights = counts / (2 * values.size * step)
+    smooth = gaussian_filter1d(heights, max(bandwidth / step, 1.0), mode="constant")
     return edges[:-1] + step / 2, smooth
 
 
@@ -128,7 +130,7 @@ def scales(result: Result, names: Any = None) -> Figure:
     Args:
         names: The scales to show, such as "level" or "beta[price]"; all by default.
 
-    >>> smss.plots.scales(smss.search(y), ["level", "slope"])
+    >>> smss.plots.scales(result, ["level", "slope"])
     """
     require(result, Result, "a Result")
     found = {
@@ -139,7 +141,7 @@ def scales(result: Result, names: Any = None) -> Figure:
         if each.varies or np.ptp(np.abs(values))
     }
     if not found:
-        raise ValueError("This model has no unknown scale. Give a component's `scale` a prior.")
+        raise NotApplicable("This model has no unknown scale. Give a component's `scale` a prior.")
     found, entries = chosen(found, names, "scales"), {}
     figure, axes = grid(len(found), stacked=0)
     for ax, (name, values) in zip(axes, found.items(), strict=True):
@@ -153,7 +155,8 @@ def scales(result: Result, names: Any = None) -> Figure:
                 [0, 0], [0, zero / 1.15], "o-", color=ORANGE, markevery=[1], transform=place
             )
             ax.annotate(f"{zero:.2f}", (0, zero / 1.15), (6, 2), place, "offset points")
-        ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
+        tick = float(f"{0.65 * ax.get_xlim()[1]:.0e}")
+        ax.set_xticks([-tick, 0, tick] if zero < 1 else [0])
         ax.ticklabel_format(axis="x", scilimits=(-4, 5))
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)

@@ -36,7 +36,7 @@ def time_axis(axes: Sequence[Axes], index: pd.Index) -> None:
         elif index.dtype.kind in "iufm":
             whole = index.dtype.kind in "iu"
             ax.xaxis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=whole))
-            ax.ticklabel_format(axis="x", useOffset=False)
+            ax.ticklabel_format(axis="x", useOffset=False, style="plain")
         else:
             places = np.unique(np.linspace(0, len(index) - 1, count - 1).astype(int))
             ax.set_xticks(places, [short(index[place], 12) for place in places], **LITERAL)
@@ -45,10 +45,12 @@ def time_axis(axes: Sequence[Axes], index: pd.Index) -> None:
 def shade(
     ax: Axes, x: np.ndarray, lower: Any, upper: Any, alpha: float = 0.22, color: str = BLUE
 ) -> Any:
-    """An interval at each time. That of a single time is a bar."""
+    """An interval at each time. That of a single time is a bar, and those of counts are steps."""
     if len(x) == 1:
         return ax.vlines(x, lower, upper, color=color, alpha=alpha, linewidth=8)
-    return ax.fill_between(x, lower, upper, color=color, alpha=alpha, linewidth=0)
+    whole = (np.asarray(lower) % 1 == 0).all() and (np.asarray(upper) % 1 == 0).all()
+    step: Any = "mid" if whole else None
+    return ax.fill_between(x, lower, upper, step=step, color=color, alpha=alpha, linewidth=0)
 
 
 def curve(ax: Axes, x: np.ndarray, values: Any, color: str = BLUE, width: float = 1.4) -> Any:
