@@ -1,7 +1,6 @@
 """One HTML page that holds its own pictures, and has no scripts and no links."""
 
 import base64
-import contextlib
 import html
 import io
 from collections.abc import Callable, Iterator
@@ -12,10 +11,12 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from smss_jax.cli import terminal
 from smss_jax.cli.data import Data
 from smss_jax.cli.flags import Flags
 from smss_jax.cli.printing import forecast_section
 from smss_jax.results import plots
+from smss_jax.results.plots.canvas import NotApplicable
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html
 from smss_jax.workflows.storage.netcdf import replacing
@@ -36,12 +37,12 @@ img { max-width: 100%; height: auto }
 footer { margin-top: 3rem }
 """
 _CAPTIONS = {
-    "components": "The data with the fit, and each component, averaged over models.",
+    "components": "The data with the fit, and each component.",
     "coefficients": "The effect of one unit of each regressor, over time.",
     "volatility": "How the size of the noise changes.",
     "inclusion": "A component exists if its initial value is not zero or if it varies.",
     "models": "The most probable models, and what each contains.",
-    "scales": "Two humps mean that a component varies. Mass at zero means that it is fixed.",
+    "scales": "Two humps mean that a component varies, and one peak at zero that it is fixed.",
     "residuals": "Errors one step ahead. A good model leaves no pattern in them.",
     "covariance": "The noise's covariance matrix at the last time.",
 }
@@ -60,9 +61,15 @@ def _pictures(result: Any, interval: float) -> Iterator[str]:
         draw: Callable[..., Figure] = getattr(plots, name)
         if name in ("components", "coefficients", "volatility"):
             draw = partial(draw, interval=interval)
-        # That is how a picture says that it does not apply to this model.
-        with contextlib.suppress(ValueError):
-            yield f"<h2>{name.capitalize()}</h2>{_picture(draw(result), _CAPTIONS[name])}"
+        try:
+            figure = draw(result)
+        except NotApplicable:
+            continue
+        except ValueError as error:
+            terminal.note(why := f"The report has no picture of the {name}. {error}")
+            yield f'<h2>{name.capitalize()}</h2><p class="caption">{html.escape(why)}</p>'
+        else:
+            yield f"<h2>{name.capitalize()}</h2>{_picture(figure, _CAPTIONS[name])}"
 
 
 def write_report(

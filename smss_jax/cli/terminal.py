@@ -21,6 +21,9 @@ _PYTHON_WORDS = {
     r"\bpass its values alone\b": "give --date none",
     r", or pass intercept=False\b": "",
     r"^y (?=is|has|must)": "The series ",
+    r"(?<=\d) of 'y'(?= at )": "",
+    r"`(trials|exposure)`": r"--\1",
+    r"(?<=\d{4}-\d\d-\d\d) 00:00:00\b": "",
 }
 
 
