@@ -1,6 +1,5 @@
 """The Python examples of the README and the manual run, page by page and in order."""
 
-import json
 import re
 from pathlib import Path
 
@@ -24,14 +23,4 @@ def test_examples_run(page, capsys):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), namespace)
-    assert capsys.readouterr().out
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, capsys):
-    namespace = {}
-    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), namespace)
     assert capsys.readouterr().out

@@ -72,10 +72,12 @@ def kalman_filter(
         loading, weight, value, known, now = observed
         transition, shocks, _ = dynamics.at(now)
         shock_covariance = steady_covariance if now[1] is None else shocks.gram()
-        mean = transition.times(mean)
+        mean = transition.matrix_times(mean)
         if known is not None:
             mean += known[:, None]
-        covariance = transition.times(transition.times(covariance).T) + shock_covariance
+        covariance = (
+            transition.matrix_times(transition.matrix_times(covariance).T) + shock_covariance
+        )
         cross = dot(loading, covariance)
         variance = dot(loading, cross)
         precision = weight / (1 + weight * variance)

@@ -8,13 +8,14 @@ whose reducers XLA does not hand to a library, and uses no `@`, `sum`, `max`, sc
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
@@ -60,6 +61,32 @@ def log_total_exp(values: Array) -> Array:
     """The log of the sum of the exponentials of a vector."""
     top = largest(values)
     return top + jnp.log(total(jnp.exp(values - top)))
+
+
+@cache
+def _joiner(axis: int) -> Callable[..., Array]:
+    @custom_vmap
+    def join(*blocks: Array) -> Array:
+        whole, first = jnp.zeros_like(jax.eval_shape(lambda: jnp.concatenate(blocks, axis))), 0
+        for block in blocks:
+            whole = lax.dynamic_update_slice_in_dim(whole, block, first, axis)
+            first += block.shape[axis]
+        return whole
+
+    # JAX's own rule would make scatters of the updates.
+    @join.def_vmap
+    def batched(size: int, own: list[bool], *blocks: Array) -> tuple[Array, bool]:
+        pairs = zip(own, blocks, strict=True)
+        return _joiner(axis + 1)(
+            *(x if has else lax.broadcast(x, (size,)) for has, x in pairs)
+        ), True
+
+    return join
+
+
+def join_rows(blocks: list[Array]) -> Array:
+    """Concatenate by writing to memory. XLA would compute a plain one anew in each of its users."""
+    return _joiner(0)(*blocks)
 
 
 def put(array: Array, positions: np.ndarray, values: Array) -> Array:

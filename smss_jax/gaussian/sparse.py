@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import dot, total
+from smss_jax.gaussian.loops import dot, join_rows, total
 
 Spans = tuple[tuple[int, int], ...]
 """For each row, the half-open range of columns outside which it is zero."""
@@ -73,6 +73,21 @@ class Sparse:
             target = _as_rows(jnp.arange(len(values)) == row, array)
             result += jnp.where(target, dot(values[row, span], array[span]), 0)
         return result
+
+    def matrix_times(self, matrix: Array) -> Array:
+        """The same for the filter's loop, run by run of rows that copy neighbouring columns."""
+        values, spans, blocks, row = jnp.asarray(self.values), self.spans, [], 0
+        while row < len(spans):
+            (first, stop), count = spans[row], 1
+            if stop - first == 1:
+                while spans[row + count : row + count + 1] == ((first + count, stop + count),):
+                    count += 1
+                weights = jnp.diagonal(values[row : row + count, first : first + count])
+                blocks.append(weights[:, None] * matrix[first : first + count])
+            else:
+                blocks.append(dot(values[row, first:stop], matrix[first:stop])[None])
+            row += count
+        return join_rows(blocks) if len(blocks) > 1 else blocks[0] if blocks else matrix
 
     def transposed_times(self, array: Array) -> Array:
         """The product of the transpose with an array, along its first axis."""

@@ -42,7 +42,6 @@ def mixture():
 
 def test_ground_water_by_both_estimators(mixture):
     direct = smss.evidence(linear_trend, ground_water(), progress_bar=False)
-    print(direct, mixture)
     for found in (direct, mixture.evidence):
         assert abs(found.log_evidence + 19.86) < 0.02 + 4 * found.se < 0.1
 
@@ -51,7 +50,6 @@ def test_ground_water_variances(mixture):
     table = mixture.summary()
     assert list(table.index) == ["trend[level]", "trend[slope]", "sigma"]
     # Four errors of a mean of 10,000 components, and the reference's own.
-    print(table)
     np.testing.assert_allclose(table["log_mean"], LOG_MEANS, atol=4 * 0.028 + 0.02)
     np.testing.assert_allclose(table["log_sd"], LOG_SDS, atol=4 * 0.028 + 0.05)
 
@@ -64,7 +62,6 @@ def test_ground_water_by_gibbs(mixture, collapsed):
     draws = result._draws.parameters
     logs = 2 * np.log(np.abs(np.dstack([draws["trend_scale"], draws["sigma"]])))
     errors = LOG_SDS / np.sqrt([diagnose(logs[..., i])[0] for i in range(3)])
-    print(logs.mean((0, 1)), logs.std((0, 1)), errors)
     assert (np.abs(logs.mean((0, 1)) - LOG_MEANS) < 0.02 + 4 * errors).all()
     path, spread = (
         result.components()["trend"]["mean"],

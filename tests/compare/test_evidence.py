@@ -84,7 +84,6 @@ MODELS = [
 def test_evidence_is_the_mean_likelihood_under_the_prior(model, y):
     found, (expected, error) = evidence(model, y), over_the_prior(model, y)
     allowed = 4 * np.hypot(found.se, error)
-    print(found, expected, error)
     assert abs(found.log_evidence - expected) < allowed < 0.2
 
 
@@ -111,7 +110,6 @@ def test_coal_given_a_training_sample():
     for bits, figure in zip(itertools.product((0, 1), repeat=3), expected, strict=True):
         varies = list(itertools.compress(["level", "slope", "seasonal"], bits))
         found = evidence(structural, COAL, varies, period=4, training=8, num_draws=40_000)
-        print(found, figure)
         assert agrees(found, figure), (varies, found)
 
 
@@ -120,7 +118,6 @@ def test_purse_snatchings_as_gaussian():
     y = shared_series("purse_snatchings").to_numpy()
     level = evidence(structural, y, ["level"], slope=False, training=5, num_draws=40_000)
     trend = evidence(structural, y, ["level", "slope"], training=5, num_draws=40_000)
-    print(level, trend)
     assert agrees(level, -221.34)
     assert agrees(trend, -223.35)
 
@@ -133,7 +130,6 @@ def test_purse_snatchings_by_evidence_and_by_search():
     found = result.evidence().set_index(names).sort_index()
     expected = shared_table("purse_snatchings", "reference").reset_index().set_index(names)
     gaps = found["log_evidence"] - expected["log_evidence"]
-    print(gaps - gaps.mean(), found)
     assert ((gaps - gaps.mean()).abs() < 0.03 + 4 * found["se"]).all()
     assert (found["probability"] - expected["probability"]).abs().max() < 0.005
 
@@ -157,7 +153,6 @@ def test_standard_error_matches_the_spread_over_seeds(call):
     found = [evidence(*call, seed=seed) for seed in range(50)]
     spread = np.std([each.log_evidence for each in found], ddof=1)
     stated = np.sqrt(np.mean([each.se**2 for each in found]))
-    print(f"spread {spread:.4f}, stated {stated:.4f}")
     # A standard deviation from 50 values has a relative error of 0.1.
     assert abs(np.log(spread / stated)) < 0.35
 

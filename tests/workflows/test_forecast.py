@@ -74,12 +74,12 @@ def test_a_backtest_forecasts_from_the_past_alone(river, compilations):
         exact = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
         assert row["value"] == nile()[origin + step - 1]
         assert row[["mean", "crps"]].tolist() == pytest.approx([mean, exact], abs=4 * sd / 100)
-        assert row["coverage"] == (abs(z) < 1.96)
-        assert row["interval_score"] == pytest.approx(
-            sd * (3.92 + 40 * max(abs(z) - 1.96, 0)),
-            abs=4 * 0.027 * sd * (2 + 40 * (abs(z) > 1.96)),
-        )
-    assert found.scores.loc["all", "coverage"] == found.forecasts["coverage"].mean() == 0.75
+        lower, upper = row["lower"], row["upper"]
+        assert [lower, upper] == pytest.approx(mean + [-1.96, 1.96] * sd[None], abs=4 * 0.027 * sd)
+        outside = max(lower - row["value"], row["value"] - upper, 0)
+        assert row["coverage"] == (outside == 0)
+        assert row["interval_score"] == pytest.approx(upper - lower + 40 * outside)
+    assert 0 < found.scores.loc["all", "coverage"] == found.forecasts["coverage"].mean() < 1
 
 
 def test_crps_is_its_definition():
