@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from smss_jax.workflows.evidence import evidence, sensitivity
     from smss_jax.workflows.fit import fit
     from smss_jax.workflows.loading import load
+    from smss_jax.workflows.many import search_many
     from smss_jax.workflows.search import search
     from smss_jax.workflows.source import Interrupted
     from smss_jax.workflows.systems import cholesky_sv, tvp_var
@@ -68,6 +69,7 @@ __all__ = [
     "plots",
     "regression",
     "search",
+    "search_many",
     "seasonal",
     "sensitivity",
     "slope",
@@ -103,6 +105,7 @@ _MODULES = {
     "results.hindsight": ("Backtest", "Impact"),
     "workflows.loading": ("load",),
     "workflows.source": ("Interrupted",),
+    "workflows.many": ("search_many",),
     "workflows.fit": ("fit",),
     "workflows.search": ("search",),
 }

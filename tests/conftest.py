@@ -4,6 +4,7 @@ import os
 os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
 )
+os.environ["SMSS_JAX_CACHE"] = "off"
 
 import jax
 import pytest

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import smss_jax
 
-LAYERS = ["gaussian", "variates", "modelling", "kernels", "compare", "results", "workflows"]
+LAYERS = ["gaussian", "variates", "modelling", "kernels", "compare", "results", "workflows", "cli"]
 
 
 def imports(layer):
@@ -19,5 +19,6 @@ def test_imports_run_one_way():
     for index, layer in enumerate(LAYERS):
         used = list(imports(layer))
         assert used
-        assert {name[1] for name in used if name[0] == "smss_jax"} <= set(LAYERS[: index + 1])
+        own = {name[1] if name[1:] else "cli" for name in used if name[0] == "smss_jax"}
+        assert own <= set(LAYERS[: index + 1])
         assert not [name for name in used if "_src" in name or (index < 2 and "numpyro" in name)]

@@ -8,6 +8,7 @@ import pandas as pd
 import smss_jax as smss
 from smss_jax.cli.data import Data, format_of
 from smss_jax.cli.flags import PRIORS, SAMPLING, SEARCH, Flags, given
+from smss_jax.cli.paths import cache_folder
 from smss_jax.workflows.files import parse_date
 
 _KINDS = ("level", "pulse", "slope")
@@ -39,9 +40,11 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple[Any, str]]:
 
 def fit(flags: Flags, data: Data) -> Any:
     """Flags that were left out keep the library's defaults."""
+    from smss_jax.kernels.programs import kept_in  # A fault in the file need not wait for JAX.
+
     options = given(flags, ["family", "volatility", *SAMPLING, *SEARCH]) | data.known
     options["progress_bar"] = not flags.quiet
-    with warnings.catch_warnings():
+    with kept_in(cache_folder()), warnings.catch_warnings():
         # The result holds these, also after Ctrl-C or loading.
         warnings.simplefilter("ignore", smss.ConvergenceWarning)
         if flags.tvp:

@@ -136,7 +136,7 @@ def against_earlier(problems: tuple[Problem, ...]) -> tuple[Problem, ...]:
 def _among_fixed(problems: tuple[Problem, ...], counts: Array) -> tuple[Array, Array]:
     """The categories with no components: their joint logit, and the likelihood of their split."""
     modelled = [problem.layout.outcome.category for problem in problems]
-    fixed = np.setdiff1d(np.arange(counts.shape[1]), modelled)
+    fixed = np.setdiff1d(np.arange(counts.shape[1]), np.array(modelled))
     logits, counts = problems[0].offsets[:, fixed], counts[:, fixed]
     joint = jax.nn.logsumexp(logits, 1)
     each = counts * (logits - joint[:, None]) - gammaln(counts + 1)

@@ -25,14 +25,15 @@ _FIRST_FITS = 8
 
 
 def _plain(shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple) -> tuple:
-    return log_integrand(key, *shared, included, points[0], moments)
+    chains, problems, counts = shared
+    return log_integrand(key, chains, problems, counts, included, points[0], moments)
 
 
 def _with_foreign(
     call: Call, time: int, shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple
 ) -> tuple:
     """The model is run again at each draw of its own sites."""
-    (chains, problems, counts), values, density = shared, {}, jnp.zeros(())
+    (chains, problems, counts), values, density = shared, dict[str, Array](), jnp.zeros(())
     for name in problems[0].layout.foreign:
         # A prior, and even its support, may depend on the sites before it.
         values[name], own = constrained(record_model(call, values).sites[name].fn, points[1][name])
@@ -100,7 +101,12 @@ def model_evidences(
 
         def inputs(at: np.ndarray) -> tuple:
             own = jax.tree.map(lambda x: x[rows[at]], (included, moments))
-            return keys[at], own[0], tree.unflatten(np.split(flat[at], edges, axis=1)), own[1]
+            return (
+                keys[at],
+                own[0],
+                jax.tree.unflatten(tree, np.split(flat[at], edges, axis=1)),
+                own[1],
+            )
 
         found = in_batches(function, shared, inputs, len(rows), lambda outcome: outcome[part])
         progress(len(rows))

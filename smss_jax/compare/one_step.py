@@ -51,7 +51,7 @@ def _one_draw(
     first, problem, around = shared
     chain, moved = at_draw(first, problem[0], call, sites)
     layout, count = moved.layout, moved.layout.num_initial
-    variances = prior_variances(*uniforms(key, slab_uniforms(layout, count)), chain, moved, count)
+    variances = prior_variances(uniforms(key, slab_uniforms(layout, count))[0], chain, moved, count)
     moved = moved if layout.foreign else at_chain(problem[1], chain)
     data, family = current_data(chain, moved), layout.family
     working = pseudo_observations(moved, data, around) if family.uniforms else None

@@ -9,11 +9,13 @@ A weight of zero is a gap.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax.gaussian.loops import dot, total
+from smss_jax.gaussian.associative import Passage, moments_before
+from smss_jax.gaussian.loops import ASSOCIATIVE, dot, total
 from smss_jax.gaussian.sparse import Sparse
 
 
@@ -67,32 +69,45 @@ def kalman_filter(
     """Filter several series that share one model. `inputs` are known additions to the states."""
     steady_covariance = dynamics.shocks.first.gram()
 
-    def step(carry: tuple, observed: tuple) -> tuple[tuple, tuple]:
-        mean, covariance, gram = carry
-        loading, weight, value, known, now = observed
+    def step(moments: tuple, observed: tuple) -> tuple:
+        (mean, covariance), (loading, weight, value, known, now) = moments, observed
         transition, shocks, _ = dynamics.at(now)
         shock_covariance = steady_covariance if now[1] is None else shocks.gram()
         mean = transition.matrix_times(mean)
         if known is not None:
             mean += known[:, None]
-        covariance = (
-            transition.matrix_times(transition.matrix_times(covariance).T) + shock_covariance
-        )
+        covariance = transition.matrix_times(transition.matrix_times(covariance).T)
+        covariance += shock_covariance
         cross = dot(loading, covariance)
         variance = dot(loading, cross)
         precision = weight / (1 + weight * variance)
         gain = precision * cross
         error = value - dot(loading, mean)
         mean += gain[:, None] * error
-        covariance -= gain[:, None] * cross
-        gram += (precision * error)[:, None] * error
-        return (mean, covariance, gram), (error, precision, gain, mean, covariance, variance)
+        return error, precision, gain, mean, covariance - gain[:, None] * cross, variance
 
-    states, count = loadings.shape[1], series.shape[1]
-    first = (jnp.zeros((states, count)), dynamics.start.gram(), jnp.zeros((count, count)))
-    last, history = lax.scan(step, first, (loadings, weights, series, inputs, dynamics.by_time))
+    def in_turn(carry: tuple, observed: tuple) -> tuple[tuple, tuple]:
+        error, precision, _, mean, covariance, _ = found = step(carry[:2], observed)
+        return (mean, covariance, carry[2] + (precision * error)[:, None] * error), found
+
+    def passage(observed: tuple) -> Passage:
+        error, precision, gain, mean, covariance, _ = step((origin, 0 * start), observed)
+        matrix = jnp.asarray(dynamics.at(observed[-1]).transition.values)
+        view = (observed[0] @ matrix)[:, None]
+        pull = precision * view
+        return Passage(
+            matrix - gain[:, None] * view.T, mean, covariance, pull * error, pull * view.T
+        )
+
+    count, each = series.shape[1], (loadings, weights, series, inputs, dynamics.by_time)
+    origin, start = jnp.zeros((loadings.shape[1], count)), dynamics.start.gram()
+    if ASSOCIATIVE.value:
+        history = jax.vmap(step)(moments_before(start, jax.vmap(passage)(each)), each)
+        gram = history[1] * history[0].T @ history[0]
+    else:
+        (*_, gram), history = lax.scan(in_turn, (origin, start, jnp.zeros((count, count))), each)
     errors, precisions, gains, means, covariances, variances = history
     # Logs cost as much as a small filter, so each serves four times.
     a, b, c, d = 1 + jnp.pad(weights * variances, (0, -len(weights) % 4)).reshape(4, -1)
     log_det = total(jnp.log(a * b * c * d))
-    return Filtered(errors, precisions, gains, means, covariances, last[2], log_det, variances)
+    return Filtered(errors, precisions, gains, means, covariances, gram, log_det, variances)

@@ -20,6 +20,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
+ASSOCIATIVE = jax.make_user_context(False)
+"""While it is set, recursions over time are traced as associative scans. Those need libraries."""
+
 
 def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
     """Mark a function of arrays to be compiled in one piece. Other platforms ignore the mark."""
@@ -34,6 +37,8 @@ def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def marked(*args: Any) -> T:
+        if ASSOCIATIVE.value:
+            return function(*args)
         both = echoing(*lax.optimization_barrier(args))
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
@@ -43,6 +48,8 @@ def compile_whole(function: Callable[..., T]) -> Callable[..., T]:
 
 def total(values: Array, axis: int = 0) -> Array:
     """Sum along one axis."""
+    if ASSOCIATIVE.value:
+        return jnp.sum(values, axis)
     return lax.reduce(values, np.zeros((), values.dtype), lambda a, b: a - (-b), (axis,))
 
 

@@ -13,13 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from smss_jax.gaussian.loops import dot, total
+from smss_jax.gaussian.loops import ASSOCIATIVE, dot, total
 
 
 def cross_products(
     columns: Float[Array, "time column"], weights: Float[Array, " time"]
 ) -> Float[Array, "column column"]:
     """The weighted Gram matrix."""
+    if ASSOCIATIVE.value:
+        return weights * columns.T @ columns
 
     def add(gram: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         values, weight = row

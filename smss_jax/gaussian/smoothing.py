@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.filtering import Dynamics, kalman_filter
 from smss_jax.gaussian.loops import compile_whole, dot
 
@@ -22,7 +23,7 @@ def _path(dynamics: Dynamics, origin: Array, pushes: Array) -> Array:
         return state, state
 
     first = dynamics.start.times(origin)
-    return jnp.concatenate([first[None], lax.scan(step, first, (pushes, dynamics.by_time))[1]])
+    return jnp.concatenate([first[None], affine_scan(step, first, (pushes, dynamics.by_time))[1]])
 
 
 def _fast_count(dynamics: Dynamics, length: int) -> int:
@@ -60,7 +61,7 @@ def _fast_draw(
 
     scaled_errors = filtered.errors[:, 0] * filtered.precisions
     history = (loadings, filtered.gains, scaled_errors, dynamics.by_time)
-    score, corrections = lax.scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
+    score, corrections = affine_scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
     return _path(dynamics, origin + dynamics.start.transposed_times(score), pushes + corrections)
 
 

@@ -15,7 +15,7 @@ Spans = tuple[tuple[int, int], ...]
 
 def spans_of(pattern: np.ndarray) -> Spans:
     """The spans that cover the true entries of a matrix, at any time."""
-    pattern = pattern.any(0) if pattern.ndim == 3 else pattern
+    pattern = np.asarray(pattern.any(0)) if pattern.ndim == 3 else pattern
     columns = [np.flatnonzero(row) for row in pattern]
     return tuple((int(c[0]), int(c[-1]) + 1) if c.size else (0, 0) for c in columns)
 

@@ -14,7 +14,9 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
+from smss_jax.gaussian.loops import ASSOCIATIVE
 from smss_jax.kernels.chain import Chain, at_chain
+from smss_jax.kernels.programs import Program
 from smss_jax.kernels.sites import parameter_sites, path_sites, with_sites
 from smss_jax.kernels.starting import first_chain
 from smss_jax.kernels.sweeping import Plan, Update, sweep
@@ -59,13 +61,14 @@ def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], problems: Problems
     return State(z, effects, acceptance, correction, chains, plan, key)
 
 
-_first_state = jax.jit(_state)
+_first_state = Program(_state)
 
 
 @jax.jit
 def next_state(state: State, problems: Problems) -> State:
     """One sweep of one chain."""
-    key, chains = sweep(state.plan, state.rng_key, state.chains, problems)
+    with ASSOCIATIVE(state.plan.associative):
+        key, chains = sweep(state.plan, state.rng_key, state.chains, problems)
     return _state(state.plan, key, chains, problems)
 
 
@@ -74,6 +77,7 @@ class Sweep(MCMCKernel):
 
     sample_field = "z"
     default_fields = ("z", "accept_prob", "correction_rate")
+    associative_scan = False
 
     def __init__(self, model: Callable | None) -> None:
         self.model = model
@@ -128,6 +132,7 @@ class Sweep(MCMCKernel):
             reading.layouts,
             tuple(map(self.updates, reading.layouts)),
             self.repeats(reading.layouts[0]),
+            self.associative_scan,
         )
         chains = [first_chain(problem, num_warmup) for problem in problems]
 

@@ -25,6 +25,8 @@ class SMSS(Sweep):
             published sampler, which has the same posterior and mixes far more slowly. Models
             with a `Fractional` prior always use that one.
         steps: Steps from `smss.kernels` to apply in place of those chosen for the model.
+        associative_scan: Filter and smooth all times at once. The draws are the same, but for
+            rounding. It is meant for long series on a GPU, and is slower on a CPU.
 
     >>> mcmc = MCMC(smss.SMSS(model), num_warmup=1000, num_samples=5000)
     """
@@ -35,9 +37,10 @@ class SMSS(Sweep):
         *,
         collapsed: bool = True,
         steps: Sequence[Step | type[Step]] | None = None,
+        associative_scan: bool = False,
     ) -> None:
         super().__init__(model)
-        self.collapsed = collapsed
+        self.collapsed, self.associative_scan = collapsed, bool(associative_scan)
         self.steps: list[Step] | None = None
         if steps is not None:
             given: Sequence[Any] = steps

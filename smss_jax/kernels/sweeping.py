@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     """For each layout."""
     repeats: bool
     """Whether the steps may run for several rounds in a sweep."""
+    associative: bool
 
 
 def _apply(

@@ -9,8 +9,9 @@ likelihood to it.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.loops import dot, log_total_exp, total
 from smss_jax.kernels import proposal
@@ -63,7 +64,7 @@ def jump(uniform: Array, chain: Chain, problem: Problem, residuals: Residuals) -
         state = at[0] + at[1] * following
         return state, state
 
-    paths = lax.scan(back, 0 * scales, (bases + sds * white[:, None], gains), reverse=True)[1].T
+    paths = affine_scan(back, 0 * scales, (bases + sds * white[:, None], gains), reverse=True)[1].T
     h = mean + scales[:, None] * paths[:, 1:]
     learnt = np.array([place_of(layout, key) is not None for key in PAIR], float)
     scores = fits + total(residuals.log_likelihood(h) - expansion.at(h), 1)

@@ -1,7 +1,9 @@
 """Trading days and moving holidays (Proietti and Grassi, section 1.2)."""
 
+import contextlib
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -28,8 +30,17 @@ _PAPER_HOLIDAYS = {
     "labor_day": lambda year: np.busday_offset(f"{year}-09", 0, "forward", weekmask="Mon"),
 }
 
-horizon: ContextVar[int] = ContextVar("horizon", default=0)
-"""How many of the dates are forecast. They have no say in which regressors a model has."""
+_horizon: ContextVar[int] = ContextVar("horizon", default=0)
+
+
+@contextlib.contextmanager
+def forecasting(steps: int) -> Iterator[None]:
+    """Let so many of the last dates have no say in which regressors a model has."""
+    token = _horizon.set(steps)
+    try:
+        yield
+    finally:
+        _horizon.reset(token)
 
 
 def _grid(name: str, dates: Any) -> Grid:
@@ -138,7 +149,7 @@ def holiday_regressors(name: str, dates: Any, which: str, window: int | None) ->
     if not (isinstance(window, int) and 0 <= window <= 300):
         raise ValueError(f"The window of '{name}' must be from 0 to 300 days, not {window!r}.")
     starts, stops = grid.day_ranges()
-    past, monthly, columns = len(starts) - horizon.get(), grid.unit == "month", {}
+    past, monthly, columns = len(starts) - _horizon.get(), grid.unit == "month", {}
     first, last, final = (
         np.array([starts[0], stops[past - 1], stops[-1]], "M8[Y]").astype(int) + 1970
     )

@@ -228,4 +228,4 @@ def places_of(times: Any, index: pd.Index) -> np.ndarray:
         raise ValueError(
             f"{labels[found.index(None)]} is outside the sample, {index[0]} to {index[-1]}."
         )
-    return np.unique(np.searchsorted(places, found))
+    return np.unique(np.searchsorted(places, np.array(found)))

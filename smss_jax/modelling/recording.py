@@ -1,6 +1,7 @@
 """Run a model once at chosen values and note all that it says."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from smss_jax.modelling.component import Definition, listener
 from smss_jax.modelling.noise import noise_prior
 from smss_jax.modelling.parameters import PARAMETER
 from smss_jax.modelling.priors import ROLE
+
+READING = threading.RLock()
+"""Held by whatever runs a model, since all threads share NumPyro's stack of handlers."""
 
 
 class Call(NamedTuple):
@@ -162,7 +166,7 @@ def record_model(call: Call, values: Mapping[str, Values], seed: int = 0) -> Rec
     recorder = _Recorder(values, seed)
     token = listener.set(recorder.declare)
     try:
-        with recorder, numpyro.validation_enabled(False), np.errstate(all="ignore"):
+        with READING, recorder, numpyro.validation_enabled(False), np.errstate(all="ignore"):
             call.model(*call.args, **call.kwargs)
     finally:
         listener.reset(token)

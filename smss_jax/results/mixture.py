@@ -74,7 +74,7 @@ class MixturePosterior:
         values = np.stack(
             np.broadcast_arrays(*(np.asarray(variances[k], float) for k in names)), -1
         )
-        outside = (values <= 0).any(-1)
+        outside = np.asarray((values <= 0).any(-1))
         rows = np.where(outside[..., None], 1, values).reshape(-1, len(names))
         logs = self._mixture.marginal([self.names.index(k) for k in names]).log_density(rows)
         return np.where(outside, -np.inf, logs.reshape(outside.shape))

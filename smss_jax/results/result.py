@@ -29,7 +29,7 @@ class Source(Protocol):
 
     def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> "Result": ...
 
-    def scores(self, index: pd.Index, times: Any, **options: Any) -> pd.DataFrame: ...
+    def scores(self, index: pd.Index, times: Any, client: Any, **options: Any) -> pd.DataFrame: ...
 
     def project(
         self,
@@ -41,11 +41,23 @@ class Source(Protocol):
         with_states: bool = False,
     ) -> Predictive: ...
 
-    def hindcasts(self, places: Sequence[int], **options: Any) -> Iterator[Predictive]: ...
+    def hindcasts(
+        self, places: Sequence[int], client: Any, **options: Any
+    ) -> Iterator[Predictive]: ...
 
     def onset(self, component: str) -> int: ...
 
     def save(self, draws: Draws, path: str | os.PathLike) -> None: ...
+
+
+def inclusion_table(draws: Draws) -> pd.DataFrame:
+    """See `Result.inclusion`."""
+    rows = {}
+    for name, values in draws.indicators.items():
+        effective = diagnose(values)[0]
+        rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
+    columns = ["probability", "mcse", "ess"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")
 
 
 class Result:
@@ -60,14 +72,7 @@ class Result:
 
         `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
         """
-        rows = {}
-        for name, values in self._draws.indicators.items():
-            effective = diagnose(values)[0]
-            rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
-        columns = ["probability", "mcse", "ess"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis(
-            "indicator"
-        )
+        return inclusion_table(self._draws)
 
     @cached_property
     def _visits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +157,7 @@ class Result:
         """
         return coefficients.verdicts(self._draws, component)
 
-    def scores(self, times: Any, **options: Any) -> pd.DataFrame:
+    def scores(self, times: Any, *, client: Any = None, **options: Any) -> pd.DataFrame:
         """The log predictive density `score` of some values given their past, with its `mcse`.
 
         The model is fitted again for each. The sum of the scores compares models or priors.
@@ -160,11 +165,12 @@ class Result:
         Args:
             times: How many of the last values to score, or a list of their labels. Gaps are
                 skipped.
+            client: A `distributed.Client`, whose workers then do the refits.
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
                 each fit has one chain.
         """
         values = self._draws.observed.values
-        table = self._source.scores(values.index, times, **{"num_chains": 1, **options})
+        table = self._source.scores(values.index, times, client, **{"num_chains": 1, **options})
         if self._draws.observed.logged:
             table["score"] -= values.loc[table.index]
         return table
@@ -297,19 +303,26 @@ class Result:
         return ahead.paths(rng) if draws else ahead.table(rng, interval, quantiles)
 
     def backtest(
-        self, steps: int = 1, origins: Any = 10, *, interval: float = 0.95, **options: Any
+        self,
+        steps: int = 1,
+        origins: Any = 10,
+        *,
+        interval: float = 0.95,
+        client: Any = None,
+        **options: Any,
     ) -> Backtest:
         """Forecast `steps` values from each of several origins, refitting on the data before it.
 
         Args:
             origins: How many, one step apart, with the last forecast ending where the series
                 does; or the first time that each is to forecast.
+            client: A `distributed.Client`, whose workers then do the refits.
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
         >>> print(result.backtest(4, origins=12))
         """
         places = hindsight.origins(self._draws, steps, origins, interval)
-        found = self._source.hindcasts(places, **options)
+        found = self._source.hindcasts(places, client, **options)
         return hindsight.backtest(self._draws, places, found, steps, interval)
 
     def impact(self, at: Any, *, interval: float = 0.95, **options: Any) -> Impact:
@@ -320,14 +333,14 @@ class Result:
 
         Args:
             at: The first time that the event affects, or the name of an intervention.
-            options: As for `backtest`.
+            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
         >>> print(result.impact("1983-02"))
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
         place = self._source.onset(at) if named else None
         place = hindsight.event(self._draws, at, place, interval)
-        (found,) = self._source.hindcasts([place], **options)
+        (found,) = self._source.hindcasts([place], None, **options)
         return hindsight.impact(self._draws, place, found, interval)
 
     def save(self, path: str | os.PathLike) -> None:

@@ -33,14 +33,14 @@ class Section(NamedTuple):
 
     text: str
     table: pd.DataFrame | None = None
-    index: bool = True
+    labelled: bool = True
 
 
 def _best_models(models: pd.DataFrame) -> Section:
     title, best = f"Best models, of {len(models)} visited", models.head(_MODELS_SHOWN)
     names = best.columns[:-1]
     if len(names) <= _WIDEST_TABLE:
-        return Section(title, best, index=False)
+        return Section(title, best, labelled=False)
     rows = [
         f"{row[-1]:.3f}  {', '.join(names[row[:-1] == 1]) or 'none'}" for row in best.to_numpy()
     ]
@@ -74,7 +74,7 @@ def _figure(value: float) -> str:
 
 def _layout(section: Section) -> dict:
     formats = {"formatters": dict(_FIGURES), "float_format": _figure}
-    return {"index": section.index, "index_names": False, **formats}
+    return {"index": section.labelled, "index_names": False, **formats}
 
 
 def as_text(found: list[Section]) -> Text:

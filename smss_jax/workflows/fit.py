@@ -22,6 +22,7 @@ def fit(
     num_chains: int = 4,
     seed: int = 0,
     collapsed: bool = True,
+    associative_scan: bool = False,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
     **kwargs: Any,
@@ -36,6 +37,7 @@ def fit(
         num_chains: How many chains to run.
         seed: The same seed gives the same draws.
         collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
         progress_bar: Show progress on standard error.
         checkpoint: A file to which the run is written about once a minute and when it stops. The
             same call continues from there, with the same draws as a run that never stopped.

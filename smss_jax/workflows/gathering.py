@@ -181,6 +181,7 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         if values.ndim > 1
         else pd.Series(values, index)
     )
+    size, shapes = _sizes(job.call, reading, parameters, contributions.stride)
     return Draws(
         parameters,
         contributions,
@@ -195,7 +196,8 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
             layout.observed,
             table,
             layout.family,
-            *_sizes(job.call, reading, parameters, contributions.stride),
+            size,
+            shapes,
             layout.shape[1] if layout.shape else 1.0,
             job.exposure,
             job.logged,

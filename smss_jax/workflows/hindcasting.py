@@ -1,12 +1,28 @@
 """What a fit to the first part of a series predicts for the rest."""
 
-import numpy as np
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import numpy as np
+from tqdm.auto import tqdm
+
+from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.modelling.problem import Part, Problem
 from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.recording import READING
 from smss_jax.results import coefficients
-from smss_jax.results.draws import Draws
+from smss_jax.results.convergence import convergence_warnings
+from smss_jax.results.draws import Draws, Thinned
 from smss_jax.results.predictive import Predictive, in_sample
+from smss_jax.workflows.dispatch import outcomes
+from smss_jax.workflows.placement import in_one_slot
+from smss_jax.workflows.request import Request
+from smss_jax.workflows.sampling import Sampler
+from smss_jax.workflows.window import Window
 
 
 def columns_of(problem: Problem, part: Part) -> np.ndarray:
@@ -15,7 +31,7 @@ def columns_of(problem: Problem, part: Part) -> np.ndarray:
     return np.hstack([initial, problem.loadings[:, part.states.at]])
 
 
-def hindcast(draws: Draws, reading: Reading) -> Predictive:
+def _hindcast(draws: Draws, reading: Reading) -> Predictive:
     """Events and regressors that the data never met have only their prior, and count as nothing."""
     problem, found, taken = reading.problems[0], in_sample(draws), {}
     every, seen = draws.path_stride // draws.contributions.stride, problem.weights > 0
@@ -38,3 +54,34 @@ def hindcast(draws: Draws, reading: Reading) -> Predictive:
         )
     eta, size, shape = (x[:, ::every] for x in (found.eta, found.size, found.shape))
     return found._replace(eta=eta - sum(taken.values()), size=size, shape=shape)
+
+
+def _refit(whole: Sampler, place: int, remote: bool) -> tuple[Predictive, list[str]]:
+    """What is predicted, without the draws that it came from; and the fit's warnings."""
+    placement = in_one_slot(whole.request.options.num_chains, place) if remote else None
+    try:
+        with READING, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The initial values of")
+            sampler = Sampler(whole.request, Window(hidden=place, reading=whole.reading))
+            reading = sampler.reading
+        draws = sampler.draws(placement=placement)
+    except ValueError as error:
+        label = f"row {place}" if whole.job.index is None else whole.job.index[place]
+        raise ValueError(f"In the data before {label}: {error}") from None
+    none = Thinned({}, 1)
+    labels = replace(draws, parameters={}, contributions=none, effects={}, states=none, ends={})
+    return _hindcast(draws, reading)._replace(draws=labels), convergence_warnings(draws)
+
+
+def hindcasts(request: Request, places: Sequence[int], client: Any) -> Iterator[Predictive]:
+    """A fit for each place. They have the shape of the whole series, and so compile nothing."""
+    hidden = not request.options.progress_bar or (len(places) == 1 and client is None)
+    whole, troubled = Sampler(request if hidden else request.changed(progress_bar=False)), []
+    calls = (partial(_refit, whole, place, client is not None) for place in places)
+    with contextlib.closing(outcomes(calls, client)) as running:
+        for index, outcome in tqdm(running, "refitting", len(places), False, disable=hidden):
+            found, messages = outcome()
+            troubled += messages
+            if troubled and index == len(places) - 1:
+                warnings.warn(f"In a refit: {troubled[0]}", ConvergenceWarning, stacklevel=3)
+            yield found

@@ -13,7 +13,7 @@ from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
 from smss_jax.workflows.fit import FIT
 from smss_jax.workflows.gathering import Job
-from smss_jax.workflows.request import Arguments, Door, Request
+from smss_jax.workflows.request import Arguments, Door, Request, model_arguments
 from smss_jax.workflows.running import Options
 from smss_jax.workflows.search import SEARCH, search
 from smss_jax.workflows.source import Source
@@ -45,7 +45,7 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
         # Arguments that a later release adds have their defaults.
         parameters = inspect.signature(function).parameters.values()
         known = {each.name: each.default for each in parameters if each.default is not each.empty}
-        arguments = {k: v for k, v in known.items() if k not in Options.__annotations__} | arguments
+        arguments = model_arguments(known) | arguments
     arguments |= own
     if not arguments or (door is FIT and not {"model", "args"} <= set(arguments)):
         call = "model" if "args" in arguments else "model, *args, **kwargs"

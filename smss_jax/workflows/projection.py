@@ -46,7 +46,7 @@ def _system(problem: Problem, data: Data, times: slice) -> _System:
     logits = problem.offset[:, None] if problem.offsets is None else problem.offsets
     each = problem.offset, logits, problem.design, problem.loadings
     sizes = data.size[times], data.shape[times]
-    return _System(*(x[times] for x in each), *moves, problem.scale_map.values, *sizes)
+    return _System._make((*(x[times] for x in each), *moves, problem.scale_map.values, *sizes))
 
 
 def _at_draw(call: Call | None, steps: int, shared: tuple, sites: Mapping) -> _System:
@@ -133,6 +133,10 @@ def _volatility(
     return np.stack(path, axis=1)
 
 
+def _picked(sites: Mapping[str, np.ndarray], rows: np.ndarray, at: np.ndarray) -> tuple:
+    return ({name: values[rows[at]] for name, values in sites.items()},)
+
+
 def _predictor(
     shared: tuple[Problem, Data],
     call: Call,
@@ -152,13 +156,7 @@ def _predictor(
     system = _System(*(np.asarray(x)[None] for x in _system(*shared, slice(-steps, None))))
     for rows in np.array_split(np.arange(count), -(-count // _CHUNK)):
         if moving:
-            own = {name: values[rows] for name, values in moving.items()}
-            system = in_batches(
-                function,
-                shared,
-                lambda at, own=own: ({k: v[at] for k, v in own.items()},),
-                len(rows),
-            )
+            system = in_batches(function, shared, partial(_picked, moving, rows), len(rows))
         initial, scales = np.split(coefficients[rows, :, None], [layout.num_initial], axis=1)
         states = _move(system, last[rows], rng)
         eta = system.design @ initial + (system.loadings * states) @ (system.scale_map @ scales)
@@ -195,7 +193,7 @@ def project(
         both = [_longer(each, longer.call, reading.foreign, steps) for each in reading.problems]
     found = [_predictor(each, longer.call, sites, ends, steps, rng, with_states) for each in both]
     eta, logits, size, shape, _ = (x.reshape(*lead, *x.shape[1:]) for x in found[0])
-    states = {}
+    states: dict[str, np.ndarray] = {}
     for layout, own in zip(reading.layouts, found, strict=True):
         if layout.outcome.category is not None:
             logits[..., layout.outcome.category], eta = own[0].reshape(*lead, steps), logits

@@ -33,6 +33,11 @@ class Request:
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The indicators that a refit holds."""
 
+    def changed(self, **options: Any) -> "Request":
+        """Another run, which has no claim on this one's checkpoint."""
+        options.setdefault("checkpoint", None)
+        return replace(self, options=replace(self.options, **options))
+
     def job(self, window: Window) -> Job:
         job = self.door.job(self.arguments, window)
         if not self.held:
@@ -51,8 +56,15 @@ def _kept(value: Any) -> Any:
     return value
 
 
-def request(door: Door, given: Arguments) -> Request:
+def model_arguments(given: Arguments) -> dict[str, Any]:
+    """Without those that only say how and where to run."""
+    running = {"client", *(each.name for each in fields(Options))}
+    return {name: value for name, value in given.items() if name not in running}
+
+
+def request(door: Door, given: Arguments, copied: bool = True) -> Request:
     """From all arguments of a front door, by name."""
     options = {each.name: given[each.name] for each in fields(Options)}
-    arguments = {name: _kept(value) for name, value in given.items() if name not in options}
+    arguments = model_arguments(given)
+    arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments
     return Request(door, arguments, Options(**options))

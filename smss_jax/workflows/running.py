@@ -1,4 +1,4 @@
-"""Run chains in compiled chunks, one thread to a core, and gather their draws."""
+"""Run chains in compiled chunks, and gather their draws."""
 
 import itertools
 import math
@@ -16,8 +16,10 @@ import numpy as np
 from jax import lax
 from tqdm.auto import tqdm
 
-from smss_jax.compare.batches import cores
+from smss_jax.kernels.programs import Program
+from smss_jax.modelling.recording import READING
 from smss_jax.results.draws import Thinned
+from smss_jax.workflows.placement import Placement, Team, place
 from smss_jax.workflows.storage.checkpoint import Checkpoint
 
 _CHUNK_BYTES = 2**23
@@ -40,6 +42,7 @@ class Options:
     collapsed: bool
     progress_bar: bool
     checkpoint: str | os.PathLike | None = None
+    associative_scan: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("num_warmup", 0), ("num_samples", 4), ("num_chains", 1), ("seed", 0)):
@@ -100,19 +103,28 @@ def plan_strides(sizes: tuple[int, int, int], options: Options, share: float = 1
     return strides
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(Program, static=4)
 def _advance(
-    step: Callable, keep: Callable, size: int, state: Any, operand: Any, count: int
+    step: Callable,
+    keep: Callable,
+    size: int,
+    vectorised: bool,
+    state: Any,
+    operand: Any,
+    count: int,
 ) -> Any:
     """Up to `size` sweeps. Their number is not compiled in, so one program serves any run."""
 
-    def body(index: jax.Array, carry: tuple) -> tuple:
-        state = step(carry[0], operand)
-        write = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return state, jax.tree.map(write, carry[1], keep(state))
+    def chunk(state: Any, operand: Any) -> Any:
+        def body(index: jax.Array, carry: tuple) -> tuple:
+            state = step(carry[0], operand)
+            write = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return state, jax.tree.map(write, carry[1], keep(state))
 
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), keep(state))
-    return lax.fori_loop(0, count, body, (state, empty))
+        empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), keep(state))
+        return lax.fori_loop(0, count, body, (state, empty))
+
+    return (jax.vmap(chunk) if vectorised else chunk)(state, operand)
 
 
 def run_chains(
@@ -123,24 +135,31 @@ def run_chains(
     options: Options,
     strides: list[int],
     checkpoint: Checkpoint | None = None,
+    placement: Placement | None = None,
 ) -> list[Thinned]:
     """Apply `step(state, operand)` to each chain, and gather each group that `keep` picks."""
-    shapes = keep(states[0])
+    shapes, placement = keep(states[0]), placement or place(len(states))
     size = int(np.clip(_CHUNK_BYTES // _bytes(shapes), 1, _LONGEST_CHUNK))
+    teams = placement.teams(operands)
 
     def allocate(stride: int, like: jax.Array) -> np.ndarray:
         return np.empty((len(states), -(-options.num_samples // stride), *like.shape), like.dtype)
 
     stores = [jax.tree.map(partial(allocate, s), g) for s, g in zip(strides, shapes, strict=True)]
 
-    def advance(done: int, count: int, chain: int, state: Any) -> Any:
-        with jax.enable_x64(True):
-            state, chunk = jax.device_get(_advance(step, keep, size, state, operands[chain], count))
-        for stride, store, group in zip(strides, stores, chunk, strict=True) if done >= 0 else ():
+    def write(done: int, count: int, chain: int, chunk: Outputs) -> None:
+        for stride, store, group in zip(strides, stores, chunk, strict=True):
             for target, values in zip(jax.tree.leaves(store), jax.tree.leaves(group), strict=True):
                 kept, first = values[-done % stride : count : stride], -(-done // stride)
                 target[chain, first : first + len(kept)] = kept
-        return state
+
+    def advance(done: int, count: int, states: list[Any], team: Team) -> list[Any]:
+        with jax.enable_x64(True):
+            given = team.width > 1, team.pack(states), team.operand, count
+            found = team.unpack(_advance(step, keep, size, *given))
+        for chain, (_, chunk) in zip(team.chains, found, strict=True) if done >= 0 else ():
+            write(done, count, chain, chunk)
+        return [state for state, _ in found]
 
     def gathered(done: int) -> list[Thinned]:
         return [
@@ -157,15 +176,16 @@ def run_chains(
     try:
         with (
             tqdm(total=sweeps, desc="compiling", unit="sweep", leave=False, disable=hidden) as bar,
-            ThreadPoolExecutor(min(len(states), cores())) as pool,
+            ThreadPoolExecutor(placement.threads) as pool,
         ):
-            advance(-1, 0, 0, states[0])
+            with READING:
+                advance(-1, 0, states, teams[0])
             bar.reset()
             bar.update(options.num_warmup + done)
             for done, stop in itertools.pairwise(edges):
                 bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
-                chunk = partial(advance, done, stop - done)
-                reached = stop, list(pool.map(chunk, range(len(states)), reached[1]))
+                moved = pool.map(partial(advance, done, stop - done, reached[1]), teams)
+                reached = stop, [state for team in moved for state in team]
                 if checkpoint and (checkpoint.due or stop == last):
                     checkpoint.write(*reached, gathered(stop))
                 bar.update(stop - done)

@@ -1,22 +1,29 @@
 """Score a model's one-step forecasts, refitting it before each."""
 
 import numbers
+import warnings
+from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from tqdm.auto import tqdm
 
 from smss_jax.compare.scores import before, log_predictive
 from smss_jax.kernels.base import Problems, State, next_state
-from smss_jax.kernels.smss import SMSS
 from smss_jax.modelling.checks import check_problems
 from smss_jax.modelling.dates import places_of
 from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.recording import READING
 from smss_jax.results.convergence import diagnose
-from smss_jax.workflows.running import Options, Outputs, chain_keys, run_chains
+from smss_jax.workflows.dispatch import outcomes
+from smss_jax.workflows.placement import in_one_slot
+from smss_jax.workflows.request import Request
+from smss_jax.workflows.running import Outputs, chain_keys, run_chains
+from smss_jax.workflows.sampling import Sampler
 
 
 class _Origin(NamedTuple):
@@ -42,10 +49,30 @@ def _places(times: Any, index: pd.Index) -> np.ndarray:
     return np.arange(len(index))[-int(times) :]
 
 
+def _refits(request: Request, places: np.ndarray, keys: np.ndarray, remote: bool) -> list[tuple]:
+    """The score at each place, and its error. All are chains of one compiled program."""
+    sampler, options = Sampler(request), request.options
+    with READING, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The first fit has said it all.
+        problem = sampler.reading.problems[0]
+    states = [(state, np.float64(0)) for state in sampler.start(keys).states]
+    origins = [_Origin((before(problem, time),), problem, time) for time in places]
+    operands = [origin for origin in origins for _ in range(options.num_chains)]
+    placement = in_one_slot(len(keys), places[0]) if remote else None
+    found = run_chains(_step, _keep, states, operands, options, [1, 1, 1], None, placement)
+    logs: Any = found[0].values
+    rows = []
+    for own in np.split(logs, len(places)):
+        densities = np.exp(own - own.max())
+        error = densities.std() / densities.mean() / np.sqrt(diagnose(densities)[0])
+        rows.append((own.max() + np.log(densities.mean()), error))
+    return rows
+
+
 def scores(
-    kernel: SMSS, reading: Reading, index: pd.Index, times: Any, options: Options
+    request: Request, reading: Reading, index: pd.Index, times: Any, client: Any
 ) -> pd.DataFrame:
-    """All refits are chains of one compiled program, which share the cores."""
+    """The refits share the cores, or are each a task for the client."""
     problem = reading.problems[0]
     if problem.layout.family.uniforms or reading.foreign or problem.layout.fractional:
         raise ValueError(
@@ -57,16 +84,17 @@ def scores(
     if before(problem, places[0]).count < problem.layout.improper.sum() + 4:
         raise ValueError(f"There is too little data before {index[places[0]]}. Start later.")
     check_problems([before(problem, places[0])], reading.record)
-    keys = chain_keys(options.seed, len(places) * options.num_chains)
-    with jax.enable_x64(True):
-        first = jax.device_get(kernel.start(reading, keys[0], options.num_warmup, {}))
-        states = [(first._replace(rng_key=key), np.float64(0)) for key in keys]
-        origins = [_Origin((before(problem, time),), problem, time) for time in places]
-        operands = [origin for origin in origins for _ in range(options.num_chains)]
-        logs: Any = run_chains(_step, _keep, states, operands, options, [1, 1, 1])[0].values
-    rows = []
-    for own in np.split(logs, len(places)):
-        densities = np.exp(own - own.max())
-        error = densities.std() / densities.mean() / np.sqrt(diagnose(densities)[0])
-        rows.append((own.max() + np.log(densities.mean()), error))
+    options, remote = request.options, client is not None
+    keys, count = (
+        chain_keys(options.seed, len(places) * options.num_chains),
+        len(places) if remote else 1,
+    )
+    request = request.changed(progress_bar=options.progress_bar and not remote)
+    parts = zip(np.split(places, count), np.split(keys, count), strict=True)
+    hidden = not (remote and options.progress_bar)
+    with closing(
+        outcomes((partial(_refits, request, *p, remote) for p in parts), client)
+    ) as running:
+        shown = tqdm(running, "refitting", count, False, disable=hidden)
+        rows = [row for _, outcome in shown for row in outcome()]
     return pd.DataFrame(rows, index[places], ["score", "mcse"])

@@ -47,13 +47,14 @@ def search(
     num_chains: int = 4,
     seed: int = 0,
     collapsed: bool = True,
+    associative_scan: bool = False,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Find which components a series has and which of them change over time.
 
     The components are `level`, `slope`, `seasonal` and those asked for. The level's initial value
-    is flat and always in; everything else is searched. The last seven arguments are those of `fit`.
+    is flat and always in; everything else is searched. The last eight arguments are those of `fit`.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.

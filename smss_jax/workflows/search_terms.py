@@ -105,7 +105,8 @@ def calendar_terms(series: Observed, trading_days: bool | str, holidays: Any) ->
         )
         terms.append(Term("trading_days", make))
     for which in [holidays] if isinstance(holidays, str) else holidays or ():
-        make = partial(calendar_effects.holiday, dates=series.grid, which=which)
+        holiday = calendar_effects.forecasting(series.ahead)(calendar_effects.holiday)
+        make = partial(holiday, dates=series.grid, which=which)
         terms.append(Term(which, make, ("initial",)))
     return terms
 

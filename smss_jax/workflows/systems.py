@@ -5,19 +5,26 @@ import numbers
 import os
 import warnings
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
 from smss_jax.compare.evidence import ConvergenceWarning
+from smss_jax.results.draws import Draws
+from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
 from smss_jax.results.system_forecast import lagged
+from smss_jax.workflows.dispatch import check_client, outcomes
 from smss_jax.workflows.gathering import Job
 from smss_jax.workflows.inputs import read_table
 from smss_jax.workflows.likelihood import read_likelihood
-from smss_jax.workflows.request import Arguments, Door, Request, request
+from smss_jax.workflows.placement import in_one_slot
+from smss_jax.workflows.request import Arguments, Door, request
 from smss_jax.workflows.running import chain_keys
 from smss_jax.workflows.source import Source
 from smss_jax.workflows.storage.results import save_system
@@ -78,15 +85,32 @@ def _equation(given: Arguments, window: Window) -> Job:
 EQUATION = Door("equation", _equation)
 
 
-def _system(whole: Request) -> SystemResult:
-    table, options, sources = _table(whole.arguments["Y"]), whole.options, {}
+def _draws(source: Source, share: float, slot: int | None) -> Draws:
+    placement = None if slot is None else in_one_slot(source.request.options.num_chains, slot)
+    return source.sample(share, placement)._draws
+
+
+def _system(given: Arguments) -> SystemResult:
+    whole, client = request(EQUATION, given), given["client"]
+    table, options, sources = _table(whole.arguments["Y"]), whole.options, []
+    check_client(client)
     for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
-        checkpoint = options.checkpoint and f"{options.checkpoint}.{row}"
-        own = replace(options, seed=int(key[0]), checkpoint=checkpoint)
-        source = Source(replace(whole, arguments={**whole.arguments, "row": row}, options=own))
+        own = whole.changed(
+            seed=int(key[0]),
+            checkpoint=options.checkpoint and f"{options.checkpoint}.{row}",
+            progress_bar=options.progress_bar and client is None,
+        )
+        sources.append(Source(replace(own, arguments={**whole.arguments, "row": row})))
         # A fault in any equation shows before the first is sampled.
-        sources[table.columns[row]] = source, source.job
-    results = {name: source.sample(1 / len(sources)) for name, (source, _) in sources.items()}
+        sources[-1].strides(1 / table.shape[1])
+    calls = (
+        partial(_draws, source, 1 / len(sources), None if client is None else row)
+        for row, source in enumerate(sources)
+    )
+    hidden = client is None or not options.progress_bar
+    with closing(outcomes(calls, client)) as running:
+        shown = tqdm(running, "equations", len(sources), False, disable=hidden)
+        results = {table.columns[row]: Result(outcome(), sources[row]) for row, outcome in shown}
     if troubled := [name for name, result in results.items() if result._warnings]:
         message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -106,8 +130,10 @@ def tvp_var(
     num_chains: int = 4,
     seed: int = 0,
     collapsed: bool = True,
+    associative_scan: bool = False,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
 ) -> SystemResult:
     """A vector autoregression whose coefficients may drift, in triangular form.
 
@@ -119,6 +145,7 @@ def tvp_var(
         Y: A DataFrame or an array with a column for each series.
         zeros: For some series, the coefficients held at zero: `{"inflation": ["rate.l1"]}`.
         constant: Likewise those that may not vary.
+        client: A `distributed.Client`, whose workers then fit the equations.
 
     >>> smss.tvp_var(frame, lags=2, volatility=True).impulse_responses(12)
     """
@@ -126,7 +153,7 @@ def tvp_var(
         isinstance(lags, numbers.Integral) and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))
     ):
         raise ValueError(f"lags must be a whole number from 1 up, below the length, not {lags!r}.")
-    return _system(request(EQUATION, locals()))
+    return _system(locals())
 
 
 def cholesky_sv(
@@ -140,8 +167,10 @@ def cholesky_sv(
     num_chains: int = 4,
     seed: int = 0,
     collapsed: bool = True,
+    associative_scan: bool = False,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
 ) -> SystemResult:
     """A covariance matrix that changes over time, for returns with a mean of zero.
 
@@ -150,4 +179,4 @@ def cholesky_sv(
 
     >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="2008-10-10")
     """
-    return _system(request(EQUATION, {**locals(), "lags": 0, "volatility": True}))
+    return _system({**locals(), "lags": 0, "volatility": True})

@@ -50,6 +50,7 @@ def tvp(
     num_chains: int = 4,
     seed: int = 0,
     collapsed: bool = True,
+    associative_scan: bool = False,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
@@ -57,7 +58,7 @@ def tvp(
 
     The component is `beta`. Priors apply to standardised data, and results are in your units. Read
     `verdicts()` and `coefficients()`. `family` and its arguments are those of `search`, and the
-    last seven those of `fit`.
+    last eight those of `fit`.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.

@@ -68,6 +68,8 @@ class Window(NamedTuple):
     """The position from which the series counts as missing."""
     reading: Reading | None = None
     """That of the model as it was given."""
+    padding: int = 0
+    """Further times after the steps, which only fill up a shape."""
 
     def check_names(self, known: Collection[str]) -> None:
         """Future values that nothing takes would be lost in silence."""
@@ -119,11 +121,17 @@ class Window(NamedTuple):
             inputs.check_observed(series._replace(values=values), likelihood.has_noise)
         if self.steps:
             name = likelihood.size_name
-            self.check_names([*[name] * bool(name), *["regressors", "X"] * (frame is not None)])
+            self.check_names(([name] if name else []) + ["regressors", "X"] * (frame is not None))
             grid = grid._replace(labels=grid.following(self.steps))
             labels = grid.labels[-self.steps :]
             values = np.concatenate([values, np.full((self.steps, *values.shape[1:]), np.nan)])
             size = self._sizes(likelihood, name, labels) if name else size
             frame = None if frame is None else self._regressors(frame, regressors, labels)
-        series = series._replace(values=values, grid=grid, ahead=self.steps)
+        if self.padding:
+            rows = np.arange(len(values) + self.padding).clip(max=len(values) - 1)
+            size = size[rows] if np.ndim(size) else size
+            frame = None if frame is None else frame.iloc[rows].reset_index(drop=True)
+            values = np.concatenate([values, np.nan * values[rows[-self.padding :]]])
+            grid = grid._replace(labels=grid.following(self.padding))
+        series = series._replace(values=values, grid=grid, ahead=self.steps + self.padding)
         return replace(likelihood, series=series, size=size), frame

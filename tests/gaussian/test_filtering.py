@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.gaussian.loops import ASSOCIATIVE
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.gaussian.smoothing import SMOOTHERS, smoothed_moments
 
@@ -76,6 +77,24 @@ def test_smoother_matches_dense(method, kind, seed):
     expected = posterior(kind, loadings, weights, series[:, 0])
     np.testing.assert_allclose(mean, expected[0], atol=1e-8)
     np.testing.assert_allclose(covariance, expected[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["structural", "changing"])
+@given(seed=st.integers(0, 2**30))
+def test_associative_scans_equal_the_loops(kind, seed):
+    (loadings, weights, series), dynamics = draw_case(kind, seed), dense.dynamics(kind)
+    normals = np.random.default_rng(seed).normal(
+        size=(1, SMOOTHERS["fast"].num_normals(dynamics, N))
+    )
+
+    def both():
+        path = draw_many["fast"](normals, dynamics, loadings, weights, series[:, 0])
+        return *filter_once(dynamics, loadings, weights, series), path
+
+    with ASSOCIATIVE(True):
+        at_once = both()
+    for one, other in zip(at_once, both(), strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-8)
 
 
 moments_once = jax.jit(smoothed_moments)

@@ -79,6 +79,24 @@ def test_shrinkage_and_volatility_use_nothing_that_needs_a_library(collapsed):
     assert not library_calls(smss.SMSS(model, collapsed=collapsed), Y)
 
 
+def test_an_associative_sweep_has_no_loop_over_time():
+    def lengths(jaxpr):
+        own = {each.params["length"] for each in jaxpr.eqns if each.primitive.name == "scan"}
+        inner = [sub for equation in jaxpr.eqns for sub in jaxprs_in_params(equation.params)]
+        return own.union(*map(lengths, inner))
+
+    def longest(associative_scan):
+        kernel, y = smss.SMSS(volatile, associative_scan=associative_scan), Y[:40]
+        state = kernel.init(jax.random.key(0), 0, None, (y,), {})
+        return max(lengths(jax.make_jaxpr(lambda x: kernel.sample(x, (y,), {}))(state).jaxpr))
+
+    def volatile(y):
+        level = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(1.0))
+        numpyro.sample("y", dist.Normal(level, smss.volatility("h", len(y))), obs=y)
+
+    assert longest(True) < 39 <= longest(False)
+
+
 def test_large_constants_and_many_chains_compile():
     options = {"num_chains": 8, "chain_method": "vectorized", "progress_bar": False}
     mcmc = MCMC(smss.SMSS(large), num_warmup=1, num_samples=2, **options)

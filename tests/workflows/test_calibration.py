@@ -51,7 +51,3 @@ def test_forecast_intervals_are_calibrated(fits):
         for level in (0.5, 0.95):
             covered = np.mean(np.abs(own - 0.5) < level / 2)
             assert abs(covered - level) < 4 * np.sqrt(level * (1 - level) / COUNT)
-    print(
-        [np.mean(np.abs(ranks - 0.5) < level / 2) for level in (0.5, 0.8, 0.95)],
-        surprise(*fits[:2]),
-    )

@@ -95,7 +95,7 @@ def forecast(
             entries = {"data": points(ax, x, values)}
             curve(ax, x, fitted[name]["mean"].iloc[recent], width=0.8)
         entries["mean"] = curve(ax, ahead, own["mean"])
-        edges = {interval: ["lower", "upper"], **inner}
+        edges: dict[float, Any] = {interval: ["lower", "upper"], **inner}
         for depth, (level, (lower, upper)) in enumerate(edges.items()):
             shade(ax, ahead, own[lower], own[upper], 0.16)
             entries[percent(level)] = Patch(color=BLUE, alpha=1 - 0.84 ** (depth + 1), linewidth=0)

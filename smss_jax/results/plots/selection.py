@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
@@ -142,7 +143,7 @@ def scales(result: Result, names: Any = None) -> Figure:
     }
     if not found:
         raise NotApplicable("This model has no unknown scale. Give a component's `scale` a prior.")
-    found, entries = chosen(found, names, "scales"), {}
+    found, entries = chosen(found, names, "scales"), dict[str, Artist]()
     figure, axes = grid(len(found), stacked=0)
     for ax, (name, values) in zip(axes, found.items(), strict=True):
         if (zero := float(np.mean(values == 0))) < 1:

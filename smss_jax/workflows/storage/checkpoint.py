@@ -57,7 +57,7 @@ class Checkpoint:
             for target, each in zip(jax.tree.leaves(stores), saved["draws"], strict=True):
                 values = file.array(each)[:, : target.shape[1]]
                 target[:, : values.shape[1]] = values
-            return saved["done"], tree.unflatten(map(file.array, saved["states"]))
+            return saved["done"], jax.tree.unflatten(tree, map(file.array, saved["states"]))
 
     def write(self, done: int, states: list[Any], gathered: list[Thinned]) -> None:
         """`done` counts the draws, and is negative during warm-up."""

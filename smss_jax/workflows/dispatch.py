@@ -1,0 +1,72 @@
+"""Run independent calls: in turn, on threads, or on the workers of a Dask client."""
+
+import itertools
+import pickle
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+_QUEUED = 4
+"""Calls handed over for each thread. More would only fill the memory."""
+
+
+def check_client(client: Any) -> None:
+    """Before any work is done."""
+    if client is None:
+        return
+    if not hasattr(client, "get_executor") or client.asynchronous:
+        raise TypeError(
+            f"client must be None or a blocking distributed.Client(address), not {client!r}."
+        )
+    if client.status != "running":
+        raise ValueError(f"The client is {client.status}. Connect a new one.")
+
+
+def _unpack_and_call(packed: bytes) -> Any:
+    # Without float64, unpickling would round a user's JAX arrays.
+    with jax.enable_x64(True):
+        call = pickle.loads(packed)
+    return call()
+
+
+def _packed(call: Callable[[], T]) -> Callable[[], T]:
+    import cloudpickle  # It comes with Dask.
+
+    return partial(_unpack_and_call, cloudpickle.dumps(call))
+
+
+def outcomes(
+    calls: Iterable[Callable[[], T]], client: Any = None, threads: int = 1, ordered: bool = True
+) -> Generator[tuple[int, Callable[[], T]], None, None]:
+    """Each call's position, and a function that returns what it returned or raises what it raised.
+
+    Dask repeats a call whose worker dies, and each is still yielded once. Close the iterator to
+    cancel the rest.
+    """
+    check_client(client)
+    if client is None and threads == 1:
+        yield from enumerate(calls)
+        return
+    pool: Executor = client.get_executor(pure=False) if client else ThreadPoolExecutor(threads)
+    waiting = enumerate(map(_packed, calls) if client else calls)
+    pending: dict[Future, int] = {}
+    try:
+        while True:
+            if client and len(pending) <= threads * _QUEUED // 2:
+                threads = max(sum(client.nthreads().values()), 1)
+            for index, call in itertools.islice(waiting, max(threads * _QUEUED - len(pending), 0)):
+                pending[pool.submit(call)] = index
+            if not pending:
+                return
+            watched = list(pending)[: 1 if ordered else None]
+            for future in wait(watched, return_when=FIRST_COMPLETED).done:
+                yield pending.pop(future), future.result
+    finally:
+        for future in pending:
+            future.cancel()
+        pool.shutdown(wait=not client)

@@ -1,0 +1,94 @@
+"""On a real cluster of two worker processes, bound to the loopback address."""
+
+import json
+import os
+import signal
+import threading
+import time
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from series import COAL, COAL_ARGS, coal_model
+
+import smss_jax as smss
+from smss_jax.workflows import many
+from smss_jax.workflows.dispatch import outcomes
+
+pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
+SHORT = {"num_warmup": 50, "num_samples": 100, "num_chains": 2, "progress_bar": False}
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    address = {"host": "127.0.0.1", "dashboard_address": None}
+    address["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    folder = str(tmp_path_factory.mktemp("workers"))
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **address) as own,
+        Client(own, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_a_killed_worker_loses_and_repeats_nothing(client, tmp_path):
+    panel = dict(enumerate(np.random.default_rng(0).normal(size=(16, 14)).cumsum(1)))
+    path, workers, finished = tmp_path / "job.jsonl", client.run(os.getpid), []
+
+    def kill_midway():
+        while not (path.exists() and (count := path.read_bytes().count(b'"identity"')) >= 3):
+            time.sleep(0.01)
+        os.kill(min(workers.values()), signal.SIGKILL)
+        finished.append(count)
+
+    threading.Thread(target=kill_midway, daemon=True).start()
+    table = smss.search_many(panel, 2, client=client, checkpoint=path, **SHORT)
+    assert finished[0] < len(panel)
+    client.wait_for_workers(2)
+    assert min(workers.values()) not in client.run(os.getpid).values()
+    written = [json.loads(line)["series"] for line in path.read_text().splitlines()[1:]]
+    assert sorted(map(int, written)) == list(panel)
+    pd.testing.assert_frame_equal(table, smss.search_many(panel, 2, **SHORT), check_exact=True)
+
+
+def test_calls_come_back_in_order_with_their_errors_and_in_float64(client):
+    exact = jnp.array([1 + 1e-12])
+    calls = [partial(time.sleep, 0.3), lambda: np.asarray(exact), lambda: 1 / 0]
+    order, (_, array, failing) = zip(*outcomes(calls, client), strict=True)
+    assert order == (0, 1, 2)
+    assert array()[0] == 1 + 1e-12
+    with pytest.raises(ZeroDivisionError):
+        failing()
+
+
+@pytest.mark.slow
+def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
+    def deadly(tasks, size, slot):
+        if len(tasks[0].request.arguments["y"]) == 5:
+            os._exit(1)
+        return [[{"kind": "note", "message": "fine"}]]
+
+    monkeypatch.setattr(many, "run_batch", deadly)
+    with pytest.warns(UserWarning, match="1 of 2 series failed.*KilledWorker"):
+        table = smss.search_many({"good": [1] * 6, "bad": [1] * 5}, client=client, **SHORT)
+    assert list(table["kind"]) == ["note", "error"]
+    client.wait_for_workers(2)
+
+
+@pytest.mark.slow
+def test_refits_are_those_of_the_process(client):
+    result = smss.fit(coal_model, *COAL_ARGS, **SHORT)
+    for call in (lambda **k: result.backtest(2, 3, **k).forecasts, partial(result.scores, 3)):
+        pd.testing.assert_frame_equal(call(client=client), call(), check_exact=True)
+
+
+@pytest.mark.slow
+def test_equations_are_those_of_the_process(client, tmp_path):
+    frame = pd.DataFrame({"a": COAL, "b": COAL.diff(2)}).iloc[2:40]
+    here, there = (smss.tvp_var(frame, client=each, **SHORT) for each in (None, client))
+    there.save(tmp_path / "system.nc")
+    for other in (there, smss.load(tmp_path / "system.nc")):
+        pd.testing.assert_frame_equal(other.forecast(2), here.forecast(2), check_exact=True)

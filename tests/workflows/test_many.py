@@ -1,0 +1,253 @@
+"""Many series in one call. The quick tests share one compiled program."""
+
+import json
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from series import COAL, air_passengers, nile
+
+import smss_jax as smss
+from smss_jax.workflows import batch, many, placement
+from smss_jax.workflows.panel import read_panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
+SHORT = {"num_warmup": 50, "num_samples": 100, "progress_bar": False}
+PANEL = {"a": nile().iloc[:29], "=b": nile().iloc[30:50], 3: nile().iloc[60:85] / 1000}
+
+
+def run(series=PANEL, **options):
+    return smss.search_many(series, **{"steps": 3, **SHORT, **options})
+
+
+def of(table, key, kind=None):
+    rows = table[(table["series"] == key) & ((table["kind"] == kind) | (kind is None))]
+    return rows.drop(columns="series").reset_index(drop=True)
+
+
+def assert_same(one, other, **tolerance):
+    for key in other["series"].unique():
+        exact = {"check_exact": not tolerance, "check_dtype": False}
+        pd.testing.assert_frame_equal(of(one, key), of(other, key), **exact, **tolerance)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return run()
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """The series that reach the sampler."""
+    seen = []
+
+    def counting(tasks, *args):
+        seen.extend(task.request.arguments["y"].iloc[0] for task in tasks)
+        return batch.run_batch(tasks, *args)
+
+    monkeypatch.setattr(many, "run_batch", counting)
+    return seen
+
+
+def test_the_table_is_tidy(table):
+    assert list(table["series"].unique()) == list(PANEL)
+    assert list(of(table, "a", "inclusion")["name"]) == [
+        "slope_present",
+        "level_varies",
+        "slope_varies",
+    ]
+    for key, y in PANEL.items():
+        ahead = of(table, key, "forecast")
+        assert list(ahead["time"] - y.index[-1]) == list(ahead["step"]) == [1, 2, 3]
+        assert ((ahead["lower"] < y.iloc[-8:].mean()) & (y.iloc[-8:].mean() < ahead["upper"])).all()
+        assert "no dates" in of(table, key, "note")["message"].item()
+
+
+def test_order_and_company_do_not_matter_and_nothing_compiles(table, compilations):
+    assert_same(table, run({3: PANEL[3], "a": PANEL["a"]}))
+    assert not compilations
+
+
+def test_the_key_and_the_seed_choose_the_draws(table):
+    for other in (run({"c": PANEL["a"]}), run({"a": PANEL["a"]}, seed=1)):
+        assert (other["mean"].dropna().to_numpy() != of(table, "a")["mean"].dropna()).all()
+
+
+def test_wide_long_and_grouped_tables_are_the_same_series():
+    long = pd.concat(PANEL, names=["key", "year"]).rename("value")
+    for given_as in (long, long.reset_index("key").groupby("key", sort=False)["value"]):
+        assert all(own.equals(PANEL[key]) for key, own in read_panel(given_as).items())
+    wide = read_panel(pd.DataFrame(PANEL).sort_index())
+    assert [own.index[0] for own in wide.values()] == [y.index[0] for y in PANEL.values()]
+    assert all(wide[key].dropna().equals(y) for key, y in PANEL.items())
+
+
+def test_bad_series_are_reported_and_the_rest_finish(table):
+    bad = {"flat": [1.0] * 20, "text": pd.Series(["1", "x", "3", "4"]), "none": None, "empty": []}
+    with pytest.warns(UserWarning, match="4 of 7 series failed"):
+        found = run({**bad, **PANEL})
+    assert_same(found, table)
+    assert all(list(of(found, key)["kind"]) == ["error"] for key in bad)
+    assert "'x'" in of(found, "text")["message"].item()
+
+
+def test_an_event_in_the_padding_is_refused():
+    with pytest.raises(ValueError, match=r"No series could be searched.*outside the sample"):
+        run({"a": PANEL["a"]}, interventions={"dam": 1901})
+
+
+@pytest.mark.parametrize(
+    ("series", "options", "message"),
+    [
+        (PANEL["a"], {}, "a column for each series"),
+        ({}, {}, "no series"),
+        ({1: [1], "1": [2]}, {}, "Two series have the key 1"),
+        (COAL.reset_index(), {}, "holds dates"),
+        (COAL.groupby(np.where(COAL > 5, "high", None)), {}, "belong to no series"),
+        (PANEL, {"perod": 4}, "perod"),
+        (PANEL, {"steps": -1}, "steps must be"),
+        (PANEL, {"interval": 95}, "interval"),
+        (PANEL, {"batch_size": 0}, "batch_size"),
+        (PANEL, {"by_series": {"z": {}}}, "keys of the series"),
+        (PANEL, {"by_series": {"a": {"num_chains": 1}}}, "all series share"),
+        (PANEL, {"steps": 0, "future": {"exposure": 1}}, "future needs steps"),
+        (PANEL, {"client": "localhost"}, "distributed.Client"),
+    ],
+)
+def test_bad_arguments_are_refused_at_once(series, options, message, sampled):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(series, **options)
+    assert not sampled
+
+
+def test_a_checkpoint_skips_what_is_finished_and_unchanged(table, tmp_path, sampled):
+    path = tmp_path / "job.jsonl"
+    run(checkpoint=path)
+    whole, torn = path.read_bytes(), json.loads(path.read_bytes().splitlines()[-1])["series"]
+    path.write_bytes(whole[:-20])
+    sampled.clear()
+    for _ in range(2):
+        pd.testing.assert_frame_equal(run(checkpoint=path), table, check_exact=True)
+    assert sampled == [y.iloc[0] for key, y in PANEL.items() if str(key) == torn]
+    sampled.clear()
+    changed = run({**PANEL, "a": PANEL["a"] + 1}, checkpoint=path)
+    assert sampled == [PANEL["a"].iloc[0] + 1]
+    np.testing.assert_allclose(of(changed, "a")["mean"], of(table, "a")["mean"] + 1, 1e-6)
+    run(checkpoint=path, interval=0.5)
+    assert len(sampled) == 4
+
+
+def test_another_file_is_no_checkpoint(tmp_path):
+    (path := tmp_path / "sales.csv").write_text("date,sales\n")
+    with pytest.raises(ValueError, match="no checkpoint"):
+        run(checkpoint=path)
+    assert path.read_text() == "date,sales\n"
+
+
+def test_ctrl_c_keeps_the_finished_series(table, monkeypatch):
+    def stopping(tasks, size, slot):
+        if slot:
+            raise KeyboardInterrupt
+        return batch.run_batch(tasks, size, slot)
+
+    monkeypatch.setattr(many, "run_batch", stopping)
+    monkeypatch.setattr(many, "cores", lambda: 1)
+    with pytest.raises(smss.Interrupted) as stop:
+        run()
+    assert set(stop.value.result["series"]) == {"a"}
+    assert_same(table, stop.value.result)
+
+
+@given(st.integers(1, 10**6))
+def test_padding_is_small_and_has_few_lengths(length):
+    padded = batch.padded_length(length)
+    assert length <= padded <= max(length + 15, 1.25 * length)
+    assert padded % 16 == 0
+    assert padded.bit_count() <= 3
+
+
+@pytest.mark.slow
+def test_the_batch_size_does_not_matter(table):
+    for size in (2, 3):
+        assert_same(run(batch_size=size), table, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_several_devices_give_the_same_draws(table, monkeypatch):
+    options = {"num_chains": 3, **SHORT}
+    alone = smss.search(PANEL["a"], **options)
+    for module in (placement, many):
+        monkeypatch.setattr(module, "accelerators", jax.devices)
+    teams = placement.place(3).teams([np.zeros(1)] * 3)
+    assert [(list(t.chains), t.operand.device.id) for t in teams] == [([0, 1], 0), ([2], 1)]
+    spread = smss.search(PANEL["a"], **options)
+    pd.testing.assert_frame_equal(spread.components(), alone.components(), rtol=1e-6)
+    assert_same(run(batch_size=2), table, rtol=1e-6)
+
+
+AIR = np.exp(air_passengers())
+PRICE = pd.DataFrame({"price": np.sin(np.arange(len(AIR)))}, AIR.index)
+MODELS = {
+    "calendar": (AIR[:60], {"log": True, "holidays": ["easter"], "regressors": PRICE}, {}),
+    "counts": (AIR[:30].round() // 20, {"family": "poisson", "period": None}, {"exposure": 3}),
+    "volatility": (nile()[:50], {"volatility": True, "damping": True}, {}),
+    "categories": (
+        (nile()[:40] > 1000).map({True: "wet", False: "dry"}),
+        {"family": "categorical"},
+        {},
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_padding_leaves_the_posterior_as_it_is(name):
+    y, own, future = MODELS[name]
+    length = {"num_warmup": 500, "num_samples": 4000, "num_chains": 2, "progress_bar": False}
+    found = smss.search_many({name: y}, 4, by_series={name: {**own, "future": future}}, **length)
+    alone, inclusion = smss.search(y, **own, **length), of(found, name, "inclusion")
+    gap = inclusion["probability"].to_numpy() - alone.inclusion["probability"]
+    assert list(inclusion["name"]) == list(gap.index)
+    assert (
+        gap.abs() <= 4 * np.hypot(inclusion["mcse"].to_numpy(), alone.inclusion["mcse"]) + 1e-3
+    ).all()
+    ahead, expected = of(found, name, "forecast"), alone.forecast(4, **future)
+    if name == "categories":
+        ahead, expected = ahead[ahead["name"] == "wet"], expected["wet"]
+    assert list(ahead["time"]) == list(expected.index)
+    # Each side has over 500 effective draws, whose 97.5% point is known to 3% of the width.
+    width = (expected["upper"] - expected["lower"]).to_numpy()[:, None]
+    assert (np.abs(ahead[list(expected)].to_numpy() - expected) <= 4 * 0.03 * 2**0.5 * width).all(
+        axis=None
+    )
+
+
+JOB = """
+import sys, numpy as np, smss_jax as smss
+panel = dict(enumerate(np.random.default_rng(0).normal(size=(30, 25))))
+table = smss.search_many(panel, 3, checkpoint=sys.argv[1], progress_bar=False)
+table.to_csv(sys.argv[2])
+"""
+
+
+@pytest.mark.slow
+def test_a_killed_job_resumes(tmp_path):
+    def command(name):
+        return [sys.executable, "-c", JOB, tmp_path / name, tmp_path / f"{name}.csv"]
+
+    path = tmp_path / "killed"
+    with subprocess.Popen(command("killed")) as job:
+        while job.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 5):
+            time.sleep(0.02)
+        job.kill()
+    assert not path.with_suffix(".csv").exists()
+    for name in ("killed", "whole"):
+        subprocess.run(command(name), check=True)
+    assert path.with_suffix(".csv").read_text() == (tmp_path / "whole.csv").read_text()
+    assert path.read_bytes().count(b'"identity"') == 30
