@@ -1,34 +1,37 @@
-"""Wall time of a new process, compilation included: the example against 1,000 draws of NUTS."""
+"""Wall time of a new process: the example, cold and with its cache, against NUTS."""
 
-import statistics
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
-COMMANDS = {
-    "smss-jax search --example uk-coal": (
-        "from smss_jax.cli import main; main(['search', '--example', 'uk-coal'])"
-    ),
-    "NUTS, one chain of 1,000 draws after 1,000": (
-        "import jax, numpyro, nuts_peer; from smss_jax.workflows.examples import uk_coal; "
-        "numpyro.enable_x64(); print(nuts_peer.sample(jax.random.key(0), uk_coal().to_numpy()))"
-    ),
-}
+import numpy as np
+
+EXAMPLE = ["-m", "smss_jax", "search", "--example", "uk-coal"]
+NUTS = (
+    "import jax, numpyro, nuts_peer; from smss_jax.workflows.examples import uk_coal; "
+    "numpyro.enable_x64(); print(nuts_peer.sample(jax.random.key(0), uk_coal().to_numpy()))"
+)
+COMMANDS = {"cold": EXAMPLE, "again": EXAMPLE, "NUTS, one chain of 1,000 draws": ["-c", NUTS]}
+
+
+def seconds(words, cache):
+    start, where = time.perf_counter(), Path(__file__).parent
+    environment = os.environ | {"SMSS_JAX_CACHE": cache}
+    subprocess.check_output(
+        [sys.executable, *words], stderr=subprocess.PIPE, cwd=where, env=environment
+    )
+    return time.perf_counter() - start
+
 
 if __name__ == "__main__":
-    seconds = {name: [] for name in COMMANDS}
+    rounds = []
     for _ in range(3):
-        for name, code in COMMANDS.items():
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", code],
-                check=True,
-                capture_output=True,
-                cwd=Path(__file__).parent,
-            )
-            seconds[name].append(time.perf_counter() - start)
-    for name, each in seconds.items():
-        print(f"{name}: {statistics.median(each):.1f} s ({min(each):.1f} to {max(each):.1f})")
-    ours, peer = map(statistics.median, seconds.values())
-    print(f"ratio {ours / peer:.2f}")
+        with tempfile.TemporaryDirectory() as cache:
+            rounds.append([seconds(words, cache) for words in COMMANDS.values()])
+    for name, each in zip(COMMANDS, np.transpose(rounds), strict=True):
+        print(f"{name}: {np.median(each):.1f} s ({min(each):.1f} to {max(each):.1f})")
+    cold, again, nuts = np.median(rounds, axis=0)
+    print(f"again / cold {again / cold:.2f}; cold / NUTS {cold / nuts:.2f}")

@@ -1,6 +1,9 @@
 """Data and the measure of speed that the benchmarks share."""
 
+import json
 import os
+import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -12,10 +15,36 @@ import pandas as pd
 DATA = Path(os.environ.get("SMSS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def use_one_core():
+def use_cores(count):
     """Call before JAX starts."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+
+
+def clock():
+    """CPU seconds; with a GPU, which those leave out, wall seconds."""
+    import jax
+
+    return time.process_time() if jax.default_backend() == "cpu" else time.perf_counter()
+
+
+def in_new_process(script, *arguments, python=sys.executable):
+    """The JSON that a script of this folder prints last."""
+    words = [python, Path(__file__).with_name(script), *map(str, arguments)]
+    return json.loads(subprocess.check_output(words).splitlines()[-1])
+
+
+def peak_gigabytes():
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def markdown(rows):
+    """A table from dicts with the same keys."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def rdataset(name, start, freq):
@@ -34,12 +63,14 @@ def table(name):
 
 
 class Timing(NamedTuple):
-    """A run's CPU time, warm-up included, and its worst-mixing quantity."""
+    """A run's CPU time, warm-up included, its worst-mixing quantity, and its posterior means."""
 
     seconds: float
     sweeps: int
     draws: int
     effective: float
+    means: list[float]
+    errors: list[float]
 
     @property
     def rate(self):
@@ -57,8 +88,11 @@ def timing(seconds, num_warmup, quantities):
     import arviz as az
 
     chains, draws = quantities[0].shape
-    worst = min(float(az.ess(np.abs(np.asarray(each, float)))) for each in quantities)
-    return Timing(seconds, chains * (num_warmup + draws), chains * draws, worst)
+    sizes = [np.abs(np.asarray(each, float)) for each in quantities]
+    effective = np.array([float(az.ess(each)) for each in sizes])
+    means, errors = np.mean(sizes, (1, 2)), np.std(sizes, (1, 2)) / np.sqrt(effective)
+    counts = chains * (num_warmup + draws), chains * draws
+    return Timing(seconds, *counts, effective.min(), means.tolist(), errors.tolist())
 
 
 def time_front_door(door, pick, seed, num_samples, num_warmup=1000):
@@ -66,9 +100,9 @@ def time_front_door(door, pick, seed, num_samples, num_warmup=1000):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         door(num_warmup=0, num_samples=4, num_chains=1, progress_bar=False)
-        start = time.process_time()
+        start = clock()
         result = door(num_warmup=num_warmup, num_samples=num_samples, seed=seed, progress_bar=False)
-        seconds = time.process_time() - start
+        seconds = clock() - start
     quantities = pick(result)
     return timing(seconds, num_warmup, quantities), quantities
 
@@ -79,17 +113,3 @@ def indicators(result):
         posterior[name].to_numpy() for name in posterior if name.endswith(("present", "varies"))
     ]
     return [each for site in sites for each in np.moveaxis(np.atleast_3d(site), 2, 0)]
-
-
-def disagreement(one, other):
-    """The largest gap between posterior means, in Monte Carlo standard errors."""
-
-    def error(values):
-        return np.abs(values).std() / np.sqrt(timing(1, 0, [values]).effective)
-
-    gaps = [
-        abs(np.abs(a).mean() - np.abs(b).mean()) / np.hypot(error(a), error(b))
-        for a, b in zip(one, other, strict=True)
-        if np.ptp(a) and np.ptp(b)
-    ]
-    return max(gaps)

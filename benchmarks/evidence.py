@@ -9,7 +9,7 @@ import warnings
 
 import common
 
-common.use_one_core()
+common.use_cores(1)
 
 import numpy as np
 import numpyro

@@ -1,126 +1,140 @@
-"""Effective draws per CPU second on one core, beside a peer in the same run.
+"""Every case beside its peers, on one core: effective draws per CPU second, and their ratio.
 
-python benchmarks/speed.py [coal] [gas] [air] [purse] [linz] [tokyo] [purse_nuts] [--repeats N]
+python benchmarks/speed.py [CASE ...] [--repeats N] [--python PATH ...] [--write]
+
+It fails if a peer's posterior means disagree with ours. `--write` puts the table and the figure
+into the docs. R's peers run if they are installed.
 """
 
 import argparse
-import time
-from functools import partial
+import json
+import platform
+import re
+import sys
+from pathlib import Path
 
 import common
 
-common.use_one_core()
+common.use_cores(1)
 
 import jax
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
-import nuts_peer
+from cases import CASES, MAIN
+from matplotlib.figure import Figure
 
-import smss_jax as smss
-from smss_jax.workflows.examples import uk_coal
-
-
-def against_published(search, ours, published, seed):
-    run = partial(common.time_front_door, pick=common.indicators, seed=seed)
-    return run(search, num_samples=ours), run(
-        partial(search, collapsed=False), num_samples=published, num_warmup=4000
-    )
+DOCS = Path(__file__).parents[1] / "docs"
+MOST_ERRORS, FEWEST_EFFECTIVE = 4, 100
 
 
-def coal(seed):
-    return against_published(partial(smss.search, uk_coal(), slab=1), 10_000, 25_000, seed)
+def measure(name, repeats):
+    """Ours and the peers that run in Python, in turn."""
+    numpyro.enable_x64()
+    case = CASES[name]()
+    sides = {"ours": case.run} | {peer.name: peer.run for peer in case.peers if not peer.in_r}
+    runs = [{side: run(seed) for side, run in sides.items()} for seed in range(repeats)]
+    version = ".".join(platform.python_version_tuple()[:2])
+    print(json.dumps([version, f"JAX {jax.__version__}, {jax.default_backend()}", runs]))
 
 
-def air(seed):
-    search = partial(
-        smss.search,
-        np.log(common.rdataset("AirPassengers", "1949", "MS")),
-        seasonal="harmonics",
-        trading_days=True,
-        keep=("seasonal", "trading_days"),
-        slab=1,
-    )
-    return against_published(search, 2500, 60_000, seed)
+def disagreement(ours, theirs):
+    """The largest gap between posterior means over all repeats, in Monte Carlo errors."""
+
+    def pooled(runs):
+        means, errors = np.array([(run.means, run.errors) for run in runs]).swapaxes(0, 1)
+        between = means.var(0, ddof=1) if len(runs) > 1 else 0
+        return means.mean(0), np.maximum((errors**2).mean(0), between) / len(runs)
+
+    (one, first), (other, second) = pooled(ours), pooled(theirs)
+    both = (first > 0) & (second > 0)
+    return np.max(np.abs(one - other)[both] / np.sqrt(first + second)[both])
 
 
-def gas_model(y):
-    sigma = smss.noise("sigma", dist.HalfNormal(1.0))
-    n, priors = len(y), {"initial": dist.Normal(0, 10), "scale": dist.Normal(0, 1)}
-    mean = smss.level("level", n, **priors) + smss.slope("slope", n, **priors)
-    numpyro.sample("y", dist.Normal(mean + smss.seasonal("seasonal", n, 4, **priors), sigma), obs=y)
+def compare(name, repeats, pythons):
+    """A record for each peer and Python."""
+    case = CASES[name]()
+    in_r = {p.name: [p.run(seed) for seed in range(repeats)] for p in case.peers if p.in_r}
+    words = "speed.py", name, "--repeats", repeats, "--measure"
+    measured = [common.in_new_process(*words, python=python) for python in pythons]
+    for peer in case.peers:
+        if None in in_r.get(peer.name, ()):
+            print(f"{peer.name} is not installed, so it was left out.", file=sys.stderr)
+            continue
+        for version, software, runs in measured:
+            ours = [common.Timing(*run["ours"]) for run in runs]
+            theirs = in_r.get(peer.name) or [common.Timing(*run[peer.name]) for run in runs]
+            ratios = np.array([a.rate / b.rate for a, b in zip(ours, theirs, strict=True)])
+            print(f"{name}, {software}, {peer.name}: {ratios.round()}", file=sys.stderr, flush=True)
+            yield {
+                "case": case.title,
+                "peer": peer,
+                "python": version,
+                "runs": (ours, theirs),
+                "ratios": np.quantile(ratios, [0.5, 0, 1]),
+                "gap": disagreement(ours, theirs),
+                "effective": sum(run.effective for run in theirs),
+            }
 
 
-def gas(seed):
-    y = np.log(common.rdataset("UKgas", "1960", "QS").to_numpy())
-    names = ["sigma", "level_scale", "slope_scale", "seasonal_scale"]
-    return against_nuts(gas_model, names, nuts_peer.sample, y, seed)
+def row(record):
+    def medians(figure):
+        found = (np.median([figure(run) for run in side]) for side in record["runs"])
+        return " / ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in found)
+
+    peer = record["peer"]
+    return {
+        "Case": record["case"],
+        "Peer": peer.name,
+        "Python": record["python"],
+        "Inefficiency, ours / peer": medians(lambda run: run.draws / run.effective),
+        "Effective draws/s": medians(lambda run: run.rate),
+        "Ratio (range)": "**{:,.0f}** ({:,.0f} to {:,.0f})".format(*record["ratios"]),
+        "Target, aim": f"{peer.target}, {peer.aim}" if peer.target else "",
+        "Gap": f"{record['gap']:.1f}" + "*" * int(record["effective"] < FEWEST_EFFECTIVE),
+    }
 
 
-def against_nuts(model, names, sample, y, seed):
-    ours = common.time_front_door(
-        partial(smss.fit, model, y),
-        lambda result: [result.idata.posterior[name].to_numpy() for name in names],
-        seed,
-        num_samples=10_000,
-    )
-    key = jax.random.key(seed)
-    compiled = jax.jit(partial(sample, num_samples=2000)).lower(key, y).compile()
-    start = time.process_time()
-    draws = list(np.asarray(compiled(key, y)).T[:, None])
-    return ours, (common.timing(time.process_time() - start, 1000, draws), draws)
-
-
-def purse(seed):
-    y = common.table("purse_snatchings")["count"]
-    return against_published(partial(smss.search, y, family="poisson", slab=1), 5000, 25_000, seed)
-
-
-def linz(seed):
-    table = common.table("linz_pedestrians")
-    search = partial(
-        smss.search,
-        table.children_accidents,
-        family="poisson",
-        exposure=table.children_exposure,
-        interventions={"law": "1994-10"},
-        slab=1,
-    )
-    return against_published(search, 2500, 15_000, seed)
-
-
-def tokyo(seed):
-    table = common.table("tokyo_rainfall")
-    search = partial(smss.search, table.rainy, family="binomial", trials=table.trials, slab=1)
-    return against_published(search, 2500, 15_000, seed)
-
-
-def purse_model(y):
-    priors = {"initial": dist.Normal(0, np.sqrt(10)), "scale": dist.Normal(0, 1)}
-    eta = smss.level("level", len(y), **priors) + smss.slope("slope", len(y), **priors)
-    numpyro.sample("y", dist.Poisson(jax.numpy.exp(eta)), obs=y)
-
-
-def purse_nuts(seed):
-    y = common.table("purse_snatchings")["count"].to_numpy()
-    names = ["level_initial", "slope_initial", "level_scale", "slope_scale"]
-    return against_nuts(purse_model, names, nuts_peer.sample_counts, y, seed)
+def draw(records):
+    labels = [f"{each['case']}\nagainst {each['peer'].name}" for each in records]
+    rows, pythons = list(dict.fromkeys(labels)), sorted({each["python"] for each in records})
+    figure = Figure((8, 1 + 0.5 * len(rows)), layout="constrained")
+    ax, entries = figure.subplots(), {}
+    for label, record in zip(labels, records, strict=True):
+        (ratio, low, high), which = record["ratios"], pythons.index(record["python"])
+        place = rows.index(label) + 0.25 * (which - (len(pythons) - 1) / 2)
+        entries[f"Python {record['python']}"] = ax.errorbar(
+            ratio, place, xerr=[[ratio - low], [high - ratio]], fmt="o", color=f"C{which}"
+        )
+        if target := record["peer"].target:
+            (entries["target"],) = ax.plot(target, rows.index(label), "k|", markersize=18)
+    ax.set(xscale="log", xlim=(1, None), xlabel="times as many effective draws per CPU second")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_yticks(range(len(rows)), rows, fontsize=9)
+    ax.invert_yaxis()
+    ax.grid(axis="x", alpha=0.3)
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(entries.values(), entries, loc="outside upper right", ncols=3, frameon=False)
+    return figure
 
 
 if __name__ == "__main__":
-    cases = {"coal": coal, "gas": gas, "air": air}
-    cases |= {"purse": purse, "linz": linz, "tokyo": tokyo, "purse_nuts": purse_nuts}
     parser = argparse.ArgumentParser()
-    parser.add_argument("cases", nargs="*", default=list(cases))
-    parser.add_argument("--repeats", type=int, default=1)
-    arguments = parser.parse_args()
-    numpyro.enable_x64()
-    print(f"JAX {jax.__version__}")
-    for name in arguments.cases:
-        for seed in range(arguments.repeats):
-            (ours, our_draws), (peer, peer_draws) = cases[name](seed)
-            print(f"{name}\n  ours: {ours}\n  peer: {peer}")
-            gap = common.disagreement(our_draws, peer_draws)
-            print(
-                f"  ratio {ours.rate / peer.rate:,.0f}; means within {gap:.1f} errors", flush=True
-            )
+    parser.add_argument("cases", nargs="*", default=list(MAIN), help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--python", nargs="+", default=[sys.executable])
+    parser.add_argument("--write", action="store_true")
+    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.measure:
+        measure(*given.cases, given.repeats)
+        sys.exit()
+    records = [each for name in given.cases for each in compare(name, given.repeats, given.python)]
+    print(table := common.markdown(list(map(row, records))))
+    if given.write:
+        draw(records).savefig(DOCS / "images" / "speed.png", dpi=110)
+        text = (page := DOCS / "benchmarks.md").read_text("utf-8")
+        page.write_text(re.sub(r"(?s)(?<=<!-- speed -->\n).*?(?=<!--)", table, text), "utf-8")
+    for each in records:
+        known = each["peer"].exact and each["effective"] >= FEWEST_EFFECTIVE
+        if known and each["gap"] > MOST_ERRORS:
+            sys.exit(f"{each['case']}: our posterior and that of {each['peer'].name} disagree.")

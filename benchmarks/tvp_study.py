@@ -3,7 +3,6 @@
 python benchmarks/tvp_study.py [table1] [table3] [scores] [cholesky]
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -96,8 +95,7 @@ def cholesky(num_samples=100):
     start = time.time()
     system = smss.cholesky_sv(returns, num_warmup=100, num_samples=num_samples, progress_bar=False)
     print(system.verdicts().verdict.value_counts().to_dict(), system.correlation().shape)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time.time() - start:.0f} s, at most {peak:.2f} GB")
+    print(f"{time.time() - start:.0f} s, at most {common.peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":

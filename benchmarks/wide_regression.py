@@ -4,7 +4,7 @@ from functools import partial
 
 import common
 
-common.use_one_core()
+common.use_cores(1)
 
 import numpy as np
 

@@ -24,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from smss_jax.kernels.sweeping import Plan
+from smss_jax.modelling.trees import folded, unfolded
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -109,7 +110,10 @@ class Program:
         opaque = any(isinstance(each, partial) for each in args[: self._static])
         if _folder is None or opaque or jax.default_backend() != "cpu":
             return self._jitted(*args)
-        fixed, (leaves, tree) = args[: self._static], jax.tree.flatten(args[self._static :])
+        fixed, (leaves, tree) = (
+            args[: self._static],
+            jax.tree.flatten(unfolded(args[self._static :])),
+        )
         key = fixed, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         if key not in self._loaded:
             self._loaded[key] = self._load(_folder, key, leaves)
@@ -128,7 +132,9 @@ class Program:
         skeletons = []
 
         def flat(*leaves: Any) -> list:
-            outcome, structure = jax.tree.flatten(self._function(*fixed, *tree.unflatten(leaves)))
+            outcome, structure = jax.tree.flatten(
+                self._function(*fixed, *folded(tree.unflatten(leaves)))
+            )
             skeletons.append(jax.tree.unflatten(structure, range(len(outcome))))
             return outcome
 

@@ -67,7 +67,8 @@ def host_calls(function, *args):
     batch = [np.stack([leaf, leaf]) for leaf in leaves]
     exported = jax.export.export(jax.jit(jax.vmap(flat)), platforms=["cuda"])(*batch)
     assert exported.platforms == ("cuda",)
-    return re.findall(r"callback|infeed|outfeed|stablehlo\.send|lapack", exported.mlir_module())
+    code = re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
+    return re.findall(r"callback|infeed|outfeed|stablehlo\.send|lapack", code)
 
 
 def test_every_family_has_a_case():

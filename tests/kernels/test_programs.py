@@ -67,15 +67,33 @@ def test_the_cache_is_bounded_and_spares_other_files(tmp_path, monkeypatch):
     assert (first.exists(), other.exists(), len(list(tmp_path.iterdir()))) == (False, True, 2)
 
 
+LEAVES = """
+import jax, numpyro.distributions as dist
+from smss_jax.modelling.trees import folded, unfolded
+tree = [dist.Gamma(1.0, 2.0), dist.Uniform(3.0, 4.0), dist.StudentT(5.0, 6.0, 7.0)]
+assert jax.tree.flatten(folded(unfolded(tree))) == jax.tree.flatten(tree)
+print(jax.tree.flatten(unfolded(tree)))
+"""
+
+
+def test_priors_have_one_order_whatever_the_hash_seed():
+    def orders(hash_seed):
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        return subprocess.check_output([sys.executable, "-c", LEAVES], env=environment)
+
+    assert orders("1") == orders("2")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--damping", "--family", "student_t"]])
 def test_a_second_command_compiles_no_sweep_and_prints_the_same(flags, tmp_path):
-    def run(cache):
+    def run(cache, hash_seed):
         words = [sys.executable, "-m", "smss_jax", "search", "--example", "uk-coal", *flags]
         environment = os.environ | {"SMSS_JAX_CACHE": str(cache), "JAX_LOG_COMPILES": "1"}
+        environment["PYTHONHASHSEED"] = hash_seed
         done = subprocess.run(words, env=environment, capture_output=True, text=True, check=True)
         return done.stdout, "jit(_advance)" in done.stderr
 
-    (first, cold), (second, warm), (third, off) = map(run, (tmp_path, tmp_path, "off"))
+    (first, cold), (second, warm), (third, off) = map(run, (tmp_path, tmp_path, "off"), "123")
     assert (cold, warm, off) == (True, False, True)
     assert first == second == third

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from smss_jax.modelling.reader import Reading
+from smss_jax.modelling.trees import unfolded
 from smss_jax.results.draws import Thinned
 from smss_jax.workflows.storage import netcdf
 
@@ -26,7 +27,7 @@ def fingerprint(reading: Reading, *settings: Any) -> str:
         for each in reading.layouts
     ]
     digest = hashlib.sha256(repr((names, kinds, list(reading.foreign), settings)).encode())
-    for leaf in jax.tree.leaves((reading.problems, priors)):
+    for leaf in jax.tree.leaves(unfolded((reading.problems, priors))):
         digest.update(np.asarray(leaf, float).tobytes())
     return digest.hexdigest()
 

@@ -137,7 +137,8 @@ def encode(file: Writer, value: Any) -> Any:
     if isinstance(value, list):
         return [encode(file, each) for each in value]
     if _COLLECTIONS.get(type(value).__name__) is type(value) or isinstance(value, range):
-        return {"type": type(value).__name__, "items": encode(file, list(value))}
+        items = sorted(value, key=repr) if isinstance(value, set | frozenset) else list(value)
+        return {"type": type(value).__name__, "items": encode(file, items)}
     if isinstance(value, Mapping):
         return {"type": "dict", "items": encode(file, [list(pair) for pair in value.items()])}
     if isinstance(value, np.ndarray | jax.Array):

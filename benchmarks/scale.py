@@ -1,0 +1,95 @@
+"""How time and memory grow with the size of a job, and what a second core gives.
+
+python benchmarks/scale.py [cores] [growth]
+
+Each figure comes from a process of its own. Times are wall times, after a call that compiles.
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import common
+import numpy as np
+
+USUAL = {"length": 200, "draws": 1000, "series": 0, "period": 4, "cores": 2, "repeats": 3}
+
+
+def seasonal_model(y, period):
+    import numpyro
+    import numpyro.distributions as dist
+
+    import smss_jax as smss
+
+    sigma = smss.noise("sigma", 1.0)
+    maybe = smss.SpikeSlab(sigma)
+    mean = smss.level("level", len(y), initial=smss.Flat(), scale=maybe)
+    mean += smss.seasonal("seasonal", len(y), period, initial=maybe, scale=maybe)
+    numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+
+def measure(length, draws, series, period, cores, repeats):
+    common.use_cores(cores)
+    import smss_jax as smss
+
+    steps, noise = np.random.default_rng(0).normal(size=(2, max(series, 1), length))
+    panel = 0.3 * steps.cumsum(1) + noise + np.sin(2 * np.pi * np.arange(length) / period)
+
+    def job(count, draws):
+        options = {"num_warmup": draws // 2, "num_samples": draws, "progress_bar": False}
+        if series:
+            return smss.search_many(dict(enumerate(panel[:count])), 8, period=period, **options)
+        if period != USUAL["period"]:
+            return smss.fit(seasonal_model, panel[0], period, **options)
+        return smss.search(panel[0], period, **options)
+
+    job(1, 4)
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job(series, draws)
+        seconds.append(time.perf_counter() - start)
+    print(json.dumps([np.median(seconds), common.peak_gigabytes()]))
+
+
+def run(**changes):
+    return common.in_new_process("scale.py", json.dumps(USUAL | changes))
+
+
+def cores():
+    jobs = {"one search": {"draws": 2000}, "16 series": {"series": 16, "draws": 350}}
+    for name, job in jobs.items():
+        ratios = [run(cores=1, **job)[0] / run(cores=2, **job)[0] for _ in range(2)]
+        print(f"{name}: two cores give {np.round(ratios, 2)} times the throughput", flush=True)
+
+
+def growth():
+    studies = [
+        ("length", (200, 2000), {"draws": 500}),
+        ("length", (5000, 50_000), {"draws": 100, "repeats": 1}),
+        ("draws", (1000, 10_000), {"repeats": 1}),
+        ("series", (10, 100), {"draws": 350, "length": 100, "repeats": 1}),
+        ("period", (8, 80), {"draws": 100, "length": 240, "repeats": 1}),
+    ]
+    rows = []
+    for name, sizes, rest in studies:
+        (before, low), (after, high) = (run(**{name: size}, **rest) for size in sizes)
+        rows.append(
+            {
+                "Tenfold": f"{name}, {sizes[0]:,} to {sizes[1]:,}",
+                "Draws": "" if name == "draws" else rest["draws"],
+                "Seconds": f"{before:.2g} to {after:.0f}",
+                "Power": f"{np.log10(after / before):.2f}",
+                "Peak GB": f"{low:.2f} to {high:.2f}",
+            }
+        )
+    print(common.markdown(rows))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["cores", "growth"]:
+        measure(**json.loads(part)) if part[0] == "{" else {"cores": cores, "growth": growth}[
+            part
+        ]()
