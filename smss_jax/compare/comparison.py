@@ -20,6 +20,9 @@ class Comparison:
         bayes_factors: For the model of each row against that of each column.
         expected_loss: Of each decision.
         decision: The one with the least.
+
+    >>> both = {each.__name__: smss.evidence(each, y, training=5) for each in (level, trend)}
+    >>> smss.compare_models(both).bayes_factors
     """
 
     table: pd.DataFrame
@@ -101,7 +104,8 @@ def compare_models(
         loss: The loss of each decision (a row) if each model holds (a column), as a DataFrame or
             an array. By default the decisions are the models, and any wrong one costs 1.
 
-    >>> smss.compare_models({"level": smss.evidence(level, y), "trend": smss.evidence(trend, y)})
+    >>> both = {each.__name__: smss.evidence(each, y, training=5) for each in (level, trend)}
+    >>> smss.compare_models(both, prior={"level": 3, "trend": 1})
     """
     if not (
         isinstance(evidences, Mapping)

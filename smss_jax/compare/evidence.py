@@ -25,7 +25,11 @@ MOST_MODELS = 1024
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree or have too few effective draws, or importance weights are unreliable."""
+    """The chains disagree or have too few effective draws, or importance weights are unreliable.
+
+    >>> with warnings.catch_warnings(action="ignore", category=smss.ConvergenceWarning):
+    ...     rough = smss.search(y, num_samples=50)
+    """
 
 
 class Basis(NamedTuple):
@@ -51,6 +55,9 @@ class Evidence:
         models: A row for each setting of the indicators, best first: the indicators, its own
             `log_evidence` and `se`, and its posterior `probability`. The evidence of the whole
             is their average under the prior.
+
+    >>> found = smss.evidence(level, y)
+    >>> found.log_evidence, found.se
     """
 
     log_evidence: float

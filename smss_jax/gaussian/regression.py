@@ -43,6 +43,12 @@ def add_prior(
     return gram + jnp.diag(diagonal) + last[:, None] * border + border[:, None] * last
 
 
+def weigh(variances: Array, information: Array, score: Array) -> tuple[Array, Array]:
+    """Of one coefficient at each prior variance: its log Bayes factor and posterior variance."""
+    posterior = variances / (1 + variances * information)
+    return (posterior * score**2 - jnp.log1p(variances * information)) / 2, posterior
+
+
 class Eliminated(NamedTuple):
     """A bordered matrix after the elimination of leading columns."""
 

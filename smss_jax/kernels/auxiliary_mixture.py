@@ -21,7 +21,15 @@ from jax import Array
 from smss_jax.gaussian.loops import compile_whole, total
 from smss_jax.kernels import approximation
 from smss_jax.kernels.base import Step, Update
-from smss_jax.kernels.chain import Chain, at_chain, choose, current_data, noise_level, predictor
+from smss_jax.kernels.chain import (
+    Chain,
+    acceptance,
+    at_chain,
+    choose,
+    current_data,
+    noise_level,
+    predictor,
+)
 from smss_jax.modelling.families.base import Data, Working
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.variates.uniforms import uniforms
@@ -123,7 +131,7 @@ def _correct(
     # refuse even those that improve the fit.
     gain = then.log_likelihood - now.log_likelihood
     log_ratio = jnp.where(_sweeps_settled(proposed) < 0, jnp.fmax(log_ratio, gain), log_ratio)
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = acceptance(log_ratio)
     now = now._replace(chain=now.chain._replace(acceptance=proposed.acceptance))
     return choose(uniform < probability, then, now), probability
 
@@ -179,6 +187,8 @@ class AuxiliaryMixture(Step):
             still accepts. False is the published scheme.
         correct: Accept each step on the true likelihood. False augments every observation and
             gives the paper's approximate posterior, which is wrong beside an extreme count.
+
+    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture(laplace=False), CollapsedMove])
     """
 
     def __init__(

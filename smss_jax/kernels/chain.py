@@ -65,6 +65,11 @@ def choose(first: Array, one: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
+def acceptance(log_ratio: Array) -> Array:
+    """The probability of a Metropolis-Hastings ratio. NaN is refused."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
 def is_unrestricted(chain: Chain) -> Array:
     """Whether the chain is in the first part of warm-up, where nothing is dropped."""
     return chain.iteration < jnp.minimum(UNRESTRICTED_SWEEPS, chain.num_warmup // 4)

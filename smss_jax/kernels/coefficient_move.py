@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from smss_jax.gaussian.filtering import kalman_filter, scalar_dynamics
 from smss_jax.gaussian.loops import compile_whole, log_total_exp, put
+from smss_jax.gaussian.regression import weigh
 from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.kernels import proposal
 from smss_jax.kernels.base import Step, Update
@@ -24,7 +25,7 @@ from smss_jax.kernels.chain import Chain, inclusion_probability, signal
 from smss_jax.kernels.conjugate import log_scale_prior
 from smss_jax.kernels.schedule import in_direction, separable_scales
 from smss_jax.kernels.shrunk import is_shrunk, shrunk
-from smss_jax.kernels.value_move import candidate_shapes, candidate_variances, weigh
+from smss_jax.kernels.value_move import candidate_shapes, candidate_variances
 from smss_jax.modelling.problem import Layout, Problem
 from smss_jax.modelling.shrinkage import SIZE_UNIFORMS
 from smss_jax.variates.uniforms import categorical, normals, uniforms
@@ -165,6 +166,8 @@ class CoefficientMove(Step):
 
     It applies under shrinkage priors and to models with more than ten scales, and uses what
     `CollapsedMove` has learnt.
+
+    >>> smss.SMSS(shrunken, steps=[CoefficientMove, CollapsedMove, ShrinkageHierarchy])
     """
 
     needs_normal = True

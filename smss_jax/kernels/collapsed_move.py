@@ -162,6 +162,8 @@ class CollapsedMove(Step):
     Args:
         model: Only to run the step on its own.
         method: The smoother that redraws the states, as for `FFBS`.
+
+    >>> smss.SMSS(model, steps=[NoiseHierarchy, CollapsedMove, SignSwitch])
     """
 
     needs_normal = True

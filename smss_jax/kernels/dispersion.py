@@ -33,7 +33,10 @@ def draw_dispersion(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class Dispersion(Step):
-    """Draw a negative binomial's concentration, or the degrees of freedom of a Student t."""
+    """Draw a negative binomial's concentration, or the degrees of freedom of a Student t.
+
+    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture, CollapsedMove])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         return {"dispersion"} if layout.shape else set()

@@ -64,6 +64,8 @@ class FFBS(Step):
             backward pass of Fruehwirth-Schnatter (1992), which has the same distribution and
             factorises two matrices at every time.
         with_initial: Draw the initial values in the same block, by the fast method.
+
+    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock, FFBS(method="textbook")])
     """
 
     needs_normal = True

@@ -27,7 +27,10 @@ def draw_inclusion_rates(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class InclusionRates(Step):
-    """Draw the `Beta` sites that serve as inclusion probabilities."""
+    """Draw the `Beta` sites that serve as inclusion probabilities.
+
+    >>> smss.SMSS(pooled, steps=[InclusionRates, CollapsedMove])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         return {"inclusion rates"} if layout.pools else set()

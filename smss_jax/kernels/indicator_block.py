@@ -41,6 +41,8 @@ class IndicatorBlock(Step):
         model: Only to run the step on its own.
         max_enumerated: Up to this many indicators are drawn jointly by scoring every model. More
             are drawn one at a time.
+
+    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock(max_enumerated=0), FFBS])
     """
 
     needs_normal = True

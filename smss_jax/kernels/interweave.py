@@ -126,6 +126,8 @@ class Interweave(Step):
     """Draw each scale given its centred path, and a regression's means given their random starts.
 
     It leaves alone scales that share their states, as the seasonal contrasts do.
+
+    >>> smss.SMSS(shrunken, steps=[IndicatorBlock, FFBS, Interweave, ShrinkageHierarchy])
     """
 
     def draws(self, layout: Layout) -> set[str]:

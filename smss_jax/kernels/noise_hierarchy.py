@@ -58,7 +58,10 @@ def draw_noise(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class NoiseHierarchy(Step):
-    """Draw the rate C0 of the noise's prior, and sigma where it cannot be integrated out."""
+    """Draw the rate C0 of the noise's prior, and sigma where it cannot be integrated out.
+
+    >>> smss.SMSS(model, steps=[NoiseHierarchy, CollapsedMove])
+    """
 
     needs_normal = True
 

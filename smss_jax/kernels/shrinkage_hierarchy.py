@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from smss_jax.gaussian.loops import compile_whole, total
 from smss_jax.kernels.base import Step, Update
 from smss_jax.kernels.chain import Chain
-from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
+from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, by_column, is_shrunk, shrunk
 from smss_jax.modelling.problem import Group, Layout, Problem
 from smss_jax.modelling.shrinkage import LARGEST_SHAPE
 from smss_jax.modelling.unknowns import at_hypers, constrain_one, with_coordinates
@@ -84,14 +84,10 @@ def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
     if not tailed:
         return chain._replace(hypers=hypers)
 
-    def spread(name: str, moved: Problem) -> Array:
-        own = [moved.hyperparameters(g).get(name, 1.0) * jnp.ones(g.columns.size) for g in groups]
-        return jnp.concatenate(own)
-
     problem = at_hypers(problem, hypers)
-    prior, tails = shrunk(problem, columns), spread("tail", problem)
+    prior, tails = shrunk(problem, columns), by_column(problem, "tail", columns)
     pull = prior.draw_log_variances(for_variances, values) + prior.log_rate
-    pull = jnp.where(free, pull - jnp.log(spread("local", problem)), -jnp.inf)
+    pull = jnp.where(free, pull - jnp.log(by_column(problem, "local", columns)), -jnp.inf)
     logs = log_gamma(for_locals, tails + free * prior.shape) - jnp.logaddexp(jnp.log(tails), pull)
     logs = jnp.maximum(logs, -_WIDEST_LOG)
     for group, place in tailed.items():
@@ -99,7 +95,7 @@ def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
         hypers = with_coordinates(hypers, range(*layout.hypers[place].coordinates), logs[own])
 
     def of_locals(moved: Problem) -> Array:
-        tail = spread("tail", moved)
+        tail = by_column(moved, "tail", columns)
         return tail * (jnp.log(tail) + logs - jnp.exp(logs)) - gammaln(tail)
 
     if _learnt(layout, "tail"):
@@ -108,7 +104,10 @@ def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class ShrinkageHierarchy(Step):
-    """Draw the hyperparameters of shrinkage priors, by slice sampling."""
+    """Draw the hyperparameters of shrinkage priors, by slice sampling.
+
+    >>> smss.SMSS(shrunken, steps=[CollapsedMove, ShrinkageHierarchy])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         learns = any(_learnt(layout, key) for key in ("shape", "shrinkage", "local"))

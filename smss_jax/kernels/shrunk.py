@@ -54,15 +54,14 @@ def is_shrunk(layout: Layout) -> np.ndarray:
     return layout.per_column("kind") == "shrunk"
 
 
+def by_column(problem: Problem, key: str, columns: np.ndarray) -> Array:
+    """A hyperparameter of each of some coefficients; 1 where their prior has none."""
+    groups = problem.layout.groups
+    each = [problem.hyperparameters(g).get(key, 1.0) * jnp.ones(g.columns.size) for g in groups]
+    return jnp.concatenate(each)[columns]
+
+
 def shrunk(problem: Problem, columns: np.ndarray) -> Shrunk:
     """At the problem's hyperparameters. Columns under other priors get a harmless one."""
-    shapes, rates = [], []
-    for group in problem.layout.groups:
-        own, ones = problem.hyperparameters(group), jnp.ones(group.columns.size)
-        shape = own.get("shape", 1.0)
-        shapes.append(shape * ones)
-        rates.append(
-            shrinkage.log_rate(shape, own.get("shrinkage", 1.0), own.get("local", 1.0)) * ones
-        )
-    every = jnp.concatenate(shapes), jnp.concatenate(rates), jnp.log(problem.prior_scale)
-    return Shrunk(*(each[columns] for each in every))
+    own = [by_column(problem, key, columns) for key in ("shape", "shrinkage", "local")]
+    return Shrunk(own[0], shrinkage.log_rate(*own), jnp.log(problem.prior_scale)[columns])

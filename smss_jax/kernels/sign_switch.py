@@ -25,7 +25,10 @@ def switch_signs(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class SignSwitch(Step):
-    """Switch the sign of each scale together with its states, with probability one half."""
+    """Switch the sign of each scale together with its states, with probability one half.
+
+    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock, FFBS, SignSwitch])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         return {"signs"} if layout.num_scales else set()

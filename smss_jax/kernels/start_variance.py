@@ -32,7 +32,10 @@ def draw_start_variances(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class StartVariance(Step):
-    """Draw the variances of a regression's random start."""
+    """Draw the variances of a regression's random start.
+
+    >>> smss.SMSS(random_start, steps=[CollapsedMove, StartVariance])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         return {"start variances" for each in layout.hypers if each.parameter == START_VARIANCE}

@@ -40,7 +40,10 @@ def stretch(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class Stretch(Step):
-    """Rescale all initial values and scales together, for counts and proportions."""
+    """Rescale all initial values and scales together, for counts and proportions.
+
+    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture, CollapsedMove, Stretch])
+    """
 
     def draws(self, layout: Layout) -> set[str]:
         normal = np.isin(layout.per_block("kind"), ("normal", "student", "flat")).all()

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax.gaussian.loops import compile_whole, dot, log_total_exp, put
+from smss_jax.gaussian.regression import weigh
 from smss_jax.kernels.base import Step, Update
 from smss_jax.kernels.chain import Chain, signal
 from smss_jax.kernels.schedule import in_direction, separable_scales
@@ -34,12 +35,6 @@ def candidate_variances(
     present = prior.draw_log_variances(uniform[0], chain.coefficients[columns])
     variances = prior.variances(jnp.vstack([present, prior.draw_prior_log_variances(uniform[1])]))
     return (variances * chain.included[problem.layout.block_of[columns]]).T
-
-
-def weigh(variances: Array, information: Array, score: Array) -> tuple[Array, Array]:
-    """For each prior variance, the log Bayes factor against zero and the posterior variance."""
-    posterior = variances / (1 + variances * information)
-    return (posterior * score**2 - jnp.log1p(variances * information)) / 2, posterior
 
 
 def _columns(layout: Layout) -> np.ndarray:
@@ -75,7 +70,10 @@ def move_values(key: Array, chain: Chain, problem: Problem) -> Chain:
 
 
 class ValueMove(Step):
-    """Draw each initial value that has a shrinkage prior together with its local variance."""
+    """Draw each initial value that has a shrinkage prior together with its local variance.
+
+    >>> smss.SMSS(shrunken, steps=[ValueMove, CollapsedMove, ShrinkageHierarchy])
+    """
 
     needs_normal = True
 

@@ -14,11 +14,11 @@ from jax import Array
 
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.loops import compile_whole, dot, total
+from smss_jax.gaussian.regression import weigh
 from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.kernels import approximation
 from smss_jax.kernels.base import Step, Update
-from smss_jax.kernels.chain import Chain, choose, log_variances, signal
-from smss_jax.kernels.value_move import weigh
+from smss_jax.kernels.chain import Chain, acceptance, choose, log_variances, signal
 from smss_jax.kernels.volatility_jump import JUMP_UNIFORMS, jump
 from smss_jax.kernels.volatility_parameters import (
     Residuals,
@@ -72,7 +72,7 @@ def _draw_path(
     log_ratio -= remainder(old, log_mixture)
     moved = chain._replace(volatility=chain.volatility._replace(path=path))
     moved = with_free(moved, layout, "mean", mean)
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = acceptance(log_ratio)
     return choose(for_choice < probability, moved, chain), probability
 
 
@@ -159,6 +159,8 @@ class Volatility(Step):
         model: Only to run the step on its own.
         collapsed: In place of the non-centred step, draw the persistence and the scale with the
             path nearly integrated out.
+
+    >>> smss.SMSS(returns, steps=[Volatility(collapsed=False)])
     """
 
     needs_normal = True

@@ -33,7 +33,7 @@ def regression(
         labels: Names of the columns, if not those of a DataFrame.
         seasonal: Whether seasonal adjustment removes the component.
 
-    >>> smss.regression("beta", frame[["price", "income"]], initial=maybe, scale=maybe)
+    >>> smss.regression("beta", frame[["unemployment", "rate"]], initial=maybe, scale=maybe)
     """
     if isinstance(regressors, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(regressors)

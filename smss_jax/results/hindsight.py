@@ -24,6 +24,8 @@ class Backtest:
             `lower`, `upper` and `median`, and its scores, which are NaN in gaps.
         scores: Their means for each step and for "all": `absolute_error` of the median, `crps`,
             `interval_score` (Gneiting and Raftery, 2007) and `coverage`.
+
+    >>> result.backtest(2, origins=3).scores.loc["all", "coverage"]
     """
 
     forecasts: pd.DataFrame
@@ -50,6 +52,8 @@ class Impact:
         totals: The same figures for the "average" and the "cumulative" effect, and for that as a
             share of the counterfactual's total ("relative"; its `mean` is the ratio of the means).
         probability: That the cumulative effect is positive.
+
+    >>> result.impact("1980-01").totals.loc["relative"]
     """
 
     table: pd.DataFrame

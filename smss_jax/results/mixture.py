@@ -12,6 +12,7 @@ from smss_jax.compare.augmentation import Augmenter, InverseGammas
 from smss_jax.compare.evidence import Evidence
 from smss_jax.modelling.reader import Reading
 from smss_jax.results.natural import tails
+from smss_jax.results.summary import Text
 
 _SMOOTHED = 1000
 """M_X: the number of normals in the density of a state."""
@@ -45,6 +46,8 @@ class MixturePosterior:
         names: Of the unknown variances: those of components, such as "level" or "trend[slope]",
             and then the noise's, under the name of its site.
         evidence: The iterative importance sampling estimate, equation (21).
+
+    >>> posterior.evidence.log_evidence
     """
 
     def __init__(
@@ -79,18 +82,24 @@ class MixturePosterior:
         logs = self._mixture.marginal([self.names.index(k) for k in names]).log_density(rows)
         return np.where(outside, -np.inf, logs.reshape(outside.shape))
 
-    def sample(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Draws of the variances, a column for each."""
+    def sample(self, num_draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """Draws of the variances, a column for each.
+
+        >>> posterior.sample(100)["level"]
+        """
         return pd.DataFrame(
-            self._mixture.draw(np.random.default_rng(seed), count), columns=self.names
+            self._mixture.draw(np.random.default_rng(seed), num_draws), columns=self.names
         )
 
-    def summary(self) -> pd.DataFrame:
-        """For each variance its `median`, `lower` and `upper` (95%), and the moments of its log."""
+    def variances(self, interval: float = 0.95) -> pd.DataFrame:
+        """For each its `median`, `lower` and `upper`, and the moments of its log.
+
+        >>> posterior.variances(0.8)
+        """
         shapes, logs = self._mixture.shapes, np.log(self._mixture.rates)
         table = (
             self.sample(20_000)
-            .quantile([0.5, *tails(0.95)])
+            .quantile([0.5, *tails(interval)])
             .T.set_axis(["median", "lower", "upper"], axis=1)
         )
         return table.assign(
@@ -107,6 +116,8 @@ class MixturePosterior:
         Args:
             state: For a `smss.component` whose initial values are its states at time 0, the label
                 of one of them. By default it is the component's contribution.
+
+        >>> posterior.smoothed("level")["mean"].mean(axis=1)
         """
         problem, parts = (
             self._reading.problems[0],
@@ -131,10 +142,14 @@ class MixturePosterior:
         both = {"mean": means, "sd": np.sqrt(spreads)}
         return pd.concat({k: pd.DataFrame(v.T, self._index) for k, v in both.items()}, axis=1)
 
-    def hpd(self, component: str, state: Hashable = None, interval: float = 0.95) -> pd.DataFrame:
+    def hpd(
+        self, component: str, state: Hashable = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
         """The `mean` of `smoothed`, and the `lower` and `upper` ends of its densest region.
 
         A time whose region falls into several intervals has a row for each.
+
+        >>> posterior.hpd("level", interval=0.8)
         """
         tails(interval)
         mixture = self.smoothed(component, state)
@@ -148,11 +163,16 @@ class MixturePosterior:
         table = pd.DataFrame(rows, columns=["time", "mean", "lower", "upper"])
         return table.set_axis(self._index[table.pop("time")])
 
+    def summary(self) -> str:
+        """The table of `variances`, and the evidence.
+
+        >>> text = posterior.summary()
+        """
+        table, found = "All are known.", self.evidence
+        if self.names:
+            table = self.variances().to_string(float_format="{:.3g}".format)
+        evidence = f"Log evidence {found.log_evidence:.3f} (se {found.se:.3f})"
+        return Text(f"Variances\n{table}\n\n{evidence}")
+
     def __repr__(self) -> str:
-        table = (
-            self.summary().to_string(float_format="{:.3g}".format)
-            if self.names
-            else "All are known."
-        )
-        found = self.evidence
-        return f"Variances\n{table}\n\nLog evidence {found.log_evidence:.3f} (se {found.se:.3f})"
+        return str(self.summary())

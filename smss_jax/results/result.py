@@ -61,7 +61,10 @@ def inclusion_table(draws: Draws) -> pd.DataFrame:
 
 
 class Result:
-    """The posterior of a model or of a search. `smss.search` and `smss.fit` make it."""
+    """The posterior of a model or of a search. `smss.search`, `smss.tvp` and `smss.fit` make it.
+
+    >>> print(result)
+    """
 
     def __init__(self, draws: Draws, source: Source) -> None:
         self._draws, self._source = draws, source
@@ -71,6 +74,8 @@ class Result:
         """A row for each indicator: its `probability`, and that estimate's `mcse` and `ess`.
 
         `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
+
+        >>> result.inclusion.loc["slope_varies", "probability"]
         """
         return inclusion_table(self._draws)
 
@@ -86,7 +91,10 @@ class Result:
 
     @cached_property
     def models(self) -> pd.DataFrame:
-        """A row for each visited model, best first: its indicators and its `probability`."""
+        """A row for each visited model, best first: its indicators and its `probability`.
+
+        >>> result.models.head(3)
+        """
         models, ranks = self._visits
         table = pd.DataFrame(models, columns=list(self._draws.indicators))
         return pd.concat(
@@ -95,7 +103,10 @@ class Result:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as an ArviZ object."""
+        """The draws as an ArviZ object.
+
+        >>> result.idata.posterior["sigma"].mean()
+        """
         return to_arviz(self._draws)
 
     @cached_property
@@ -109,6 +120,8 @@ class Result:
         linear predictor, which fills any gaps; categories have one each, such as "REM.signal". All
         are on the scale of the link. After `log=True` they are factors whose product is the
         signal, with the level in the series' units.
+
+        >>> result.components(0.8)["seasonal"]
         """
         draws, signal = self._draws, self._draws.effects["signal"]
         natural_units = draws.observed.natural
@@ -127,6 +140,8 @@ class Result:
         """The `mean`, `lower` and `upper` of the series' mean, rate or probability at each time.
 
         A search gives rates for one unit of exposure. Categories are a first level of columns.
+
+        >>> result.fitted()["mean"]
         """
         return natural.bands(self._draws, natural.fitted(self._draws), interval)
 
@@ -136,6 +151,8 @@ class Result:
         `measure` says whether it is a difference, a rate ratio or an odds ratio. `probability` is
         that of an effect which is constant and not zero, and `median`, `lower` and `upper` are
         given that it is. With `averaged` they count the models without it too.
+
+        >>> smss.search(y, interventions={"strike": ("1974-01", "pulse")}).effects()
         """
         return natural.effects(self._draws, interval, averaged)
 
@@ -143,6 +160,8 @@ class Result:
         """The `mean`, `lower` and `upper` of each coefficient of a regression at each time.
 
         Name the `component` if the model has several regressions.
+
+        >>> drifting.coefficients()["rate"]
         """
         return coefficients.coefficients(self._draws, component, interval)
 
@@ -154,6 +173,8 @@ class Result:
         average over time exceeds that, and `nonzero` the probability that the average does. The
         verdict is "varying" if the first is above 1/2, and else "constant" if the second is. The
         intercept of `tvp` is never "zero". `average` and the absolute `scale` are posterior means.
+
+        >>> drifting.verdicts()["verdict"]
         """
         return coefficients.verdicts(self._draws, component)
 
@@ -168,6 +189,8 @@ class Result:
             client: A `distributed.Client`, whose workers then do the refits.
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
                 each fit has one chain.
+
+        >>> result.scores(4)["score"].sum()
         """
         values = self._draws.observed.values
         table = self._source.scores(values.index, times, client, **{"num_chains": 1, **options})
@@ -180,6 +203,8 @@ class Result:
 
         `probability` is that of lying over `threshold` noise scales from the signal, `residual` the
         mean distance in those scales, and `weight` how much the value counts; 1 is typical.
+
+        >>> smss.search(y, family="student_t").outliers()
         """
         return natural.outliers(self._draws, threshold, min_probability)
 
@@ -188,6 +213,8 @@ class Result:
 
         In a gap the signal stands in for the series. Counts are divided by the seasonal factor,
         and proportions give the probability without it.
+
+        >>> result.seasonally_adjusted()["mean"]
         """
         return natural.bands(self._draws, natural.seasonally_adjusted(self._draws), interval)
 
@@ -197,6 +224,8 @@ class Result:
         The deviance has the states integrated out, and is compared with that at the model's
         posterior mean, where scales count by their absolute values. Models with fewer than
         `min_draws` draws are left out.
+
+        >>> result.dic(min_draws=20).sort_values("dic")
         """
         ranks = self._visits[1]
         count = int((np.bincount(ranks) >= min_draws).sum())
@@ -214,6 +243,8 @@ class Result:
         A model with indicators gives a DataFrame with a row for each setting of them, best first:
         the indicators, `log_evidence`, `se` and `probability`. Of more than 1,024 settings it has
         the most visited, which then share the probability. Any other model gives an `Evidence`.
+
+        >>> result.evidence(num_draws=1000).head(3)
         """
         found = self._source.evidence(self.models, **options)
         if not len(self.inclusion):
@@ -230,6 +261,8 @@ class Result:
 
         Args:
             draws: Give a column for each draw under those two names, in place of their average.
+
+        >>> result.one_step()["residual"].autocorr()
         """
         logs, residuals = self._source.one_step(self._draws, 200)
         observed = self._draws.observed
@@ -248,6 +281,8 @@ class Result:
             model: A row number of `models`, by default the best; or values of indicators by the
                 names in `inclusion`, with the rest as in the best model.
             options: Changes to `num_warmup`, `num_samples`, `num_chains`, `seed` and the like.
+
+        >>> result.refit({"slope_varies": 0})
         """
         table = self.models.drop(columns="probability")
         if not isinstance(model, Mapping | pd.Series):
@@ -294,7 +329,8 @@ class Result:
             future: Other future values, under the name of the argument that took the past ones:
                 `exposure`, `trials`, or any array that your own model takes.
 
-        >>> result.forecast(12, regressors=planned)
+        >>> result.forecast(12, quantiles=[0.5])
+        >>> drifting.forecast(2, regressors={"unemployment": [5.1, 5.3], "rate": [2.0, 2.0]})
         """
         future |= {} if regressors is None else {"regressors": regressors}
         natural.tails(interval)
@@ -335,7 +371,7 @@ class Result:
             at: The first time that the event affects, or the name of an intervention.
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
-        >>> print(result.impact("1983-02"))
+        >>> print(result.impact("1980-01"))
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
         place = self._source.onset(at) if named else None
@@ -354,7 +390,10 @@ class Result:
         return sections(self._draws, self.inclusion, self.models, self._warnings)
 
     def summary(self) -> str:
-        """The finding in words, the tables, and any warning."""
+        """The finding in words, the tables, and any warning.
+
+        >>> text = result.summary()
+        """
         return as_text(self._sections())
 
     def __repr__(self) -> str:

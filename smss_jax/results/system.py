@@ -27,6 +27,8 @@ class SystemResult:
 
     Attributes:
         equations: A `Result` for each series.
+
+    >>> system.equations["inflation"].coefficients()
     """
 
     def __init__(
@@ -41,7 +43,10 @@ class SystemResult:
         self._names, self._index = list(equations), self._draws[0].observed.values.index
 
     def verdicts(self) -> pd.DataFrame:
-        """`Result.verdicts` of every equation."""
+        """`Result.verdicts` of every equation.
+
+        >>> system.verdicts().loc["inflation"]
+        """
         each = {name: result.verdicts() for name, result in self.equations.items()}
         return pd.concat(
             {name: table for name, table in each.items() if len(table)}, names=["equation"]
@@ -88,21 +93,28 @@ class SystemResult:
         """The posterior mean of the noise's covariance matrix, at one time or at all of them.
 
         For all times the rows have two levels, as those of pandas' `rolling().cov()` do.
+
+        >>> system.covariance(at="1974-01")
         """
         return self._second_moments(at, standardised=False)
 
     def correlation(self, at: Any = None) -> pd.DataFrame:
-        """The same for its correlation matrix."""
+        """The same for its correlation matrix.
+
+        >>> system.correlation()["rate"].unstack()
+        """
         return self._second_moments(at, standardised=True)
 
     def impulse_responses(
-        self, steps: int = 20, at: Any = None, interval: float = 0.95
+        self, steps: int = 20, at: Any = None, *, interval: float = 0.95
     ) -> pd.DataFrame:
         """The `median`, `lower` and `upper` response to a shock of one standard deviation.
 
         Shocks are identified by the order of the series, and the coefficients stay as they are at
         the time `at`, by default the last. Rows are the steps from 0; columns have the levels
         shock, response and statistic.
+
+        >>> system.impulse_responses(8)["rate"]["inflation"]
         """
         if not (isinstance(steps, int | np.integer) and steps >= 0):
             raise ValueError(f"steps must be a whole number from 0 up, not {steps!r}.")
@@ -121,6 +133,8 @@ class SystemResult:
         """`Result.scores` of the joint density: the sum over the equations, where all are seen.
 
         Each equation's score is given the past and the earlier series at the same time.
+
+        >>> system.scores(2)["score"].sum()
         """
         each = [result.scores(times, **options) for result in self.equations.values()]
         table = pd.concat(each, axis=1, join="inner")
@@ -140,6 +154,8 @@ class SystemResult:
 
         Coefficients and volatilities go on changing. Gaps in the last rows are drawn given the
         past and the series to their left.
+
+        >>> system.forecast(4)["inflation"]
         """
         tails(interval)
         rng = np.random.default_rng(seed)
@@ -151,7 +167,10 @@ class SystemResult:
         return pd.concat(each, axis=1)
 
     def save(self, path: str | os.PathLike) -> None:
-        """As `Result.save`."""
+        """As `Result.save`.
+
+        >>> system.save("system.nc")
+        """
         self._save(self, path)
 
     def _sections(self) -> list[Section]:
@@ -168,7 +187,10 @@ class SystemResult:
         return found
 
     def summary(self) -> str:
-        """How many coefficients of each equation vary, are constant and are zero; any warnings."""
+        """How many coefficients of each equation vary, are constant and are zero; any warnings.
+
+        >>> text = system.summary()
+        """
         return as_text(self._sections())
 
     def __repr__(self) -> str:

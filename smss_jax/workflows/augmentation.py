@@ -73,7 +73,7 @@ def data_augmentation(
         seed: The same seed gives the same result.
         progress_bar: Show progress on standard error.
 
-    >>> smss.data_augmentation(model, y).hpd("trend", state="slope")
+    >>> smss.data_augmentation(level, y).hpd("level")
     """
     sizes, rng, call = _sizes(schedule), np.random.default_rng(seed), Call(model, args, kwargs)
     with jax.enable_x64(True):

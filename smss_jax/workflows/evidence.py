@@ -37,7 +37,7 @@ def evidence(
         seed: The same seed gives the same estimate.
         progress_bar: Show progress on standard error.
 
-    >>> smss.evidence(model, y, training=5).log_evidence
+    >>> smss.evidence(level, y, training=5).log_evidence
     """
     options: dict[str, Any] = {
         "training": training,
@@ -52,6 +52,12 @@ def evidence(
     with jax.enable_x64(True):
         reading = read(call := Call(model, args, kwargs))
     return estimate_evidence(reading, call, **options)
+
+
+def _title(slab: float | Fractional | None) -> str:
+    if isinstance(slab, Fractional):
+        return f"b = {slab.fraction:g}"
+    return "default" if slab is None else f"B0 = {slab:g}"
 
 
 def sensitivity(
@@ -71,15 +77,7 @@ def sensitivity(
     slabs = list(slabs) if isinstance(slabs, Iterable) else []
     if not slabs or "slab" in options:
         raise ValueError("Give the priors to compare as a list, such as slabs=[None, 1, 100].")
-    rows, names = [], []
-    for slab in map(check_slab, slabs):
-        names.append(
-            "default"
-            if slab is None
-            else f"b = {slab.fraction:g}"
-            if isinstance(slab, Fractional)
-            else f"B0 = {slab:g}"
-        )
+    rows, names = [], [_title(check_slab(slab)) for slab in slabs]
     for slab in slabs:
         inclusion = search(y, slab=slab, **options).inclusion
         rows.append({**inclusion["probability"], "mcse": inclusion["mcse"].max()})

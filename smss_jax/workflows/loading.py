@@ -88,6 +88,7 @@ def load(
     A result of `smss.fit` summarises and plots as it is. To forecast or refit, pass its `model`
     again. The file holds the model's arguments, unless saving warned that it could not.
 
+    >>> result.save("sales.nc")
     >>> smss.load("sales.nc").forecast(12)
     """
     model = kwargs.pop("model", None) if model is None else model

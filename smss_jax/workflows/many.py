@@ -109,7 +109,7 @@ def search_many(
         client: A `distributed.Client`, whose workers then do the work.
         arguments: Those of `search`, for all series.
 
-    >>> table = smss.search_many(sales, steps=12, log=True, checkpoint="sales.jsonl")
+    >>> table = smss.search_many(shops, steps=12, log=True, checkpoint="sales.jsonl")
     >>> table.query("kind == 'forecast'").pivot(index="time", columns="series", values="median")
     """
     panel, by_series, devices = read_panel(series), by_series or {}, accelerators()

@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
             notebook it is `sys.last_value.result`. From `search_many` it is the table so far.
 
     >>> try:
-    ...     result = smss.search(y, num_samples=1_000_000)
+    ...     result = smss.search(y, num_samples=20_000)
     ... except smss.Interrupted as stop:
     ...     result = stop.result
     """

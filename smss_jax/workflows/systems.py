@@ -177,6 +177,6 @@ def cholesky_sv(
     Each series is a `tvp` with volatility on the series to its left, with no intercept (equation
     27). The arguments are those of `tvp_var`.
 
-    >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="2008-10-10")
+    >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="1974-01")
     """
     return _system({**locals(), "lags": 0, "volatility": True})

@@ -47,7 +47,7 @@ def test_ground_water_by_both_estimators(mixture):
 
 
 def test_ground_water_variances(mixture):
-    table = mixture.summary()
+    table = mixture.variances()
     assert list(table.index) == ["trend[level]", "trend[slope]", "sigma"]
     # Four errors of a mean of 10,000 components, and the reference's own.
     np.testing.assert_allclose(table["log_mean"], LOG_MEANS, atol=4 * 0.028 + 0.02)
@@ -80,7 +80,10 @@ def test_the_mixture_is_a_density_that_its_draws_follow(mixture):
 
 
 def test_hpd_regions_hold_their_probability_and_are_level_sets(mixture):
-    normals, regions = mixture.smoothed("trend", "slope"), mixture.hpd("trend", "slope", 0.9)
+    normals, regions = (
+        mixture.smoothed("trend", "slope"),
+        mixture.hpd("trend", "slope", interval=0.9),
+    )
     for year in (1967, 1977, 1988):
         ends = regions.loc[[year], ["lower", "upper"]].to_numpy()[..., None]
         means, sds = (normals[each].loc[year].to_numpy() for each in ("mean", "sd"))

@@ -346,11 +346,11 @@ def test_a_mixture_posterior():
 
     posterior = smss.data_augmentation(model, nile(), progress_bar=False)
     assert_band(
-        plots.hpd(posterior, "level", interval=0.8).axes[0], posterior.hpd("level", None, 0.8)
+        plots.hpd(posterior, "level", interval=0.8).axes[0], posterior.hpd("level", interval=0.8)
     )
     for name, ax in panels(plots.variances(posterior)).items():
         x, density = ax.lines[0].get_data()
-        mean, sd = posterior.summary().loc[name, ["log_mean", "log_sd"]]
+        mean, sd = posterior.variances().loc[name, ["log_mean", "log_sd"]]
         # The panel leaves out at most a thousandth of each tail.
         assert np.trapezoid(density, x) == pytest.approx(1, abs=0.003)
         assert np.trapezoid(x * density, x) / np.trapezoid(density, x) == pytest.approx(

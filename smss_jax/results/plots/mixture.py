@@ -69,7 +69,7 @@ def hpd(
     >>> smss.plots.hpd(smss.data_augmentation(model, y), "level")
     """
     require(posterior, MixturePosterior, _WANTED)
-    table = posterior.hpd(component, state, interval)
+    table = posterior.hpd(component, state, interval=interval)
     means = table["mean"][~table.index.duplicated()]
     figure, (ax,) = grid(1, stacked=1)
     x = times(means.index)
