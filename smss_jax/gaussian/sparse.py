@@ -82,7 +82,7 @@ class Sparse:
             if stop - first == 1:
                 while spans[row + count : row + count + 1] == ((first + count, stop + count),):
                     count += 1
-                weights = jnp.diagonal(values[row : row + count, first : first + count])
+                weights = values[row + np.arange(count), first + np.arange(count)]
                 blocks.append(weights[:, None] * matrix[first : first + count])
             else:
                 blocks.append(dot(values[row, first:stop], matrix[first:stop])[None])

@@ -97,6 +97,7 @@ def test_an_associative_sweep_has_no_loop_over_time():
     assert longest(True) < 39 <= longest(False)
 
 
+@pytest.mark.slow
 def test_large_constants_and_many_chains_compile():
     options = {"num_chains": 8, "chain_method": "vectorized", "progress_bar": False}
     mcmc = MCMC(smss.SMSS(large), num_warmup=1, num_samples=2, **options)

@@ -132,7 +132,7 @@ def own_sites(y=None):
     [
         (structural, True),
         (structural, False),
-        (heavy_tailed, True),
+        pytest.param(heavy_tailed, True, marks=pytest.mark.slow),
         pytest.param(heavy_tailed, False, marks=pytest.mark.slow),
         *(
             pytest.param(model, collapsed, marks=pytest.mark.slow)
@@ -167,6 +167,7 @@ def test_own_sites_by_nuts():
     check(own_sites, smss.SMSS(own_sites), chains=8000)
 
 
+@pytest.mark.slow
 def test_single_moves_and_textbook_smoother():
     steps = [
         kernels.NoiseHierarchy,

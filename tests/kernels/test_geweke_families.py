@@ -90,7 +90,7 @@ def multinomial(y=None):
         pytest.param(binomial, COUNTS, 5000, marks=pytest.mark.slow),
         pytest.param(probit, COUNTS, 20_000, marks=pytest.mark.slow),
         pytest.param(student_t, X[:, 5], 20_000, marks=pytest.mark.slow),
-        (categorical, np.arange(N) % 4, 10_000),
+        pytest.param(categorical, np.arange(N) % 4, 10_000, marks=pytest.mark.slow),
         pytest.param(multinomial, np.tile([1, 2, 3], (N, 1)), 10_000, marks=pytest.mark.slow),
     ],
     ids=lambda each: getattr(each, "__name__", ""),

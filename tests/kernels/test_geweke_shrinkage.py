@@ -77,7 +77,7 @@ def volatile_level(y=None):
     ("model", "collapsed"),
     [
         pytest.param(double_gamma, True, marks=pytest.mark.slow),
-        (double_gamma, False),
+        pytest.param(double_gamma, False, marks=pytest.mark.slow),
         (volatility_alone, True),
         pytest.param(triple_gamma, True, marks=pytest.mark.slow),
         pytest.param(triple_gamma, False, marks=pytest.mark.slow),

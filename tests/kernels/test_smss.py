@@ -90,6 +90,7 @@ def test_kernel_pickles_after_a_run(coal):
     assert pickle.loads(pickle.dumps(coal.sampler)).model is coal_model
 
 
+@pytest.mark.slow
 def test_chain_methods_agree_and_thin():
     runs = [
         sample(smss.SMSS(local_level), GAPPY, num_chains=2, thinning=3, chain_method=method)
@@ -170,6 +171,7 @@ def test_nuts_agrees_where_there_are_no_indicators():
     assert_same_means(ours, nuts, names)
 
 
+@pytest.mark.slow
 def test_a_gibbs_of_the_users_own_matches_the_conjugate_answer():
     x = np.random.default_rng(2).normal(size=N)
 

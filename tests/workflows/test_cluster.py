@@ -34,6 +34,7 @@ def client(tmp_path_factory):
         yield connected
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_and_repeats_nothing(client, tmp_path):
     panel = dict(enumerate(np.random.default_rng(0).normal(size=(16, 14)).cumsum(1)))
     path, workers, finished = tmp_path / "job.jsonl", client.run(os.getpid), []

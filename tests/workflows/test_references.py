@@ -33,7 +33,9 @@ def test_reference_check_sees_a_wrong_slab():
     ("series", "reference", "sigma"),
     [
         (lambda: COAL, references.UK_COAL_DEFAULT, 0.119),
-        (air_passengers, references.AIR_PASSENGERS_DEFAULT, 0.014),
+        pytest.param(
+            air_passengers, references.AIR_PASSENGERS_DEFAULT, 0.014, marks=pytest.mark.slow
+        ),
     ],
     ids=["coal", "air"],
 )

@@ -86,7 +86,11 @@ def test_held_indicators():
     assert list(result.inclusion.probability[["slope_varies", "seasonal_varies"]]) == [0, 1]
 
 
-@pytest.mark.parametrize("prior", ["beta_binomial", 0.2, {"slope_varies": 0.1}], ids=str)
+@pytest.mark.parametrize(
+    "prior",
+    [pytest.param("beta_binomial", marks=pytest.mark.slow), 0.2, {"slope_varies": 0.1}],
+    ids=str,
+)
 def test_priors_over_models_reweight_the_reference(prior):
     bits = np.array([list(map(int, key)) for key in references.UK_COAL_DEFAULT])
     if prior == "beta_binomial":
@@ -141,6 +145,7 @@ def test_forty_regressors():
     assert present[5:].mean() < 0.25
 
 
+@pytest.mark.slow
 def test_unknown_cycle_and_damping_are_recovered():
     rng, state, cycle = np.random.default_rng(0), 0j, []
     for _ in range(200):
@@ -166,6 +171,7 @@ def test_unknown_autoregression_with_gaps(collapsed):
     assert result.dic().effective_parameters.notna().all()
 
 
+@pytest.mark.slow
 def test_calendar_effects_are_found_and_adjusted_for():
     y = air_passengers()
     result = smss.search(
@@ -179,6 +185,7 @@ def test_calendar_effects_are_found_and_adjusted_for():
     np.testing.assert_allclose(result.seasonally_adjusted()["mean"], expected)
 
 
+@pytest.mark.slow
 def test_weekly_and_yearly_periods_together():
     time = np.arange(1, 801)
     truth = np.sin(2 * np.pi * time / 365.25) + np.array([0, 1, 0, -2, 0, 1, 0])[time % 7]

@@ -57,6 +57,7 @@ def test_huge_counts_that_wander():
 
 
 @pytest.mark.parametrize("trials", [1, 3e9])
+@pytest.mark.slow
 def test_a_constant_probability_has_a_beta_posterior(trials):
     y = with_gaps(np.random.default_rng(0).binomial(int(trials), 0.7, N))
     options = QUICK | {"num_samples": 2000}
@@ -64,6 +65,7 @@ def test_a_constant_probability_has_a_beta_posterior(trials):
     assert_matches(result.fitted(), stats.beta(y.sum(), y.count() * trials - y.sum()))
 
 
+@pytest.mark.slow
 def test_constant_shares_have_a_dirichlet_posterior():
     counts = np.random.default_rng(0).multinomial(20, [0.2, 0.5, 0.3], N)
     y = with_gaps(counts).set_axis(["a", "b", "<c>"], axis=1)
@@ -74,6 +76,7 @@ def test_constant_shares_have_a_dirichlet_posterior():
     assert list(result.idata.observed_data["category"]) == list(y)
 
 
+@pytest.mark.slow
 def test_categories_find_the_one_that_shifts():
     rng, after = np.random.default_rng(0), np.arange(N) >= 30
     chances = softmax(np.c_[np.zeros(N), 6 * after - 3, np.zeros(N)], axis=1)

@@ -154,6 +154,7 @@ def test_volatility_in_a_search():
     assert np.corrcoef(found.components()["volatility"]["mean"], SDS)[0, 1] > 0.85
 
 
+@pytest.mark.slow
 def test_cholesky_sv_follows_a_changing_correlation(compilations):
     table = pd.DataFrame(1e-2 * RETURNS, columns=["a", "b", "<c>"])
     table.iloc[7, 0], table.iloc[9, 0] = np.nan, 0

@@ -105,6 +105,7 @@ def test_dax_against_quadrature(dax_draws):
         assert errors(dax_draws.parameters[f"h_{name}"], mean, error) < 4
 
 
+@pytest.mark.slow
 def test_dax_against_stochvol(dax_draws):
     """With `correct_model_misspecification`, 120,000 draws; errors scaled from a run without it.
 
