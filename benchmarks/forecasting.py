@@ -27,13 +27,12 @@ def cell(scores):
 
 def accuracy():
     scores = {}
-    for method in ("AutoETS", "AutoTheta", "setting", "default"):
+    for method in ("default", "setting", "AutoETS", "AutoTheta"):
         own = {name: each["scores"] for name, each in run(method, given.every, GROUPS).items()}
         scores[method] = own | {"All": np.concatenate(list(own.values()))}
-        print(method, {name: cell(each) for name, each in scores[method].items()}, flush=True)
     rows = [
         {"Series": name, "Count": len(own)}
-        | {k: cell(v[name]) for k, v in reversed(scores.items())}
+        | {method: cell(each[name]) for method, each in scores.items()}
         for name, own in scores["default"].items()
     ]
     print(common.markdown(rows))

@@ -192,7 +192,7 @@ def test_flags_become_the_arguments_of_search(run, table, calls):
     words = (
         "--column a/b --log --period 4 12 --seasonal harmonics --trading-days single --holidays "
         "easter US --interventions law=1962-04 strike=1963-01,pulse --slab 10 --damping "
-        "--slope-width 0.5 --family student-t --volatility --seed 7 --quiet"
+        "--slope-width 0.5 --family student-t --volatility --seed 7 --quiet --keep slope"
     )
     assert run("search", table, *words.split()).code == 0
     (call,) = calls
@@ -208,6 +208,7 @@ def test_flags_become_the_arguments_of_search(run, table, calls):
         "seasonal": "harmonics",
         "trading_days": "single",
         "holidays": ["easter", "US"],
+        "keep": ["slope"],
         "slab": 10,
         "damping": True,
         "slope_width": 0.5,

@@ -103,6 +103,7 @@ SEARCH = {
     "trading_days": _flag("single", "six regressors, or a single one", nargs="?", const=True),
     "holidays": _flag("NAME", "easter, labor_day or countries such as US", **_SEVERAL),
     "interventions": _flag("NAME=DATE", "level shifts; or add ,pulse or ,slope", **_SEVERAL),
+    "keep": _flag("NAME", "components that are always in, such as slope", **_SEVERAL),
     "slab": _flag("B0", "use the papers' priors with this slab variance", type=_POSITIVE),
     "damping": _flag(
         "D",

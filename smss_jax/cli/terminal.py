@@ -16,6 +16,7 @@ _PYTHON_WORDS = {
     r"\b(log|volatility)=True\b": r"--\1",
     r"^(log|volatility) is True or False, and needs": r"--\1 needs",
     r"^(exposure|trials|slab|seed) (?=does not apply|must be)": r"--\1 ",
+    r"^keep (?=names)": "--keep ",
     r"\bperiod=None\b": "--period none",
     r"\bGive a period\b": "Give --period",
     r"\bpass its values alone\b": "give --date none",
