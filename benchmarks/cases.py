@@ -32,6 +32,8 @@ class Peer(NamedTuple):
     in_r: bool = False
     exact: bool = True
     """Whether it claims the same posterior."""
+    ordered: bool = True
+    """Whether its draws come in the chain's order. If not, their effective size is unknown."""
 
 
 class Case(NamedTuple):
@@ -76,7 +78,7 @@ def nuts(sample, y, *goals):
     return Peer("NumPyro NUTS", run, *goals)
 
 
-def in_r(name, script, table, sweeps, *goals, exact=True):
+def in_r(name, script, table, sweeps, *goals, **traits):
     def run(seed):
         if not shutil.which("Rscript"):
             return None
@@ -93,7 +95,7 @@ def in_r(name, script, table, sweeps, *goals, exact=True):
         timing = common.timing(float(done.stdout.split()[-1]), 0, found)
         return timing._replace(sweeps=sweeps + warmup, draws=sweeps)
 
-    return Peer(name, run, *goals, in_r=True, exact=exact)
+    return Peer(name, run, *goals, in_r=True, **traits)
 
 
 def gas_model(y):
@@ -137,7 +139,7 @@ def dax():
     table = pd.DataFrame({"y": (y := y - y.mean())})
     peers = [
         in_r("stochvol", "stochvol", table, 25_000, 3, 10, exact=False),
-        in_r("stochvol, corrected", "stochvol_corrected", table, 25_000),
+        in_r("stochvol, corrected", "stochvol_corrected", table, 25_000, ordered=False),
     ]
     return Case("DAX volatility", partial(smss.fit, returns, y), sites(*VOLATILITY), 1500, peers)
 

@@ -90,6 +90,7 @@ def growth():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:] or ["cores", "growth"]:
-        measure(**json.loads(part)) if part[0] == "{" else {"cores": cores, "growth": growth}[
-            part
-        ]()
+        if part.startswith("{"):
+            measure(**json.loads(part))
+        else:
+            {"cores": cores, "growth": growth}[part]()

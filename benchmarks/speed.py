@@ -82,19 +82,23 @@ def row(record):
         return " / ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in found)
 
     peer = record["peer"]
+    speeds = {
+        "Inefficiency, ours / peer": medians(lambda run: run.draws / run.effective),
+        "Effective draws/s": medians(lambda run: run.rate),
+        "Ratio (range)": "**{:,.0f}** ({:,.0f} to {:,.0f})".format(*record["ratios"]),
+    }
     return {
         "Case": record["case"],
         "Peer": peer.name,
         "Python": record["python"],
-        "Inefficiency, ours / peer": medians(lambda run: run.draws / run.effective),
-        "Effective draws/s": medians(lambda run: run.rate),
-        "Ratio (range)": "**{:,.0f}** ({:,.0f} to {:,.0f})".format(*record["ratios"]),
+        **(speeds if peer.ordered else dict.fromkeys(speeds, "")),
         "Target, aim": f"{peer.target}, {peer.aim}" if peer.target else "",
         "Gap": f"{record['gap']:.1f}" + "*" * int(record["effective"] < FEWEST_EFFECTIVE),
     }
 
 
 def draw(records):
+    records = [each for each in records if each["peer"].ordered]
     labels = [f"{each['case']}\nagainst {each['peer'].name}" for each in records]
     rows, pythons = list(dict.fromkeys(labels)), sorted({each["python"] for each in records})
     figure = Figure((8, 1 + 0.5 * len(rows)), layout="constrained")
