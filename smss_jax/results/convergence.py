@@ -47,8 +47,10 @@ def _named(found: dict[str, float], digits: int) -> str:
 def convergence_warnings(draws: Draws) -> list[str]:
     """What is wrong with the run, if anything."""
     signed = {component.scale for component in draws.components}
+    # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
+    idle = tuple(f"{name}_" for name, own in draws.regressions.items() if not own.used.any())
     disagreeing, slow = {}, {}
-    for site in draws.parameters:
+    for site in (each for each in draws.parameters if not each.startswith(idle)):
         for name, values in draws.columns(site).items():
             effective, r_hat = diagnose(np.abs(values) if site in signed else values)
             commonest = max(np.mean(values == 0), np.mean(values == 1))

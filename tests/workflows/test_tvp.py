@@ -1,5 +1,7 @@
 """Time-varying regressions and systems of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -8,7 +10,7 @@ import pytest
 from series import QUICK
 
 import smss_jax as smss
-from smss_jax.results.convergence import diagnose
+from smss_jax.results.convergence import convergence_warnings, diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 
@@ -169,6 +171,10 @@ def test_cholesky_sv_follows_a_changing_correlation(compilations):
     assert "Note on a: 1 values are exactly zero" in system.summary()
     assert "Note on b: 1 values are left out" in system.summary()
     assert system.equations["b"].idata.posterior["beta_states"].shape[-1] == 1
+    for name, matters in {"a": False, "b": True}.items():
+        draws = system.equations[name]._draws
+        stuck = {"beta_initial_shrinkage": np.arange(2.0).repeat(50).reshape(2, 50)}
+        assert bool(convergence_warnings(replace(draws, parameters=stuck))) == matters
 
 
 @pytest.mark.slow
