@@ -69,8 +69,11 @@ def jump(uniform: Array, chain: Chain, problem: Problem, residuals: Residuals) -
     learnt = np.array([place_of(layout, key) is not None for key in PAIR], float)
     scores = fits + total(residuals.log_likelihood(h) - expansion.at(h), 1)
     scores -= dot(jnp.asarray(learnt), tuning.log_densities(options))
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+    # Huge weights can round a variance to zero or below. No move starts or ends at such a law.
+    sound = (sds > 0).all(0) & ~jnp.isnan(scores)
+    scores = jnp.where(sound & sound[0], scores, -jnp.inf)
     index = categorical(uniform[0, 0, 0], jnp.exp(scores - log_total_exp(scores)))
     for key, free in zip(PAIR, options[index], strict=True):
         chain = with_free(chain, layout, key, free)
-    return chain._replace(volatility=chain.volatility._replace(path=paths[index]))
+    path = jnp.where(index == 0, path, paths[index])
+    return chain._replace(volatility=chain.volatility._replace(path=path))

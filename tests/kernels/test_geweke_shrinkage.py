@@ -1,11 +1,12 @@
 """Joint-distribution tests of shrinkage priors and of stochastic volatility."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import LARGEST_Z, SEEN, N, X, check, geweke
+from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax.kernels import interweave
@@ -88,7 +89,19 @@ def volatile_level(y=None):
     ],
 )
 def test_sweep(model, collapsed):
-    check(model, smss.SMSS(model, collapsed=collapsed))
+    chains = MANY if model is triple_gamma else 10_000
+    check(model, smss.SMSS(model, collapsed=collapsed), chains=chains)
+
+
+@pytest.mark.slow
+def test_a_volatility_far_from_its_approximation_stays_finite():
+    """Weights near 1e18 leave the filter's variances to rounding."""
+    kernel, keys = smss.SMSS(volatility_alone), jax.random.split(jax.random.key(0), 200)
+    state = kernel.init(keys, 0, None, (X[:, 5],), {})
+    sweep = jax.jit(jax.vmap(lambda state: kernel.sample(state, (1e9 * X[:, 5],), {})))
+    for _ in range(5):
+        state = sweep(state)
+        assert all(np.isfinite(each).all() for each in state.z.values())
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def test_a_wrong_conditional_fails(name, monkeypatch):
     right = kind.update.fget
     monkeypatch.setattr(kind, "update", property(lambda s: lambda *args: fault(right(s), *args)))
     data = families.COUNTS if model is families.poisson else X[:, 5]
-    chains = MANY if model is normal.structural else 10_000
+    chains = MANY if model in (normal.structural, shrunken.triple_gamma) else 10_000
     scores, _ = geweke(model, smss.SMSS(model, collapsed=collapsed), chains=chains, data=data)
     assert max(scores.values()) > LARGEST_Z
 
