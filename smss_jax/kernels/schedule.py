@@ -117,7 +117,11 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     # Auxiliary variables that were drawn without a path only let it in if it is small.
     if layout.family.corrected and len(ring):
         moves, kinds = [*moves, *[(1, nothing, False)] * 2], [*kinds, "small", "small"]
-    if (layout.per_column("kind")[layout.num_initial + ring] == "shrunk").any():
+    priors = set(layout.per_column("kind")[layout.num_initial + ring])
+    # Until warm-up has found a narrow inverse gamma, it blocks the indicators that move with it.
+    if "inverse_gamma" in priors and priors & {"normal", "student"}:
+        moves, kinds = moves + [(1, nothing, False)] * len(ring), kinds + ["plain"] * len(ring)
+    if "shrunk" in priors:
         moves, kinds = moves + [(1, nothing, False)] * len(ring), kinds + ["prior"] * len(ring)
     return Schedule(ring, *map(np.array, (*zip(*moves, strict=True), kinds)), rivals)  # type: ignore[call-arg, arg-type]
 

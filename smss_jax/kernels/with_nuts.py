@@ -73,6 +73,10 @@ class WithNUTS:
         self.gibbs = Gibbs([(ours, None), (nuts, layout.foreign)])
         self.supports = {name: sites[name].fn.support for name in layout.foreign}
         self.components = set(reading.record.components)
+        parts = (
+            site for each in reading.record.components.values() for site in each.sites.values()
+        )
+        self.fixed = self.components | {s.name for s in (*sites.values(), *parts) if s.given}
 
     def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:
         ours, theirs = blocks.block_states
@@ -91,7 +95,7 @@ class WithNUTS:
 
         def one(key: Array, own: dict[str, Array], values: Mapping[str, Values]) -> Shared:
             key, init_key = jax.random.split(key)
-            params = {name: value for name, value in own.items() if name not in self.components}
+            params = {name: value for name, value in own.items() if name not in self.fixed}
             if given := [name for name in self.supports if name in values]:
                 if len(given) < len(self.supports):
                     raise ValueError(f"init_params needs all of {list(self.supports)} or none.")

@@ -190,6 +190,20 @@ def test_a_gibbs_of_the_users_own_matches_the_conjugate_answer():
     assert_same_means(sample(gibbs, Y + x, True, **options), exact, ["beta_initial", "sigma"])
 
 
+@pytest.mark.slow
+def test_known_and_conditioned_sites_go_with_sites_for_nuts():
+    def model(y):
+        mean = smss.level("level", N, initial=dist.Normal(0, 1), scale=0.3)
+        mean += smss.slope("slope", N, initial=None, scale=smss.SpikeSlab(0.1))
+        mean += np.cos(np.arange(N)) * numpyro.sample("own", dist.Normal(0, 1))
+        numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 1.0)), obs=y)
+
+    draws = sample(smss.SMSS(numpyro.handlers.condition(model, {"slope_varies": 1})), Y)
+    np.testing.assert_allclose(np.abs(draws["level_scale"]), 0.3)
+    assert np.all(draws["slope_scale"] != 0)
+    assert draws["own"].std() > 0.01
+
+
 def test_float32_warns_and_stays_finite():
     with jax.enable_x64(False), pytest.warns(UserWarning, match=r"numpyro.enable_x64\(\)"):
         draws = sample(smss.SMSS(local_level), jnp.asarray(GAPPY))
