@@ -62,7 +62,7 @@ class WithNUTS:
     """
 
     def __init__(self, kernel: Sweep, reading: Reading) -> None:
-        layout, sites = reading.layouts[0], reading.record.sites
+        layout, sites = reading.layouts[0], reading.record.all_sites
         if discrete := [name for name in layout.foreign if sites[name].fn.support.is_discrete]:
             raise ValueError(
                 f"The sites {discrete} are discrete, so NUTS cannot sample them. Condition on "
@@ -73,10 +73,7 @@ class WithNUTS:
         self.gibbs = Gibbs([(ours, None), (nuts, layout.foreign)])
         self.supports = {name: sites[name].fn.support for name in layout.foreign}
         self.components = set(reading.record.components)
-        parts = (
-            site for each in reading.record.components.values() for site in each.sites.values()
-        )
-        self.fixed = self.components | {s.name for s in (*sites.values(), *parts) if s.given}
+        self.fixed = self.components | {name for name, site in sites.items() if site.given}
 
     def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:
         ours, theirs = blocks.block_states

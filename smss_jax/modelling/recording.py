@@ -77,6 +77,12 @@ class Record:
     """The axes of those two kinds of site, where they are named."""
 
     @property
+    def all_sites(self) -> dict[str, Site]:
+        """Every sample site, those of the components included."""
+        parts = (site for each in self.components.values() for site in each.sites.values())
+        return self.sites | {site.name: site for site in parts}
+
+    @property
     def additive(self) -> list[str]:
         """The components of the predictor."""
         return [name for name, each in self.components.items() if not each.definition.volatility]

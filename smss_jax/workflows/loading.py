@@ -60,8 +60,7 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
 def _check_model(result: Result, source: Source) -> None:
     """A model that is passed in again must have the sites and the data of the draws."""
     reading, draws = source.reading, result._draws
-    sites = {**reading.record.sites}
-    sites |= {s.name: s for each in reading.record.components.values() for s in each.sites.values()}
+    sites = reading.record.all_sites
     saved = {
         name: values.shape[2:] for name, values in (draws.parameters | draws.states.values).items()
     }
