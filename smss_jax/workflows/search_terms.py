@@ -21,6 +21,10 @@ _SLOPE_WIDTH = 0.1
 _FORMS = {"trigonometric": "shared", "harmonics": "separate", "contrasts": "contrasts"}
 
 
+class TooShortForPeriod(ValueError):
+    """The series does not hold two full periods, which a seasonal pattern needs."""
+
+
 class Term(NamedTuple):
     """A component that waits for its priors."""
 
@@ -59,7 +63,7 @@ def _periods(series: Observed, period: Any, notes: list[str]) -> list[float]:
     else:
         periods = [] if period is None else check_periods("seasonal", period)
     if periods and n < 2 * min(periods):
-        raise ValueError(
+        raise TooShortForPeriod(
             f"y is too short for a period of {min(periods):g}: it has {n} values, and a seasonal "
             "pattern needs two full periods. Give more data, or period=None."
         )
