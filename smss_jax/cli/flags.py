@@ -25,6 +25,7 @@ _FAMILIES = [
     "categorical",
     "multinomial",
 ]
+_FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
 _TABLES = {
     "search": ["inclusion", "models", "effects", "components"],
     "tvp": ["verdicts", "coefficients", "components"],
@@ -80,6 +81,10 @@ READING = {
     "column": _flag("NAME", "the values; repeat it for a multinomial", action="append"),
     "date": _flag("NAME", "the dates, or none to take the rows in order"),
     "date_format": _flag("PATTERN", "such as '%%d/%%m/%%Y'; or excel, or unix"),
+    "time_zone": _flag("ZONE", "whose clock the times follow, such as Europe/Berlin"),
+    "frequency": _flag("NAME", "which rows to take, if several kinds mix", choices=_FREQUENCIES),
+    "weeks": _flag("RULE", "by which weeks are numbered", choices=["iso", "cdc"], type=_word),
+    "less_than": _flag("VALUE", "what a cell such as <1 counts as: a number, half or gap"),
     "sheet": _flag("NAME", "of a workbook; or its position from 1"),
     "encoding": _flag("NAME", "such as cp1252"),
     "separator": _flag("MARK", "one character, tab or space"),
