@@ -3,7 +3,17 @@ from pathlib import Path
 
 import smss_jax
 
-LAYERS = ["gaussian", "variates", "modelling", "kernels", "compare", "results", "workflows", "cli"]
+LAYERS = [
+    "gaussian",
+    "variates",
+    "calendars",
+    "modelling",
+    "kernels",
+    "compare",
+    "results",
+    "workflows",
+    "cli",
+]
 
 
 def imports(layer):

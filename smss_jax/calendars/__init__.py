@@ -1,0 +1,1 @@
+"""Time grids, local clocks, holidays and trading days."""
