@@ -2,7 +2,7 @@
 
 from smss_jax.workflows.files.dates import parse_date
 from smss_jax.workflows.files.format import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Format
-from smss_jax.workflows.files.table import Table, read_file
+from smss_jax.workflows.files.table import Table, read_file, read_groups
 
 __all__ = [
     "MAX_BYTES",
@@ -13,4 +13,5 @@ __all__ = [
     "Table",
     "parse_date",
     "read_file",
+    "read_groups",
 ]

@@ -18,6 +18,13 @@ class Stored(str):
     """A number that a workbook holds as a number, so that its point is a decimal point."""
 
 
+class Uncomputed(str):
+    """A formula of a workbook that no spreadsheet has worked out."""
+
+    reference: str
+    """Its cell, such as B12."""
+
+
 class Row(NamedTuple):
     number: int
     """From 1, as in an editor or a spreadsheet."""
@@ -42,6 +49,17 @@ class Column(NamedTuple):
         """The start of a message about one cell."""
         cell = shown(self.cells[position]) if self.cells[position] else "nothing"
         return f"Row {self.rows[position]} has {cell} in the column {shown(self.name)}"
+
+    def require_computed(self) -> None:
+        """Refuse a column that holds a formula without its result."""
+        if Uncomputed in set(map(type, self.cells)):
+            k, cell = next(
+                (k, cell) for k, cell in enumerate(self.cells) if isinstance(cell, Uncomputed)
+            )
+            raise ValueError(
+                f"{self.at(k)}, a formula without its result: cell {cell.reference} was never "
+                "computed. Open the file in a spreadsheet, recalculate it and save it again."
+            )
 
     def sample(self) -> list[str]:
         """Some cells that are not gaps."""
@@ -72,7 +90,8 @@ def listed(names: Iterable[str], most: int = 20) -> str:
     return ", ".join(map(shown, names[:most])) + rest
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A name without the differences of case and spacing that people overlook."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -81,8 +100,7 @@ def named(columns: Sequence[Column], name: str, flag: str = "") -> Column:
     found = [column for column in columns if column.name == name] or [
         column
         for column in columns
-        if _folded(name)
-        in map(_folded, (column.name, re.sub(r" \(column \d+\)$", "", column.name)))
+        if folded(name) in map(folded, (column.name, re.sub(r" \(column \d+\)$", "", column.name)))
     ]
     if len(found) == 1:
         return found[0]

@@ -1,7 +1,7 @@
 """A file as an index and columns, which are converted only when they are asked for."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
 
@@ -10,6 +10,7 @@ from smss_jax.workflows.files.delimited import read_rows
 from smss_jax.workflows.files.format import Format
 from smss_jax.workflows.files.layout import find_columns
 from smss_jax.workflows.files.numbers import is_number, is_numeric, marks_shown, read_numbers
+from smss_jax.workflows.files.selection import Key, rows_by, rows_where
 from smss_jax.workflows.files.source import decode, read_bytes
 from smss_jax.workflows.files.times import find_times
 from smss_jax.workflows.files.workbook import is_workbook, read_sheet
@@ -106,23 +107,60 @@ class Table:
         return None
 
 
-def read_file(
-    path: str | os.PathLike[str],
-    format: Format = Format(),  # noqa: B008
-    date: str | None = None,
-) -> Table:
-    """Read a table from a file, or from standard input if the path is "-".
-
-    `date` names the column of dates, and "none" takes the rows in their order. A fault in the
-    content or the flags is a ValueError, and a file that cannot be opened is an OSError.
-    """
+def _columns(
+    path: str | os.PathLike[str], format: Format, where: Mapping[str, str], notes: list[str]
+) -> tuple[list[Column], str | None]:
     data = read_bytes(os.fspath(path))
-    notes: list[str] = []
     if is_workbook(data):
         rows, separator = read_sheet(data, format, notes), None
     elif format.sheet is not None:
         raise ValueError("The file is not an Excel workbook, so it has no sheets. Drop --sheet.")
     else:
         rows, separator = read_rows(decode(data, format.encoding, notes), format)
-    index, columns = find_times(find_columns(rows, format, notes), date, format.date_format, notes)
+    columns = find_columns(rows, format, notes)
+    if where:
+        kept = rows_where(columns, where)
+        columns = [column.take(kept) for column in columns]
+    return columns, separator
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    format: Format = Format(),  # noqa: B008
+    date: str | None = None,
+    *,
+    where: Mapping[str, str] = {},
+) -> Table:
+    """Read a table from a file, or from standard input if the path is "-".
+
+    `date` names the column of dates, and "none" takes the rows in their order. `where` keeps the
+    rows that have these labels in these columns. A fault in the content or the flags is a
+    ValueError, and a file that cannot be opened is an OSError.
+    """
+    notes: list[str] = []
+    columns, separator = _columns(path, format, where, notes)
+    index, columns = find_times(columns, date, format.date_format, notes)
     return Table(index, columns, format.decimal, separator, notes)
+
+
+def read_groups(
+    path: str | os.PathLike[str],
+    format: Format = Format(),  # noqa: B008
+    date: str | None = None,
+    *,
+    by: Sequence[str],
+    where: Mapping[str, str] = {},
+) -> dict[Key, Table | ValueError]:
+    """Read a table for each label in the columns `by`, or the error in that group's dates."""
+    notes: list[str] = []
+    columns, separator = _columns(path, format, where, notes)
+    keys = [named(columns, name, "--by") for name in by]
+    tables: dict[Key, Table | ValueError] = {}
+    for key, rows in rows_by(keys, columns).items():
+        own, rest = list(notes), [each.take(rows) for each in columns if each not in keys]
+        try:
+            index, rest = find_times(rest, date, format.date_format, own)
+            tables[key] = Table(index, rest, format.decimal, separator, own)
+        except ValueError as error:
+            tables[key] = error
+    return tables
