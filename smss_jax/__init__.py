@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from smss_jax.modelling.structural import intervention, level, seasonal, slope
     from smss_jax.modelling.volatility import volatility
     from smss_jax.results import plots
+    from smss_jax.results.heavy_tails import DominatedMeanWarning
     from smss_jax.results.hindsight import Backtest, Impact
     from smss_jax.results.mixture import MixturePosterior
     from smss_jax.results.result import Result
@@ -38,6 +39,7 @@ __all__ = [
     "Backtest",
     "Comparison",
     "ConvergenceWarning",
+    "DominatedMeanWarning",
     "DoubleGamma",
     "Evidence",
     "Flat",
@@ -102,6 +104,7 @@ _MODULES = {
     "results.system": ("SystemResult",),
     "workflows.systems": ("cholesky_sv", "tvp_var"),
     "workflows.tvp": ("tvp",),
+    "results.heavy_tails": ("DominatedMeanWarning",),
     "results.hindsight": ("Backtest", "Impact"),
     "workflows.loading": ("load",),
     "workflows.source": ("Interrupted",),

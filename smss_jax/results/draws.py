@@ -45,6 +45,11 @@ class Observations(NamedTuple):
     def link(self) -> str:
         return self.family.link
 
+    @property
+    def exponentiated(self) -> bool:
+        """Whether the user's units are the exponential of the predictor, and so heavy-tailed."""
+        return self.logged or self.link == "log"
+
     def natural(self, values: Any) -> Any:
         """From the scale of `values` to the user's units."""
         with np.errstate(over="ignore"):

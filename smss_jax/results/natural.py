@@ -1,11 +1,12 @@
 """Results on the scale of the data: rates, probabilities, ratios and outliers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
+from smss_jax.results import heavy_tails
 from smss_jax.results.draws import CATEGORY, Draws
 
 INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -32,14 +33,71 @@ def tails(interval: float) -> list[float]:
     return [(1 - interval) / 2, (1 + interval) / 2]
 
 
-def bands(draws: Draws, values: np.ndarray, interval: float) -> pd.DataFrame:
-    """The `mean`, `lower` and `upper` of a path; under each category, if it has them."""
+def quantile_levels(quantiles: Sequence[float]) -> list[float]:
+    """Check the argument `quantiles`, and give it as a list."""
+    levels = np.atleast_1d(quantiles).tolist()
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"quantiles are probabilities such as [0.1, 0.5], not {quantiles}.")
+    return levels
+
+
+def bands(
+    draws: Draws, values: np.ndarray, interval: float, quantiles: Sequence[float] = ()
+) -> pd.DataFrame:
+    """The `mean`, `lower`, `upper` and `quantiles` of a path; under each category, if any."""
     if values.ndim == 4:
         labels = enumerate(draws.coords[CATEGORY])
-        return pd.concat({k: bands(draws, values[..., i], interval) for i, k in labels}, axis=1)
-    lower, upper = np.quantile(values, tails(interval), axis=(0, 1))
-    columns = {"mean": values.mean((0, 1)), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, draws.observed.values.index)
+        each = {k: bands(draws, values[..., i], interval, quantiles) for i, k in labels}
+        return pd.concat(each, axis=1)
+    levels = quantile_levels(quantiles)
+    figures = np.quantile(values, [*tails(interval), *levels], axis=(0, 1))
+    columns = dict(zip(["lower", "upper", *levels], figures, strict=True))
+    return pd.DataFrame({"mean": values.mean((0, 1)), **columns}, draws.observed.values.index)
+
+
+def cautions(
+    draws: Draws, values: np.ndarray, what: str, exposure: np.ndarray | float = 1.0
+) -> list[str]:
+    """The warning, if a few draws dominate the mean of a path in the series' units.
+
+    Times `exposure`, a path of rates is one of expected counts.
+    """
+    observed = draws.observed
+    if not observed.exponentiated:
+        return []
+    paths = np.concatenate(values)
+    where = heavy_tails.dominated(paths * exposure, counts=not observed.logged)
+    return _caution(draws, what, where, paths)
+
+
+def _caution(draws: Draws, what: str, where: np.ndarray, paths: np.ndarray) -> list[str]:
+    index, remedy = draws.observed.values.index, heavy_tails.ASK_FOR_QUANTILES
+    return heavy_tails.caution(what, where, paths.mean(0), paths, index, remedy)
+
+
+def components(draws: Draws) -> dict[str, np.ndarray]:
+    """Draws of each path of `Result.components`."""
+    signal, natural_units = draws.effects["signal"], draws.observed.natural
+    paths = {c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components}
+    if draws.volatility:
+        paths[draws.volatility] = draws.contributions.values[draws.volatility]
+    if signal.ndim == 3:
+        paths.setdefault("signal", natural_units(signal))
+    for index, category in enumerate(draws.coords.get(CATEGORY, ())):
+        paths.setdefault(f"{category}.signal", signal[..., index])
+    return paths
+
+
+def component_cautions(draws: Draws, paths: dict[str, np.ndarray]) -> list[str]:
+    """A warning for each factor, or volatility, whose mean a few draws dominate."""
+    found = []
+    for name, values in paths.items():
+        if draws.observed.logged or name == draws.volatility:
+            own = np.concatenate(values)
+            # A factor that is nearly always absent has the interval 1 to 1, and a mean beside it.
+            where = heavy_tails.dominated(own, least=0.0 if name == "signal" else 0.25)
+            found += _caution(draws, f"the component {name!r}", where, own)
+    return found
 
 
 def fitted(draws: Draws) -> np.ndarray:

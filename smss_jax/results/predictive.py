@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.modelling.families.base import Data
+from smss_jax.results import heavy_tails
 from smss_jax.results.draws import CATEGORY, Draws
-from smss_jax.results.natural import INVERSE_LINKS, tails
+from smss_jax.results.natural import INVERSE_LINKS, quantile_levels, tails
 
 _CAP = 0.9995
 """The exponential of a heavy-tailed variable has no mean, so draws are capped at this quantile."""
@@ -17,6 +18,11 @@ _CAP = 0.9995
 def capped_mean(values: np.ndarray) -> np.ndarray:
     """Along the first axis."""
     return np.minimum(values, np.quantile(values, _CAP, axis=0, method="lower")).mean(0)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The middle draw along the first axis, so that the median of counts is whole."""
+    return np.quantile(values, 0.5, axis=0, method="inverted_cdf")
 
 
 def spread(
@@ -30,9 +36,7 @@ def spread(
 
     Quantiles are draws, so those of counts are whole.
     """
-    levels = np.atleast_1d(quantiles).tolist()
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"quantiles are probabilities such as [0.1, 0.5], not {quantiles}.")
+    levels = quantile_levels(quantiles)
     figures = np.quantile(values, [*tails(interval), *levels], axis=0, method="inverted_cdf")
     columns = dict(zip(["lower", "upper", *levels], figures, strict=True))
     return pd.DataFrame({"mean": values.mean(0) if mean is None else mean, **columns}, index)
@@ -54,6 +58,12 @@ class Predictive(NamedTuple):
         with np.errstate(over="ignore"):
             return INVERSE_LINKS[self.draws.observed.link](self.eta)
 
+    def at(self, times: slice) -> "Predictive":
+        """The same draws at some of the times, without any states."""
+        size, shape = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.shape))
+        eta, size, shape = (each[:, :, times] for each in (self.eta, size, shape))
+        return Predictive(self.draws, self.index[times], eta, size, shape)
+
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """An observation for each draw and time, in the user's units."""
         observed, usable = self.draws.observed, np.isfinite(self.size * self.shape)
@@ -61,25 +71,39 @@ class Predictive(NamedTuple):
         values = observed.natural(observed.family.simulate(rng, self._means(), data))
         return values if usable.all() else np.where(usable.T, values.T, np.nan).T
 
+    def terms(self, paths: np.ndarray) -> np.ndarray:
+        """What an exponentiated mean averages: the simulated `paths` of logs, or else the rates."""
+        return paths if self.draws.observed.logged else np.concatenate(self._means())
+
+    def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
+        """The warning, if a few draws dominate the `mean` of simulated `paths` (draw, time)."""
+        observed = self.draws.observed
+        if not observed.exponentiated:
+            return []
+        where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
+        return heavy_tails.caution(what, where, mean, paths, self.index, remedy)
+
     def mean(self, values: np.ndarray) -> np.ndarray:
         """At each time. It uses the simulated `values` only where their expectation is unknown."""
         observed = self.draws.observed
-        if observed.logged or observed.link == "log":
-            return capped_mean(np.concatenate(values if observed.logged else self._means()))
+        if observed.exponentiated:
+            return capped_mean(self.terms(np.concatenate(values)))
         return (self._means() * (1 if observed.link == "identity" else self.size)).mean((0, 1))
 
     def table(
         self, rng: np.random.Generator, interval: float, quantiles: Sequence[float] = ()
-    ) -> pd.DataFrame:
-        """See `Result.forecast`."""
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The table of `Result.forecast`, and any warning of a dominated mean."""
         if self.eta.ndim == 4:
             shares = np.moveaxis(np.concatenate(self._means()), -1, 0)
             each = zip(self.draws.coords[CATEGORY], shares, strict=True)
-            return pd.concat(
-                {k: spread(v, self.index, interval, quantiles) for k, v in each}, axis=1
-            )
+            tables = {k: spread(v, self.index, interval, quantiles) for k, v in each}
+            return pd.concat(tables, axis=1), []
         values = self.simulate(rng)
-        return spread(np.concatenate(values), self.index, interval, quantiles, self.mean(values))
+        paths, mean = np.concatenate(values), self.mean(values)
+        table = spread(paths, self.index, interval, quantiles, mean)
+        remedy = "" if 0.5 in quantile_levels(quantiles) else heavy_tails.ASK_FOR_QUANTILES
+        return table, self.cautions(paths, mean, "the forecast", remedy)
 
     def paths(self, rng: np.random.Generator) -> pd.DataFrame:
         """Joint draws, a column for each; under each category, if they are counts of several."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.compare.evidence import Evidence
-from smss_jax.results import coefficients, hindsight, natural
+from smss_jax.results import coefficients, heavy_tails, hindsight, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
-from smss_jax.results.draws import CATEGORY, Draws
+from smss_jax.results.draws import Draws
 from smss_jax.results.hindsight import Backtest, Impact
 from smss_jax.results.inference_data import to_arviz
 from smss_jax.results.predictive import Predictive
@@ -113,7 +113,9 @@ class Result:
     def _warnings(self) -> list[str]:
         return convergence_warnings(self._draws)
 
-    def components(self, interval: float = 0.95) -> pd.DataFrame:
+    def components(
+        self, interval: float = 0.95, *, quantiles: Sequence[float] = ()
+    ) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of each component at each time, averaged over models.
 
         Columns have two levels, as in `result.components()["seasonal"]["mean"]`. "signal" is the
@@ -121,29 +123,32 @@ class Result:
         are on the scale of the link. After `log=True` they are factors whose product is the
         signal, with the level in the series' units.
 
+        Args:
+            interval: The probability between `lower` and `upper`.
+            quantiles: Further columns, such as `[0.5]` for the median.
+
         >>> result.components(0.8)["seasonal"]
         """
-        draws, signal = self._draws, self._draws.effects["signal"]
-        natural_units = draws.observed.natural
-        paths = {
-            c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components
-        }
-        if draws.volatility:
-            paths[draws.volatility] = draws.contributions.values[draws.volatility]
-        if signal.ndim == 3:
-            paths.setdefault("signal", natural_units(signal))
-        for index, category in enumerate(draws.coords.get(CATEGORY, ())):
-            paths.setdefault(f"{category}.signal", signal[..., index])
-        return pd.concat({k: natural.bands(draws, v, interval) for k, v in paths.items()}, axis=1)
+        draws, paths = self._draws, natural.components(self._draws)
+        tables = {k: natural.bands(draws, v, interval, quantiles) for k, v in paths.items()}
+        heavy_tails.warn(natural.component_cautions(draws, paths))
+        return pd.concat(tables, axis=1)
 
-    def fitted(self, interval: float = 0.95) -> pd.DataFrame:
+    def fitted(self, interval: float = 0.95, *, quantiles: Sequence[float] = ()) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of the series' mean, rate or probability at each time.
 
         A search gives rates for one unit of exposure. Categories are a first level of columns.
 
+        Args:
+            interval: The probability between `lower` and `upper`.
+            quantiles: Further columns, such as `[0.5]` for the median.
+
         >>> result.fitted()["mean"]
         """
-        return natural.bands(self._draws, natural.fitted(self._draws), interval)
+        draws, values = self._draws, natural.fitted(self._draws)
+        table = natural.bands(draws, values, interval, quantiles)
+        heavy_tails.warn(natural.cautions(draws, values, "the fit", draws.observed.exposure))
+        return table
 
     def effects(self, interval: float = 0.95, *, averaged: bool = False) -> pd.DataFrame:
         """The effect of each intervention, holiday and regressor, for one unit of it.
@@ -208,15 +213,24 @@ class Result:
         """
         return natural.outliers(self._draws, threshold, min_probability)
 
-    def seasonally_adjusted(self, interval: float = 0.95) -> pd.DataFrame:
+    def seasonally_adjusted(
+        self, interval: float = 0.95, *, quantiles: Sequence[float] = ()
+    ) -> pd.DataFrame:
         """The series less its seasonal, trading-day and holiday effects: `mean`, `lower`, `upper`.
 
         In a gap the signal stands in for the series. Counts are divided by the seasonal factor,
         and proportions give the probability without it.
 
+        Args:
+            interval: The probability between `lower` and `upper`.
+            quantiles: Further columns, such as `[0.5]` for the median.
+
         >>> result.seasonally_adjusted()["mean"]
         """
-        return natural.bands(self._draws, natural.seasonally_adjusted(self._draws), interval)
+        draws, values = self._draws, natural.seasonally_adjusted(self._draws)
+        table = natural.bands(draws, values, interval, quantiles)
+        heavy_tails.warn(natural.cautions(draws, values, "the adjusted series"))
+        return table
 
     def dic(self, min_draws: int = 100) -> pd.DataFrame:
         """`models` with each one's `dic` and `effective_parameters`; lower DIC is better.
@@ -318,7 +332,8 @@ class Result:
         """The `mean`, `lower` and `upper` of the next values, averaged over models.
 
         Dates and calendar effects are continued. Categories are a first level of columns, and
-        have their probabilities.
+        have their probabilities. With counts or logs a few extreme draws can dominate the mean;
+        a warning then says so, and the median is the figure to use.
 
         Args:
             regressors: Their future values. Columns are matched by name, and rows by date if they
@@ -336,7 +351,11 @@ class Result:
         natural.tails(interval)
         rng = np.random.default_rng(seed)
         ahead = self._source.project(self._draws, steps, future, rng)
-        return ahead.paths(rng) if draws else ahead.table(rng, interval, quantiles)
+        if draws:
+            return ahead.paths(rng)
+        table, cautions = ahead.table(rng, interval, quantiles)
+        heavy_tails.warn(cautions)
+        return table
 
     def backtest(
         self,

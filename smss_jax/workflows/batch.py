@@ -58,19 +58,15 @@ def _prepare(task: Task) -> tuple[Sampler, int, list[str]]:
 
 
 def _forecast_rows(found: Predictive, times: slice, task: Task) -> Rows:
-    eta = found.eta[:, :, times]
-    size, shape = (
-        np.broadcast_to(each, found.eta.shape[:3])[:, :, times]
-        for each in (found.size, found.shape)
-    )
-    ahead = Predictive(found.draws, pd.RangeIndex(1, task.steps + 1, name="step"), eta, size, shape)
-    table = ahead.table(np.random.default_rng(task.request.options.seed), task.interval, [0.5])
-    tables = {k: table[k] for k in table.columns.unique(0)} if eta.ndim == 4 else {"y": table}
+    ahead = found.at(times)._replace(index=pd.RangeIndex(1, task.steps + 1, name="step"))
+    rng = np.random.default_rng(task.request.options.seed)
+    table, cautions = ahead.table(rng, task.interval, [0.5])
+    tables = {k: table[k] for k in table.columns.unique(0)} if ahead.eta.ndim == 4 else {"y": table}
     return [
         {"kind": "forecast", "name": str(name), **row}
         for name, own in tables.items()
         for row in own.rename(columns={0.5: "median"}).reset_index().to_dict("records")
-    ]
+    ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
 def _rows(task: Task, sampler: Sampler, draws: Draws, length: int, said: list[str]) -> Rows:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from smss_jax.results import natural
 from smss_jax.results.draws import CATEGORY
-from smss_jax.results.natural import bands
 from smss_jax.results.plots.canvas import (
     BLUE,
     GREY,
@@ -22,7 +22,15 @@ from smss_jax.results.plots.canvas import (
     require,
     title,
 )
-from smss_jax.results.plots.timeline import band, per_unit, points, reference, time_axis, times
+from smss_jax.results.plots.timeline import (
+    band,
+    cut_off_tail,
+    per_unit,
+    points,
+    reference,
+    time_axis,
+    times,
+)
 from smss_jax.results.result import Result
 
 _SCALES = {"log": "log", "logit": "log odds", "probit": "probit", "softmax": "log odds"}
@@ -33,7 +41,8 @@ _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 def components(result: Result, names: Any = None, *, interval: float = 0.95) -> Figure:
     """The data with its fitted mean, rate or probability, and below it each component.
 
-    Counts are shown for one unit of exposure, and successes and categories as shares.
+    Counts are shown for one unit of exposure, and successes and categories as shares. The lines
+    are posterior means, or medians if a few draws dominate any of those.
 
     Args:
         names: The components to show. By default all, with their sum "trend" in place of "level"
@@ -42,35 +51,49 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
     >>> smss.plots.components(result, ["level", "slope"], interval=0.8)
     """
     require(result, Result, "a Result")
-    draws, table, fitted = result._draws, result.components(interval), result.fitted(interval)
-    observed, data, x = draws.observed, per_unit(draws), times(table.index)
-    own = [each.name for each in draws.components] + [draws.volatility] * bool(draws.volatility)
-    paths, sites, usual = {name: table[name] for name in own}, draws.contributions.values, list(own)
+    draws, observed = result._draws, result._draws.observed
+    index, data = observed.values.index, per_unit(draws)
+    x, every, fit = times(index), natural.components(draws), natural.fitted(draws)
+    own = [each.name for each in draws.components]
+    own += [draws.volatility] if draws.volatility else []
+    paths, sites, usual = {name: every[name] for name in own}, draws.contributions.values, list(own)
     for stem in ["", *(f"{category}." for category in draws.coords.get(CATEGORY, ()))]:
         level, slope, trend = (stem + part for part in ("level", "slope", "trend"))
         if level in own and slope in own and trend not in own:
-            paths[trend] = bands(draws, observed.natural(sites[level] + sites[slope]), interval)
+            paths[trend] = observed.natural(sites[level] + sites[slope])
             usual = [trend if name == level else name for name in usual if name != slope]
     paths = chosen(paths, usual if names is None else names, "components")
+    skewed = natural.component_cautions(draws, paths)
+    skewed += natural.cautions(draws, fit, "the fit", observed.exposure)
+    centre, fitted = 0.5 if skewed else "mean", natural.bands(draws, fit, interval, [0.5])
     figure, axes = grid(len(data) + len(paths), stacked=9, sharex=True)
     for ax, (name, values) in zip(axes, data.items(), strict=False):
-        mean, area = band(ax, x, fitted[name] if observed.link == "softmax" else fitted)
+        path = fitted[name] if observed.link == "softmax" else fitted
+        line, area = band(ax, x, path, centre=centre)
         dots = points(ax, x, values)
-        title(ax, name, "with " + _FITTED.get(observed.link, "fitted probability"))
+        cut = skewed and cut_off_tail(ax, path[0.5], path["lower"], path["upper"], values)
+        remark = "with " + _FITTED.get(observed.link, "fitted probability")
+        title(ax, name, f"{remark}; {cut}" if cut else remark)
     # A component that is all but absent must look flat, so no panel zooms in further than this.
     least = 0.1 * np.ptp(draws.effects["signal"].mean((0, 1)))
     neutral, *room = observed.natural(np.array([0, -least, least]))
-    for ax, (name, path) in zip(axes[len(data) :], paths.items(), strict=True):
-        band(ax, x, path)
+    for ax, (name, values) in zip(axes[len(data) :], paths.items(), strict=True):
+        path = natural.bands(draws, values, interval, [0.5])
+        band(ax, x, path, centre=centre)
         if path["lower"].min() <= neutral <= path["upper"].max():
             reference(ax, neutral)
             ax.update_datalim([(0, each) for each in room], updatex=False)
             ax.autoscale(axis="y")
         factor = observed.logged and name not in ("trend", "level")
         unit = "factor" if factor else _SCALES.get(observed.link, "")
-        title(ax, name, "noise's scale" if name == draws.volatility else unit)
-    time_axis(axes, table.index)
-    legend(figure, [("data", dots), ("posterior mean", mean), (percent(interval), area)])
+        unit = "noise's scale" if name == draws.volatility else unit
+        cut = ""
+        if skewed and observed.logged:
+            cut = cut_off_tail(ax, path[0.5], path["lower"], path["upper"])
+        title(ax, name, "; ".join(filter(None, [unit, cut])))
+    time_axis(axes, index)
+    middle = "posterior median" if skewed else "posterior mean"
+    legend(figure, [("data", dots), (middle, line), (percent(interval), area)])
     return figure
 
 

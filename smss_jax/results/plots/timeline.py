@@ -12,6 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from smss_jax.results.draws import CATEGORY, Draws
 from smss_jax.results.plots.canvas import BLUE, GREY, INK, LITERAL, short
 
+_FARTHEST = 4
+"""An interval is shown whole up to this many times the range of the rest of its panel."""
+
 
 def times(index: pd.Index) -> np.ndarray:
     """Dates or numbers for an index. Durations count in days, and other labels by position."""
@@ -63,11 +66,34 @@ def curve(ax: Axes, x: np.ndarray, values: Any, color: str = BLUE, width: float 
     )[0]
 
 
-def band(ax: Axes, x: np.ndarray, table: pd.DataFrame, color: str = BLUE) -> tuple[Any, Any]:
-    """The `mean` of a table, within its `lower` and `upper`."""
-    return curve(ax, x, table["mean"], color), shade(
-        ax, x, table["lower"], table["upper"], color=color
-    )
+def band(
+    ax: Axes, x: np.ndarray, table: pd.DataFrame, color: str = BLUE, centre: Hashable = "mean"
+) -> tuple[Any, Any]:
+    """The column `centre` of a table, within its `lower` and `upper`."""
+    line = curve(ax, x, table[centre], color)
+    return line, shade(ax, x, table["lower"], table["upper"], color=color)
+
+
+def cut_off_tail(ax: Axes, median: Any, lower: Any, upper: Any, data: Any = ()) -> str:
+    """Keep the long side of a skewed interval from flattening all else in a panel.
+
+    Returns a remark for the title, which is empty if the whole interval is shown.
+    """
+    median, lower, upper = (np.asarray(each, float) for each in (median, lower, upper))
+    # The short side counts in both directions, so a symmetric interval is never cut.
+    reach = np.minimum(median - lower, upper - median)
+    kept = np.concatenate([np.asarray(data, float), median - reach, median + reach])
+    kept = kept[np.isfinite(kept)]
+    span = np.ptp(kept) if len(kept) else 0
+    if not span:
+        return ""
+    low, high = min(np.nanmin(lower), kept.min()), max(np.nanmax(upper), kept.max())
+    below, above = kept.min() - low > _FARTHEST * span, high - kept.max() > _FARTHEST * span
+    if not (below or above):
+        return ""
+    low, high = kept.min() - span if below else low, kept.max() + span if above else high
+    ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+    return "interval cut off"
 
 
 def points(ax: Axes, x: np.ndarray, values: Any) -> Any:
