@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from smss_jax.modelling.volatility import volatility
     from smss_jax.results import plots
     from smss_jax.results.heavy_tails import DominatedMeanWarning
-    from smss_jax.results.hindsight import Backtest, Impact
+    from smss_jax.results.hindsight import Backtest
+    from smss_jax.results.impact import Impact
     from smss_jax.results.mixture import MixturePosterior
     from smss_jax.results.result import Result
     from smss_jax.results.system import SystemResult
@@ -105,7 +106,8 @@ _MODULES = {
     "workflows.systems": ("cholesky_sv", "tvp_var"),
     "workflows.tvp": ("tvp",),
     "results.heavy_tails": ("DominatedMeanWarning",),
-    "results.hindsight": ("Backtest", "Impact"),
+    "results.hindsight": ("Backtest",),
+    "results.impact": ("Impact",),
     "workflows.loading": ("load",),
     "workflows.source": ("Interrupted",),
     "workflows.many": ("search_many",),

@@ -1,4 +1,4 @@
-"""Forecasts from past origins against what happened: backtests, and the impact of events."""
+"""Forecasts from past origins against what happened."""
 
 import numbers
 from collections.abc import Iterable, Sequence
@@ -13,6 +13,8 @@ from smss_jax.results.draws import Draws
 from smss_jax.results.natural import tails
 from smss_jax.results.predictive import Predictive, spread
 from smss_jax.results.summary import Section, as_html, as_text
+
+_REMEDY = "it is a column of the backtest's `forecasts`"
 
 
 @dataclass(frozen=True)
@@ -30,42 +32,12 @@ class Backtest:
 
     forecasts: pd.DataFrame
     scores: pd.DataFrame
+    _warnings: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
         origins = self.forecasts.index.unique("origin")
-        return [Section(f"Mean scores by step, over {len(origins)} origins", self.scores)]
-
-    def __repr__(self) -> str:
-        return str(as_text(self._sections()))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())
-
-
-@dataclass(frozen=True)
-class Impact:
-    """What `Result.impact` finds. Gaps have no effect, and add nothing to the cumulative one.
-
-    Attributes:
-        table: From the event on, the `mean`, `lower` and `upper` of the "counterfactual", the
-            "pointwise" effect and the "cumulative" effect, beside the "observed" `value`.
-        totals: The same figures for the "average" and the "cumulative" effect, and for that as a
-            share of the counterfactual's total ("relative"; its `mean` is the ratio of the means).
-        probability: That the cumulative effect is positive.
-
-    >>> result.impact("1980-01").totals.loc["relative"]
-    """
-
-    table: pd.DataFrame
-    totals: pd.DataFrame
-    probability: float
-
-    def _sections(self) -> list[Section]:
-        first, last = self.table.index[[0, -1]].astype(str)
-        word = "raised" if self.probability > 0.5 else "lowered"
-        chance = max(self.probability, 1 - self.probability)
-        title = f"From {first} to {last}, the total was {word} with probability {chance:.3f}."
-        return [Section(title, self.totals)]
+        title = f"Mean scores by step, over {len(origins)} origins; errors are the median's"
+        return [Section(title, self.scores), *(Section(f"Warning: {w}") for w in self._warnings)]
 
     def __repr__(self) -> str:
         return str(as_text(self._sections()))
@@ -80,7 +52,8 @@ def check_steps(steps: int) -> None:
         raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}.")
 
 
-def _check(draws: Draws, places: Sequence[int], interval: float) -> None:
+def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> None:
+    """Refuse forecasts from these positions if no number can be set against them."""
     tails(interval)
     if draws.observed.link == "softmax":
         raise ValueError(
@@ -104,23 +77,11 @@ def origins(draws: Draws, steps: int, given: Any, interval: float) -> list[int]:
         places = list(range(stop - int(given), stop))
     else:
         places = places_of(given, index).tolist()
-    _check(draws, places, interval)
+    check_comparable(draws, places, interval)
     return places
 
 
-def event(draws: Draws, at: Any, place: int | None, interval: float) -> int:
-    """The position of an event, which a component's name may have given already."""
-    if place is None:
-        if np.ndim(at):
-            raise TypeError(f"at must be one time, or the name of an intervention, not {at!r}.")
-        place = int(places_of(at, draws.observed.values.index)[0])
-    if not place:
-        raise ValueError(f"{at!r} acts from the first value on, so there is no time before it.")
-    _check(draws, [place], interval)
-    return place
-
-
-def _against(draws: Draws, past: Predictive, times: slice, interval: float) -> tuple:
+def compare(draws: Draws, past: Predictive, times: slice, interval: float) -> tuple:
     """The values, draws of them with the axes (draw, time), and the table of those."""
     values = past.simulate(np.random.default_rng(0))
     paths, mean = np.concatenate(values)[:, times], past.mean(values)[times]
@@ -138,9 +99,12 @@ def backtest(
     draws: Draws, places: Sequence[int], found: Iterable[Predictive], steps: int, interval: float
 ) -> Backtest:
     """From what a fit to the data before each place predicts."""
-    tables = {}
+    tables, cautions = {}, list[str]()
     for place, past in zip(places, found, strict=True):
-        actual, paths, table = _against(draws, past, slice(place, place + steps), interval)
+        times = slice(place, place + steps)
+        actual, paths, table = compare(draws, past, times, interval)
+        what = f"the forecast from {table.index[:1].astype(str)[0]}"
+        cautions += past.at(times).cautions(paths, table["mean"].to_numpy(), what, _REMEDY)
         outside = (table["lower"] - actual).clip(0) + (actual - table["upper"]).clip(0)
         table.insert(0, "value", actual)
         table = table.assign(
@@ -154,29 +118,7 @@ def backtest(
         tables[past.index[place]] = table.set_axis(table.index + 1)
     forecasts = pd.concat(tables, names=["origin", "step"])
     each = forecasts.loc[:, "absolute_error":]
-    return Backtest(
-        forecasts, pd.concat([each.groupby("step").mean(), each.mean().to_frame("all").T])
-    )
-
-
-def impact(draws: Draws, place: int, past: Predictive, interval: float) -> Impact:
-    """From what a fit to the data before the place predicts."""
-    actual, paths, counterfactual = _against(draws, past, slice(place, None), interval)
-    index, seen, expected = (
-        counterfactual.index,
-        ~np.isnan(actual),
-        counterfactual["mean"].to_numpy(),
-    )
-    sums, mean = np.nancumsum(actual - paths, axis=1), np.nancumsum(actual - expected)
-    parts = {
-        "observed": pd.DataFrame({"value": actual}, index),
-        "counterfactual": counterfactual,
-        "pointwise": spread(actual - paths, index, interval, mean=actual - expected),
-        "cumulative": spread(sums, index, interval, mean=mean),
-    }
-    total = sums[:, -1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        each = np.column_stack([total / seen.sum(), total, total / paths[:, seen].sum(1)])
-        means = mean[-1] / np.array([seen.sum(), 1, expected[seen].sum()])
-    totals = spread(each, pd.Index(["average", "cumulative", "relative"]), interval, mean=means)
-    return Impact(pd.concat(parts, axis=1), totals, float((1 + np.sign(total).mean()) / 2))
+    scores = pd.concat([each.groupby("step").mean(), each.mean().to_frame("all").T])
+    if len(cautions) > 1:
+        cautions = [f"{cautions[0]} This holds for {len(cautions)} of the {len(places)} origins."]
+    return Backtest(forecasts, scores, tuple(cautions))

@@ -12,7 +12,9 @@ from smss_jax.compare.evidence import Evidence
 from smss_jax.results import coefficients, heavy_tails, hindsight, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
 from smss_jax.results.draws import Draws
-from smss_jax.results.hindsight import Backtest, Impact
+from smss_jax.results.event_window import NamedEvent, event_window
+from smss_jax.results.hindsight import Backtest
+from smss_jax.results.impact import Impact, impact
 from smss_jax.results.inference_data import to_arviz
 from smss_jax.results.predictive import Predictive
 from smss_jax.results.summary import Section, as_html, as_text, sections
@@ -45,7 +47,7 @@ class Source(Protocol):
         self, places: Sequence[int], client: Any, **options: Any
     ) -> Iterator[Predictive]: ...
 
-    def onset(self, component: str) -> int: ...
+    def event(self, component: str) -> NamedEvent: ...
 
     def save(self, draws: Draws, path: str | os.PathLike) -> None: ...
 
@@ -378,9 +380,13 @@ class Result:
         """
         places = hindsight.origins(self._draws, steps, origins, interval)
         found = self._source.hindcasts(places, client, **options)
-        return hindsight.backtest(self._draws, places, found, steps, interval)
+        scored = hindsight.backtest(self._draws, places, found, steps, interval)
+        heavy_tails.warn(scored._warnings)
+        return scored
 
-    def impact(self, at: Any, *, interval: float = 0.95, **options: Any) -> Impact:
+    def impact(
+        self, at: Any, *, start: Any = None, end: Any = None, interval: float = 0.95, **options: Any
+    ) -> Impact:
         """The series from an event on, against the forecast of a fit to the data before it.
 
         That counterfactual uses the regressors' actual values, so the event must not have changed
@@ -388,15 +394,22 @@ class Result:
 
         Args:
             at: The first time that the event affects, or the name of an intervention.
+            start: The first time at which the effect is counted; by default that of the event.
+                The fit still sees only the data before `at`.
+            end: The last time at which it is counted; "2020-06" reaches to the end of that month.
+                By default it is the series' last, or the last of a named event that ends.
+            interval: The probability between `lower` and `upper`.
             options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
-        >>> print(result.impact("1980-01"))
+        >>> print(result.impact("1980-01", start="1980-07", end="1981-12"))
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
-        place = self._source.onset(at) if named else None
-        place = hindsight.event(self._draws, at, place, interval)
-        (found,) = self._source.hindcasts([place], None, **options)
-        return hindsight.impact(self._draws, place, found, interval)
+        event = self._source.event(at) if named else None
+        window = event_window(self._draws, at, start, end, event, interval)
+        (past,) = self._source.hindcasts([window.event], None, **options)
+        found = impact(self._draws, window, past, interval)
+        heavy_tails.warn(found._warnings)
+        return found
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file for `smss.load`. If that fails, an existing file is left whole.

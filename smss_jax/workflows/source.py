@@ -15,6 +15,7 @@ from smss_jax.compare.evidence import ConvergenceWarning, Evidence, estimate_evi
 from smss_jax.compare.one_step import one_step
 from smss_jax.modelling.calendar_effects import forecasting
 from smss_jax.results.draws import Draws
+from smss_jax.results.event_window import NamedEvent
 from smss_jax.results.hindsight import check_steps
 from smss_jax.results.predictive import Predictive
 from smss_jax.results.result import Result
@@ -104,11 +105,14 @@ class Source(Sampler):
     def hindcasts(self, places: Sequence[int], client: Any, **options: Any) -> Iterator[Predictive]:
         return hindcasts(self.request.changed(**options), places, client)
 
-    def onset(self, component: str) -> int:
-        """The first time at which a component acts."""
+    def event(self, component: str) -> NamedEvent:
+        """When a component acts, and whether the arguments of a search gave it a last time."""
         problem = self.reading.problems[0]
         own = [columns_of(problem, p) for p in problem.layout.parts if p.name == component]
-        return int(own[0].any(1).argmax()) if own else 0
+        acting = np.flatnonzero(own[0].any(1)) if own else np.arange(problem.layout.length)
+        given = (self.request.arguments.get("interventions") or {}).get(component)
+        rest = given[1:2] if isinstance(given, tuple | list) else ()
+        return NamedEvent(acting, any(x not in (None, "level", "pulse", "slope") for x in rest))
 
     def save(self, draws: Draws, path: str | os.PathLike) -> None:
         save_result(draws, self.request, path)

@@ -60,12 +60,12 @@ def edges(area, x):
     return np.array([[f(points[points[:, 0] == at, 1]) for f in (min, max)] for at in places])
 
 
-def assert_band(ax, table, line=0):
+def assert_band(ax, table, line=0, centre="mean"):
     x, mean = ax.lines[line].get_data()
     index = table.index
     expected = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     np.testing.assert_array_equal(x, expected)
-    assert_allclose(mean, table["mean"])
+    assert_allclose(mean, table[centre])
     assert_allclose(edges(ax.collections[0], x), table[["lower", "upper"]])
 
 
@@ -149,7 +149,7 @@ def test_the_density_of_a_scale_has_one_hump_or_two(centre):
 def test_forecast(search):
     (ax,) = plots.forecast(search, 3, interval=0.9, history=5, seed=2).axes
     assert_allclose(ax.lines[0].get_ydata(), np.exp(COAL[11:16]))
-    assert_band(ax, search.forecast(3, interval=0.9, seed=2), line=1)
+    assert_band(ax, search.forecast(3, interval=0.9, quantiles=[0.5], seed=2), 1, 0.5)
     inner = search.forecast(3, interval=0.5, seed=2)[["lower", "upper"]]
     assert_allclose(edges(ax.collections[2], ax.lines[1].get_xdata()), inner)
 
@@ -292,9 +292,9 @@ def test_impact(gappy):
     found = result.impact("1981Q1")
     top, pointwise, cumulative = plots.impact(found, result, history=6).axes
     assert_allclose(top.lines[0].get_ydata(), y["1979Q3":])
-    assert_band(top, found.table["counterfactual"], line=1)
-    assert_band(pointwise, found.table["pointwise"])
-    assert_band(cumulative, found.table["cumulative"])
+    for ax, part in zip((top, pointwise, cumulative), found.medians, strict=True):
+        table = found.table[part].assign(median=found.medians[part])
+        assert_band(ax, table, int(ax is top), "median")
 
 
 @pytest.mark.slow
@@ -305,7 +305,7 @@ def test_backtest(gappy):
     own = found.forecasts.xs(2, level="step")
     assert_allclose(top.lines[0].get_ydata(), y[-6:])
     np.testing.assert_array_equal(top.lines[1].get_xdata(), y.index[-5:-1].to_timestamp())
-    assert_allclose(top.lines[1].get_ydata(), own["mean"])
+    assert_allclose(top.lines[1].get_ydata(), own["median"])
     assert_allclose(np.array(top.collections[0].get_segments())[..., 1], own[["lower", "upper"]])
     for ax, column in ((errors, "absolute_error"), (coverage, "coverage")):
         assert_allclose([bar.get_height() for bar in ax.patches], found.scores[column].iloc[:3])

@@ -1,6 +1,7 @@
 """Forecasts: of the future, from past origins, and of what would have been without an event."""
 
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from smss_jax.results.hindsight import Backtest, Impact
+from smss_jax.results.heavy_tails import DominatedMeanWarning
+from smss_jax.results.hindsight import Backtest
+from smss_jax.results.impact import Impact
 from smss_jax.results.natural import tails
 from smss_jax.results.plots.canvas import (
     BLUE,
@@ -26,6 +29,7 @@ from smss_jax.results.plots.canvas import (
 from smss_jax.results.plots.timeline import (
     band,
     curve,
+    cut_off_tail,
     per_unit,
     points,
     reference,
@@ -58,7 +62,7 @@ def forecast(
     history: int | None = None,
     **future: Any,
 ) -> Figure:
-    """The recent data, and the forecast's mean within its 50%, 80% and outer `interval`.
+    """The recent data, and the forecast's median within its 50%, 80% and outer `interval`.
 
     Each category, and each series of a `SystemResult`, has a panel.
 
@@ -72,13 +76,15 @@ def forecast(
     inner = {each: tails(each) for each in _INNER if each < interval}
     future |= {} if regressors is None else {"regressors": regressors}
     levels = [level for pair in inner.values() for level in pair]
-    table = result.forecast(steps, interval=interval, quantiles=levels, **future)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DominatedMeanWarning)  # No mean is drawn.
+        table = result.forecast(steps, interval=interval, quantiles=[0.5, *levels], **future)
     recent, fitted = _recent(history, max(4 * steps, 40)), None
     past: dict[Any, Any]
     if isinstance(result, SystemResult):
         index, past = result._index, {k: _data(own) for k, own in result.equations.items()}
     elif table.columns.nlevels > 1:
-        fitted = result.fitted()
+        fitted = result.fitted(quantiles=[0.5])
         index, past = fitted.index, per_unit(result._draws)
     else:
         index, past = _data(result).index, {"forecast": _data(result)}
@@ -93,13 +99,16 @@ def forecast(
             entries = {"data": curve(ax, x, values, INK, 1.1)}
         else:
             entries = {"data": points(ax, x, values)}
-            curve(ax, x, fitted[name]["mean"].iloc[recent], width=0.8)
-        entries["mean"] = curve(ax, ahead, own["mean"])
+            curve(ax, x, fitted[name][0.5].iloc[recent], width=0.8)
+        entries["median"] = curve(ax, ahead, own[0.5])
         edges: dict[float, Any] = {interval: ["lower", "upper"], **inner}
         for depth, (level, (lower, upper)) in enumerate(edges.items()):
             shade(ax, ahead, own[lower], own[upper], 0.16)
             entries[percent(level)] = Patch(color=BLUE, alpha=1 - 0.84 ** (depth + 1), linewidth=0)
-        title(ax, name, "" if fitted is None else "probability")
+        if fitted is None:
+            title(ax, name, cut_off_tail(ax, own[0.5], own["lower"], own["upper"], values))
+        else:
+            title(ax, name, "probability")
     time_axis(axes, table.index)
     legend(figure, entries.items())
     return figure
@@ -107,6 +116,8 @@ def forecast(
 
 def impact(found: Impact, result: Result | None = None, *, history: int | None = None) -> Figure:
     """The data against the counterfactual, the difference at each time, and its running total.
+
+    The lines are medians, over the window in which the effect was counted.
 
     Args:
         found: What `Result.impact` gave.
@@ -120,14 +131,18 @@ def impact(found: Impact, result: Result | None = None, *, history: int | None =
     if result is not None:
         require(result, Result, "a Result as its second argument")
         whole = _data(result)
-        if not whole.index[-len(table) :].equals(table.index):
+        onset, first = whole.index.get_indexer(found._event.append(table.index[:1]))
+        if onset < 0 or not whole.index[first : first + len(table)].equals(table.index):
             raise ValueError("The impact is not of this result. Pass the one that it came from.")
-        data = pd.concat(
-            [whole.iloc[: -len(table)].iloc[_recent(history, max(2 * len(table), 12))], data]
-        )
+        before = whole.iloc[:onset].iloc[_recent(history, max(2 * len(table), 12))]
+        data = pd.concat([before, whole.iloc[onset:first], data])
+    elif not found._event.equals(table.index[:1]):
+        # The axis must reach back to the event, though the window's data is all there is.
+        data = pd.concat([pd.Series(np.nan, found._event), data])
     figure, axes = grid(3, stacked=3, sharex=True)
     x = times(data.index)
     after, line = x[-len(table) :], curve(axes[0], x, data, INK, 1.1)
+    at = x[data.index.get_indexer(found._event)[0]]
     line.set_zorder(3)
     heads = {
         "counterfactual": "data, and the forecast from before the event",
@@ -135,13 +150,15 @@ def impact(found: Impact, result: Result | None = None, *, history: int | None =
         "cumulative": "cumulative effect",
     }
     for ax, (part, head) in zip(axes, heads.items(), strict=True):
-        mean, area = band(ax, after, table[part])
-        event = ax.axvline(after[0], color=ORANGE, linewidth=1, linestyle="--")
+        own = table[part].assign(median=found.medians[part])
+        middle, area = band(ax, after, own, centre="median")
+        event = ax.axvline(at, color=ORANGE, linewidth=1, linestyle="--")
         if ax is not axes[0]:
             reference(ax)
-        title(ax, head)
+        shown = data if ax is axes[0] else [0]
+        title(ax, head, cut_off_tail(ax, own["median"], own["lower"], own["upper"], shown))
     time_axis(axes, data.index)
-    legend(figure, [("data", line), ("mean", mean), ("interval", area), ("event", event)])
+    legend(figure, [("data", line), ("median", middle), ("interval", area), ("event", event)])
     return figure
 
 
@@ -169,12 +186,13 @@ def backtest(found: Backtest, step: int | None = None) -> Figure:
     width = float(np.clip(250 / len(data), 1, 7))
     entries = {
         "data": curve(top, x, data, INK, 1.1),
-        "mean": top.plot(at, own["mean"], "o", color=BLUE, markersize=max(width - 2, 2))[0],
+        "median": top.plot(at, own["median"], "o", color=BLUE, markersize=max(width - 2, 2))[0],
         "interval": top.vlines(at, own["lower"], own["upper"], BLUE, alpha=0.3, linewidth=width),
     }
     if missed.any():
         (entries["outside it"],) = top.plot(at[missed], own["value"][missed], "x", color=ORANGE)
-    title(top, f"forecasts {step} step{'s' * (step > 1)} ahead")
+    cut = cut_off_tail(top, own["median"], own["lower"], own["upper"], data)
+    title(top, f"forecasts {step} step{'s' * (step > 1)} ahead", cut)
     time_axis([top], data.index)
     top.margins(x=0.03)
     for ax, column, head in (
