@@ -1,4 +1,5 @@
 import os
+from types import SimpleNamespace
 
 # Two devices, for chain_method="parallel". It must be set before JAX starts.
 os.environ["XLA_FLAGS"] = (
@@ -10,6 +11,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from smss_jax.cli import main
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")
@@ -19,6 +22,17 @@ settings.load_profile("seeded")
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def run(capsys):
+    """Call the command, and return its exit `code` and what it wrote to `out` and `err`."""
+
+    def call(*words):
+        code = main([str(word) for word in words])
+        return SimpleNamespace(code=code, **capsys.readouterr()._asdict())
+
+    return call
 
 
 @pytest.fixture

@@ -36,15 +36,6 @@ TABLE = pd.concat([X, Y], axis=1).rename_axis("date")
 MODEL = ["--regressors", *REGRESSORS, *BRIEFLY]
 
 
-@pytest.fixture
-def run(capsys):
-    def call(*words):
-        code = main([str(word) for word in words])
-        return SimpleNamespace(code=code, **capsys.readouterr()._asdict())
-
-    return call
-
-
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     TABLE.to_csv(path := tmp_path_factory.mktemp("tables") / "table.csv")

@@ -187,7 +187,7 @@ def _parser() -> argparse.ArgumentParser:
             help=purpose,
             description=f"{purpose.capitalize()}.",
             usage="%(prog)s FILE [flags]",
-            epilog="Exit codes: 0 done, 2 bad input, 130 stopped by Ctrl-C.",
+            epilog="Exit codes: 0 done, 2 bad input, 130 stopped by Ctrl-C or SIGTERM.",
             allow_abbrev=False,
         )
         kinds = "CSV, TSV or Excel" + ", or a saved result" * (name == "forecast")

@@ -4,12 +4,14 @@ import contextlib
 import os
 import re
 import sys
-from typing import TextIO
+from collections.abc import Iterator
+from typing import Any, TextIO
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PYTHON_WORDS = {
     r"\bnum_(warmup|samples|chains)\b": r"--num-\1",
     r"\bslope_width\b": "--slope-width",
+    r"^steps (?=must be|can be)": "--steps ",
     r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
         "--family " + " or ".join(filter(None, m.groups()))
     ),
@@ -35,6 +37,48 @@ def in_flags(message: str) -> str:
     return message
 
 
+def _discard(stream: TextIO) -> None:
+    """Send a broken stream to nowhere. Python flushes it as it exits, and would complain then."""
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class _Forgiving:
+    """A stream that drops what it is given once its reader has gone."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            return self._stream.write(text)
+        except BrokenPipeError:
+            _discard(self._stream)
+            return len(text)
+
+    def flush(self) -> None:
+        try:
+            self._stream.flush()
+        except BrokenPipeError:
+            _discard(self._stream)
+
+
+@contextlib.contextmanager
+def closed_pipes_ignored() -> Iterator[None]:
+    """Let a reader such as `head` leave early, also under the progress bar and --help."""
+    errors: Any = sys.stderr and _Forgiving(sys.stderr)
+    try:
+        with contextlib.redirect_stderr(errors):
+            yield
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with contextlib.suppress(OSError):
+                _Forgiving(stream).flush()
+
+
 def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
     if stream is None:
         return
@@ -51,9 +95,7 @@ def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
             stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError:
-        # Python flushes the stream again as it exits, and would complain then.
-        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+        _discard(stream)
         raise
 
 

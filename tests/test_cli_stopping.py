@@ -1,0 +1,59 @@
+"""The command under signals and closed pipes."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import smss_jax as smss
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
+SAVED = Path(__file__).parent / "workflows/saved/search_1.nc"
+COMMAND = [sys.executable, "-m", "smss_jax"]
+
+
+def test_sigterm_stops_a_run_as_ctrl_c_does_and_keeps_its_draws(run, monkeypatch):
+    def search(*_, **__):
+        # Without a handler the signal would end the tests.
+        assert callable(signal.getsignal(signal.SIGTERM))
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt:
+            signal.raise_signal(signal.SIGTERM)
+            raise smss.Interrupted("", result) from None
+
+    result = smss.load(SAVED)
+    monkeypatch.setattr(smss, "search", search)
+    done = run("search", "--example", "uk-coal")
+    assert (done.code, "Inclusion probabilities" in done.out) == (130, True)
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.parametrize(("words", "code"), [("search --help", 0), ("search --colour", 2)])
+def test_closed_pipes_leave_the_exit_code_alone(words, code):
+    reader, writer = os.pipe()
+    os.close(reader)
+    buffered = {k: v for k, v in os.environ.items() if k != "PYTHONUNBUFFERED"}
+    done = subprocess.run([*COMMAND, *words.split()], stdout=writer, stderr=writer, env=buffered)
+    os.close(writer)
+    assert done.returncode == code
+
+
+@pytest.mark.slow
+def test_sigterm_writes_the_checkpoint_and_prints_the_draws_so_far(tmp_path):
+    words = "search --example uk-coal --num-warmup 10 --num-samples 100000 --num-chains 1"
+    with subprocess.Popen(
+        [*COMMAND, *words.split(), "--checkpoint", tmp_path / "run.nc"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        next(line for line in process.stderr if "sampling" in line)
+        process.terminate()
+        out, err = process.communicate(timeout=120)
+    assert (process.returncode, (tmp_path / "run.nc").exists()) == (130, True)
+    assert "Traceback" not in err
+    assert "Inclusion probabilities" in out
