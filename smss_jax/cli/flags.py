@@ -2,9 +2,11 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
+
+from smss_jax.cli import values
 
 Flags = argparse.Namespace
 
@@ -38,32 +40,6 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
 
 
-def _number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Callable:
-    def read(text: str) -> Any:
-        try:
-            if fits(value := kind(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
-
-    return read
-
-
-def _whole(least: int) -> Callable:
-    return _number(f"a whole number from {least} up", lambda x: x >= least, int)
-
-
-def _period(text: str) -> Any:
-    if text.lower() in ("auto", "none"):
-        return text.lower()
-    return _number("auto, none or a number from 2 up", lambda x: 2 <= x < math.inf)(text)
-
-
-def _word(text: str) -> str:
-    return text.lower().replace("-", "_")
-
-
 def _flag(metavar: str, help: str, **options: Any) -> dict[str, Any]:
     if "choices" in options:
         help = f"{help}: {', '.join(options['choices'])}"
@@ -75,7 +51,6 @@ def _switch(help: str) -> dict[str, Any]:
 
 
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_POSITIVE = _number("a positive number", lambda x: 0 < x < math.inf)
 
 READING = {
     "column": _flag("NAME", "the values; repeat it for a multinomial", action="append"),
@@ -83,25 +58,25 @@ READING = {
     "date_format": _flag("PATTERN", "such as '%%d/%%m/%%Y'; or excel, or unix"),
     "time_zone": _flag("ZONE", "whose clock the times follow, such as Europe/Berlin"),
     "frequency": _flag("NAME", "which rows to take, if several kinds mix", choices=_FREQUENCIES),
-    "weeks": _flag("RULE", "by which weeks are numbered", choices=["iso", "cdc"], type=_word),
+    "weeks": _flag("RULE", "by which weeks are numbered", choices=["iso", "cdc"], type=values.word),
     "less_than": _flag("VALUE", "what a cell such as <1 counts as: a number, half or gap"),
     "sheet": _flag("NAME", "of a workbook; or its position from 1"),
     "encoding": _flag("NAME", "such as cp1252"),
     "separator": _flag("MARK", "one character, tab or space"),
     "decimal": _flag("MARK", "'.' or ','"),
-    "skip_rows": _flag("N", "rows above the table", type=_whole(0)),
+    "skip_rows": _flag("N", "rows above the table", type=values.whole(0)),
     "header": {"action": argparse.BooleanOptionalAction, "help": "whether a row names the columns"},
 }
 MODEL = {
     "regressors": _flag("NAME", "columns; a tvp takes all other numbers by default", **_SEVERAL),
-    "family": _flag("NAME", "of the observations", choices=_FAMILIES, type=_word),
+    "family": _flag("NAME", "of the observations", choices=_FAMILIES, type=values.word),
     "exposure": _flag("NAME", "a column or a number that multiplies the rate of counts"),
     "trials": _flag("NAME", "a column or a number, for a binomial"),
     "volatility": _switch("let the noise's variance change"),
 }
 SEARCH = {
     "log": _switch("fit the logs, and report in the series' units"),
-    "period": _flag("P", "one or several; none; or auto (default)", type=_period, **_SEVERAL),
+    "period": _flag("P", "one or several; none; or auto (default)", type=values.period, **_SEVERAL),
     "seasonal": _flag(
         "FORM", "of the pattern", choices=["dummy", "trigonometric", "harmonics", "contrasts"]
     ),
@@ -109,26 +84,30 @@ SEARCH = {
     "holidays": _flag("NAME", "easter, labor_day or countries such as US", **_SEVERAL),
     "interventions": _flag("NAME=DATE", "level shifts; or add ,pulse or ,slope", **_SEVERAL),
     "keep": _flag("NAME", "components that are always in, such as slope", **_SEVERAL),
-    "slab": _flag("B0", "use the papers' priors with this slab variance", type=_POSITIVE),
+    "slab": _flag("B0", "use the papers' priors with this slab variance", type=values.positive),
     "damping": _flag(
         "D",
         "damp the slope by D, or by an amount that is learnt",
         nargs="?",
         const=True,
-        type=_number("above 0 and at most 1", lambda x: 0 < x <= 1),
+        type=values.number("above 0 and at most 1", lambda x: 0 < x <= 1),
     ),
-    "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=_POSITIVE),
+    "slope_width": _flag(
+        "W", "a varying slope's typical step, in sigmas (0.1)", type=values.positive
+    ),
 }
-TVP = {"prior": _flag("NAME", "the first is the default", choices=list(PRIORS), type=_word)}
+TVP = {"prior": _flag("NAME", "the first is the default", choices=list(PRIORS), type=values.word)}
 SAMPLING = {
-    "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=_whole(0)),
-    "num_samples": _flag("N", "draws kept from each chain (2000)", type=_whole(4)),
-    "num_chains": _flag("N", "how many chains to run (4)", type=_whole(1)),
-    "seed": _flag("N", "the same seed gives the same draws (0)", type=_whole(0)),
+    "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=values.count(0)),
+    "num_samples": _flag("N", "draws kept from each chain (2000)", type=values.count(4)),
+    "num_chains": _flag("N", "how many chains to run (4)", type=values.count(1)),
+    "seed": _flag("N", "the same seed gives the same draws (0)", type=values.whole(0)),
     "checkpoint": _flag("PATH", "keep the run here, so that the same command continues it"),
 }
 _FORECAST = {
-    "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=_whole(1)),
+    "steps": _flag(
+        "N", "how far ahead; by default as far as the future rows go", type=values.whole(1)
+    ),
     "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
     "tvp": _switch("fit a time-varying regression in place of a search"),
 }
@@ -137,7 +116,7 @@ _OUTPUT = {
     "interval": _flag(
         "P",
         "of the intervals in tables and pictures (0.95)",
-        type=_number("a probability such as 0.95", lambda x: 0 < x < 1),
+        type=values.number("a probability such as 0.95", lambda x: 0 < x < 1),
         default=0.95,
     ),
     "report": _flag("PATH", "write an HTML page with the finding, tables and pictures"),

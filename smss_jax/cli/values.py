@@ -1,0 +1,45 @@
+"""Readers for the values of flags, which argparse calls."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+
+def number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Callable:
+    """A reader of numbers that `fits` accepts, and that an error describes as `wanted`."""
+
+    def read(text: str) -> Any:
+        try:
+            if fits(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return read
+
+
+def whole(least: int) -> Callable:
+    """A reader of whole numbers from `least` up."""
+    return number(f"a whole number from {least} up", lambda x: x >= least, int)
+
+
+def count(least: int) -> Callable:
+    """A reader of a number of sweeps or chains, of which no run could finish a billion."""
+    return number(f"a whole number from {least} up to a billion", lambda x: least <= x <= 1e9, int)
+
+
+positive = number("a positive number", lambda x: 0 < x < math.inf)
+
+
+def period(text: str) -> Any:
+    """Read a seasonal period, or the word auto or none."""
+    if text.lower() in ("auto", "none"):
+        return text.lower()
+    return number("auto, none or a number from 2 up", lambda x: 2 <= x < math.inf)(text)
+
+
+def word(text: str) -> str:
+    """Read a choice, in which case and hyphens do not matter."""
+    return text.lower().replace("-", "_")
