@@ -1,5 +1,8 @@
 """The course of a command: check, read, fit, save, print and report."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import smss_jax as smss
@@ -19,15 +22,28 @@ def _load(flags: Flags) -> Any:
     return smss.load(flags.file)
 
 
+@contextlib.contextmanager
+def _cautions() -> Iterator[list[str]]:
+    """Collect the library's warnings, so that JSON and the report can hold them too."""
+    found: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield found
+    said = (
+        terminal.in_flags(str(w.message)) for w in caught if issubclass(w.category, UserWarning)
+    )
+    found += dict.fromkeys(said)
+
+
 def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
     # These import JAX, which a fault in the file need not wait for.
-    from smss_jax.cli.future import plan, saved_data
-    from smss_jax.cli.printing import print_result
+    from smss_jax.cli import future
+    from smss_jax.cli.printing import Outcome, print_outcome
 
     saved, ahead, whole = data is None, {}, True
-    data = data or saved_data(result, flags.file)
+    data = data or future.saved_data(result, flags.file)
     if flags.command == "forecast":
-        ahead = plan(flags, data, saved) | given(flags, ["interval", "seed"])
+        ahead = future.plan(flags, data, saved) | given(flags, ["interval", "seed"])
     try:
         result = result if saved else fit(flags, data)
     except smss.Interrupted as stop:
@@ -37,12 +53,16 @@ def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
         terminal.say(f"Stopped. This is the result of {count} draws of each chain so far.")
     if whole and flags.save is not None:
         result.save(flags.save)
-    forecast = formats.over_time(result.forecast(**ahead)) if ahead else None
-    print_result(flags, data, result, forecast)
+    outcome = Outcome(data, result)
+    if ahead:
+        with _cautions() as said:
+            forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))
+        outcome = outcome._replace(forecast=forecast, cautions=tuple(said))
+    print_outcome(flags, outcome)
     if whole and flags.report is not None:
         from smss_jax.cli.report import write_report
 
-        write_report(flags, data, result, forecast, ahead)
+        write_report(flags, outcome, ahead)
     return whole
 
 

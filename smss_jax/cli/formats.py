@@ -9,13 +9,39 @@ import numpy as np
 import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_FIGURES = ["median", "lower", "upper", "mean"]
+
+
+def time_labels(index: pd.Index) -> pd.Index:
+    """Numbers as they are, and dates as text: on their local clock, with any offset from UTC."""
+    return index if index.dtype.kind in "iuf" else index.astype(str)
 
 
 def over_time(table: pd.DataFrame) -> pd.DataFrame:
     """A table of intervals, with the rows' name "time" and columns such as "level.mean"."""
-    index = table.index if table.index.dtype.kind in "iuf" else table.index.astype(str)
     names = [".".join(map(str, k)) if isinstance(k, tuple) else k for k in table.columns]
-    return table.set_axis(index.rename("time")).set_axis(names, axis=1)
+    return table.set_axis(time_labels(table.index).rename("time")).set_axis(names, axis=1)
+
+
+def with_medians(forecast: pd.DataFrame) -> pd.DataFrame:
+    """A forecast with the quantile 0.5, as a table `over_time` whose medians come last.
+
+    Programs may read the other columns by their position.
+    """
+    last = forecast.columns.get_level_values(-1)
+    others, medians = forecast.loc[:, last.isin(_FIGURES[1:])], forecast.loc[:, last == 0.5]
+    medians = medians.rename(columns={0.5: "median"}, level=forecast.columns.nlevels - 1)
+    return over_time(pd.concat([others, medians], axis=1))
+
+
+def _stem(name: str) -> str:
+    return name[: name.rfind(".") + 1]
+
+
+def median_first(forecast: pd.DataFrame) -> pd.DataFrame:
+    """A forecast in the order for reading. A few draws can carry its mean far from its median."""
+    stems = dict.fromkeys(map(_stem, forecast.columns))
+    return forecast[[stem + figure for stem in stems for figure in _FIGURES]]
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
@@ -24,7 +50,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
         return table
     columns = {}
     for name, values in table.items():
-        stem = name[: name.rfind(".") + 1]
+        stem = _stem(name)
         width = (table[f"{stem}upper"] - table[f"{stem}lower"]).median() or values.abs().max()
         decimals = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 0
         decimals = 0 if values.dtype.kind in "iu" else max(decimals, 0)
@@ -42,11 +68,16 @@ def _inert(cell: Any) -> Any:
 
 def as_csv(table: pd.DataFrame) -> str:
     """In full precision."""
-    cells = table.reset_index().map(_inert).rename(columns=_inert)
+    # Cell by cell, since pandas would turn whole numbers beside gaps into floats.
+    flat = table.reset_index().astype(object)
+    rows = [list(map(_inert, row)) for row in flat.to_numpy()]
+    cells = pd.DataFrame(rows, columns=list(map(_inert, flat.columns)), dtype=object)
     return cells.to_csv(index=False, lineterminator="\n")
 
 
 def _strict(value: Any) -> Any:
+    if value is pd.NA or value is pd.NaT:
+        return None
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 

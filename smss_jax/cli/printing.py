@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -22,11 +22,22 @@ _TABLES: dict[str, Callable[[Result, float], pd.DataFrame]] = {
     "coefficients": lambda result, interval: formats.over_time(result.coefficients(interval)),
 }
 _USUAL = {"search": ["inclusion", "models", "effects"], "tvp": ["verdicts"]}
-"""JSON has them all, and CSV the first."""
+
+
+class Outcome(NamedTuple):
+    """All that a command has found of one series."""
+
+    data: Data
+    result: Any
+    forecast: pd.DataFrame | None = None
+    cautions: tuple[str, ...] = ()
+    """The warnings that came with the forecast, which the result does not hold."""
 
 
 def forecast_section(table: pd.DataFrame, interval: float) -> Section:
-    return Section(f"Forecast, with {100 * interval:g}% intervals", formats.rounded(table))
+    """A forecast as it is shown to a reader."""
+    title = f"Forecast, with {100 * interval:g}% intervals"
+    return Section(title, formats.rounded(formats.median_first(table)))
 
 
 def _words(result: Any) -> dict[str, list[str]]:
@@ -40,9 +51,19 @@ def _words(result: Any) -> dict[str, list[str]]:
     }
 
 
-def print_result(flags: Flags, data: Data, result: Any, forecast: pd.DataFrame | None) -> None:
+def _tables(flags: Flags, outcome: Outcome) -> dict[str, pd.DataFrame]:
+    """The tables to print. CSV has room only for the first."""
+    if outcome.forecast is not None:
+        return {"forecast": outcome.forecast}
+    names = [flags.table] if flags.table else _USUAL[flags.command]
+    return {name: _TABLES[name](outcome.result, flags.interval) for name in names}
+
+
+def print_outcome(flags: Flags, outcome: Outcome) -> None:
     """The summary or a table on standard output, and notes and warnings on standard error."""
+    data, result, forecast, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
+    words["warnings"] += cautions
     # The summary ends with them, so one screen would show them twice.
     if not (summary and sys.stdout and sys.stdout.isatty()):
         for note in words["notes"]:
@@ -52,15 +73,12 @@ def print_result(flags: Flags, data: Data, result: Any, forecast: pd.DataFrame |
     if summary:
         terminal.show(f"{data.title}\n{result.summary()}")
         return
-    if forecast is None:
-        names = [flags.table] if flags.table else _USUAL[flags.command]
-        tables = {name: _TABLES[name](result, flags.interval) for name in names}
-    else:
-        tables = {"forecast": forecast}
+    tables = _tables(flags, outcome)
     table = next(iter(tables.values()))
     if flags.format == "json":
         words["notes"][:0] = data.notes
-        terminal.show(formats.as_json({"interval": flags.interval, **words}, tables), exact=True)
+        head = {"interval": flags.interval, **words}
+        terminal.show(formats.as_json(head, tables), exact=True)
     elif flags.format == "csv":
         terminal.show(formats.as_csv(table), exact=True)
     elif forecast is not None:

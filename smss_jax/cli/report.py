@@ -8,13 +8,11 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from smss_jax.cli import terminal
-from smss_jax.cli.data import Data
 from smss_jax.cli.flags import Flags
-from smss_jax.cli.printing import forecast_section
+from smss_jax.cli.printing import Outcome, forecast_section
 from smss_jax.results import plots
 from smss_jax.results.plots.canvas import NotApplicable
 from smss_jax.results.result import Result
@@ -72,16 +70,17 @@ def _pictures(result: Any, interval: float) -> Iterator[str]:
             yield f"<h2>{name.capitalize()}</h2>{_picture(figure, _CAPTIONS[name])}"
 
 
-def write_report(
-    flags: Flags, data: Data, result: Any, forecast: pd.DataFrame | None, ahead: dict[str, Any]
-) -> None:
-    """`ahead` holds the arguments that gave the `forecast`."""
+def write_report(flags: Flags, outcome: Outcome, ahead: dict[str, Any]) -> None:
+    """Write the page of --report. `ahead` holds the arguments that gave any forecast."""
+    data, result, forecast, cautions = outcome
     title = html.escape(data.title)
     notes = [Section(f"Note: {note}") for note in data.notes]
     parts = [f"<h1>{title}</h1><h2>Finding</h2>", as_html([*result._sections(), *notes])]
     if forecast is not None:
         fan = _picture(plots.forecast(result, **ahead), "The recent data, and the forecast.")
-        parts += ["<h2>Forecast</h2>", fan, as_html([forecast_section(forecast, flags.interval)])]
+        warned = [Section(f"Warning: {caution}") for caution in cautions]
+        table = forecast_section(forecast, flags.interval)
+        parts += ["<h2>Forecast</h2>", fan, as_html([table, *warned])]
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
