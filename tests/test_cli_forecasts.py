@@ -5,10 +5,17 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 
 import smss_jax as smss
 
 SAVED = Path(__file__).parent / "workflows/saved/search_1.nc"
+
+
+@pytest.fixture
+def unsampled(monkeypatch):
+    monkeypatch.setattr(smss, "search", lambda *_, **__: pytest.fail("The series was sampled."))
 
 
 def test_text_leads_with_the_median_and_csv_ends_with_it(run):
@@ -33,3 +40,24 @@ def test_a_warning_on_the_forecast_is_in_json_too(run, monkeypatch):
     done = run("forecast", SAVED, "--steps", 2, "--format", "json")
     assert json.loads(done.out)["warnings"][-1] == "Use the median."
     assert done.err.count("warning: Use the median.\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--steps 100000 --num-samples 100000", "Lower --steps to under"),
+        ("--steps 100001", "with --steps, from 1 to 100,000"),
+        ("--steps 1 --num-warmup 1000000000000", "--num-warmup: must be a whole number from 0 up"),
+    ],
+)
+def test_a_run_too_large_is_refused_by_its_flag(run, unsampled, words, message):
+    done = run("forecast", "--example", "uk-coal", *words.split())
+    assert (done.code, done.err.count("\n")) == (2, 1)
+    assert message in done.err
+
+
+def test_a_forecast_past_the_last_possible_date_names_its_flag(run, unsampled, tmp_path):
+    decades = pd.date_range("1900", periods=12, freq="10YS", name="date")
+    pd.Series(np.arange(12.0) % 5, decades, name="y").to_csv(tmp_path / "y.csv")
+    done = run("forecast", tmp_path / "y.csv", "--steps", 100_000, "--num-samples", 4)
+    assert (done.code, "100,000 steps" in done.err, "--steps" in done.err) == (2, True, True)

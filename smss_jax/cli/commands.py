@@ -9,7 +9,7 @@ import smss_jax as smss
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.data import SIZES, Data, read_data
 from smss_jax.cli.fitting import fit
-from smss_jax.cli.flags import MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
+from smss_jax.cli.flags import MANY, MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
 from smss_jax.cli.paths import check_outputs, is_saved_result
 
 
@@ -18,7 +18,7 @@ def _load(flags: Flags) -> Any:
         raise ValueError(f"{flags.file} is no table. Give a saved result to 'smss-jax forecast'.")
     settled = [name for name in (*MODEL, *SEARCH, *TVP, *SAMPLING) if name not in (*SIZES, "seed")]
     unread = READING if flags.future is None else ["column"]
-    refuse(flags, [*settled, "tvp", "save", *unread], "to a saved result")
+    refuse(flags, [*settled, *MANY, "tvp", "save", *unread], "to a saved result")
     return smss.load(flags.file)
 
 
@@ -43,7 +43,7 @@ def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
     saved, ahead, whole = data is None, {}, True
     data = data or future.saved_data(result, flags.file)
     if flags.command == "forecast":
-        ahead = future.plan(flags, data, saved) | given(flags, ["interval", "seed"])
+        ahead = future.plan_one(flags, data, saved) | given(flags, ["interval", "seed"])
     try:
         result = result if saved else fit(flags, data)
     except smss.Interrupted as stop:
@@ -71,4 +71,8 @@ def run(flags: Flags) -> bool:
     check_outputs(flags)
     if is_saved_result(flags.file):
         return _finish(flags, None, _load(flags))
+    if flags.many:
+        from smss_jax.cli.many import run_many
+
+        return run_many(flags)
     return _finish(flags, read_data(flags), None)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import pandas as pd
 from smss_jax.cli import terminal
 from smss_jax.cli.flags import EXAMPLES, Flags, given
 from smss_jax.workflows.examples import uk_coal
-from smss_jax.workflows.files import Format, Table, read_file
+from smss_jax.workflows.files import Format, Table, read_file, read_groups
 from smss_jax.workflows.files.cells import listed
 
 SIZES = ("exposure", "trials")
@@ -32,14 +31,6 @@ def format_of(flags: Flags) -> Format:
     return Format(**given(flags, [each.name for each in fields(Format)]))
 
 
-@contextlib.contextmanager
-def noting(table: Table, prefix: str = "") -> Iterator[None]:
-    """Print the notes on a table once its columns are read. An error stands alone."""
-    yield
-    for note in table.notes:
-        terminal.note(prefix + note)
-
-
 def size(table: Table | None, text: str) -> pd.Series | float:
     """What --exposure or --trials gives: a column, or else a number."""
     if table is None or text not in table.columns:
@@ -50,24 +41,28 @@ def size(table: Table | None, text: str) -> pd.Series | float:
     return table.numbers(text)
 
 
-def _values(table: Table, flags: Flags, taken: list[str]) -> pd.Series | pd.DataFrame:
+def _values(
+    table: Table, flags: Flags, column: str | None, taken: list[str]
+) -> pd.Series | pd.DataFrame:
     if flags.family == "multinomial":
         names = flags.column or [name for name in table.numeric_columns() if name not in taken]
         if len(names) < 2:
             raise ValueError("A multinomial needs a --column of counts for each category.")
         return pd.concat([table.numbers(table.value_column(name)) for name in names], axis=1)
-    if len(flags.column or ()) > 1:
-        raise ValueError("Give one --column. Only --family multinomial takes several.")
+    if column is None and flags.column:
+        column = flags.column[0]
     text = flags.family == "categorical"
-    name = table.value_column(flags.column and flags.column[0], taken, text)
+    name = table.value_column(column, taken, text)
     return table.labels(name) if text else table.numbers(name)
 
 
-def _columns(table: Table, flags: Flags) -> tuple[Any, dict[str, Any], list[str]]:
+def _columns(
+    table: Table, flags: Flags, column: str | None
+) -> tuple[Any, dict[str, Any], list[str]]:
     known = {name: size(table, text) for name, text in given(flags, SIZES).items()}
     regressors, notes = [table.numbers(name) for name in flags.regressors or ()], []
     taken = [each.name for each in (*known.values(), *regressors) if isinstance(each, pd.Series)]
-    y = _values(table, flags, taken)
+    y = _values(table, flags, column, taken)
     own = list(pd.DataFrame(y))
     if twice := [name for name in own if name in taken]:
         raise ValueError(f"The column {twice[0]!r} cannot explain itself. Name it only once.")
@@ -79,22 +74,47 @@ def _columns(table: Table, flags: Flags) -> tuple[Any, dict[str, Any], list[str]
     return y, known | ({"regressors": pd.concat(regressors, axis=1)} if regressors else {}), notes
 
 
-def read_data(flags: Flags) -> Data:
-    """The example, or the file. Rows without dates are numbered from 1."""
-    if flags.example:
-        return Data(EXAMPLES[flags.example], uk_coal(), {})
-    table = read_file(flags.file, format_of(flags), flags.date)
+def source_of(flags: Flags) -> str:
+    """The name of the file, and the rows that --where picks from it."""
+    name = "standard input" if flags.file == "-" else os.path.basename(flags.file)
+    picked = " and ".join(f"{column} is {value}" for column, value in (flags.where or {}).items())
+    return f"{name} where {picked}" if picked else name
+
+
+def numbered(table: Table) -> Table:
+    """The same table. If it has no dates, its rows are now numbered from 1."""
     if table.index.name is None:
         table.index = pd.RangeIndex(1, len(table.index) + 1)
-    with noting(table):
-        y, known, notes = _columns(table, flags)
+    return table
+
+
+def groups_of(path: str, format: Format, flags: Flags) -> dict[tuple[str, ...], Table | ValueError]:
+    """The table, or the fault, of each combination of values in the columns of --by."""
+    groups = read_groups(path, format, flags.date, by=flags.by, where=flags.where or {})
+    return {key if isinstance(key, tuple) else (str(key),): own for key, own in groups.items()}
+
+
+def series_of(table: Table, flags: Flags, column: str | None = None) -> Data:
+    """One series of a table: that of `column`, or else the one that the flags choose.
+
+    Its notes leave out those of the table, which several series may share.
+    """
+    y, known, notes = _columns(table, flags, column)
     seen = np.flatnonzero(pd.DataFrame(y).notna().any(axis=1))
     if any(map(np.ndim, known.values())) and len(seen) and seen[-1] + 1 < len(y):
         y = y.iloc[: seen[-1] + 1]
         last = y.index[-1:].astype(str)[0]
         notes.append(f"The rows after {last} have no value, so they count as the future.")
+    return Data(f"{', '.join(pd.DataFrame(y))}, from {source_of(flags)}", y, known, tuple(notes))
+
+
+def read_data(flags: Flags) -> Data:
+    """The example, or the one series of the file. Its notes are printed."""
+    if flags.example:
+        return Data(EXAMPLES[flags.example], uk_coal(), {})
+    table = numbered(read_file(flags.file, format_of(flags), flags.date, where=flags.where or {}))
+    data = series_of(table, flags)
+    notes = (*table.notes, *data.notes)
     for note in notes:
         terminal.note(note)
-    source = "standard input" if flags.file == "-" else os.path.basename(flags.file)
-    title = f"{', '.join(pd.DataFrame(y))}, from {source}"
-    return Data(title, y, known, (*table.notes, *notes))
+    return data._replace(notes=notes)

@@ -1,7 +1,6 @@
 """The flags. Each has the name of the Python argument that it sets, and is None if left out."""
 
 import argparse
-import math
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -53,7 +52,15 @@ def _switch(help: str) -> dict[str, Any]:
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 READING = {
-    "column": _flag("NAME", "the values; repeat it for a multinomial", action="append"),
+    "column": _flag(
+        "NAME", "the values; repeat it for several series, or a multinomial", action="append"
+    ),
+    "where": _flag(
+        "COLUMN=VALUE",
+        "take only these rows; may be repeated",
+        action="append",
+        type=values.condition,
+    ),
     "date": _flag("NAME", "the dates, or none to take the rows in order"),
     "date_format": _flag("PATTERN", "such as '%%d/%%m/%%Y'; or excel, or unix"),
     "time_zone": _flag("ZONE", "whose clock the times follow, such as Europe/Berlin"),
@@ -66,6 +73,10 @@ READING = {
     "decimal": _flag("MARK", "'.' or ','"),
     "skip_rows": _flag("N", "rows above the table", type=values.whole(0)),
     "header": {"action": argparse.BooleanOptionalAction, "help": "whether a row names the columns"},
+}
+MANY = {
+    "by": _flag("COLUMN", "a series for each value in these columns; runs are shorter", **_SEVERAL),
+    "all_columns": _switch("a series for each column of numbers"),
 }
 MODEL = {
     "regressors": _flag("NAME", "columns; a tvp takes all other numbers by default", **_SEVERAL),
@@ -124,11 +135,14 @@ _OUTPUT = {
     "quiet": _switch("show no progress bar"),
 }
 _COMMANDS = {
-    "search": ("find which components a series has, and which of them vary", {"search": SEARCH}),
+    "search": (
+        "find which components a series has, and which of them vary",
+        {"search": SEARCH, "many series": MANY},
+    ),
     "tvp": ("find which coefficients of a regression vary, are constant or are zero", {"tvp": TVP}),
     "forecast": (
         "forecast a series, or from a saved result",
-        {"forecast": _FORECAST, "search": SEARCH, "with --tvp": TVP},
+        {"forecast": _FORECAST, "search": SEARCH, "with --tvp": TVP, "many series": MANY},
     ),
 }
 
@@ -158,7 +172,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=version("smss-jax"))
-    parser.set_defaults(**dict.fromkeys([*SEARCH, *TVP, *_FORECAST, "example", "table"]))
+    parser.set_defaults(**dict.fromkeys([*SEARCH, *TVP, *MANY, *_FORECAST, "example", "table"]))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (purpose, own) in _COMMANDS.items():
         command = commands.add_parser(
@@ -185,6 +199,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _settle_series(flags: Flags) -> None:
+    """Make `where` a mapping, and let `many` say whether the flags ask for several series."""
+    if flags.where:
+        if len(conditions := dict(flags.where)) < len(flags.where):
+            raise ValueError("--where takes one value for a column. For each value, give --by.")
+        flags.where = conditions
+    if flags.all_columns:
+        refuse(flags, ["column"], "with --all-columns")
+    if flags.family == "multinomial":
+        refuse(flags, ["all_columns"], "to a multinomial, whose columns are its categories")
+    several = len(set(flags.column or ())) > 1 and flags.family != "multinomial"
+    flags.many = bool(flags.by or flags.all_columns or several)
+    if flags.many:
+        if flags.command == "tvp":
+            raise ValueError("A tvp has one --column. Name the others with --regressors.")
+        cause = "--by" if flags.by else "--all-columns" if flags.all_columns else "--column"
+        single = ["save", "report", "tvp", "table"]
+        refuse(flags, single, f"to the many series of {cause}, only to one")
+
+
 def parse(argv: Sequence[str] | None) -> Flags:
     """The flags of any command, with `tvp` saying which model to fit. A fault is a ValueError."""
     flags = _parser().parse_args(argv)
@@ -200,12 +234,15 @@ def parse(argv: Sequence[str] | None) -> Flags:
     if flags.example is not None:
         if flags.file is not None:
             raise ValueError("Give FILE or --example, not both.")
-        refuse(flags, [*READING, "regressors", "exposure", "trials", "log"], "to the example")
+        refuse(
+            flags, [*READING, *MANY, "regressors", "exposure", "trials", "log"], "to the example"
+        )
     if flags.file == flags.future == "-":
         raise ValueError("Only one of FILE and --future can be standard input.")
     if flags.command == "tvp":
         flags.tvp = True
     refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
+    _settle_series(flags)
     if flags.period and {"auto", "none"} & set(flags.period):
         if len(flags.period) > 1:
             raise ValueError("--period takes auto, none or numbers, and no mixture of them.")

@@ -1,20 +1,31 @@
 """How far to forecast, and the regressors, exposure or trials of those times."""
 
+import contextlib
+import inspect
+import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smss_jax.cli.data import SIZES, Data, format_of, noting, size
+from smss_jax.cli import terminal
+from smss_jax.cli.data import SIZES, Data, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
 from smss_jax.modelling.dates import as_dates, grid_of
 from smss_jax.results.result import Result
-from smss_jax.workflows.files import Table, read_file
+from smss_jax.workflows.files import Format, Table, read_file
+from smss_jax.workflows.many import search_many
+from smss_jax.workflows.running import memory
+from smss_jax.workflows.search import search
 
 _MOST_STEPS = 100_000
 """That of `Result.forecast`, which would refuse more only after the fit."""
+
+_BYTES = 96
+"""The least that a forecast holds for each draw and step."""
 
 
 def saved_data(result: Any, path: str) -> Data:
@@ -28,12 +39,59 @@ def saved_data(result: Any, path: str) -> Data:
     return Data(os.path.basename(path), first._draws.observed.values, known)
 
 
-def _second_file(flags: Flags, saved: bool) -> Table:
-    """The flags that say where a table lies belong to the first table that is read."""
+def _read_future(flags: Flags, format: Format) -> dict[tuple[str, ...], Table | ValueError]:
+    """The tables of --future. If it lacks the columns of --by and --where, one serves all."""
+    try:
+        if flags.by:
+            return groups_of(flags.future, format, flags)
+        return {(): read_file(flags.future, format, flags.date, where=flags.where or {})}
+    except ValueError as error:
+        if keys := {name.casefold() for name in (*(flags.by or ()), *(flags.where or ()))}:
+            with contextlib.suppress(ValueError):
+                table = read_file(flags.future, format, flags.date)
+                if keys.isdisjoint(map(str.casefold, table.columns)):
+                    return {(): table}
+        raise ValueError(f"In --future: {error}") from None
+
+
+def future_tables(
+    flags: Flags, notes: list[str], saved: bool = False
+) -> Callable[[tuple[str, ...]], Table | None]:
+    """Read --future, and return a function from a group of --by to its rows there."""
+    if flags.future is None:
+        return lambda _: None
     format = format_of(flags)
     if not saved:
+        # The flags that say where a table lies belong to the first table that is read.
         format = replace(format, sheet=None, skip_rows=None, header=None)
-    return read_file(flags.future, format, flags.date)
+    tables = _read_future(flags, format)
+    said = (note for each in tables.values() if isinstance(each, Table) for note in each.notes)
+    notes += [f"In --future: {note}" for note in dict.fromkeys(said)]
+
+    def rows_of(group: tuple[str, ...]) -> Table:
+        table = tables.get(group, tables.get((), "there is no row for this series. Add some."))
+        if not isinstance(table, Table):
+            raise ValueError(f"In --future: {table}")
+        return table
+
+    return rows_of
+
+
+def _future_times(times: pd.Index, index: pd.Index) -> pd.Index:
+    """The times of --future, on the clock of the series. Rows without dates follow its last."""
+    if times.name is None:
+        return grid_of(index)[0].following(len(times))[len(index) :]
+    if not (isinstance(times, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)):
+        return times
+    if times.tz is not None:
+        return times.tz_localize(None) if index.tz is None else times.tz_convert(index.tz)
+    local = times.tz_localize(index.tz, ambiguous="NaT", nonexistent="NaT")
+    if local.hasnans:
+        raise ValueError(
+            f"The clock changes at {times[local.isna()][0]}. Give --time-zone, or write the times "
+            "with their offsets."
+        )
+    return local
 
 
 def _from_table(table: Table, known: dict[str, Any], sizes: dict[str, str]) -> dict[str, Any]:
@@ -74,37 +132,73 @@ def _at(rows: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:
     return found
 
 
-def plan(flags: Flags, data: Data, saved: bool) -> dict[str, Any]:
-    """The arguments of `forecast`, checked before any sampling."""
+def _check_steps(flags: Flags, steps: int, saved: bool) -> None:
+    """Refuse now a forecast that the library would refuse only once the fit is done."""
+    if not 0 < steps <= _MOST_STEPS:
+        raise ValueError(f"Say how far to forecast with --steps, from 1 to {_MOST_STEPS:,}.")
+    usual = inspect.signature(search_many if flags.many else search).parameters
+    draws = math.prod(getattr(flags, k) or usual[k].default for k in ("num_chains", "num_samples"))
+    needed, room = _BYTES * draws * steps, memory() // 2
+    # A saved result has its own number of draws, and is refused without a wait.
+    if needed > room and not saved:
+        most = room // (_BYTES * draws)
+        raise MemoryError(
+            f"A forecast of {steps:,} steps from {draws:,} draws needs {needed / 1e9:,.1f} GB, "
+            f"and {room / 1e9:.1f} GB can be spared. Lower "
+            + (f"--steps to under {most:,}, or lower " if most > 1 else "")
+            + "--num-samples or --num-chains."
+        )
+
+
+def plan(flags: Flags, data: Data, table: Table | None, saved: bool = False) -> dict[str, Any]:
+    """The steps and the future values of a forecast, checked before any sampling.
+
+    Args:
+        table: The series' rows of --future.
+        saved: Whether the result is a saved one, so that --exposure and --trials speak of the
+            future alone.
+    """
     grid, sizes = grid_of(data.y.index)[0], given(flags, SIZES) if saved else {}
     index = grid.labels
     if not (data.known or sizes):
         refuse(flags, ["future"], "to a model without regressors, exposure or trials")
     found = {k: rows for k, v in data.known.items() if len(rows := _later_rows(v, index))}
-    if flags.future is None:
+    if table is None:
         found |= {name: size(None, text) for name, text in sizes.items()}
     else:
         try:
-            with noting(table := _second_file(flags, saved), "In --future: "):
-                if table.index.name is None:
-                    table.index = grid.following(len(table.index))[len(index) :]
-                found |= _from_table(table, data.known, sizes)
+            times = _future_times(table.index, index)
+            for name, values in _from_table(table, data.known, sizes).items():
+                found[name] = values.set_axis(times) if np.ndim(values) else values
         except ValueError as error:
             raise ValueError(f"In --future: {error}") from None
     frames = {name: pd.DataFrame(values) for name, values in found.items() if np.ndim(values)}
     counts = [_count(frame.index, index) for frame in frames.values()]
     steps = flags.steps or max(counts, default=0)
-    if not 0 < steps <= _MOST_STEPS:
-        raise ValueError(f"Say how far to forecast with --steps, from 1 to {_MOST_STEPS:,}.")
+    _check_steps(flags, steps, saved)
     for name, past in data.known.items():
         changing = name == "regressors" or (
             np.ndim(past) and pd.DataFrame(past).nunique().max() > 1
         )
         if changing and name not in found:
             frames[name] = pd.DataFrame()
-    labels = grid.following(steps)[len(index) :]
+    try:
+        labels = grid.following(steps)[len(index) :]
+    except (OverflowError, ValueError) as error:
+        raise ValueError(
+            f"The dates cannot go on for {steps:,} steps: {str(error).rstrip('.')}. Lower --steps."
+        ) from None
     found |= {name: _at(frame, labels, name) for name, frame in frames.items()}
     return {"steps": steps, **found}
+
+
+def plan_one(flags: Flags, data: Data, saved: bool) -> dict[str, Any]:
+    """The arguments of `forecast` for the command's only series. Notes on --future are printed."""
+    table = future_tables(flags, [], saved)(())
+    ahead = plan(flags, data, table, saved)
+    for note in table.notes if table else ():
+        terminal.note(f"In --future: {note}")
+    return ahead
 
 
 def _count(rows: pd.Index, index: pd.Index) -> int:

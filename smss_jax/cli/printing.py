@@ -34,9 +34,9 @@ class Outcome(NamedTuple):
     """The warnings that came with the forecast, which the result does not hold."""
 
 
-def forecast_section(table: pd.DataFrame, interval: float) -> Section:
+def forecast_section(table: pd.DataFrame, interval: float, whose: str = "") -> Section:
     """A forecast as it is shown to a reader."""
-    title = f"Forecast, with {100 * interval:g}% intervals"
+    title = f"Forecast{whose}, with {100 * interval:g}% intervals"
     return Section(title, formats.rounded(formats.median_first(table)))
 
 

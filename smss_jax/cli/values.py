@@ -43,3 +43,11 @@ def period(text: str) -> Any:
 def word(text: str) -> str:
     """Read a choice, in which case and hyphens do not matter."""
     return text.lower().replace("-", "_")
+
+
+def condition(text: str) -> tuple[str, str]:
+    """Read COLUMN=VALUE. The value may hold further equals signs."""
+    column, equals, value = text.partition("=")
+    if not (column.strip() and equals):
+        raise argparse.ArgumentTypeError(f"must be like region=North, not {text!r}")
+    return column.strip(), value.strip()
