@@ -8,7 +8,8 @@ from typing import Any
 import smss_jax as smss
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.data import SIZES, Data, read_data
-from smss_jax.cli.fitting import fit
+from smss_jax.cli.dates import impact_arguments
+from smss_jax.cli.fitting import fit, sampling
 from smss_jax.cli.flags import MANY, MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
 from smss_jax.cli.paths import check_outputs, is_saved_result
 
@@ -40,14 +41,16 @@ def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
     from smss_jax.cli import future
     from smss_jax.cli.printing import Outcome, print_outcome
 
-    saved, ahead, whole = data is None, {}, True
+    saved, ahead, event, whole = data is None, {}, {}, True
     data = data or future.saved_data(result, flags.file)
     if flags.command == "forecast":
         ahead = future.plan_one(flags, data, saved) | given(flags, ["interval", "seed"])
+    if flags.impact is not None:
+        event = impact_arguments(flags, future.with_next_time(data.y.index))
     try:
         result = result if saved else fit(flags, data)
     except smss.Interrupted as stop:
-        if (result := stop.result) is None:
+        if (result := stop.result) is None or flags.table in ("impact", "impact_totals"):
             raise
         whole, count = False, result._draws.stats["acceptance_rate"].shape[1]
         terminal.say(f"Stopped. This is the result of {count} draws of each chain so far.")
@@ -58,6 +61,16 @@ def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
         with _cautions() as said:
             forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))
         outcome = outcome._replace(forecast=forecast, cautions=tuple(said))
+    if event and whole:
+        try:
+            with _cautions() as said, sampling():
+                impact = result.impact(**event, interval=flags.interval)
+            outcome = outcome._replace(impact=impact, cautions=tuple(said))
+        except KeyboardInterrupt:
+            if flags.table in ("impact", "impact_totals"):
+                raise
+            whole = False
+            terminal.say("Stopped. This is the result of the search, without the impact.")
     print_outcome(flags, outcome)
     if whole and flags.report is not None:
         from smss_jax.cli.report import write_report

@@ -1,5 +1,6 @@
-"""The flags that hold dates, which are on the local clock."""
+"""The flags that hold dates, all on the local clock: --interventions and --impact."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -7,8 +8,13 @@ import pandas as pd
 from smss_jax.cli.data import format_of
 from smss_jax.cli.flags import Flags, spelt
 from smss_jax.workflows.files import parse_date
+from smss_jax.workflows.files.date_shapes import split_date
+from smss_jax.workflows.files.dates import match_pattern
 
 _KINDS = ("level", "pulse", "slope")
+_SPANS = {"%[djuwaAxF]": "day", "%[VUW]": "week", "%[mbB]": "month", "%q": "quarter", "%": "year"}
+"""The span of a date by the finest field of its --date-format."""
+_MONTHS_IN = {"month": 1, "part": 1, "quarter": 3, "half": 6, "year": 12}
 
 
 def _first(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
@@ -32,6 +38,34 @@ def _first(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
     return pd.Timestamp(when, 1, 1) if isinstance(when, int) else when
 
 
+def _span(text: str, pattern: str | None) -> str:
+    """How much time a typed date names: a "month", a "day", a "moment" and so on."""
+    if re.fullmatch(r"\d{4}", text):
+        return "year"
+    if ":" in text:
+        return "moment"
+    if pattern and match_pattern([text], pattern).notna().all():
+        if pattern == "unix" or re.search("%[HI]", pattern):
+            return "moment"
+        return next((span for field, span in _SPANS.items() if re.search(field, pattern)), "day")
+    if re.fullmatch(r"\d{6}|\d{4}\.\d\d?|\d\d?\.\d{4}", text):
+        return "month"
+    return parts.shape if (parts := split_date(text)) else "day"
+
+
+def _last(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
+    """A typed date that closes a span. As text, the library counts it through its month or day."""
+    when = _first(text, flags, index, flag)
+    if isinstance(when, int):
+        return when
+    span = _span(text.strip(), flags.date_format)
+    if span == "moment" or when.hour or when.minute:
+        return when
+    if span in _MONTHS_IN:
+        return str(pd.Period(year=when.year, month=when.month, freq="M") + (_MONTHS_IN[span] - 1))
+    return str(pd.Period(when.date(), "D") + 6 * (span == "week"))
+
+
 def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
     events: dict[str, tuple] = {}
     for text in flags.interventions:
@@ -51,3 +85,55 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
 def dated_arguments(flags: Flags, index: pd.Index) -> dict[str, Any]:
     """The `interventions` of a search of the series with these times."""
     return {"interventions": _interventions(flags, index)} if flags.interventions else {}
+
+
+def _on_clock(when: Any) -> Any:
+    """A time that can be compared with any other of its series."""
+    if isinstance(when, str):
+        return pd.Period(when).end_time
+    when = when.start_time if isinstance(when, pd.Period) else when
+    return when.tz_localize(None) if isinstance(when, pd.Timestamp) else when
+
+
+def impact_arguments(flags: Flags, times: pd.Index) -> dict[str, Any]:
+    """The arguments of `Result.impact`, with what can be checked before sampling checked.
+
+    `times` are those of the series and one more, since the last may span dates after its label.
+    """
+    events = _interventions(flags, times) if flags.interventions else {}
+    if flags.impact in events:
+        found, onset = {"at": flags.impact}, events[flags.impact][0]
+    elif not any(map(str.isdigit, flags.impact)):
+        raise ValueError(
+            f"--impact takes a date or the name of one of --interventions, not {flags.impact!r}."
+        )
+    else:
+        found = {"at": (onset := _first(flags.impact, flags, times, "impact"))}
+    if flags.impact_start is not None:
+        found["start"] = _first(flags.impact_start, flags, times, "impact_start")
+    if flags.impact_end is not None:
+        found["end"] = _last(flags.impact_end, flags, times, "impact_end")
+    start = found.get("start", onset)
+    checked = {"impact": onset, "impact_start": start}
+    if "end" in found:
+        checked["impact_end"] = _first(flags.impact_end, flags, times, "impact_end")
+    for flag, when in checked.items():
+        # The year or month that closes a window may have begun before the series did.
+        early = flag != "impact_end" and _on_clock(when) <= _on_clock(times[0])
+        if early or _on_clock(when) >= _on_clock(times[-1]):
+            first, last = times[[0, -2]].astype(str)
+            raise ValueError(
+                f"{spelt(flag)} {getattr(flags, flag)} must come after the first value and lie "
+                f"within the series, which runs from {first} to {last}."
+            )
+    if _on_clock(start) < _on_clock(onset):
+        raise ValueError(
+            f"--impact-start {flags.impact_start} comes before the event, at {onset}. Give a later "
+            "date."
+        )
+    if "end" in found and _on_clock(found["end"]) < _on_clock(start):
+        raise ValueError(
+            f"--impact-end {flags.impact_end} comes before the effect starts to be counted, at "
+            f"{start}. Give a later date."
+        )
+    return found

@@ -28,7 +28,7 @@ _FAMILIES = [
 ]
 _FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
 _TABLES = {
-    "search": ["inclusion", "models", "effects", "components"],
+    "search": ["inclusion", "models", "effects", "components", "impact", "impact_totals"],
     "tvp": ["verdicts", "coefficients", "components"],
 }
 _FILE_FIRST = "Name FILE before the flags."
@@ -107,6 +107,11 @@ SEARCH = {
         "W", "a varying slope's typical step, in sigmas (0.1)", type=values.positive
     ),
 }
+_IMPACT = {
+    "impact": _flag("AT", "measure the effect of an event: a date, or one of --interventions"),
+    "impact_start": _flag("DATE", "count the effect from here; by default from the event"),
+    "impact_end": _flag("DATE", "count the effect up to and including this date"),
+}
 TVP = {"prior": _flag("NAME", "the first is the default", choices=list(PRIORS), type=values.word)}
 SAMPLING = {
     "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=values.count(0)),
@@ -137,7 +142,7 @@ _OUTPUT = {
 _COMMANDS = {
     "search": (
         "find which components a series has, and which of them vary",
-        {"search": SEARCH, "many series": MANY},
+        {"search": SEARCH, "impact": _IMPACT, "many series": MANY},
     ),
     "tvp": ("find which coefficients of a regression vary, are constant or are zero", {"tvp": TVP}),
     "forecast": (
@@ -172,7 +177,9 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=version("smss-jax"))
-    parser.set_defaults(**dict.fromkeys([*SEARCH, *TVP, *MANY, *_FORECAST, "example", "table"]))
+    parser.set_defaults(
+        **dict.fromkeys([*SEARCH, *TVP, *MANY, *_IMPACT, *_FORECAST, "example", "table"])
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (purpose, own) in _COMMANDS.items():
         command = commands.add_parser(
@@ -215,8 +222,20 @@ def _settle_series(flags: Flags) -> None:
         if flags.command == "tvp":
             raise ValueError("A tvp has one --column. Name the others with --regressors.")
         cause = "--by" if flags.by else "--all-columns" if flags.all_columns else "--column"
-        single = ["save", "report", "tvp", "table"]
+        single = ["save", "report", "tvp", "table", *_IMPACT]
         refuse(flags, single, f"to the many series of {cause}, only to one")
+
+
+def _check_impact(flags: Flags) -> None:
+    shown = flags.table in ("impact", "impact_totals")
+    if flags.impact is None:
+        refuse(flags, _IMPACT, "without --impact")
+        if shown:
+            raise ValueError(f"--table {flags.table} needs --impact, with the date of an event.")
+    elif flags.table and not shown and flags.report is None:
+        refuse(flags, ["impact"], f"with --table {flags.table}")
+    elif flags.family in ("categorical", "multinomial"):
+        refuse(flags, ["impact"], f"to --family {flags.family}, which has no total to compare")
 
 
 def parse(argv: Sequence[str] | None) -> Flags:
@@ -243,6 +262,7 @@ def parse(argv: Sequence[str] | None) -> Flags:
         flags.tvp = True
     refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
     _settle_series(flags)
+    _check_impact(flags)
     if flags.period and {"auto", "none"} & set(flags.period):
         if len(flags.period) > 1:
             raise ValueError("--period takes auto, none or numbers, and no mixture of them.")

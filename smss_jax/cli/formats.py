@@ -50,7 +50,8 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
         return table
     columns = {}
     for name, values in table.items():
-        stem = _stem(name)
+        # An observed value has no interval, and is read beside its counterfactual.
+        stem = "counterfactual." if name == "observed.value" else _stem(name)
         width = (table[f"{stem}upper"] - table[f"{stem}lower"]).median() or values.abs().max()
         decimals = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 0
         decimals = 0 if values.dtype.kind in "iu" else max(decimals, 0)

@@ -39,6 +39,11 @@ def saved_data(result: Any, path: str) -> Data:
     return Data(os.path.basename(path), first._draws.observed.values, known)
 
 
+def with_next_time(index: pd.Index) -> pd.Index:
+    """All times of a series, gaps included, and the one that follows them."""
+    return grid_of(index)[0].following(1)
+
+
 def _read_future(flags: Flags, format: Format) -> dict[tuple[str, ...], Table | ValueError]:
     """The tables of --future. If it lacks the columns of --by and --where, one serves all."""
     try:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from smss_jax import Impact
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.data import Data
 from smss_jax.cli.flags import Flags
@@ -30,8 +31,9 @@ class Outcome(NamedTuple):
     data: Data
     result: Any
     forecast: pd.DataFrame | None = None
+    impact: Impact | None = None
     cautions: tuple[str, ...] = ()
-    """The warnings that came with the forecast, which the result does not hold."""
+    """The warnings that came with the forecast or the impact, which the result does not hold."""
 
 
 def forecast_section(table: pd.DataFrame, interval: float, whose: str = "") -> Section:
@@ -55,13 +57,22 @@ def _tables(flags: Flags, outcome: Outcome) -> dict[str, pd.DataFrame]:
     """The tables to print. CSV has room only for the first."""
     if outcome.forecast is not None:
         return {"forecast": outcome.forecast}
-    names = [flags.table] if flags.table else _USUAL[flags.command]
-    return {name: _TABLES[name](outcome.result, flags.interval) for name in names}
+    found = {}
+    if (impact := outcome.impact) is not None:
+        medians = impact.medians.add_suffix(".median")
+        found["impact"] = pd.concat(map(formats.over_time, (impact.table, medians)), axis=1)
+        totals = impact.totals.assign(median=impact.median_totals)
+        found["impact_totals"] = totals.rename_axis("effect")
+    if flags.table in found:
+        return {flags.table: found[flags.table]}
+    if flags.table:
+        return {flags.table: _TABLES[flags.table](outcome.result, flags.interval)}
+    return found | {k: _TABLES[k](outcome.result, flags.interval) for k in _USUAL[flags.command]}
 
 
 def print_outcome(flags: Flags, outcome: Outcome) -> None:
     """The summary or a table on standard output, and notes and warnings on standard error."""
-    data, result, forecast, cautions = outcome
+    data, result, forecast, impact, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
     words["warnings"] += cautions
     # The summary ends with them, so one screen would show them twice.
@@ -71,13 +82,18 @@ def print_outcome(flags: Flags, outcome: Outcome) -> None:
         for warning in words["warnings"]:
             terminal.warn(warning)
     if summary:
-        terminal.show(f"{data.title}\n{result.summary()}")
+        found = result._sections()
+        if impact is not None:
+            title = f"Impact of {flags.impact}, with {100 * flags.interval:g}% intervals"
+            found += [Section(title), *impact._sections()]
+        terminal.show(f"{data.title}\n{as_text(found)}")
         return
     tables = _tables(flags, outcome)
     table = next(iter(tables.values()))
     if flags.format == "json":
         words["notes"][:0] = data.notes
         head = {"interval": flags.interval, **words}
+        head |= {} if impact is None else {"impact_probability": impact.probability}
         terminal.show(formats.as_json(head, tables), exact=True)
     elif flags.format == "csv":
         terminal.show(formats.as_csv(table), exact=True)

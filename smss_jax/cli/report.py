@@ -72,7 +72,7 @@ def _pictures(result: Any, interval: float) -> Iterator[str]:
 
 def write_report(flags: Flags, outcome: Outcome, ahead: dict[str, Any]) -> None:
     """Write the page of --report. `ahead` holds the arguments that gave any forecast."""
-    data, result, forecast, cautions = outcome
+    data, result, forecast, impact, cautions = outcome
     title = html.escape(data.title)
     notes = [Section(f"Note: {note}") for note in data.notes]
     parts = [f"<h1>{title}</h1><h2>Finding</h2>", as_html([*result._sections(), *notes])]
@@ -81,6 +81,10 @@ def write_report(flags: Flags, outcome: Outcome, ahead: dict[str, Any]) -> None:
         warned = [Section(f"Warning: {caution}") for caution in cautions]
         table = forecast_section(forecast, flags.interval)
         parts += ["<h2>Forecast</h2>", fan, as_html([table, *warned])]
+    if impact is not None:
+        caption = "The data against a forecast from before the event, and their difference."
+        picture = _picture(plots.impact(impact, result), caption)
+        parts += ["<h2>Impact</h2>", as_html(impact._sections()), picture]
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',

@@ -12,6 +12,10 @@ _PYTHON_WORDS = {
     r"\bnum_(warmup|samples|chains)\b": r"--num-\1",
     r"\bslope_width\b": "--slope-width",
     r"^steps (?=must be|can be)": "--steps ",
+    r"^at (?=must be)": "--impact ",
+    r"^(start|end)(?=, | must be)": r"--impact-\1",
+    r"\bwindow with start and end\b": "window with --impact-start and --impact-end",
+    r"; the impact has it in `medians` and `median_totals`": "",
     r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
         "--family " + " or ".join(filter(None, m.groups()))
     ),
