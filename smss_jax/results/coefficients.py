@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.results.draws import Draws
+from smss_jax.results.information import NO_INFORMATION, lacking
 from smss_jax.results.natural import bands
 
 _STANDARD_ERRORS = 2.0
@@ -82,8 +83,10 @@ def verdicts(draws: Draws, name: str | None) -> pd.DataFrame:
     if regression.centres is not None:
         averages[..., 0] += regression.offset - averages @ regression.centres
         nonzero[0] = 1
+    idle = np.isin([f"{name}[{label}]" for label in regression.labels], lacking(draws))
+    cases = {NO_INFORMATION: idle, "varying": varies > 0.5, "constant": nonzero > 0.5}
     columns = {
-        "verdict": np.select([varies > 0.5, nonzero > 0.5], ["varying", "constant"], "zero"),
+        "verdict": np.select(list(cases.values()), list(cases), "zero"),
         "varies": varies,
         "nonzero": nonzero,
         "average": averages.mean((0, 1)),

@@ -119,6 +119,10 @@ class Draws:
     """What a reader should know about how the model was set up."""
     volatility: str | None = None
     regressions: dict[str, Regressors] = field(default_factory=dict)
+    uninformed: tuple[str, ...] = ()
+    """The coefficients and indicators, named as in `columns`, that only their prior decides."""
+    unseen_seasons: dict[str, np.ndarray] = field(default_factory=dict)
+    """For a seasonal component, the positions of the gaps whose season is never observed."""
 
     @property
     def path_stride(self) -> int:

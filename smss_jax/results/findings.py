@@ -4,6 +4,7 @@ import numpy as np
 
 from smss_jax.results import coefficients, natural
 from smss_jax.results.draws import ComponentSites, Draws
+from smss_jax.results.information import NO_INFORMATION, lacking, unseen_times
 
 _UNSURE = 0.25
 """A probability this near to one half is called uncertain."""
@@ -15,6 +16,10 @@ _MOST_LISTED = 5
 def _verdict(probability: float, yes: str, no: str) -> str:
     word = yes if probability >= 0.5 else no
     return f"{word} (uncertain)" if abs(probability - 0.5) < _UNSURE else word
+
+
+def _share(switch: np.ndarray, yes: str, no: str) -> str:
+    return f"{_verdict(float(switch.mean()), yes, no)}  [{yes} {switch.mean():.2f}]"
 
 
 def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fixed: bool) -> str:
@@ -47,17 +52,34 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
     present = _switches(draws, component.initial, component.present)
     varies = _switches(draws, component.scale, component.varies)
     labels = [label for label in present if label] or ([] if present else [k for k in varies if k])
-    if labels and (not varies or list(varies) == labels):
-        return [_line(title + k, present.get(k), varies.get(k), bool(present)) for k in labels]
+    idle = lacking(draws)
+
+    def line(label: str, present: np.ndarray | None, varies: np.ndarray | None) -> str:
+        indicator = f"{component.present}{label}" in draws.uninformed
+        if {component.name, component.name + label} & set(idle) or (indicator and varies is None):
+            return f"{title}{label}: {NO_INFORMATION}"
+        if indicator and varies is not None:
+            share = _share(varies, "varies", "fixed")
+            return f"{title}{label}: {NO_INFORMATION} on its initial value, {share}"
+        return _line(title + label, present, varies, present is not None)
 
     def either(switches: dict[str, np.ndarray]) -> np.ndarray | None:
         return np.any(list(switches.values()), axis=0) if switches else None
 
-    lines = [_line(title, either(present), either(varies), bool(present))]
-    for switches, words in ((present, ("present", "absent")), (varies, ("varies", "fixed"))):
-        for label, values in switches.items() if len(switches) > 1 else ():
-            share = float(values.mean())
-            lines.append(f"  {label[1:-1]}: {_verdict(share, *words)}  [{words[0]} {share:.2f}]")
+    if labels and (not varies or list(varies) == labels):
+        lines = [line(label, present.get(label), varies.get(label)) for label in labels]
+    else:
+        lines = [line("", either(present), either(varies))]
+        for site, switches, words in (
+            (component.present, present, ("present", "absent")),
+            (component.varies, varies, ("varies", "fixed")),
+        ):
+            for label, values in switches.items() if len(switches) > 1 else ():
+                known = f"{site}{label}" not in draws.uninformed
+                found = _share(values, *words) if known else NO_INFORMATION
+                lines.append(f"  {label[1:-1]}: {found}")
+    if component.name in draws.unseen_seasons and component.name not in idle:
+        lines.append(f"  {NO_INFORMATION} on the season of {unseen_times(draws, component.name)}")
     return lines
 
 
@@ -88,7 +110,8 @@ def judged(draws: Draws) -> list[str]:
 
 def _verdicts(draws: Draws, name: str) -> list[str]:
     verdict = coefficients.verdicts(draws, name).verdict
-    groups = {word: verdict.index[verdict == word] for word in ("varying", "constant", "zero")}
+    words = "varying", "constant", "zero", NO_INFORMATION
+    groups = {word: verdict.index[verdict == word] for word in words}
     return [f"{name}, {word}: {', '.join(map(str, k))}" for word, k in groups.items() if len(k)]
 
 

@@ -24,7 +24,7 @@ class DominatedMeanWarning(UserWarning):
 def dominated(
     values: np.ndarray, mean: np.ndarray | None = None, *, counts: bool = False, least: float = 0.0
 ) -> np.ndarray:
-    """Say at each time whether the largest 1% of some positive draws decide their mean.
+    """Say at each time whether the largest 1% of some draws decide their mean.
 
     They do if winsorising them moves the mean by over half the winsorised draws' mean absolute
     deviation, or if the mean is above 97.5% of the draws. For a lognormal the first begins where
@@ -46,7 +46,7 @@ def dominated(
         move = mean - winsorised.mean(0)
         decisive = move > np.abs(winsorised - median).mean(0) / 2
         # Where nearly all draws are equal, any move is large beside their spread.
-        negligible = 0.1 + np.sqrt(median) / 4 if counts else max(least, 1e-9) * median
+        negligible = 0.1 + np.sqrt(median) / 4 if counts else max(least, 1e-9) * abs(median)
         outside = mean - upper > negligible
         return np.isinf(mean) | outside | (decisive & (move > negligible))
 
@@ -66,7 +66,7 @@ def caution(
     """
     if not where.any():
         return []
-    worst = int(np.argmax(np.where(where, mean, -np.inf)))
+    worst = int(np.argmax(np.where(where, abs(mean - np.median(values, axis=0)), -np.inf)))
     median = np.quantile(values[:, worst], 0.5, method="inverted_cdf")
     label = f"{'step ' * (index.name == 'step')}{index[[worst]].astype(str)[0]}"
     times = f" at {where.sum()} of {len(where)} times" if len(where) > 1 else ""

@@ -120,7 +120,7 @@ def seasonally_adjusted(draws: Draws) -> np.ndarray:
 
 
 def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
-    """A row for each effect that was constant, and not zero, in some draw."""
+    """A row for each effect that was constant, and not zero, in some draw; NaN if uninformed."""
     measure, rows = "ratio" if draws.observed.logged else _MEASURES[draws.observed.link], {}
     for component in draws.components:
         if not (component.effect and component.initial):
@@ -131,11 +131,13 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
         has_intercept = regression is not None and regression.centres is not None
         for i, (name, size) in list(enumerate(sizes.items()))[has_intercept:]:
             constant = np.broadcast_to(scales[i % len(scales)] == 0, size.shape)
-            if (counted := constant & (size != 0)).any():
+            label = component.name + name.removeprefix(component.initial)
+            if name in draws.uninformed:
+                rows[label] = measure, *[np.nan] * 4
+            elif (counted := constant & (size != 0)).any():
                 values = size[constant if averaged else counted]
                 figures = np.quantile(values, [0.5, *tails(interval)])
                 figures = np.exp(figures) if measure.endswith("ratio") else figures
-                label = component.name + name.removeprefix(component.initial)
                 rows[label] = measure, counted.mean(), *figures
     columns = ["measure", "probability", "median", "lower", "upper"]
     return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("effect")

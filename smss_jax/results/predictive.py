@@ -78,9 +78,13 @@ class Predictive(NamedTuple):
     def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
         """The warning, if a few draws dominate the `mean` of simulated `paths` (draw, time)."""
         observed = self.draws.observed
-        if not observed.exponentiated:
+        if observed.exponentiated:
+            where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
+        elif observed.link == "identity" and (self.draws.uninformed or self.draws.unseen_seasons):
+            # Such terms follow their prior, and a Cauchy slab has a heavy tail on either side.
+            where = heavy_tails.dominated(paths, mean) | heavy_tails.dominated(-paths, -mean)
+        else:
             return []
-        where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
         return heavy_tails.caution(what, where, mean, paths, self.index, remedy)
 
     def mean(self, values: np.ndarray) -> np.ndarray:

@@ -76,6 +76,7 @@ class Result:
         """A row for each indicator: its `probability`, and that estimate's `mcse` and `ess`.
 
         `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
+        Where the summary says that the sample has no information on x, these are the prior's.
 
         >>> result.inclusion.loc["slope_varies", "probability"]
         """
@@ -157,7 +158,8 @@ class Result:
 
         `measure` says whether it is a difference, a rate ratio or an odds ratio. `probability` is
         that of an effect which is constant and not zero, and `median`, `lower` and `upper` are
-        given that it is. With `averaged` they count the models without it too.
+        given that it is. With `averaged` they count the models without it too. An effect on which
+        the sample has no information has NaN for all four.
 
         >>> smss.search(y, interventions={"strike": ("1974-01", "pulse")}).effects()
         """
@@ -180,6 +182,7 @@ class Result:
         average over time exceeds that, and `nonzero` the probability that the average does. The
         verdict is "varying" if the first is above 1/2, and else "constant" if the second is. The
         intercept of `tvp` is never "zero". `average` and the absolute `scale` are posterior means.
+        A regressor that the sample says nothing of has the verdict "no information".
 
         >>> drifting.verdicts()["verdict"]
         """

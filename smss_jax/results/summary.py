@@ -9,6 +9,7 @@ import pandas as pd
 from smss_jax.results import coefficients
 from smss_jax.results.draws import Draws
 from smss_jax.results.findings import findings, judged
+from smss_jax.results.information import NO_INFORMATION, informed_models
 
 _MODELS_SHOWN = 5
 _WIDEST_TABLE = 6
@@ -47,6 +48,17 @@ def _best_models(models: pd.DataFrame) -> Section:
     return Section("\n".join([title, *rows]))
 
 
+def _selection(draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame) -> list[Section]:
+    """The tables of indicators and models, without indicators that only follow their prior."""
+    idle, found = inclusion.index.isin(draws.uninformed), []
+    if not idle.all():
+        found += [Section("Inclusion probabilities", inclusion[~idle])]
+        found += [_best_models(informed_models(draws, models))]
+    if idle.any():
+        found += [Section(f"Left out, with {NO_INFORMATION}: {', '.join(inclusion.index[idle])}")]
+    return found
+
+
 def sections(
     draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
 ) -> list[Section]:
@@ -62,8 +74,7 @@ def sections(
     found += [
         Section(f"Coefficients of {k}", coefficients.verdicts(draws, k)) for k in judged(draws)
     ]
-    if len(inclusion):
-        found += [Section("Inclusion probabilities", inclusion), _best_models(models)]
+    found += _selection(draws, inclusion, models)
     found += [Section(f"Note: {note}") for note in draws.notes]
     return found + [Section(f"Warning: {warning}") for warning in warnings]
 

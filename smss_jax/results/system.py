@@ -9,6 +9,7 @@ import pandas as pd
 
 from smss_jax.modelling.dates import grid_of
 from smss_jax.results import coefficients
+from smss_jax.results.information import NO_INFORMATION
 from smss_jax.results.natural import tails
 from smss_jax.results.predictive import spread
 from smss_jax.results.result import Result
@@ -176,6 +177,7 @@ class SystemResult:
     def _sections(self) -> list[Section]:
         kinds = ["varying", "constant", "zero"]
         counts = {k: r.verdicts().verdict.value_counts() for k, r in self.equations.items()}
+        kinds += [NO_INFORMATION] * any(NO_INFORMATION in own for own in counts.values())
         table = pd.DataFrame(counts, kinds).fillna(0).astype(int).T
         found = [
             Section(f"{len(self._names)} series at {len(self._index)} times"),

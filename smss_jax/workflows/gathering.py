@@ -21,6 +21,7 @@ from smss_jax.results.draws import (
     Regressors,
     Thinned,
 )
+from smss_jax.results.information import assess
 from smss_jax.workflows.running import Outputs
 
 
@@ -36,6 +37,8 @@ class Job:
     centring: tuple = ()
     """For a `tvp`, the last fields of its `Regressors`."""
     logged: bool = False
+    zeros: tuple = ()
+    """For a `tvp`, the labels of the coefficients that the user holds at zero."""
 
 
 def keep(state: State | Shared) -> Outputs:
@@ -182,7 +185,7 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         else pd.Series(values, index)
     )
     size, shapes = _sizes(job.call, reading, parameters, contributions.stride)
-    return Draws(
+    draws = Draws(
         parameters,
         contributions,
         effects,
@@ -207,7 +210,8 @@ def gather(job: Job, reading: Reading, gathered: list[Thinned]) -> Draws:
         notes,
         layout.volatility.name if layout.volatility else None,
         _regressions(job, reading),
-    ).unpadded()
+    )
+    return assess(draws.unpadded(), reading.problems, job.zeros)
 
 
 def padded(sites: Mapping[str, np.ndarray], reading: Reading) -> dict[str, np.ndarray]:

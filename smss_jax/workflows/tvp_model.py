@@ -62,6 +62,8 @@ class TVPModel:
     priors: Priors
     centres: np.ndarray | None
     offset: float
+    zeros: tuple = ()
+    """The labels of the coefficients that the user holds at zero."""
 
     def _predictor(self, prefix: str, _: Values) -> Values:
         scale, initial, start = self.priors
@@ -73,7 +75,8 @@ class TVPModel:
         self.likelihood.sample(self._predictor, y)
 
     def job(self, *notes: str) -> Job:
-        return self.likelihood.job(self, *notes, centring=(True, self.centres, self.offset))
+        job = self.likelihood.job(self, *notes, centring=(True, self.centres, self.offset))
+        return replace(job, zeros=self.zeros)
 
 
 def _typical_predictor(likelihood: Likelihood) -> float:
@@ -137,4 +140,5 @@ def tvp_model(
         scale=_stretched(priors.scale, units, used & ~labels.isin(constant), masked),
         initial=_stretched(initial, units, used, masked),
     )
-    return TVPModel(likelihood, pd.DataFrame(values, columns=labels), priors, centres, offset)
+    frame = pd.DataFrame(values, columns=labels)
+    return TVPModel(likelihood, frame, priors, centres, offset, tuple(zeros))

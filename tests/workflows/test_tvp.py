@@ -61,6 +61,12 @@ def test_gaps_and_structural_zeros(result):
     assert np.isfinite(other.fitted()).all(axis=None)
 
 
+def test_a_column_without_information_differs_from_one_held_at_zero():
+    with pytest.warns(UserWarning, match="never observed"):
+        found = smss.tvp(Y, X.assign(steady=2.0), zeros="idle", **QUICK).verdicts()
+    assert list(found.verdict[["steady", "idle"]]) == ["no information", "zero"]
+
+
 def test_absent_dates_and_a_constant_intercept(result):
     other = smss.tvp(
         Y.drop(DATES[70]), X.drop(DATES[70]) + 100, constant="intercept", zeros=None, **QUICK

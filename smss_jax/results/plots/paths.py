@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from smss_jax.results import natural
 from smss_jax.results.draws import CATEGORY
+from smss_jax.results.information import NO_INFORMATION, lacking
 from smss_jax.results.plots.canvas import (
     BLUE,
     GREY,
@@ -34,7 +35,7 @@ from smss_jax.results.plots.timeline import (
 from smss_jax.results.result import Result
 
 _SCALES = {"log": "log", "logit": "log odds", "probit": "probit", "softmax": "log odds"}
-_COLORS = {"varying": ORANGE, "constant": BLUE, "zero": GREY}
+_COLORS = {"varying": ORANGE, "constant": BLUE, "zero": GREY, NO_INFORMATION: GREY}
 _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 
 
@@ -42,7 +43,8 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
     """The data with its fitted mean, rate or probability, and below it each component.
 
     Counts are shown for one unit of exposure, and successes and categories as shares. The lines
-    are posterior means, or medians if a few draws dominate any of those.
+    are posterior means, or medians if a few draws dominate any of those, or if the sample has
+    no information on a term.
 
     Args:
         names: The components to show. By default all, with their sum "trend" in place of "level"
@@ -65,7 +67,9 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
     paths = chosen(paths, usual if names is None else names, "components")
     skewed = natural.component_cautions(draws, paths)
     skewed += natural.cautions(draws, fit, "the fit", observed.exposure)
-    centre, fitted = 0.5 if skewed else "mean", natural.bands(draws, fit, interval, [0.5])
+    # What the sample has no information on follows its prior, which may have no mean.
+    medians = bool(skewed or draws.uninformed or draws.unseen_seasons)
+    centre, fitted = 0.5 if medians else "mean", natural.bands(draws, fit, interval, [0.5])
     figure, axes = grid(len(data) + len(paths), stacked=9, sharex=True)
     for ax, (name, values) in zip(axes, data.items(), strict=False):
         path = fitted[name] if observed.link == "softmax" else fitted
@@ -79,7 +83,12 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
     neutral, *room = observed.natural(np.array([0, -least, least]))
     for ax, (name, values) in zip(axes[len(data) :], paths.items(), strict=True):
         path = natural.bands(draws, values, interval, [0.5])
-        band(ax, x, path, centre=centre)
+        idle, unseen = name in lacking(draws), draws.unseen_seasons.get(name, np.zeros(0, int))
+        band(ax, x, path, GREY if idle else BLUE, centre)
+        remark = NO_INFORMATION if idle else ""
+        if len(unseen) and not idle:
+            ax.plot(x[unseen], path[centre].iloc[unseen], "x", color=ORANGE, markersize=4)
+            remark = f"{NO_INFORMATION} at the crosses"
         if path["lower"].min() <= neutral <= path["upper"].max():
             reference(ax, neutral)
             ax.update_datalim([(0, each) for each in room], updatex=False)
@@ -90,9 +99,9 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
         cut = ""
         if skewed and observed.logged:
             cut = cut_off_tail(ax, path[0.5], path["lower"], path["upper"])
-        title(ax, name, "; ".join(filter(None, [unit, cut])))
+        title(ax, name, "; ".join(filter(None, [unit, cut, remark])))
     time_axis(axes, index)
-    middle = "posterior median" if skewed else "posterior mean"
+    middle = "posterior median" if medians else "posterior mean"
     legend(figure, [("data", dots), (middle, line), (percent(interval), area)])
     return figure
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
+from smss_jax.results.information import NO_INFORMATION, informed_models
 from smss_jax.results.plots.canvas import (
     BLUE,
     GREY,
@@ -53,23 +54,23 @@ def inclusion(result: Result) -> Figure:
     """
     _check_indicators(result)
     draws, probability = result._draws, result.inclusion["probability"]
-    rows: dict[str, dict[int, float | None]] = {}
+    rows: dict[str, dict[int, float | str]] = {}
     for each in draws.components:
         for side, pair in enumerate([(each.initial, each.present), (each.scale, each.varies)]):
             if indicator := pair[1]:
                 for name in draws.columns(indicator):
                     row = rows.setdefault(each.name + name.removeprefix(indicator), {})
-                    row[side] = probability[name]
+                    row[side] = NO_INFORMATION if name in draws.uninformed else probability[name]
             elif pair[0]:
-                rows.setdefault(each.name, {})[side] = None
+                rows.setdefault(each.name, {})[side] = "always"
     figure, axes = panels(1, 2, 1.3 + _ROW * len(rows), sharey=True)
     heads = ("initial value is not zero", BLUE), ("varies", ORANGE)
     for side, (ax, (head, color)) in enumerate(zip(axes, heads, strict=True)):
         for place, row in enumerate(rows.values()):
-            if (value := row.get(side)) is not None:
+            if isinstance(value := row.get(side), str):
+                ax.text(0.01, place, value, va="center", color=GREY)
+            elif value is not None:
                 ax.bar_label(ax.barh(place, value, 0.7, color=color), fmt="%.2f", padding=3)
-            elif side in row:
-                ax.text(0.01, place, "always", va="center", color=GREY)
         ax.axvline(0.5, color=GREY, linewidth=0.7, linestyle=":", zorder=0)
         ax.set(xlim=(0, 1.12), xticks=np.linspace(0, 1, 5), xlabel="posterior probability")
         ax.tick_params(left=False)
@@ -81,14 +82,16 @@ def inclusion(result: Result) -> Figure:
 def models(result: Result, count: int = 10) -> Figure:
     """The `count` best models: the probability of each, above the indicators that it has.
 
-    Of more than 15 indicators, those that are in none of these models are left out.
+    Of more than 15 indicators, those that are in none of these models are left out. So are those
+    on which the sample has no information; models that differ only in them count as one.
 
     >>> smss.plots.models(result, 5)
     """
     _check_indicators(result)
     if not (isinstance(count, numbers.Integral) and 1 <= count <= 50):
         raise ValueError(f"count must be a whole number from 1 to 50, not {count!r}.")
-    best = result.models.head(count)
+    visited = informed_models(result._draws, result.models)
+    best = visited.head(count)
     probability, table = best.iloc[:, -1], best.iloc[:, :-1]
     table = table.loc[:, table.any()] if table.shape[1] > 15 else table
     heights, ranks = [1.6, 0.2 + _ROW * table.shape[1]], np.arange(len(best)) + 1
@@ -98,7 +101,9 @@ def models(result: Result, count: int = 10) -> Figure:
     top.bar_label(bars, fmt="%.2f" if probability.min() > 0.01 else "%.3f", fontsize="small")
     top.margins(y=0.15)
     top.set_ylabel("posterior probability")
-    title(top, f"best {len(best)} of {len(result.models)} visited models")
+    idle = result.models.shape[1] - visited.shape[1]
+    remark = f"without {idle} indicator{'s' * (idle > 1)} with {NO_INFORMATION}" if idle else ""
+    title(top, f"best {len(best)} of {len(visited)} visited models", remark)
     column, row = np.indices(table.shape).reshape(2, -1)
     included = table.to_numpy().ravel() == 1
     inside = bottom.scatter(column[included] + 1, row[included], 70, BLUE)
@@ -134,13 +139,12 @@ def scales(result: Result, names: Any = None) -> Figure:
     >>> smss.plots.scales(result, ["level", "slope"])
     """
     require(result, Result, "a Result")
-    found = {
-        each.name + name.removeprefix(each.scale): values.ravel()
-        for each in result._draws.components
-        if each.scale in result._draws.parameters
-        for name, values in result._draws.columns(each.scale).items()
-        if each.varies or np.ptp(np.abs(values))
-    }
+    draws, found, remarks = result._draws, {}, {}
+    for each in (each for each in draws.components if each.scale in draws.parameters):
+        for element, values in draws.columns(site := str(each.scale)).items():
+            if each.varies or np.ptp(np.abs(values)):
+                found[name := each.name + element.removeprefix(site)] = values.ravel()
+                remarks[name] = NO_INFORMATION if element in draws.uninformed else ""
     if not found:
         raise NotApplicable("This model has no unknown scale. Give a component's `scale` a prior.")
     found, entries = chosen(found, names, "scales"), dict[str, Artist]()
@@ -161,6 +165,6 @@ def scales(result: Result, names: Any = None) -> Figure:
         ax.ticklabel_format(axis="x", scilimits=(-4, 5))
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
-        title(ax, name)
+        title(ax, name, remarks[name])
     legend(figure, entries.items())
     return figure

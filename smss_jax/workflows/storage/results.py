@@ -36,6 +36,8 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
         "dims": draws.dims,
         "coords": draws.coords,
         "notes": draws.notes,
+        "uninformed": draws.uninformed,
+        "unseen_seasons": draws.unseen_seasons,
     }
     groups = {
         "posterior": group("posterior", draws.parameters, draws.dims),
@@ -72,6 +74,8 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         rest["notes"],
         rest["volatility"],
         {name: Regressors(**each) for name, each in rest["regressions"].items()},
+        rest.get("uninformed", ()),
+        rest.get("unseen_seasons", {}),
     )
 
 
