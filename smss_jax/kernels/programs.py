@@ -23,6 +23,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from smss_jax.kernels.release import release
 from smss_jax.kernels.sweeping import Plan
 from smss_jax.modelling.trees import folded, unfolded
 
@@ -50,15 +51,13 @@ def kept_in(folder: Path | None) -> Iterator[None]:
 @cache
 def _build() -> str:
     """What a program depends on beside its arguments."""
-    package, processor = Path(__file__).parents[1], platform.processor()
-    files = sorted(path for kind in ("*.py", "*.csv") for path in package.rglob(kind))
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    processor = platform.processor()
     with contextlib.suppress(OSError):
         text = Path("/proc/cpuinfo").read_text()
         processor = repr(sorted(set(re.findall(r"(?m)^(?:flags|Features).*", text))))
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = [platform.python_version(), *map(version, ("jax", "jaxlib", "numpyro"))]
-    return repr((code, platform.machine(), processor, settings, versions))
+    return repr((release(), platform.machine(), processor, settings, versions))
 
 
 def _prune(folder: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smss_jax.kernels.release import release
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.trees import unfolded
 from smss_jax.results.draws import Thinned
@@ -19,7 +20,7 @@ _LARGEST_SHARE = 0.1
 
 
 def fingerprint(reading: Reading, *settings: Any) -> str:
-    """Differs if the model, its data or the settings do."""
+    """Return a digest that differs if the model, its data, the settings or the release do."""
     priors = [reading.record.sites[name].fn for name in reading.foreign]
     names = [part.name for layout in reading.layouts for part in layout.parts]
     kinds = [
@@ -27,6 +28,7 @@ def fingerprint(reading: Reading, *settings: Any) -> str:
         for each in reading.layouts
     ]
     digest = hashlib.sha256(repr((names, kinds, list(reading.foreign), settings)).encode())
+    digest.update(release().encode())
     for leaf in jax.tree.leaves(unfolded((reading.problems, priors))):
         digest.update(np.asarray(leaf, float).tobytes())
     return digest.hexdigest()
@@ -49,11 +51,16 @@ class Checkpoint:
             return done, states
         with netcdf.reading(self._path, "checkpoint") as file:
             (leaves, tree), saved = jax.tree.flatten(states), file.document
+            if saved.get("release") != release():
+                raise ValueError(
+                    f"The checkpoint {self._path} belongs to another release of smss-jax, whose "
+                    "sampler may differ. Finish the run with that release, or delete the file."
+                )
             shapes = [tuple(each["shape"]) for each in saved["states"]]
             if saved["identity"] != self._identity or shapes != list(map(np.shape, leaves)):
                 raise ValueError(
-                    f"The checkpoint {self._path} belongs to another model, other data, other "
-                    "settings or another release. Repeat that call, or delete the file."
+                    f"The checkpoint {self._path} belongs to another model, other data or other "
+                    "settings. Repeat that call, or delete the file."
                 )
             for target, each in zip(jax.tree.leaves(stores), saved["draws"], strict=True):
                 values = file.array(each)[:, : target.shape[1]]
@@ -67,6 +74,7 @@ class Checkpoint:
             draws = jax.tree.leaves([each.values for each in gathered])
             file.document |= {
                 "identity": self._identity,
+                "release": release(),
                 "done": int(done),
                 "states": [file.array(leaf, "states") for leaf in jax.tree.leaves(states)],
                 "draws": [file.array(leaf, "draws") for leaf in draws],

@@ -3,19 +3,17 @@
 import hashlib
 import json
 import os
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from smss_jax.kernels.release import release
 from smss_jax.workflows.storage import netcdf
 from smss_jax.workflows.storage.values import encode
 
 Rows = list[dict[str, Any]]
 
 _HEADER = b'{"smss_jax_content": "checkpoint of many series"}\n'
-_release = cache(lambda: version("smss-jax"))
 
 
 class _Digests(netcdf.Writer):
@@ -27,7 +25,7 @@ class _Digests(netcdf.Writer):
 
 def identity(*values: Any) -> str:
     """Differs if the data, the settings or the release do."""
-    text = json.dumps(encode(_Digests(None), [_release(), *values]))
+    text = json.dumps(encode(_Digests(None), [release(), *values]))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
