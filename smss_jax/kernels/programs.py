@@ -34,13 +34,17 @@ _folder: Path | None = None
 
 @contextlib.contextmanager
 def kept_in(folder: Path | None) -> Iterator[None]:
-    """Keep programs there, if it can be made and nobody else can write to it: they are code."""
+    """Keep programs there, if it can be made and nobody else can write to it: they are code.
+
+    Where there is no `os.getuid`, as on Windows, access is set by lists that `stat` does not show,
+    so nothing is kept or read.
+    """
     global _folder
     with contextlib.suppress(OSError):
-        if folder is not None:
+        if folder is not None and hasattr(os, "getuid"):
             folder.mkdir(0o700, parents=True, exist_ok=True)
             status = folder.stat()
-            if os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+            if status.st_uid == os.getuid() and not status.st_mode & 0o022:
                 _folder = folder
     try:
         yield

@@ -57,6 +57,14 @@ def test_a_folder_that_is_shared_or_cannot_be_made_is_not_used(tmp_path):
     assert not list(shared.iterdir())
 
 
+def test_nothing_is_read_or_kept_where_owners_cannot_be_checked(tmp_path, monkeypatch):
+    anew(tmp_path, 2, PLAN, X)
+    monkeypatch.delattr(os, "getuid")  # As on Windows.
+    assert anew(tmp_path, 2, PLAN, X) == ([0, 2, 4], True)
+    anew(tmp_path / "new", 2, PLAN, X)
+    assert not (tmp_path / "new").exists()
+
+
 def test_the_cache_is_bounded_and_spares_other_files(tmp_path, monkeypatch):
     anew(tmp_path, 2, PLAN, X)
     (first,) = tmp_path.iterdir()
