@@ -21,6 +21,7 @@ from smss_jax.modelling.recording import READING
 from smss_jax.results.draws import Thinned
 from smss_jax.workflows.placement import Placement, Team, place
 from smss_jax.workflows.storage.checkpoint import Checkpoint
+from smss_jax.workflows.termination import Termination
 
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 250
@@ -29,6 +30,14 @@ _PATH_BYTES = 2**29
 
 _FEWEST_PATHS = 50
 """Thinning leaves each chain this many draws, whatever their size."""
+
+_RANGES = {
+    "num_warmup": (0, 10**9),
+    "num_samples": (4, 10**15),
+    "num_chains": (1, 10**6),
+    "seed": (0, 10**300),
+}
+"""The least and the most of each option. Memory usually sets a lower limit on the draws."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +54,15 @@ class Options:
     associative_scan: bool = False
 
     def __post_init__(self) -> None:
-        for name, least in (("num_warmup", 0), ("num_samples", 4), ("num_chains", 1), ("seed", 0)):
+        for name, (least, most) in _RANGES.items():
             value = getattr(self, name)
             if not isinstance(value, numbers.Integral) or value < least:
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            if int(value) > most:
+                limit = f"{most:,}" if most <= 10**9 else f"{most:.0e}"
+                raise ValueError(f"{name} can be at most {limit}. Give a smaller number.")
+            # NumPy's integers would overflow in the estimate of memory.
+            object.__setattr__(self, name, int(value))
 
 
 class Outputs(NamedTuple):
@@ -171,26 +185,31 @@ def run_chains(
     done = -options.num_warmup
     reached = checkpoint.restore(done, states, stores) if checkpoint else (done, states)
     done, last = min(reached[0], options.num_samples), options.num_samples
-    edges = [*range(done, 0, size), *range(max(done, 0), last, size), last]
     sweeps, hidden = options.num_warmup + last, not options.progress_bar
-    try:
-        with (
-            tqdm(total=sweeps, desc="compiling", unit="sweep", leave=False, disable=hidden) as bar,
-            ThreadPoolExecutor(placement.threads) as pool,
-        ):
+    with (
+        Termination(checkpoint is not None) as termination,
+        tqdm(total=sweeps, desc="compiling", unit="sweep", leave=False, disable=hidden) as bar,
+        ThreadPoolExecutor(placement.threads) as pool,
+    ):
+        try:
             with READING:
                 advance(-1, 0, states, teams[0])
             bar.reset()
             bar.update(options.num_warmup + done)
+            edges = itertools.chain(range(done, 0, size), range(max(done, 0), last, size), [last])
             for done, stop in itertools.pairwise(edges):
+                termination.check()
                 bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
                 moved = pool.map(partial(advance, done, stop - done, reached[1]), teams)
                 reached = stop, [state for team in moved for state in team]
                 if checkpoint and (checkpoint.due or stop == last):
                     checkpoint.write(*reached, gathered(stop))
                 bar.update(stop - done)
-    except KeyboardInterrupt:
-        if checkpoint:
-            checkpoint.write(*reached, gathered(reached[0]))
-        raise Stopped(gathered(reached[0]), max(reached[0], 0)) from None
+            termination.check()
+        except KeyboardInterrupt:
+            # Chunks under way only touch later draws. A scheduler may not wait for them to end.
+            pool.shutdown(wait=False, cancel_futures=True)
+            if checkpoint:
+                checkpoint.write(*reached, gathered(reached[0]))
+            raise Stopped(gathered(reached[0]), max(reached[0], 0)) from None
     return gathered(last)
