@@ -40,13 +40,19 @@ def _packed(call: Callable[[], T]) -> Callable[[], T]:
     return partial(_unpack_and_call, cloudpickle.dumps(call))
 
 
+def killed_worker(error: BaseException | None) -> bool:
+    """Return whether Dask gave up on a call because the workers that held it kept dying."""
+    return type(error).__name__ == "KilledWorker"
+
+
 def outcomes(
     calls: Iterable[Callable[[], T]], client: Any = None, threads: int = 1, ordered: bool = True
 ) -> Generator[tuple[int, Callable[[], T]], None, None]:
     """Each call's position, and a function that returns what it returned or raises what it raised.
 
-    Dask repeats a call whose worker dies, and each is still yielded once. Close the iterator to
-    cancel the rest.
+    Dask repeats a call whose worker dies, and each is still yielded once. It blames every call
+    that the worker held, so those that it gives up on are run again, each with the cluster to
+    itself. Close the iterator to cancel the rest.
     """
     check_client(client)
     if client is None and threads == 1:
@@ -54,18 +60,25 @@ def outcomes(
         return
     pool: Executor = client.get_executor(pure=False) if client else ThreadPoolExecutor(threads)
     waiting = enumerate(map(_packed, calls) if client else calls)
-    pending: dict[Future, int] = {}
+    pending: dict[Future, tuple[int, Callable[[], T]]] = {}
     try:
         while True:
             if client and len(pending) <= threads * _QUEUED // 2:
                 threads = max(sum(client.nthreads().values()), 1)
             for index, call in itertools.islice(waiting, max(threads * _QUEUED - len(pending), 0)):
-                pending[pool.submit(call)] = index
+                pending[pool.submit(call)] = index, call
             if not pending:
                 return
             watched = list(pending)[: 1 if ordered else None]
             for future in wait(watched, return_when=FIRST_COMPLETED).done:
-                yield pending.pop(future), future.result
+                index, call = pending.pop(future)
+                if not future.cancelled() and killed_worker(future.exception()):
+                    # Only a call that still kills its worker when it is alone is at fault.
+                    wait(pending)
+                    pending[future := pool.submit(call)] = index, call
+                    wait([future])
+                    del pending[future]
+                yield index, future.result
     finally:
         for future in pending:
             future.cancel()

@@ -6,7 +6,7 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.results.hindsight import check_steps
 from smss_jax.results.natural import tails
 from smss_jax.workflows.batch import Task, failure, run_batch
-from smss_jax.workflows.dispatch import check_client, outcomes
+from smss_jax.workflows.dispatch import check_client, killed_worker, outcomes
 from smss_jax.workflows.panel import read_panel, tidy_table
 from smss_jax.workflows.placement import accelerators
 from smss_jax.workflows.request import Request, request
@@ -27,9 +27,15 @@ from smss_jax.workflows.running import Options
 from smss_jax.workflows.search import SEARCH, search
 from smss_jax.workflows.source import Interrupted
 from smss_jax.workflows.storage.journal import Journal, Rows, identity
+from smss_jax.workflows.termination import Termination
 
 _SHARED = {each.name for each in fields(Options)}
 _GPU_BATCH = 64
+_LARGEST_BATCH = 4096
+_KILLED = (
+    "This series killed one worker after another (KilledWorker), even when it ran alone. The usual "
+    "cause is memory: give the workers more, or shorten the series. Their logs have the cause."
+)
 
 
 def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any]) -> Task:
@@ -47,8 +53,8 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     except TypeError as error:
         raise TypeError(f"search_many takes the arguments of search, but {error}.") from None
     bound.apply_defaults()
-    seed = hashlib.sha256(f"{given['seed']} {key}".encode(errors="replace")).digest()[:8]
     found: Request = request(SEARCH, bound.arguments, copied=False)
+    seed = hashlib.sha256(f"{given['seed']} {key}".encode(errors="replace")).digest()[:8]
     return Task(found.changed(seed=int.from_bytes(seed)), int(steps), future or {}, interval)
 
 
@@ -119,8 +125,10 @@ def search_many(
             f"{{{next(iter(panel))!r}: {{'period': 12}}}}, but has {list(by_series)[:5]}."
         )
     size = (_GPU_BATCH if devices else 1) if batch_size is None else batch_size
-    if not (isinstance(size, numbers.Integral) and size > 0):
-        raise ValueError(f"batch_size must be a whole number from 1 up, not {batch_size!r}.")
+    if not (isinstance(size, numbers.Integral) and 0 < int(size) <= _LARGEST_BATCH):
+        raise ValueError(
+            f"batch_size must be a whole number from 1 to {_LARGEST_BATCH:,}, not {batch_size!r}."
+        )
     check_client(client)
     shared = arguments | {"steps": steps, "future": future, "interval": interval, "seed": seed}
     shared |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
@@ -141,21 +149,16 @@ def search_many(
 
     # Neighbours in length share a shape, and the longest should not be left for last.
     left = sorted((key for key in tasks if key not in found), key=lambda key: -_size(panel[key]))
-    batches = [left[first : first + size] for first in range(0, len(left), size)]
-    calls = (
-        partial(run_batch, [tasks[key] for key in keys], int(size), slot)
-        for slot, keys in enumerate(batches)
-    )
-    running = outcomes(calls, client, len(devices) or cores(), ordered=False)
+    running = _finished({key: tasks[key] for key in left}, int(size), int(size), client)
     bar = tqdm(None, "searching", len(tasks), False, initial=len(found), disable=not progress_bar)
     try:
-        with bar, contextlib.closing(running):
-            for index, outcome in running:
-                for key, rows in zip(batches[index], _each(outcome, batches[index]), strict=True):
-                    found[key] = rows
-                    if journal and rows[0]["kind"] != "error":
-                        journal.add(names[key], str(key), rows)
-                bar.update(len(batches[index]))
+        with Termination(journal is not None) as termination, bar, contextlib.closing(running):
+            for key, rows in running:
+                found[key] = rows
+                if journal and rows[0]["kind"] != "error":
+                    journal.add(names[key], str(key), rows)
+                bar.update(1)
+                termination.check()
     except KeyboardInterrupt:
         message = f"Stopped after {len(found)} series. They are in this exception's `result`."
         raise Interrupted(message, tidy_table(panel, found)) from None
@@ -167,11 +170,28 @@ def _size(y: Any) -> int:
     return len(y) if hasattr(y, "__len__") and getattr(y, "shape", None) != () else 0
 
 
-def _each(outcome: Any, keys: list[Hashable]) -> list[Rows]:
-    """A batch that kills one worker after another is reported like any other fault."""
-    try:
-        return outcome()
-    except Exception as error:
-        if type(error).__name__ != "KilledWorker":
-            raise
-        return [failure(error)] * len(keys)
+def _finished(
+    tasks: Mapping[Hashable, Task], size: int, count: int, client: Any
+) -> Generator[tuple[Hashable, Rows], None, None]:
+    """Yield each series' rows as it finishes, from calls of `count` series in batches of `size`."""
+    keys, suspects = list(tasks), {}
+    batches = [keys[first : first + count] for first in range(0, len(keys), count)]
+    calls = (
+        partial(run_batch, [tasks[key] for key in own], size, slot)
+        for slot, own in enumerate(batches)
+    )
+    running = outcomes(calls, client, len(accelerators()) or cores(), ordered=False)
+    with contextlib.closing(running):
+        for index, outcome in running:
+            try:
+                found = outcome()
+            except Exception as error:
+                if not killed_worker(error):
+                    raise
+                if count > 1:
+                    suspects |= {key: tasks[key] for key in batches[index]}
+                    continue
+                found = [failure(MemoryError(_KILLED))]
+            yield from zip(batches[index], found, strict=True)
+    if suspects:
+        yield from _finished(suspects, size, 1, client)

@@ -1,5 +1,6 @@
 """On a real cluster of two worker processes, bound to the loopback address."""
 
+import contextlib
 import json
 import os
 import signal
@@ -7,6 +8,7 @@ import threading
 import time
 from functools import partial
 
+import dask
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -22,16 +24,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 50, "num_samples": 100, "num_chains": 2, "progress_bar": False}
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
+@contextlib.contextmanager
+def cluster(folder, **size):
     address = {"host": "127.0.0.1", "dashboard_address": None}
     address["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    folder = str(tmp_path_factory.mktemp("workers"))
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **address) as own,
+        LocalCluster(local_directory=str(folder), **size, **address) as own,
         Client(own, set_as_default=False) as connected,
     ):
         yield connected
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with cluster(tmp_path_factory.mktemp("workers"), n_workers=2, threads_per_worker=1) as own:
+        yield own
 
 
 @pytest.mark.slow
@@ -69,6 +76,7 @@ def test_calls_come_back_in_order_with_their_errors_and_in_float64(client):
 def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
     def deadly(tasks, size, slot):
         if len(tasks[0].request.arguments["y"]) == 5:
+            time.sleep(0.5)  # Dask does not replace a worker that dies while it is starting.
             os._exit(1)
         return [[{"kind": "note", "message": "fine"}]]
 
@@ -76,7 +84,28 @@ def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
     with pytest.warns(UserWarning, match="1 of 2 series failed.*KilledWorker"):
         table = smss.search_many({"good": [1] * 6, "bad": [1] * 5}, client=client, **SHORT)
     assert list(table["kind"]) == ["note", "error"]
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch_size", [1, 2])
+def test_series_that_share_a_worker_with_a_deadly_one_finish(batch_size, tmp_path, monkeypatch):
+    def deadly(tasks, size, slot):
+        if any(len(task.request.arguments["y"]) == 9 for task in tasks):
+            time.sleep(0.5)
+            os._exit(1)
+        time.sleep(1)  # So that the others are under way when the worker dies.
+        return [[{"kind": "note", "message": "fine"}]] * len(tasks)
+
+    monkeypatch.setattr(many, "run_batch", deadly)
+    panel = {length: [1] * length for length in range(5, 10)}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        cluster(tmp_path, n_workers=1, threads_per_worker=4) as own,
+        pytest.warns(UserWarning, match="1 of 5 series failed.*ran alone"),
+    ):
+        table = smss.search_many(panel, client=own, batch_size=batch_size, **SHORT)
+    assert list(table["kind"]) == ["note"] * 4 + ["error"]
 
 
 @pytest.mark.slow
