@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,14 @@ def test_the_impact_follows_the_summary_in_the_text_and_the_report(run, table, f
     assert done.out.index(fitted.summary()) < done.out.index(finding)
     assert finding in (tmp_path / "page.html").read_text("utf-8")
     assert "pointwise.median" in run("search", table, *WINDOW, "--table", "impact").out
+
+
+def test_a_note_on_the_impact_goes_with_its_table(run, table, fitted, monkeypatch):
+    noted = replace(fitted.impact("2023-03-01"), _notes=("There is no relative effect.",))
+    monkeypatch.setattr(smss.Result, "impact", lambda *_, **__: noted)
+    done = run("search", table, *WINDOW, "--table", "impact_totals", "--format", "json")
+    assert json.loads(done.out)["notes"][-1] == "There is no relative effect."
+    assert "note: There is no relative effect." in done.err
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ def print_outcome(flags: Flags, outcome: Outcome) -> None:
     """The summary or a table on standard output, and notes and warnings on standard error."""
     data, result, forecast, impact, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
+    words["notes"] += impact._notes if impact else ()
     words["warnings"] += cautions
     # The summary ends with them, so one screen would show them twice.
     if not (summary and sys.stdout and sys.stdout.isatty()):
