@@ -133,6 +133,11 @@ def test_several_keys_and_columns_give_names_that_cannot_clash(run, write, calls
     np.testing.assert_array_equal(series['a, "b, c", sold'], NOISE[:, 1])
 
 
+def test_rows_without_a_key_are_a_series_that_the_text_names(run, write, calls):
+    done = run("search", write(LONG.replace({"region": {"North": ""}})), "--by", "region")
+    assert done.out.splitlines()[4].split() == ["(empty)", "0.500"]
+
+
 def test_all_columns_leaves_out_text_and_regressors_and_a_late_start_is_no_gap(run, write, calls):
     table = WIDE.assign(remark="fine", price=NOISE[:, 0], late=WIDE["North"].iloc[5:])
     done = run("search", write(table), "--all-columns", "--regressors", "price")

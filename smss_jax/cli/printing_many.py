@@ -65,6 +65,7 @@ def print_many(flags: Flags, title: str, table: pd.DataFrame, notes: list[str]) 
     elif flags.format == "csv":
         terminal.show(formats.as_csv(table.set_index("series")), exact=True)
     else:
+        table = table.assign(series=table["series"].replace("", "(empty)"))
         inclusion, ahead = (table[table["kind"] == kind] for kind in ("inclusion", "forecast"))
         found = [Section(title), *([_inclusion(inclusion)] if len(inclusion) else [])]
         terminal.show(as_text([*found, *_forecasts(ahead, flags.interval), *_messages(table)]))
