@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import sys
+from typing import BinaryIO
 
 from smss_jax.workflows.files.cells import shown
 from smss_jax.workflows.files.format import MAX_BYTES, check_size
@@ -26,19 +27,27 @@ _OTHER_KINDS = {
 }
 
 
+def _up_to_the_limit(file: BinaryIO) -> bytes:
+    # A single read would reserve memory for the whole limit, however small the file.
+    data = bytearray()
+    while len(data) <= MAX_BYTES and (block := file.read(2**20)):
+        data += block
+    return bytes(data)
+
+
 def read_bytes(path: str) -> bytes:
     """The content of a file, or of standard input for "-"."""
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise ValueError("Nothing is piped to standard input. Pipe a table, or name a file.")
-        data = sys.stdin.buffer.read(MAX_BYTES + 1)
+        data = _up_to_the_limit(sys.stdin.buffer)
     elif os.path.isdir(path):
         raise IsADirectoryError(f"{path} is a folder. Name a file in it.")
     else:
         try:
             with open(path, "rb") as file:
                 check_size(os.fstat(file.fileno()).st_size)
-                data = file.read(MAX_BYTES + 1)
+                data = _up_to_the_limit(file)
         except FileNotFoundError:
             raise FileNotFoundError(f"There is no file {path}. Check its name.") from None
         except OSError as error:
