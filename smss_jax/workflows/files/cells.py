@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "...", "…"})
@@ -44,11 +46,19 @@ class Column(NamedTuple):
     rows: list[int]
     named: bool = True
     """Whether the name comes from the file."""
+    places: list[str] | None = None
+    """Where each cell lies in its row, if the column was a row of the file."""
 
     def at(self, position: int) -> str:
         """The start of a message about one cell."""
         cell = shown(self.cells[position]) if self.cells[position] else "nothing"
-        return f"Row {self.rows[position]} has {cell} in the column {shown(self.name)}"
+        place = self.places[position] if self.places else f"in the column {shown(self.name)}"
+        return f"Row {self.rows[position]} has {cell} {place}"
+
+    def require(self, fine: np.ndarray | list[bool], problem: str) -> None:
+        """Refuse the first cell that is not `fine`, with a message that ends in `problem`."""
+        if not np.all(fine):
+            raise ValueError(f"{self.at(int(np.argmin(fine)))}, {problem}")
 
     def require_computed(self) -> None:
         """Refuse a column that holds a formula without its result."""
@@ -63,11 +73,17 @@ class Column(NamedTuple):
 
     def sample(self) -> list[str]:
         """Some cells that are not gaps."""
-        return spread([cell for cell in self.cells if not is_gap(cell)])
+        # A long column is searched whole only if it is mostly gaps.
+        cells = [cell for cell in spread(self.cells, 3000) if not is_gap(cell)]
+        if len(cells) < 300 and len(self.cells) >= 3000:
+            cells = [cell for cell in self.cells if not is_gap(cell)]
+        return spread(cells)
 
     def take(self, positions: Sequence[int]) -> "Column":
         return self._replace(
-            cells=[self.cells[k] for k in positions], rows=[self.rows[k] for k in positions]
+            cells=[self.cells[k] for k in positions],
+            rows=[self.rows[k] for k in positions],
+            places=self.places and [self.places[k] for k in positions],
         )
 
 
@@ -100,7 +116,8 @@ def named(columns: Sequence[Column], name: str, flag: str = "") -> Column:
     found = [column for column in columns if column.name == name] or [
         column
         for column in columns
-        if folded(name) in map(folded, (column.name, re.sub(r" \(column \d+\)$", "", column.name)))
+        if folded(name)
+        in map(folded, (column.name, re.sub(r" \((column|row) \d+\)$", "", column.name)))
     ]
     if len(found) == 1:
         return found[0]
