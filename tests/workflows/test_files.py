@@ -246,7 +246,7 @@ def test_dates(read, index, layout):
         ),
         (
             dated(["2020-03-29T01:00+01:00", "2020-03-29T03:00+02:00"]),
-            pd.date_range("2020-03-29", periods=2, freq="h"),
+            pd.date_range("2020-03-29 01:00", periods=2, freq="h", tz="Europe/Berlin"),
         ),
     ],
 )
@@ -428,7 +428,6 @@ def test_a_workbook_that_records_a_wrong_extent_is_read_whole(read):
         (lines("t,y,x", "1,5,3", "2,1,234,", "3,7,2"), "Row 3 has 4 cells"),
         (lines("t,y,x", "1,5,3", "2,4", "3,7,2"), "Row 3 has 2 cells"),
         (CLEAN.replace("169", '"169'), "Row 3 opens a quotation mark"),
-        (lines("name,1960,1961,1962,1963", "coal,5,3,4,1"), "Transpose"),
         (gzip.compress(CLEAN.encode()), "compressed"),
         ("<html><table>", "HTML"),
         ('[{"y": 1}]', "JSON"),

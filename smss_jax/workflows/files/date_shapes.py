@@ -1,18 +1,24 @@
 """Take the text of one date apart."""
 
 import re
+from array import array
 from typing import NamedTuple
 
+import numpy as np
 from dateutil.parser import parserinfo
 
 _NAMES = parserinfo()
 
+YEAR = re.compile(r"1[5-9]\d\d|2[01]\d\d")
+"""A number that is likely to be a year."""
+
 CLOCK = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
-    r" ?(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
+    r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE,
 )
-_WITH_CLOCK = re.compile(rf"(?P<date>.{{6,}}?)(?:T|,? +){CLOCK.pattern}", re.IGNORECASE)
+_WITH_CLOCK = re.compile(r"(.{6,}?)(?:T|,?\s+)(\d\d?:\d\d.*)", re.IGNORECASE | re.DOTALL)
+_LONGEST = 60
 
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
 _DAY, _NAME = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<name>[a-z]{3,9})\.?"
@@ -49,41 +55,84 @@ class Parts(NamedTuple):
     year: int
     part: int
     day: int
-    seconds: float = 0
-    """Since midnight; NaN for a time that no clock shows."""
-    offset: int = 0
-    """From UTC, in seconds."""
 
 
 def month_number(name: str) -> int | None:
     return _NAMES.month(name.rstrip("."))
 
 
-def _clock(match: re.Match[str]) -> tuple[float, int]:
+def _split_clock(text: str) -> tuple[float, float] | None:
+    """The seconds since midnight and those ahead of UTC; None if the text is no time of day.
+
+    The first is NaN for a time that no clock shows, and the second if no offset is given.
+    """
+    if not (match := CLOCK.fullmatch(" ".join(text.split()))):
+        return None
     hour, minute, second = (float(match[name] or 0) for name in ("hour", "minute", "second"))
-    if hour > 24 or minute >= 60 or second > 60:
-        return float("nan"), 0
+    offset = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
+    if hour > 24 or minute >= 60 or second > 60 or offset >= 86400:
+        return np.nan, np.nan
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].upper() == "PM")
-    offset = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
-    return 3600 * hour + 60 * minute + second, -offset if match["sign"] == "-" else offset
+    ahead = {"-": -offset, "+": offset}.get(match["sign"], 0 if match["utc"] else np.nan)
+    return 3600 * hour + 60 * minute + second, ahead
+
+
+def _split_day(text: str) -> Parts | None:
+    text = " ".join(text.split())
+    for shape, pattern in _SHAPES:
+        if match := pattern.fullmatch(text):
+            found = match.groupdict()
+            part = month_number(found["name"]) if "name" in found else int(found["part"])
+            if part is not None:
+                return Parts(shape, int(found["year"]), part, int(found.get("day", 1)))
+    return None
+
+
+def _day_and_clock(cell: str) -> tuple[str, ...]:
+    if len(cell) > _LONGEST:
+        return "", "0:00"
+    timed = _WITH_CLOCK.fullmatch(cell) if ":" in cell else None
+    return timed.groups() if timed else (cell, "0:00")
 
 
 def split_date(cell: str) -> Parts | None:
     """The numbers in a date, which need not exist; None if the text is not shaped like one."""
-    if len(cell) > 60:
-        return None
-    cell, clock = " ".join(cell.split()), (0.0, 0)
-    if ":" in cell and (timed := _WITH_CLOCK.fullmatch(cell)):
-        cell, clock = timed["date"], _clock(timed)
-    for shape, pattern in _SHAPES:
-        if match := pattern.fullmatch(cell):
-            found = match.groupdict()
-            part = month_number(found["name"]) if "name" in found else int(found["part"])
-            if part is not None:
-                return Parts(shape, int(found["year"]), part, int(found.get("day", 1)), *clock)
-    return None
+    day, clock = _day_and_clock(cell)
+    return _split_day(day) if _split_clock(clock) else None
 
 
 def is_date(cell: str) -> bool:
     return split_date(cell) is not None
+
+
+class Split(NamedTuple):
+    """The `Parts` of many cells, with an element for each in every array."""
+
+    shape: np.ndarray
+    """Empty text where the cell is not shaped like a date."""
+    year: np.ndarray
+    part: np.ndarray
+    day: np.ndarray
+    seconds: np.ndarray
+    """Since midnight; NaN for a time that no clock shows."""
+    offset: np.ndarray
+    """The seconds ahead of UTC; NaN where the cell does not say."""
+
+
+def split_dates(cells: list[str]) -> Split:
+    """Take all `cells` apart. Each distinct day and time of day is parsed once, for speed."""
+    days: dict[str, int] = {}
+    clocks: dict[str, int] = {}
+    codes = array("q")
+    for day, clock in map(_day_and_clock, cells):
+        codes.append(days.setdefault(day, len(days)))
+        codes.append(clocks.setdefault(clock, len(clocks)))
+    of_day, of_clock = np.asarray(codes).reshape(-1, 2).T
+    parts = [_split_day(day) or Parts("", 0, 0, 0) for day in days]
+    times = [_split_clock(clock) for clock in clocks]
+    shape = np.array([each.shape for each in parts], object)[of_day]
+    shape[np.array([each is None for each in times])[of_clock]] = ""
+    year, part, day_of_month = np.array([each[1:] for each in parts])[of_day].T
+    seconds, offset = np.array([each or (0, 0) for each in times], float)[of_clock].T
+    return Split(shape, year, part, day_of_month, seconds, offset)

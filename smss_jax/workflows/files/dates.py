@@ -2,32 +2,28 @@
 
 import contextlib
 import re
-import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from smss_jax.workflows.files.cells import Column, is_gap, shown
-from smss_jax.workflows.files.date_shapes import split_date
+from smss_jax.workflows.files.clocks import on_local_clock
+from smss_jax.workflows.files.date_shapes import split_dates
 from smss_jax.workflows.files.format import Format
-from smss_jax.workflows.files.numbers import to_number
+from smss_jax.workflows.files.patterns import (
+    as_stamps,
+    match_pattern,
+    offsets_by_pattern,
+    plain_numbers,
+    weeks_by_pattern,
+    with_century,
+)
+from smss_jax.workflows.files.weeks import week_dates
 
 _REMEDY = "Correct it, give the layout with --date-format, or use row order with --date none."
 _DOTTED_MONTH = re.compile(r"(0[1-9]|1[012])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[012])")
 _MONTHS_IN = {"quarter": 3, "half": 6}
-
-
-def _require(column: Column, fine: np.ndarray | list[bool], problem: str) -> None:
-    if not np.all(fine):
-        raise ValueError(f"{column.at(int(np.argmin(fine)))}, {problem}")
-
-
-def _stamps(year: np.ndarray, month: np.ndarray, day: np.ndarray | int = 1) -> pd.DatetimeIndex:
-    """NaT where there is no such day."""
-    months = ((year - 1970) * 12 + month - 1).astype(int).astype("M8[M]")
-    days = months.astype("M8[D]") + (np.asarray(day, int) - 1).astype("m8[D]")
-    real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    return pd.DatetimeIndex(days.astype("M8[us]")).where(real)
 
 
 def _even(stamps: pd.DatetimeIndex) -> bool:
@@ -102,44 +98,42 @@ def _short_year(column: Column, position: int, shape: str) -> ValueError:
     )
 
 
-def _from_text(column: Column, notes: list[str]) -> pd.Index:
-    split = [split_date(cell) for cell in column.cells]
-    _require(column, [each is not None for each in split], f"which is not a date. {_REMEDY}")
-    parts = pd.DataFrame(split)
-    shapes, year, part, day, seconds, offset = (parts[name].to_numpy() for name in parts)
+def _from_text(
+    column: Column, weeks: str | None, weekly: bool, notes: list[str]
+) -> tuple[pd.Index, np.ndarray | None]:
+    """The times as they are written, and their offsets from UTC."""
+    shapes, year, part, day, seconds, offsets = split_dates(column.cells)
+    column.require(shapes != "", f"which is not a date. {_REMEDY}")
     if (year < 100).any():
         raise _short_year(column, k := int(np.argmax(year < 100)), shapes[k])
-    shape = parts["shape"].mode()[0]
-    unlike = f"unlike {shown(column.cells[np.argmax(shapes == shape)])}. Write all dates alike."
-    _require(column, shapes == shape, unlike)
-
-    clock = pd.to_timedelta(seconds, "s").round("us").as_unit("us")
-    if len(set(offset)) > 1 and len(set(seconds)) > 1:
-        clock -= pd.to_timedelta(offset, "s").as_unit("us")
-        notes.append("Converted the times to UTC, since their offsets from it differ.")
+    shape = Counter(shapes).most_common(1)[0][0]
+    column.require(
+        shapes == shape,
+        f"unlike {shown(column.cells[np.argmax(shapes == shape)])}. Write all dates alike, or "
+        "choose among years, quarters and months with --frequency.",
+    )
+    if shape == "week" or (shape == "part" and weekly):
+        return week_dates(column, year, part, weeks, notes), None
+    clock = np.round(seconds * 1e6).astype("m8[us]")
     if shape == "part":
         if len(year) > 1 and ((part == year + 1) | (part == (year + 1) % 100)).all():
             notes.append(f"Read {shown(column.cells[0])} as the year {year[0]}, and so on.")
-            return pd.Index(year)
+            return pd.Index(year), None
         _check_months(column, year, part)
-    if shape == "week":
-        weeks = [f"{each} {week}" for each, week in zip(year, part, strict=True)]
-        stamps = match_pattern(weeks, "%G %V")
-    else:
-        stamps = _stamps(year, (part - 1) * _MONTHS_IN.get(shape, 1) + 1, day) + clock
+    stamps = as_stamps(year, (part - 1) * _MONTHS_IN.get(shape, 1) + 1, day) + clock
     if shape == "either":
-        stamps = _day_or_month_first(column, stamps, _stamps(year, day, part) + clock, notes)
-    _require(column, stamps.notna(), f"which is no date if read like the other rows. {_REMEDY}")
-    return stamps
+        stamps = _day_or_month_first(column, stamps, as_stamps(year, day, part) + clock, notes)
+    column.require(stamps.notna(), f"which is no date if read like the other rows. {_REMEDY}")
+    return stamps, offsets
 
 
 def _from_whole_numbers(column: Column, values: np.ndarray) -> pd.Index:
     low, high = values.min(), values.max()
     if low >= 1000_01_01 and high <= 2999_12_31:
-        stamps = _stamps(values // 10000, values // 100 % 100, values % 100)
+        stamps = as_stamps(values // 10000, values // 100 % 100, values % 100)
     elif low >= 1000_01 and high <= 2999_12:
         _check_months(column, values // 100, values % 100)
-        stamps = _stamps(values // 100, values % 100)
+        stamps = as_stamps(values // 100, values % 100)
     elif low > 9999:
         raise ValueError(
             f"{column.at(0)}, which may be a date written as a number. Give --date-format excel "
@@ -148,7 +142,7 @@ def _from_whole_numbers(column: Column, values: np.ndarray) -> pd.Index:
         )
     else:
         return pd.Index(values)
-    _require(column, stamps.notna(), f"which is not a date. {_REMEDY}")
+    column.require(stamps.notna(), f"which is not a date. {_REMEDY}")
     return stamps
 
 
@@ -159,7 +153,7 @@ def _from_decimal_years(column: Column, values: np.ndarray) -> pd.Index:
             ticks = np.round(values * per_year - middle)
             close = np.abs(values - (ticks + middle) / per_year).max() < 0.009
             if close and len(set(ticks)) == len(set(values)):
-                return _stamps(ticks // per_year, ticks % per_year * 12 // per_year + 1)
+                return as_stamps(ticks // per_year, ticks % per_year * 12 // per_year + 1)
         if all(re.fullmatch(r"\d{4}[.,](0?[1-9]|1[012])", cell) for cell in column.cells):
             raise _month_or_quarter(column)
     raise ValueError(
@@ -169,79 +163,65 @@ def _from_decimal_years(column: Column, values: np.ndarray) -> pd.Index:
     )
 
 
-def _plain_numbers(cells: list[str]) -> np.ndarray:
-    """NaN at whatever is not a number that could count time."""
-    values = np.array([to_number(cell.replace(",", "."), ".") for cell in cells], float)
-    return np.where(np.abs(values) < 1e15, values, np.nan)
+def _from_pattern(
+    column: Column, pattern: str, weeks: str | None, notes: list[str]
+) -> tuple[pd.Index, np.ndarray | None]:
+    """The times as they are written, and their offsets from UTC."""
+    problem = f"which does not fit --date-format {pattern!r}. Correct the cell or the flag."
+    if (numbered := weeks_by_pattern(column.cells, pattern)) is not None and numbered[0].any():
+        column.require(numbered[0] > 0, problem)
+        return week_dates(column, *numbered, weeks, notes), None
+    index = match_pattern(column.cells, pattern)
+    # A workbook's date cells have no layout, and reach here as ISO dates.
+    if index.isna().all() and all(re.match(r"\d{4}-\d\d-\d\d", c) for c in column.cells):
+        return _from_text(column, weeks, False, notes)
+    column.require(index.notna(), problem)
+    if (offsets := offsets_by_pattern(column.cells, pattern)) is not None:
+        index += offsets.astype("m8[s]")
+    if "%y" in pattern:
+        index = with_century(index, notes)
+        column.require(index.notna(), problem)
+    return index, offsets
 
 
-def _with_century(stamps: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex:
-    """Keep neighbouring rows together, and end as late as possible within ten years from now."""
-    year = np.unwrap(stamps.year.to_numpy(), period=100)
-    year = year + (pd.Timestamp.now().year + 10 - year.max()) // 100 * 100
-    notes.append(f"Read the two-digit years as {year.min()} to {year.max()}.")
-    days = _stamps(year, stamps.month.to_numpy(), stamps.day.to_numpy())
-    return days + (stamps - stamps.normalize())
+def _from_numbers(column: Column, weeks: str | None, weekly: bool, notes: list[str]) -> pd.Index:
+    values = plain_numbers(column.cells)
+    column.require(~np.isnan(values), f"unlike the numbers in the other rows. {_REMEDY}")
+    if (values % 1 != 0).any():
+        return _from_decimal_years(column, values)
+    if weekly and values.min() >= 1000_01 and values.max() <= 2999_53:
+        return week_dates(column, values // 100, values % 100, weeks, notes)
+    return _from_whole_numbers(column, values.astype(np.int64))
 
 
-def match_pattern(cells: list[str], pattern: str) -> pd.DatetimeIndex:
-    """Dates in the layout of --date-format, with NaT at cells that do not fit it."""
-    if pattern in ("excel", "unix"):
-        values = _plain_numbers(cells)
-        # Excel counts a 29 February 1900, so its days are right only from the 61st.
-        seconds = np.where(values > 60, values - 25569, np.nan) * 86400
-        seconds = np.round(seconds if pattern == "excel" else values)
-        return pd.to_datetime(np.where(np.abs(seconds) < 9e9, seconds, np.nan), unit="s")
-    if "%V" in pattern and "%u" not in pattern:
-        return match_pattern([f"{cell} 1" for cell in cells], f"{pattern} %u")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            stamps = pd.to_datetime(
-                pd.Index([str(cell) for cell in cells]),
-                format=pattern.replace("%q", "%m"),
-                errors="coerce",
-                utc=True,
-            ).tz_localize(None)
-    except (ValueError, re.error) as error:
-        raise ValueError(f"--date-format {pattern!r} is not a valid pattern: {error}.") from None
-    if "%q" in pattern:
-        year, quarter = (np.nan_to_num(each.to_numpy()) for each in (stamps.year, stamps.month))
-        return _stamps(year, 3 * quarter - 2)
-    return stamps
+def read_dates(column: Column, format: Format, notes: list[str], weekly: bool = False) -> pd.Index:
+    """A DatetimeIndex, or integers for years and counters. Times that the clocks skip are NaT.
 
-
-def read_dates(column: Column, pattern: str | None, notes: list[str]) -> pd.Index:
-    """A DatetimeIndex, or integers for years and counters."""
-    _require(
-        column,
+    Args:
+        column: The cells to read.
+        format: Its `date_format`, `weeks` and `time_zone` say how.
+        notes: Gets a note on whatever is assumed.
+        weekly: Whether 202005 and 2020-05 are known to be weeks and not months.
+    """
+    column.require_computed()
+    column.require(
         [not is_gap(cell) for cell in column.cells],
         "where its date should be. Fill it in or delete the row, or give --date none.",
     )
-    if pattern:
-        index = match_pattern(column.cells, pattern)
-        problem = f"which does not fit --date-format {pattern!r}. Correct the cell or the flag."
-        # A workbook's date cells have no layout, and reach here as ISO dates.
-        if index.isna().all() and all(re.match(r"\d{4}-\d\d-\d\d", c) for c in column.cells):
-            return read_dates(column, None, notes)
-        _require(column, index.notna(), problem)
-        if "%y" in pattern:
-            index = _with_century(index, notes)
-            _require(column, index.notna(), problem)
+    weekly, offsets = weekly or format.weeks is not None, None
+    if format.date_format:
+        index, offsets = _from_pattern(column, format.date_format, format.weeks, notes)
     elif all(map(_DOTTED_MONTH.fullmatch, column.cells)):
         pairs = [sorted(map(int, cell.split("."))) for cell in column.cells]
         month, year = np.array(pairs).T
         _check_months(column, year, month)
-        index = _stamps(year, month)
-    elif np.isnan(_plain_numbers(column.sample())).mean() > 0.5:
-        index = _from_text(column, notes)
+        index = as_stamps(year, month)
+    elif np.isnan(plain_numbers(column.sample())).mean() > 0.5:
+        index, offsets = _from_text(column, format.weeks, weekly, notes)
     else:
-        values = _plain_numbers(column.cells)
-        _require(column, ~np.isnan(values), f"unlike the numbers in the other rows. {_REMEDY}")
-        if (values % 1 == 0).all():
-            index = _from_whole_numbers(column, values.astype(np.int64))
-        else:
-            index = _from_decimal_years(column, values)
+        index = _from_numbers(column, format.weeks, weekly, notes)
     if isinstance(index, pd.DatetimeIndex):
+        index = on_local_clock(column, index, offsets, format.time_zone, notes)
         # The resolution that pandas gives to ISO dates depends on its version.
         with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
             index = index.as_unit(pd.to_datetime(["2000-01-01"]).unit)
@@ -255,7 +235,10 @@ def parse_date(text: str, format: Format = Format()) -> pd.Timestamp | int:  # n
         return int(text)
     for pattern in (format.date_format, None):
         with contextlib.suppress(ValueError):
-            found = read_dates(Column("", [text], [1]), pattern, [])[0]
+            own = Format(
+                date_format=pattern, weeks=format.weeks if "W" in text.upper() or pattern else None
+            )
+            found = read_dates(Column("", [text], [1]), own, [])[0]
             return found if isinstance(found, pd.Timestamp) else int(found)
     raise ValueError(
         f"{shown(text)} is not a date, or could be more than one. Write it like 1983-02-28, "

@@ -3,19 +3,21 @@
 import contextlib
 import csv
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 
-from smss_jax.workflows.files.cells import Row, is_gap, shown, spread
+from smss_jax.workflows.files.cells import is_gap, shown, spread
 from smss_jax.workflows.files.date_shapes import is_date
-from smss_jax.workflows.files.format import Format, check_size
-from smss_jax.workflows.files.numbers import is_number, to_number
+from smss_jax.workflows.files.format import MAX_COLUMNS, Format, check_size
+from smss_jax.workflows.files.numbers import is_number, is_value, to_number
+from smss_jax.workflows.files.rows import Rows
 
 ONE_COLUMN = "\x1f"
 """The separator of a file that has none."""
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_value(cell) or is_date(cell)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -100,7 +102,7 @@ def _open_quote(number: int) -> ValueError:
     )
 
 
-def read_rows(text: str, format: Format) -> tuple[list[Row], str]:
+def read_rows(text: str, format: Format) -> tuple[Rows, str]:
     """The rows after --skip-rows, and their separator. An empty line has no cells."""
     check_size(rows=text.count("\n") + (not text.endswith("\n")))
     lines = text.split("\n")
@@ -112,17 +114,20 @@ def read_rows(text: str, format: Format) -> tuple[list[Row], str]:
     if separator == " ":
         lines = [re.sub(r"[ \t]+", " ", line).strip() for line in lines]
     check_size(cells=sum(line.count(separator) + 1 for line in lines))
+    return Rows.of(_split_rows(lines, separator, skipped)), separator
 
+
+def _split_rows(lines: list[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows, done = [], 0
+    done = 0
     try:
         for cells in reader:
-            check_size(columns=len(cells))
+            if len(cells) > MAX_COLUMNS:
+                check_size(columns=len(cells))
             if reader.line_num > done + 1:
                 _check_quotes(lines[done : reader.line_num], separator, skipped + done + 1)
             empty = len(cells) < 2 and not lines[done].strip()
-            rows.append(Row(skipped + done + 1, [] if empty else [cell.strip() for cell in cells]))
+            yield skipped + done + 1, [] if empty else list(map(str.strip, cells))
             done = reader.line_num
     except csv.Error:
         raise _open_quote(skipped + done + 1) from None
-    return rows, separator

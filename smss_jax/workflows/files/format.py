@@ -14,6 +14,9 @@ MAX_CELLS = 10_000_000
 
 FREQUENCIES = ("yearly", "quarterly", "monthly", "weekly", "daily")
 
+NUMBERED_DATES = ("excel", "excel1904", "unix")
+"""The values of --date-format that are no pattern."""
+
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -55,7 +58,7 @@ class Format:
     """One character, or tab, space, comma or semicolon."""
     decimal: str | None = None
     date_format: str | None = None
-    """As for `strptime`, with %q for the quarter; or excel, or unix."""
+    """As for `strptime`, with %q for the quarter; or excel, excel1904 or unix."""
     skip_rows: int | None = None
     header: bool | None = None
     """--header or --no-header: whether a row names the columns."""
@@ -89,7 +92,7 @@ class Format:
             )
         if self.skip_rows is not None and self.skip_rows < 0:
             raise ValueError(f"--skip-rows must be 0 or more, not {self.skip_rows}.")
-        if self.date_format not in (None, "excel", "unix") and "%" not in str(self.date_format):
+        if self.date_format not in (None, *NUMBERED_DATES) and "%" not in str(self.date_format):
             raise ValueError(
                 "--date-format must be a pattern such as '%d/%m/%Y', or 'excel' or 'unix', not "
                 f"{self.date_format!r}."

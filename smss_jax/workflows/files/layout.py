@@ -2,23 +2,40 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import chain, pairwise
+from typing import NamedTuple
 
-from smss_jax.workflows.files.cells import Column, Row, is_gap, shown, spread
-from smss_jax.workflows.files.date_shapes import is_date
+import numpy as np
+
+from smss_jax.workflows.files.across import Across, dates_in, series_rows
+from smss_jax.workflows.files.cells import Column, Row, Uncomputed, is_gap, shown
+from smss_jax.workflows.files.date_shapes import YEAR, is_date
 from smss_jax.workflows.files.format import Format, check_size
-from smss_jax.workflows.files.numbers import is_number
-from smss_jax.workflows.files.times import names_time
+from smss_jax.workflows.files.numbers import is_value
+from smss_jax.workflows.files.rows import Rows
+from smss_jax.workflows.files.time_columns import names_time
 
 _TOTAL = re.compile(r"(grand )?(total\w*|sum|summe|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
 _REMARK = re.compile(r"(sources?|notes?|quelle)\b|[*©]|# ", re.IGNORECASE)
+_LONGEST_PREAMBLE = 30
 _WORD = re.compile(r"[^\W\d]{3}")
+
+
+class Layout(NamedTuple):
+    """The table of a file, as it is laid out there."""
+
+    columns: list[Column]
+    """All columns, or, if the dates run across, those that label the rows."""
+    across: Across | None = None
+    values: tuple[Column, ...] = ()
+    """The column under each date that runs across."""
 
 
 def _kind(cell: str) -> str:
     if is_gap(cell):
         return "gap"
-    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
+    return "number" if is_value(cell) else "date" if is_date(cell) else "text"
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -32,8 +49,9 @@ def _counts_up(cells: list[str]) -> bool:
 class _Body:
     """What the rows of data look like."""
 
-    def __init__(self, rows: list[Row]) -> None:
-        sample = spread([row for row in rows if any(row.cells)])
+    def __init__(self, rows: Rows) -> None:
+        filled = np.flatnonzero(rows.filled)
+        sample = list(rows.take(filled[:: len(filled) // 300 + 1]))
         width = max(len(row.cells) for row in sample)
         check_size(cells=width * len(rows))
         columns = [[cell for row in sample if (cell := row.cell(k))] for k in range(width)]
@@ -52,7 +70,11 @@ class _Body:
         """The column that seems to hold the time, and so tells data from other rows."""
 
     def has_values(self, row: Row) -> bool:
-        return any(_kind(row.cell(k)) == kind for k, kind in self.kinds.items())
+        fitting = [row.cell(k) for k, kind in self.kinds.items() if _kind(row.cell(k)) == kind]
+        if all(isinstance(cell, Uncomputed) for cell in fitting):
+            # Among names, a formula without its result is one more name.
+            return bool(fitting) and all(_kind(row.cell(k)) != "text" for k in self.kinds)
+        return True
 
     def is_data(self, row: Row) -> bool:
         if self.key is None:
@@ -77,9 +99,9 @@ class _Body:
         return not self.has_values(row) and (alone or (apart and " " in first))
 
 
-def _first_data(rows: list[Row], body: _Body) -> int:
-    filled = [k for k, row in enumerate(rows) if any(row.cells)]
-    for k, following in pairwise([*filled, filled[-1]]):
+def _first_data(rows: Rows, body: _Body) -> int:
+    filled = np.flatnonzero(rows.filled)
+    for k, following in pairwise(chain(map(int, filled), [int(filled[-1])])):
         # A title may be a date or a year.
         title = len(rows[k].filled) == 1 < len(body.used) and not body.has_values(rows[following])
         if body.is_data(rows[k]) and not title:
@@ -87,7 +109,12 @@ def _first_data(rows: list[Row], body: _Body) -> int:
     return len(rows)
 
 
-def _header(above: list[Row], body: _Body) -> int | None:
+def _is_title(row: Row, body: _Body) -> bool:
+    """Whether a row names the series as the UK's ONS does, above its codes, units and dates."""
+    return body.key == 0 and row.cell(0).casefold() == "title" and any(row.cells[1:])
+
+
+def _header(above: Rows, body: _Body) -> int | None:
     """Which of the rows above the data names the columns."""
     worded = [k for k, row in enumerate(above) if not all(map(is_gap, row.cells))]
     if not worded:
@@ -102,6 +129,7 @@ def _header(above: list[Row], body: _Body) -> int | None:
             not row.filled[0].startswith("# ") or len(block) == 1,
             sum(bool(row.cell(j)) for j in body.used if j != body.key),
             any(map(names_time, row.filled)) and not any(map(is_date, row.filled)),
+            _is_title(row, body),
             not body.has_values(row),
             not all(cell[0] in "([" for cell in row.filled),
             len(row.filled),
@@ -118,32 +146,36 @@ def _header(above: list[Row], body: _Body) -> int | None:
     return best
 
 
-def _note_skipped(rows: list[Row], where: str, notes: list[str]) -> None:
-    if rows := [row for row in rows if any(row.cells)]:
-        first, last = rows[0].number, rows[-1].number
-        which = f"row {first}" if first == last else f"rows {first} to {last}"
-        notes.append(f"Skipped {which} {where}: {shown(' '.join(rows[0].filled))}.")
+def _dates_across(rows: Rows, body: _Body) -> tuple[int, Across] | None:
+    """The position of a header that holds dates, and where they are in it."""
+    if body.key is not None and body.kinds[body.key] == "date":
+        return None
+    for at in map(int, np.flatnonzero(rows.filled)[:_LONGEST_PREAMBLE]):
+        if (across := dates_in(rows[at])) is None:
+            continue
+        # A row that has rows of numbers above it is itself data.
+        for row in rows.between(0, at):
+            if 2 * sum(is_value(row.cell(k)) for k in across.positions) > len(across.positions):
+                return None
+        if body.key is not None and body.key not in across.positions:
+            # Numbers that count up beside the dates may be the times, or may number the series.
+            name, last = across.header.cell(body.key), rows.take(rows.filled)[-1].cell(body.key)
+            if not name or names_time(name) or is_value(name) or YEAR.fullmatch(last):
+                return None
+        return at, across
+    return None
 
 
-def _check_upright(row: Row) -> None:
-    cells = row.filled[-4:]
-    years = [int(cell) for cell in cells if re.fullmatch(r"(18|19|20)\d\d", cell)]
-    consecutive = len(years) == 4 and {b - a for a, b in pairwise(years)} == {1}
-    if consecutive or (len(cells) == 4 and all(map(is_date, cells))):
-        raise ValueError(
-            f"The dates run across row {row.number}. Transpose the table, so that it has a row "
-            "for each date and a column for each series."
-        )
-
-
-def _check_widths(header: Row | None, data: list[Row], body: _Body) -> int:
+def _check_widths(header: Row | None, data: Rows, body: _Body) -> int:
     """The number of columns. Where a cell is added or lost, those after it may have moved."""
-    usual = Counter(len(row.cells) for row in data if any(row.cells)).most_common(1)[0][0]
-    model = header or next(row for row in data if len(row.cells) == usual and any(row.cells))
+    filled = data.take(data.filled)
+    counts = np.bincount(filled.lengths)[filled.lengths]
+    typical = filled[int(counts.argmax())]
+    usual, model = len(typical.cells), header or typical
     width = len(model.cells)
     named = max(k for k, cell in enumerate(model.cells) if cell) + 1 if header else width
     needed = min(max(body.kinds, default=0) + 1, width)
-    for row in data:
+    for row in data.take((data.lengths > width) | (data.lengths < needed)):
         count = len(row.cells)
         # In a row that is longer than the rest, the cell pushed out may have been a gap.
         pushed = count > usual and named > 2 and any(row.cells)
@@ -160,12 +192,12 @@ def _check_widths(header: Row | None, data: list[Row], body: _Body) -> int:
     return width
 
 
-def _columns(header: Row | None, data: list[Row], width: int) -> list[Column]:
-    titles = [header.cell(k).replace("\n", " ") if header else "" for k in range(width)]
-    counts, numbers = Counter(titles), [row.number for row in data]
+def _columns(header: Row | None, data: Rows, positions: Sequence[int]) -> list[Column]:
+    titles = [header.cell(k).replace("\n", " ") if header else "" for k in positions]
+    counts, numbers = Counter(titles), data.numbers.tolist()
     columns = []
-    for k, title in enumerate(titles):
-        cells = [row.cell(k) for row in data]
+    for k, title in zip(positions, titles, strict=True):
+        cells = data.column(k)
         name = title if counts[title] == 1 else f"{title} (column {k + 1})"
         if title or any(cells):
             columns.append(
@@ -174,19 +206,27 @@ def _columns(header: Row | None, data: list[Row], width: int) -> list[Column]:
     return columns
 
 
-def find_columns(rows: list[Row], format: Format, notes: list[str]) -> list[Column]:
-    """The columns of the table. They keep the empty rows within it that may be gaps."""
-    filled = [k for k, row in enumerate(rows) if any(row.cells)]
-    if not filled:
+def _layout_across(rows: Rows, at: int, across: Across, notes: list[str]) -> Layout:
+    rows.between(0, at).note_skipped("above the table", notes)
+    data = series_rows(across, rows.between(at + 1), notes)
+    check_size(cells=len(data) * len(across.header.cells))
+    numbers = data.numbers.tolist()
+    values = tuple(Column("", data.column(k), numbers) for k in across.positions)
+    labels = [k for k in range(len(across.header.cells)) if k not in across.positions]
+    return Layout(_columns(across.header, data, labels), across, values)
+
+
+def find_layout(rows: Rows, format: Format, notes: list[str]) -> Layout:
+    """The table among `rows`. Its columns keep the empty rows within it that may be gaps."""
+    filled = np.flatnonzero(rows.filled)
+    if not len(filled):
         after = f" after --skip-rows {format.skip_rows}" if format.skip_rows else ""
         raise ValueError(f"The file is empty{after}. Give a table with a row for each time.")
     body = _Body(rows)
-    if body.key is None and format.header is None:
-        for k in filled[:10]:
-            if not is_number(rows[k].cell(0)):
-                _check_upright(rows[k])
+    if format.header is None and (found := _dates_across(rows, body)):
+        return _layout_across(rows, *found, notes)
 
-    start, top = _first_data(rows, body), filled[0]
+    start, top = _first_data(rows, body), int(filled[0])
     at: int | None
     if format.header is False:
         at, start = None, top if format.skip_rows is not None or not body.kinds else start
@@ -200,20 +240,21 @@ def find_columns(rows: list[Row], format: Format, notes: list[str]) -> list[Colu
     elif format.skip_rows is not None and start > top:
         at = top
     else:
-        at = _header(rows[:start], body)
+        at = _header(rows.between(0, start), body)
 
     header = None if at is None else rows[at]
-    _note_skipped(rows[: start if at is None else at], "above the table", notes)
+    rows.between(0, start if at is None else at).note_skipped("above the table", notes)
     if at is None:
         if format.header is None:
             notes.append("The first row holds data. If it names the columns, give --header.")
         while start > top and any(cells := rows[start - 1].cells) and all(map(is_gap, cells)):
             start -= 1
     else:
-        below, start = rows[at + 1 : start], at + 1
+        below, start = list(rows.between(at + 1, start)), at + 1
         units = [row for row in below if not (body.has_values(row) or all(map(is_gap, row.cells)))]
+        units = below if _is_title(rows[at], body) else units
         if len(body.used) > 1 and units and units == below[: len(units)]:
-            _note_skipped(units, "below the column names", notes)
+            rows.between(start, start + len(units)).note_skipped("below the column names", notes)
             start += len(units)
 
     stop, single = len(rows), len(body.used) < 2
@@ -226,9 +267,10 @@ def find_columns(rows: list[Row], format: Format, notes: list[str]) -> list[Colu
         elif single and row.cells == [""] and stop > filled[-1]:
             break
         stop -= 1
-    _note_skipped(rows[stop:], "below the table", notes)
+    rows.between(stop).note_skipped("below the table", notes)
 
-    data = [row for row in rows[start:stop] if row.cells or single]
-    if not any(any(row.cells) for row in data):
+    data = rows.between(start, stop)
+    data = data if single else data.take(data.lengths > 0)
+    if not data.filled.any():
         raise ValueError("The file has no rows of data. Give a table with a row for each time.")
-    return _columns(header, data, _check_widths(header, data, body))
+    return Layout(_columns(header, data, range(_check_widths(header, data, body))))

@@ -1,11 +1,13 @@
 """Numbers with either decimal mark, thousands separators and units."""
 
+import contextlib
 import re
 from collections.abc import Callable
 
 import numpy as np
 
-from smss_jax.workflows.files.cells import GAPS, Column, Stored, is_gap, shown
+from smss_jax.workflows.files.cells import GAPS, Column, Stored, Uncomputed, is_gap, shown
+from smss_jax.workflows.files.format import Format
 
 _PLAIN = str.maketrans(
     {chr(0xFF01 + k): chr(0x21 + k) for k in range(25)}  # Full-width signs and digits.
@@ -14,6 +16,7 @@ _PLAIN = str.maketrans(
     | {"\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
 _UNIT = re.compile(r"^([-+]?)[$€£¥₹] ?| ?[$€£¥₹%]$")
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -44,10 +47,19 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
+def _is_bound(cell: str) -> bool:
+    return cell.startswith("<") and is_number(cell[1:].lstrip())
+
+
+def is_value(cell: str) -> bool:
+    """Whether `cell` stands for a number, as <1 and a formula without its result also do."""
+    return is_number(cell) or _is_bound(cell) or isinstance(cell, Uncomputed)
+
+
 def is_numeric(column: Column) -> bool:
     """Whether it is meant to hold numbers, which a few stray cells do not change."""
     cells = column.sample()
-    return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
+    return bool(cells) and 2 * sum(map(is_value, cells)) >= len(cells)
 
 
 def marks_shown(cells: list[str]) -> set[str]:
@@ -62,6 +74,10 @@ def marks_shown(cells: list[str]) -> set[str]:
 
 def _values(column: Column, mark: str) -> np.ndarray:
     """NaN at gaps, and infinite at cells that are not finite numbers."""
+    if mark == "." and not _NOT_PLAIN.search("".join(column.cells)):
+        # Within these characters Python's numbers are ours, and it reads them much faster.
+        with contextlib.suppress(ValueError):
+            return np.array([float(cell or "nan") for cell in column.cells])
     values = (np.nan if is_gap(cell) else to_number(cell, mark) for cell in column.cells)
     return np.array([np.inf if value is None else value for value in values])
 
@@ -82,6 +98,9 @@ def _fault(column: Column, position: int, mark: str, given: bool) -> ValueError:
 
 
 def _check_units(column: Column, notes: list[str]) -> None:
+    text = "".join(column.cells)
+    if not any(sign in text for sign in "$€£¥₹%"):
+        return
     first: dict[str, int] = {}
     for position, cell in enumerate(column.cells):
         if not is_gap(cell):
@@ -105,13 +124,60 @@ def _mark_by_style(cells: list[str]) -> str | None:
     return None
 
 
+def _may_fit(column: Column, mark: str) -> bool:
+    return all(to_number(cell, mark) is not None for cell in column.sample())
+
+
 def read_numbers(
+    column: Column, format: Format, elsewhere: Callable[[], str | None], notes: list[str]
+) -> np.ndarray:
+    """Floats with NaN at gaps.
+
+    Args:
+        column: The cells to read.
+        format: Its `decimal` and `less_than` say how.
+        elsewhere: Gives the decimal mark of the rest of the file.
+        notes: Gets a note on whatever is assumed.
+    """
+    column.require_computed()
+    bounds = [k for k, cell in enumerate(column.cells) if "<" in cell and _is_bound(cell)]
+    if not bounds:
+        return _read_exact(column, format.decimal, elsewhere, notes)
+    if (rule := format.less_than) is None:
+        raise ValueError(
+            f"{column.at(bounds[0])}, which is a bound and not a number. Say what such cells count "
+            "as: --less-than half for half the bound, a number such as --less-than 0, or "
+            "--less-than gap."
+        )
+    cells = list(column.cells)
+    for k in bounds:
+        cells[k] = cells[k][1:].lstrip()
+    values = _read_exact(column._replace(cells=cells), format.decimal, elsewhere, notes)
+    if rule == "half":
+        values[bounds], meaning = values[bounds] / 2, "half the bound"
+    elif rule == "gap":
+        values[bounds], meaning = np.nan, "a gap"
+    else:
+        column.take(bounds).require(
+            values[bounds] >= float(rule),
+            f"so it cannot be {rule}. Give --less-than a smaller number, or half or gap.",
+        )
+        values[bounds], meaning = float(rule), str(rule)
+    notes.append(
+        f"Read each cell such as {shown(column.cells[bounds[0]])} in {shown(column.name)} as "
+        f"{meaning} ({len(bounds):,} in all)."
+    )
+    return values
+
+
+def _read_exact(
     column: Column, decimal: str | None, elsewhere: Callable[[], str | None], notes: list[str]
 ) -> np.ndarray:
-    """Floats with NaN at gaps. `elsewhere` gives the decimal mark of the rest of the file."""
-    readings = {mark: _values(column, mark) for mark in decimal or ".,"}
+    marks = decimal or ".,"
+    readings = {mark: _values(column, mark) for mark in marks if _may_fit(column, mark)}
     fitting = [mark for mark, values in readings.items() if not np.isinf(values).any()]
     if not fitting:
+        readings = {mark: _values(column, mark) for mark in marks}
         mark = min(readings, key=lambda mark: int(np.isinf(readings[mark]).sum()))
         raise _fault(column, int(np.isinf(readings[mark]).argmax()), mark, bool(decimal))
     mark = fitting[0]
@@ -129,7 +195,7 @@ def read_numbers(
                 "as the rest of the file suggests. If that is wrong, give --decimal."
             )
     _check_units(column, notes)
-    if signs := sorted({cell for cell in column.cells if is_gap(cell)}):
+    if signs := sorted({column.cells[k] for k in np.flatnonzero(np.isnan(readings[mark]))}):
         notes += [
             f"Read {shown(sign)} in {shown(column.name)} as a gap, not as zero."
             for sign in signs

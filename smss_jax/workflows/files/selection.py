@@ -30,7 +30,7 @@ def _matching(column: Column, value: str) -> list[int]:
 
 def rows_where(columns: list[Column], where: Mapping[str, str]) -> list[int]:
     """The positions of the rows that meet every condition."""
-    kept = list(range(len(columns[0].cells)))
+    kept = list(range(len(columns[0].cells) if columns else 0))
     for name, value in where.items():
         column = named(columns, name, "--where").take(kept)
         kept = [kept[k] for k in _matching(column, str(value).strip())]

@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from smss_jax.workflows.files.across import DATES, naming_columns, turned
 from smss_jax.workflows.files.cells import GAPS, Column, listed, named, shown
 from smss_jax.workflows.files.delimited import read_rows
 from smss_jax.workflows.files.format import Format
-from smss_jax.workflows.files.layout import find_columns
+from smss_jax.workflows.files.layout import Layout, find_layout
 from smss_jax.workflows.files.numbers import is_number, is_numeric, marks_shown, read_numbers
 from smss_jax.workflows.files.selection import Key, rows_by, rows_where
 from smss_jax.workflows.files.source import decode, read_bytes
-from smss_jax.workflows.files.times import find_times
+from smss_jax.workflows.files.times import find_times, with_week_rule
 from smss_jax.workflows.files.workbook import is_workbook, read_sheet
 
 
@@ -23,14 +27,15 @@ class Table:
         self,
         index: pd.Index,
         columns: list[Column],
-        decimal: str | None,
+        format: Format,
         separator: str | None,
         notes: list[str],
     ) -> None:
         self.index = index
         self.columns = [column.name for column in columns]
+        self._by_name = {column.name: column for column in columns}
         self._columns, self._notes = columns, notes
-        self._decimal, self._separator = decimal, separator
+        self._format, self._separator = format, separator
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -40,12 +45,13 @@ class Table:
     def numbers(self, name: str) -> pd.Series:
         """A column as floats, with NaN in its gaps."""
         column = self._named(name)
-        values = read_numbers(column, self._decimal, lambda: self._mark(column), self._notes)
+        values = read_numbers(column, self._format, lambda: self._mark(column), self._notes)
         return pd.Series(values, self.index, name=column.name)
 
     def labels(self, name: str) -> pd.Series:
         """A column as text, with NaN in its gaps."""
         column = self._named(name)
+        column.require_computed()
         cells = [float("nan") if cell.lower() in GAPS else str(cell) for cell in column.cells]
         return pd.Series(cells, self.index, dtype=object, name=column.name)
 
@@ -70,8 +76,9 @@ class Table:
                 )
             return candidates[0]
         if candidates:
+            turn = "The dates run across, so each row is a series. " if free[0].places else ""
             raise ValueError(
-                f"The values may be in any of {listed(candidates)}. Choose one with --column."
+                f"{turn}The values may be in any of {listed(candidates)}. Choose one with --column."
             )
         if not free:
             raise ValueError(
@@ -93,6 +100,8 @@ class Table:
                 f"The column {shown(name)} gives the times. To use it as data, name another with "
                 "--date, or give --date none."
             )
+        if name in self._by_name and len(self._by_name) == len(self._columns):
+            return self._by_name[name]
         return named(self._columns, name, flag)
 
     def _mark(self, column: Column) -> str | None:
@@ -107,21 +116,61 @@ class Table:
         return None
 
 
-def _columns(
-    path: str | os.PathLike[str], format: Format, where: Mapping[str, str], notes: list[str]
-) -> tuple[list[Column], str | None]:
-    data = read_bytes(os.fspath(path))
+class _File(NamedTuple):
+    """A file whose table has been found, before any rows are chosen or dates are read."""
+
+    layout: Layout
+    format: Format
+    """What the user gave, and what the whole file has settled since."""
+    separator: str | None
+    notes: list[str]
+
+    def rows(self, where: Mapping[str, str]) -> "_File":
+        """The same file with only the rows that have the labels `where`."""
+        return self.take(rows_where(self.layout.columns, where)) if where else self
+
+    def take(self, positions: list[int]) -> "_File":
+        """The same file with only the rows at `positions`."""
+        columns = [column.take(positions) for column in self.layout.columns]
+        values = tuple(column.take(positions) for column in self.layout.values)
+        return self._replace(layout=Layout(columns, self.layout.across, values))
+
+    def table(self, date: str | None, kept: list[int]) -> Table:
+        """The table of the columns at positions `kept`; if dates run across, those name rows."""
+        notes, columns = list(self.notes), [self.layout.columns[k] for k in kept]
+        if self.layout.across:
+            columns = turned(self.layout.across, list(self.layout.values), columns, notes)
+            if date is not None and date.casefold() == "none":
+                columns = columns[1:]
+            else:
+                date = DATES
+        if not columns:
+            raise ValueError("--by names every column, so none is left for the values.")
+        index, columns = find_times(columns, date, self.format, notes)
+        return Table(index, columns, self.format, self.separator, notes)
+
+
+def _open(path: str | os.PathLike[str], format: Format, date: str | None, parted: bool) -> _File:
+    """Find the table of a file. It is `parted` if only some rows at a time will be read."""
+    notes: list[str] = []
+    data, separator = read_bytes(os.fspath(path)), None
     if is_workbook(data):
-        rows, separator = read_sheet(data, format, notes), None
+        rows, from_1904 = read_sheet(data, format, notes)
+        if from_1904 and format.date_format == "excel":
+            notes.append("Counted the serial days from 1904, as the workbook does.")
+            format = replace(format, date_format="excel1904")
     elif format.sheet is not None:
         raise ValueError("The file is not an Excel workbook, so it has no sheets. Drop --sheet.")
     else:
         rows, separator = read_rows(decode(data, format.encoding, notes), format)
-    columns = find_columns(rows, format, notes)
-    if where:
-        kept = rows_where(columns, where)
-        columns = [column.take(kept) for column in columns]
-    return columns, separator
+    layout = find_layout(rows, format, notes)
+    if parted and not layout.across:
+        format = with_week_rule(layout.columns, date, format)
+    return _File(layout, format, separator, notes)
+
+
+def _positions(chosen: list[Column], columns: list[Column]) -> list[int]:
+    return [k for k, column in enumerate(columns) if any(column is each for each in chosen)]
 
 
 def read_file(
@@ -131,16 +180,23 @@ def read_file(
     *,
     where: Mapping[str, str] = {},
 ) -> Table:
-    """Read a table from a file, or from standard input if the path is "-".
+    """Read a table from a file.
 
-    `date` names the column of dates, and "none" takes the rows in their order. `where` keeps the
-    rows that have these labels in these columns. A fault in the content or the flags is a
-    ValueError, and a file that cannot be opened is an OSError.
+    A fault in the content or the flags is a ValueError, and a file that cannot be opened is an
+    OSError.
+
+    Args:
+        path: The file, or "-" for standard input.
+        format: Whatever the file leaves open about how it is written.
+        date: The name of the column of dates, or "none" to take the rows in their order.
+        where: Keeps only the rows that have these labels in these columns.
     """
-    notes: list[str] = []
-    columns, separator = _columns(path, format, where, notes)
-    index, columns = find_times(columns, date, format.date_format, notes)
-    return Table(index, columns, format.decimal, separator, notes)
+    file = _open(path, format, date, bool(where)).rows(where)
+    columns = file.layout.columns
+    if not file.layout.across:
+        return file.table(date, list(range(len(columns))))
+    naming = naming_columns(columns, np.zeros(len(file.layout.values[0].cells), int))
+    return file.table(date, _positions(naming or columns[:1], columns))
 
 
 def read_groups(
@@ -151,16 +207,31 @@ def read_groups(
     by: Sequence[str],
     where: Mapping[str, str] = {},
 ) -> dict[Key, Table | ValueError]:
-    """Read a table for each label in the columns `by`, or the error in that group's dates."""
-    notes: list[str] = []
-    columns, separator = _columns(path, format, where, notes)
+    """Read a table for each series of a long table, or the error in that series' dates.
+
+    Args:
+        path: The file, or "-" for standard input.
+        format: Whatever the file leaves open about how it is written.
+        date: The name of the column of dates, or "none" to take the rows in their order.
+        by: The columns whose labels tell the series apart, and are the keys of the result.
+        where: Keeps only the rows that have these labels in these columns.
+    """
+    file = _open(path, format, date, True).rows(where)
+    columns = file.layout.columns
     keys = [named(columns, name, "--by") for name in by]
+    groups = rows_by(keys, [*columns, *file.layout.values])
+    rest = [column for column in columns if not any(column is key for key in keys)]
+    if file.layout.across:
+        # The same columns name the rows of every group, so that --column fits them all.
+        codes = np.full(len(file.layout.values[0].cells), -1)
+        for code, rows in enumerate(groups.values()):
+            codes[rows] = code
+        rest = naming_columns(rest, codes)
+    kept = _positions(rest, columns)
     tables: dict[Key, Table | ValueError] = {}
-    for key, rows in rows_by(keys, columns).items():
-        own, rest = list(notes), [each.take(rows) for each in columns if each not in keys]
+    for key, rows in groups.items():
         try:
-            index, rest = find_times(rest, date, format.date_format, own)
-            tables[key] = Table(index, rest, format.decimal, separator, own)
+            tables[key] = file.take(rows).table(date, kept)
         except ValueError as error:
             tables[key] = error
     return tables

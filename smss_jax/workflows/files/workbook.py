@@ -8,17 +8,31 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from smss_jax.workflows.files.cells import Row, Stored, listed, shown
 from smss_jax.workflows.files.date_shapes import is_date
 from smss_jax.workflows.files.format import Format, check_size
-from smss_jax.workflows.files.numbers import is_number
+from smss_jax.workflows.files.formulas import (
+    Formula,
+    mark_uncomputed,
+    xls_doubtful_cells,
+    xlsx_was_computed,
+)
+from smss_jax.workflows.files.numbers import is_value
+from smss_jax.workflows.files.rows import Rows
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 Sheets = dict[str, Callable[[], Iterator[list[Any]]]]
 """For each sheet, a way to go through the values in its rows."""
+
+
+class _Book(NamedTuple):
+    sheets: Sheets
+    hidden: set[str]
+    from_1904: bool
+    """Whether serial days count from 1904, as in workbooks from older Macs."""
 
 
 def is_workbook(data: bytes) -> bool:
@@ -38,15 +52,15 @@ def _parsing() -> Iterator[None]:
         ) from error
 
 
-def _xlsx_sheets(data: bytes) -> tuple[Sheets, set[str]]:
-    """The sheets, and the names of the hidden ones."""
+def _xlsx_book(data: bytes) -> _Book:
     import openpyxl  # type: ignore[import-untyped]
 
     with _parsing():
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    members = archive.infolist()
     # zipfile unpacks no more of a member than the size that it declares.
     check_size(sum(member.file_size for member in members))
-    if not any(member.filename.endswith("workbook.xml") for member in members):
+    if not (settings := [each for each in members if each.filename.endswith("workbook.xml")]):
         raise ValueError(
             "The file is a zip archive, or a spreadsheet other than .xlsx. Unpack it, or save it "
             "as .xlsx or CSV."
@@ -54,6 +68,7 @@ def _xlsx_sheets(data: bytes) -> tuple[Sheets, set[str]]:
     load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
     with _parsing():
         results, formulas = (load(io.BytesIO(data), data_only=only) for only in (True, False))
+        computed = xlsx_was_computed(archive.read(settings[0]))
 
     def rows(name: str) -> Iterator[list[Any]]:
         for book in (results, formulas):
@@ -63,22 +78,26 @@ def _xlsx_sheets(data: bytes) -> tuple[Sheets, set[str]]:
             values = [cell.value for cell in row]
             if any(cell.data_type == "f" for cell in row):
                 for j, cell in enumerate(next(islice(saved, k - done, None))):
-                    if cell.value is not None or cell.data_type != "n":
-                        values[j] = cell.value
-                    elif row[j].data_type == "f" and not isinstance(values[j], str):
-                        values[j] = "=..."
+                    if row[j].data_type != "f":
+                        continue
+                    text = values[j] if isinstance(values[j], str) else "=..."
+                    # Empty text is a result, and is told from none by the type of its cell.
+                    result = "" if cell.value is None and cell.data_type != "n" else cell.value
+                    values[j] = result if computed and result is not None else Formula(text, result)
                 done = k + 1
             yield values
 
     hidden = {sheet.title for sheet in results.worksheets if sheet.sheet_state != "visible"}
-    return {sheet.title: partial(rows, sheet.title) for sheet in results.worksheets}, hidden
+    sheets: Sheets = {sheet.title: partial(rows, sheet.title) for sheet in results.worksheets}
+    return _Book(sheets, hidden, results.epoch.year == 1904)
 
 
-def _xls_sheets(data: bytes) -> tuple[Sheets, set[str]]:
+def _xls_book(data: bytes) -> _Book:
     import xlrd  # type: ignore[import-untyped]
 
     with _parsing():
         book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+        doubtful = dict(zip(book.sheet_names(), xls_doubtful_cells(data), strict=True))
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -89,13 +108,21 @@ def _xls_sheets(data: bytes) -> tuple[Sheets, set[str]]:
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def rows(sheet: Any) -> Iterator[list[Any]]:
-        return ([value(cell) for cell in row] for row in sheet.get_rows())
+        formulas = doubtful[sheet.name]
+        for k, row in enumerate(sheet.get_rows()):
+            yield [
+                Formula("=...", cell.value and value(cell)) if (k, j) in formulas else value(cell)
+                for j, cell in enumerate(row)
+            ]
 
     hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
-    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}, hidden
+    sheets: Sheets = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    return _Book(sheets, hidden, book.datemode == 1)
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, Formula):
+        return _text(value.result)
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
@@ -108,7 +135,8 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _rows(values: Iterator[list[Any]]) -> Iterator[Row]:
+def _rows(values: Iterator[list[Any]], formulas: list[tuple[Row, int, Formula]]) -> Iterator[Row]:
+    """The rows as text. Those formulas that may lack a result are added to `formulas`."""
     number = count = 0
     while True:
         with _parsing():
@@ -120,7 +148,9 @@ def _rows(values: Iterator[list[Any]]) -> Iterator[Row]:
             cells.pop()
         # Formatting alone can stretch a sheet to Excel's last row, 2**20.
         check_size(rows=number if cells or number > 2**20 else 0, cells=count)
-        yield Row(number, cells)
+        own = Row(number, cells)
+        formulas += [(own, k, each) for k, each in enumerate(row) if isinstance(each, Formula)]
+        yield own
 
 
 def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str]) -> str:
@@ -135,8 +165,10 @@ def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str
         return names[0]
 
     def holds_data(name: str) -> bool:
-        rows = islice(_rows(sheets[name]()), 200)
-        return sum(any(is_number(c) or is_date(c) for c in row.filled) for row in rows) >= 3
+        formulas: list[tuple[Row, int, Formula]] = []
+        rows = list(islice(_rows(sheets[name](), formulas), 200))
+        mark_uncomputed(formulas, [])
+        return sum(any(is_value(c) or is_date(c) for c in row.filled) for row in rows) >= 3
 
     candidates = [name for name in names if name not in hidden and holds_data(name)]
     if len(candidates) != 1:
@@ -147,15 +179,17 @@ def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str
     return candidates[0]
 
 
-def read_sheet(data: bytes, format: Format, notes: list[str]) -> list[Row]:
-    """The rows after --skip-rows, all of the same length."""
-    sheets, hidden = _xlsx_sheets(data) if data.startswith(_XLSX) else _xls_sheets(data)
-    name = _choose(sheets, hidden, format.sheet, notes)
-    rows = list(islice(_rows(sheets[name]()), format.skip_rows, None))
+def read_sheet(data: bytes, format: Format, notes: list[str]) -> tuple[Rows, bool]:
+    """The rows after --skip-rows, all of one length, and whether serial days count from 1904."""
+    book = _xlsx_book(data) if data.startswith(_XLSX) else _xls_book(data)
+    name = _choose(book.sheets, book.hidden, format.sheet, notes)
+    formulas: list[tuple[Row, int, Formula]] = []
+    rows = list(_rows(book.sheets[name](), formulas))[format.skip_rows :]
+    mark_uncomputed(formulas, notes)
     while rows and not rows[-1].cells:
         rows.pop()
     width = max((len(row.cells) for row in rows), default=0)
     check_size(cells=width * len(rows))
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
-    return rows
+    return Rows.of(rows), book.from_1904
