@@ -71,9 +71,9 @@ def test_dates_across_as_the_world_bank_publishes(tmp_path):
     ("content", "name", "index"),
     [
         (
-            lines("a,1990 [YR1990],1995 [YR1995],2000 [YR2000],2005 [YR2005]", "b,1,2,3,5"),
+            lines("a,1990 [YR1990],1998 [YR1998],2000 [YR2000],2005 [YR2005]", "b,1,2,3,5"),
             "b",
-            range(1990, 2006, 5),
+            [1990, 1998, 2000, 2005],
         ),
         (lines("a;2018M04;2018M03;2018M02;2018M01;Total", "b;5,0;3,0;2,0;1,0;11"), "b", MONTHS),
         (lines("2018-01,2018-02,2018-03,2018-04", "1,2,3,5"), "value", MONTHS),
@@ -100,6 +100,28 @@ def test_other_tables_with_dates_across(tmp_path, content, name, index):
     assert series(read(tmp_path, content), name).to_dict() == dict(
         zip(index, [1, 2, 3, 5], strict=True)
     )
+
+
+def test_a_row_without_a_province_is_named_by_its_country(tmp_path):
+    rows = [f"{labels},1,2,3,4" for labels in (",Chad", "Anhui,China", "Hubei,China")]
+    table = read(tmp_path, lines("province,country,2001,2002,2003,2004", *rows))
+    assert table.columns == ["Chad", "Anhui / China", "Hubei / China"]
+
+
+def test_values_that_look_like_years_are_no_header(tmp_path):
+    table = read(tmp_path, lines("a,b,c,d", "2001,2002,2003,2004", "5,6,7,8", "9,2,3,4"))
+    assert list(series(table, "b")) == [2002, 6, 2]
+
+
+def test_a_period_beside_the_year_names_no_series(tmp_path):
+    rows = (f"2018,M{day:%m},5" for day in MONTHS)
+    assert list(read(tmp_path, lines("Year,Period,Value", *rows)).index) == list(MONTHS)
+
+
+def test_a_few_hours_of_a_long_table_are_no_clock_change(tmp_path):
+    rows = (f"2023-11-05 0{hour}:00,{site},5" for hour in range(3) for site in "ab")
+    with pytest.raises(ValueError, match="--by site"):
+        read(tmp_path, lines("time,site,y", *rows))
 
 
 def test_a_column_for_each_year_beside_the_weeks_is_upright(tmp_path):

@@ -47,7 +47,7 @@ def dates_in(row: Row) -> Across | None:
     positions = range(found[0], found[-1] + 1)
     if 4 * len(found) < 3 * len(positions):
         return None
-    if all(YEAR.fullmatch(cells[k]) for k in found):
+    if all(YEAR.fullmatch(row.cells[k]) for k in found):
         # Values can look like years, but they seldom move one way in equal steps.
         steps = Counter(int(cells[b]) - int(cells[a]) for a, b in pairwise(found))
         step, count = steps.most_common(1)[0]
@@ -88,7 +88,13 @@ def series_rows(across: Across, below: Rows, notes: list[str]) -> Rows:
 def naming_columns(labels: list[Column], groups: np.ndarray) -> list[Column]:
     """The columns among `labels` that tell apart the rows with the same code in `groups`."""
     worded = [column for column in labels if not is_numeric(column)]
-    return telling_apart(groups, worded or labels)[0]
+    found = telling_apart(groups, worded or labels)[0]
+    if found and not all(any(cells) for cells in zip(*(c.cells for c in found), strict=True)):
+        # A province may tell the rows apart, and yet leave a whole country without a name.
+        full = telling_apart(groups, [column for column in worded if all(column.cells)])[0]
+        names = {column.name for column in found + full}
+        return [column for column in labels if column.name in names]
+    return found
 
 
 def turned(

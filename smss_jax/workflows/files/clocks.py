@@ -121,6 +121,8 @@ def may_be_clock_change(index: pd.Index) -> bool:
     if not isinstance(index, pd.DatetimeIndex) or _one_time_of_day(index):
         return False
     again = index[index.duplicated()].sort_values()
+    if 3 * len(again) > len(index):
+        return False
     steps = again[1:] - again[:-1]
     brief = (steps <= pd.Timedelta(hours=1)) | (steps > pd.Timedelta(days=60))
     hours = again.tz_localize(None).floor("h")

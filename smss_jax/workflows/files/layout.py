@@ -153,9 +153,10 @@ def _dates_across(rows: Rows, body: _Body) -> tuple[int, Across] | None:
     for at in map(int, np.flatnonzero(rows.filled)[:_LONGEST_PREAMBLE]):
         if (across := dates_in(rows[at])) is None:
             continue
-        # A row that has rows of numbers above it is itself data.
+        # A row below numbers, or below a name for each column, is itself data.
         for row in rows.between(0, at):
-            if 2 * sum(is_value(row.cell(k)) for k in across.positions) > len(across.positions):
+            cells = [cell for k in across.positions if (cell := row.cell(k))]
+            if 2 * max(sum(map(is_value, cells)), len(set(cells)) - 1) > len(across.positions):
                 return None
         if body.key is not None and body.key not in across.positions:
             # Numbers that count up beside the dates may be the times, or may number the series.

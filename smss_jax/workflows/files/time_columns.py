@@ -37,7 +37,11 @@ def names_time(name: str) -> bool:
 
 def role_of(column: Column) -> str | None:
     """The part of a time that the name of `column` stands for, such as "year", if any."""
-    return _ROLES.get(column.name.casefold().replace(" ", "_"))
+    role = _ROLES.get(column.name.casefold().replace(" ", "_"))
+    # The US Bureau of Labor Statistics puts a period such as M01 or Q01 beside the year.
+    if role == "time" and column.cells and re.fullmatch(r"[MQ]\d\d?", column.cells[0]):
+        return "month" if column.cells[0][0] == "M" else "quarter"
+    return role
 
 
 def _mostly(fits: list[bool]) -> bool:

@@ -115,7 +115,10 @@ def find_times(
     def has_values(position: int) -> bool:
         return not all(is_gap(column.cells[position]) for column in others)
 
-    if (kept := one_frequency(dates, format.frequency, has_values, notes)) is not None:
+    # A pattern with %q makes quarters of cells that look like months.
+    settled = format.frequency == "quarterly" and "%q" in (format.date_format or "")
+    kept = one_frequency(dates, None if settled else format.frequency, has_values, notes)
+    if kept is not None:
         dates, others = dates.take(kept), [column.take(kept) for column in others]
     index = read_dates(dates, format, notes, weekly=role_of(main) == "week")
     if index.hasnans:
