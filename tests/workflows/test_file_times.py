@@ -143,7 +143,8 @@ def test_weeks_that_either_rule_could_number(tmp_path):
     assert "--weeks cdc" in notes(table)
     assert list(read(tmp_path, numbered(cells, "year,week,y"), weeks="cdc").index) == [*saturdays]
     assert list(read(tmp_path, numbered(cells, "MMWR Year,MMWR Week,y")).index) == [*saturdays]
-    assert parse_date("2015-W22", Format(weeks="cdc")) == saturdays[0]
+    assert parse_date("2015-W22", Format(weeks="cdc")) == pd.Timestamp("2015-05-31")
+    assert parse_date("2015-06", Format(weeks="cdc")) == pd.Timestamp("2015-06-01")
     with pytest.raises(ValueError, match="2016 has no week 53"):
         read(tmp_path, numbered(["2016,52", "2016,53"], "year,week,y"))
 

@@ -229,16 +229,22 @@ def read_dates(column: Column, format: Format, notes: list[str], weekly: bool = 
 
 
 def parse_date(text: str, format: Format = Format()) -> pd.Timestamp | int:  # noqa: B008
-    """A date typed in a flag. A year or a counter is an integer."""
+    """The start of the date `text`, typed in a flag. A year or a counter is an integer.
+
+    The `date_format` and `weeks` of `format` apply to it as they do to the file.
+    """
     text = text.strip()
     if re.fullmatch(r"-?\d{1,4}" if format.date_format else r"-?\d{1,5}", text):
         return int(text)
     for pattern in (format.date_format, None):
         with contextlib.suppress(ValueError):
-            own = Format(
-                date_format=pattern, weeks=format.weeks if "W" in text.upper() or pattern else None
-            )
+            # The rule for weeks must not make a week of the month 1983-02.
+            week = "%V" in pattern if pattern else bool(re.search(r"W\d", text, re.IGNORECASE))
+            own = Format(date_format=pattern, weeks=format.weeks if week else None)
             found = read_dates(Column("", [text], [1]), own, [])[0]
+            if week and isinstance(found, pd.Timestamp) and found.day_name() == "Saturday":
+                # The CDC's weeks are labelled by their last day, unless the pattern names a day.
+                found -= pd.Timedelta(days=0 if "%u" in (pattern or "") else 6)
             return found if isinstance(found, pd.Timestamp) else int(found)
     raise ValueError(
         f"{shown(text)} is not a date, or could be more than one. Write it like 1983-02-28, "
