@@ -16,9 +16,10 @@ from smss_jax.cli.data import SIZES, Data, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
 from smss_jax.modelling.dates import as_dates, grid_of
 from smss_jax.results.result import Result
+from smss_jax.workflows.budget import NEGLIGIBLE_BYTES
 from smss_jax.workflows.files import Format, Table, read_file
+from smss_jax.workflows.limits import spare_memory
 from smss_jax.workflows.many import search_many
-from smss_jax.workflows.running import memory
 from smss_jax.workflows.search import search
 
 _MOST_STEPS = 100_000
@@ -143,7 +144,7 @@ def _check_steps(flags: Flags, steps: int, saved: bool) -> None:
         raise ValueError(f"Say how far to forecast with --steps, from 1 to {_MOST_STEPS:,}.")
     usual = inspect.signature(search_many if flags.many else search).parameters
     draws = math.prod(getattr(flags, k) or usual[k].default for k in ("num_chains", "num_samples"))
-    needed, room = _BYTES * draws * steps, memory() // 2
+    needed, room = _BYTES * draws * steps, max(spare_memory(), NEGLIGIBLE_BYTES)
     # A saved result has its own number of draws, and is refused without a wait.
     if needed > room and not saved:
         most = room // (_BYTES * draws)

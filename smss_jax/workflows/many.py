@@ -16,14 +16,15 @@ from tqdm.auto import tqdm
 
 from smss_jax.compare.batches import cores
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.results.hindsight import check_steps
 from smss_jax.results.natural import tails
 from smss_jax.workflows.batch import Task, failure, run_batch
 from smss_jax.workflows.dispatch import check_client, killed_worker, outcomes
+from smss_jax.workflows.horizon import check_most_steps
 from smss_jax.workflows.panel import read_panel, tidy_table
 from smss_jax.workflows.placement import accelerators
 from smss_jax.workflows.request import Request, request
 from smss_jax.workflows.running import Options
+from smss_jax.workflows.sampling import rows_of
 from smss_jax.workflows.search import SEARCH, search
 from smss_jax.workflows.source import Interrupted
 from smss_jax.workflows.storage.journal import Journal, Rows, identity
@@ -44,7 +45,7 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     given = shared | dict(own)
     steps, future, interval = map(given.pop, ("steps", "future", "interval"))
     if steps != 0:
-        check_steps(steps)
+        check_most_steps(steps)
     if not isinstance(future, Mapping | None) or (future and not steps):
         raise ValueError("future needs steps, and values by name, as in {'exposure': 1000}.")
     tails(interval)
@@ -148,7 +149,7 @@ def search_many(
             found[key] = journal.finished[names[key]]
 
     # Neighbours in length share a shape, and the longest should not be left for last.
-    left = sorted((key for key in tasks if key not in found), key=lambda key: -_size(panel[key]))
+    left = sorted((key for key in tasks if key not in found), key=lambda key: -rows_of(panel[key]))
     running = _finished({key: tasks[key] for key in left}, int(size), int(size), client)
     bar = tqdm(None, "searching", len(tasks), False, initial=len(found), disable=not progress_bar)
     try:
@@ -166,15 +167,11 @@ def search_many(
     return table
 
 
-def _size(y: Any) -> int:
-    return len(y) if hasattr(y, "__len__") and getattr(y, "shape", None) != () else 0
-
-
 def _finished(
     tasks: Mapping[Hashable, Task], size: int, count: int, client: Any
 ) -> Generator[tuple[Hashable, Rows], None, None]:
     """Yield each series' rows as it finishes, from calls of `count` series in batches of `size`."""
-    keys, suspects = list(tasks), {}
+    keys, suspects = list(tasks), dict[Hashable, Task]()
     batches = [keys[first : first + count] for first in range(0, len(keys), count)]
     calls = (
         partial(run_batch, [tasks[key] for key in own], size, slot)

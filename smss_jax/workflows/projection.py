@@ -21,9 +21,8 @@ from smss_jax.modelling.unknowns import at_unknowns, unconstrain
 from smss_jax.results.draws import Draws
 from smss_jax.results.predictive import Predictive, at_draws
 from smss_jax.workflows.gathering import Job
-from smss_jax.workflows.running import memory
 
-_CHUNK = 1000
+CHUNK = 1000
 """Draws whose matrices are held at once."""
 
 
@@ -154,7 +153,7 @@ def _predictor(
     moving = {name: sites[name] for name in (*layout.foreign, *(u.site for u in layout.unknowns))}
     function = partial(_at_draw, call, steps) if layout.foreign else _without_call(steps)
     system = _System(*(np.asarray(x)[None] for x in _system(*shared, slice(-steps, None))))
-    for rows in np.array_split(np.arange(count), -(-count // _CHUNK)):
+    for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
         if moving:
             system = in_batches(function, shared, partial(_picked, moving, rows), len(rows))
         initial, scales = np.split(coefficients[rows, :, None], [layout.num_initial], axis=1)
@@ -177,14 +176,6 @@ def project(
 ) -> Predictive:
     """The next `steps` times, at every `stride`-th draw."""
     lead = draws.stats["acceptance_rate"][:, ::stride].shape
-    width = (
-        12 * lead[0] * lead[1] * len(reading.problems) + 3 * _CHUNK * reading.layouts[0].num_states
-    )
-    if 8 * steps * width > memory() // 2:
-        raise MemoryError(
-            f"A forecast of {steps} steps needs {8 * steps * width / 1e9:.1f} GB, over half of "
-            "this machine's memory. Ask for fewer."
-        )
     sites, ends = (
         {name: np.concatenate(values[:, ::stride]) for name, values in each.items()}
         for each in (draws.parameters, draws.ends)

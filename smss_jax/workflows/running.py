@@ -1,7 +1,6 @@
 """Run chains in compiled chunks, and gather their draws."""
 
 import itertools
-import math
 import numbers
 import os
 from collections.abc import Callable
@@ -25,12 +24,6 @@ from smss_jax.workflows.termination import Termination
 
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 250
-_PATH_BYTES = 2**29
-"""The most memory for the draws of the contributions, and again for those of the states."""
-
-_FEWEST_PATHS = 50
-"""Thinning leaves each chain this many draws, whatever their size."""
-
 _RANGES = {
     "num_warmup": (0, 10**9),
     "num_samples": (4, 10**15),
@@ -84,37 +77,9 @@ def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def memory() -> int:
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 2**34
-
-
 def chain_keys(seed: int, count: int) -> Any:
     """Any two distinct keys give independent streams, and raw ones need no compiling."""
     return np.random.SeedSequence(seed).generate_state(2 * count).reshape(-1, 2)
-
-
-def plan_strides(sizes: tuple[int, int, int], options: Options, share: float = 1) -> list[int]:
-    """The thinning of each group of `Outputs`, from its bytes a draw; or a refusal.
-
-    `share` is this run's part of the memory.
-    """
-    count, draws = options.num_samples, options.num_chains * options.num_samples
-    most = max(count // _FEWEST_PATHS, 1)
-    paths = [
-        min(max(math.ceil(size * draws / (share * _PATH_BYTES)), 1), most) for size in sizes[1:]
-    ]
-    strides = [1, *(math.ceil(stride / min(paths)) * min(paths) for stride in paths)]
-    needed = (
-        sum(size * draws // stride for size, stride in zip(sizes, strides, strict=True)) / share
-    )
-    if needed > memory() // 2:
-        raise MemoryError(
-            f"{options.num_chains} chains of {count} draws need {needed / 1e9:.1f} GB, over half "
-            f"of this machine's {memory() / 1e9:.1f} GB. Lower num_samples or num_chains."
-        )
-    return strides
 
 
 @partial(Program, static=4)

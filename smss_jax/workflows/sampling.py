@@ -10,14 +10,18 @@ from smss_jax.kernels.base import next_state
 from smss_jax.kernels.smss import SMSS
 from smss_jax.kernels.with_nuts import Shared
 from smss_jax.modelling.reader import Reading
-from smss_jax.modelling.recording import READING, Call
+from smss_jax.modelling.recording import READING, Call, record_model
 from smss_jax.results.draws import Draws, Thinned
+from smss_jax.workflows.budget import Run, check_run, check_start, footprint, plan_strides
 from smss_jax.workflows.gathering import Job, draw_bytes, gather, keep
 from smss_jax.workflows.placement import Placement
 from smss_jax.workflows.request import Request
-from smss_jax.workflows.running import chain_keys, plan_strides, run_chains
+from smss_jax.workflows.running import chain_keys, run_chains
 from smss_jax.workflows.storage.checkpoint import Checkpoint, fingerprint
 from smss_jax.workflows.window import Window
+
+_LONG = 5000
+"""Reading a model of more times takes long enough that its memory is checked first."""
 
 
 class Start(NamedTuple):
@@ -34,6 +38,14 @@ class Start(NamedTuple):
         return self.step, tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
 
 
+def rows_of(values: Any) -> int:
+    """Return the length of anything that may be a series, and otherwise 0."""
+    try:
+        return len(values)
+    except TypeError:
+        return 0
+
+
 def _sample_shared(kernel: SMSS, call: Call, state: Shared, _: None) -> Shared:
     return kernel.sample(state, call.args, call.kwargs)
 
@@ -43,6 +55,7 @@ class Sampler:
 
     def __init__(self, request: Request, window: Window | None = None) -> None:
         self.request, self._window = request, window or Window()
+        self._checked = False
 
     def __reduce__(self) -> tuple:
         return type(self), (self.request, self._window)
@@ -77,8 +90,24 @@ class Sampler:
             return Start(partial(_sample_shared, self._kernel, call), states, None)
         return Start(next_state, states, reading.problems)
 
+    def check_memory(self, share: float, copies: int) -> None:
+        """Refuse a run that cannot fit, if `copies` of it are in memory at once."""
+        given, options, steps = self.request.arguments, self.request.options, self._window.steps
+        check_start(rows_of(given.get("y")) + steps, options, share, copies, steps)
+        call = self.job.call
+        if max(map(rows_of, (self.job.index, *call.args, *call.kwargs.values()))) > _LONG:
+            with jax.enable_x64(True):
+                model = footprint(record_model(call, {}))
+        else:
+            model = footprint(self.reading.record)
+        if model:
+            check_run(Run(model, options, share, copies, steps, self._window.padding))
+        self._checked = True
+
     def strides(self, share: float) -> list[int]:
-        """The thinning that fits this `share` of the memory for draws."""
+        """Return the thinning for this `share` of the memory for draws, if the run can fit."""
+        if not self._checked:
+            self.check_memory(share, round(1 / share))
         return plan_strides(draw_bytes(self.reading), self.request.options, share)
 
     def label(self, gathered: list[Thinned]) -> Draws:

@@ -16,11 +16,11 @@ from smss_jax.compare.one_step import one_step
 from smss_jax.modelling.calendar_effects import forecasting
 from smss_jax.results.draws import Draws
 from smss_jax.results.event_window import NamedEvent
-from smss_jax.results.hindsight import check_steps
 from smss_jax.results.predictive import Predictive
 from smss_jax.results.result import Result
 from smss_jax.workflows.gathering import padded
 from smss_jax.workflows.hindcasting import columns_of, hindcasts
+from smss_jax.workflows.horizon import horizon
 from smss_jax.workflows.placement import Placement
 from smss_jax.workflows.projection import project
 from smss_jax.workflows.request import Request
@@ -29,8 +29,6 @@ from smss_jax.workflows.sampling import Sampler
 from smss_jax.workflows.scoring import scores
 from smss_jax.workflows.storage.results import save_result
 from smss_jax.workflows.window import Window
-
-_MOST_STEPS = 100_000
 
 
 class Interrupted(KeyboardInterrupt):
@@ -93,11 +91,8 @@ class Source(Sampler):
         stride: int = 1,
         with_states: bool = False,
     ) -> Predictive:
-        check_steps(steps)
-        if steps > _MOST_STEPS:
-            raise ValueError(f"A forecast has at most {_MOST_STEPS:,} steps, not {steps:,}.")
         reading = self.reading
-        with forecasting(steps):
+        with horizon(draws, reading, steps, stride), forecasting(steps):
             with jax.enable_x64(True):
                 longer = self.request.job(Window(int(steps), future, reading=reading))
             return project(draws, reading, longer, int(steps), rng, stride, with_states)

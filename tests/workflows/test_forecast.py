@@ -15,7 +15,7 @@ from smss_jax.modelling.dates import grid_of
 from smss_jax.results.convergence import diagnose
 from smss_jax.results.hindsight import crps
 from smss_jax.results.predictive import in_sample
-from smss_jax.workflows import running
+from smss_jax.workflows import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 slow = pytest.mark.slow
@@ -340,8 +340,8 @@ def test_a_long_series_with_many_states_is_thinned_and_forecast():
 
 
 def test_a_request_beyond_memory_is_refused_with_its_size(coal, compilations):
-    draws = running.memory() // 100
-    with pytest.raises(MemoryError, match=r"need [\d.]+ GB"):
+    draws = limits.physical_memory() // 100
+    with pytest.raises(MemoryError, match=r"need about [\d.]+ GB"):
         smss.search(COAL, num_samples=draws)
     with pytest.raises(ValueError, match="at most 100,000 steps"):
         coal.forecast(10**9)

@@ -12,7 +12,7 @@ from scipy.special import betaln
 from series import COAL, COAL_ARGS, QUICK, air_passengers, shared_series
 
 import smss_jax as smss
-from smss_jax.workflows import running
+from smss_jax.workflows import budget
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(92, 2)), COAL.index, ["a", "b"])
@@ -211,7 +211,7 @@ def test_weekly_and_daily_series_run_with_defaults(name, states):
 
 
 def test_large_paths_are_thinned(coal, monkeypatch):
-    monkeypatch.setattr(running, "_PATH_BYTES", 2**20)
+    monkeypatch.setattr(budget, "_PATH_BYTES", 2**20)
     result = smss.search(COAL, **QUICK)
     assert result.forecast(3).equals(coal.forecast(3))
     thinned = result.idata
