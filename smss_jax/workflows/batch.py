@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smss_jax.compare.batches import cores
 from smss_jax.modelling.recording import READING
 from smss_jax.results.convergence import convergence_warnings
 from smss_jax.results.draws import Draws
 from smss_jax.results.predictive import Predictive, in_sample
 from smss_jax.results.result import inclusion_table
+from smss_jax.workflows.budget import check_start
+from smss_jax.workflows.fallbacks import constant_rows, with_possible_period
+from smss_jax.workflows.horizon import within_calendar
 from smss_jax.workflows.placement import in_one_slot
 from smss_jax.workflows.request import Request
-from smss_jax.workflows.sampling import Sampler, sample_together
+from smss_jax.workflows.sampling import Sampler, rows_of, sample_together
 from smss_jax.workflows.storage.journal import Rows
 from smss_jax.workflows.window import Window
 
@@ -45,16 +49,25 @@ def failure(error: BaseException) -> Rows:
     return [{"kind": "error", "message": str(error) if named else repr(error)}]
 
 
-def _prepare(task: Task) -> tuple[Sampler, int, list[str]]:
-    """The padded model, the series' own length, and any warnings. Padding is a gap at the end."""
+def _prepare(task: Task, batch_size: int) -> tuple[Sampler, int, Rows]:
+    """Return the padded model, the series' own length, and any notes and warnings.
+
+    Padding is a gap at the end.
+    """
+    options, copies = task.request.options, min(cores() * batch_size, round(1 / _SHARE))
+    check_start(rows_of(task.request.arguments["y"]), options, _SHARE, copies, 0)
     with READING, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         # Events are checked against the series as it was given.
-        length = len(task.request.job(Window()).call.args[0])
+        request, job, said = with_possible_period(task.request)
+        length = len(job.call.args[0])
         padding = padded_length(length + task.steps) - length - task.steps
-        sampler = Sampler(task.request, Window(task.steps, task.future, padding=padding))
+        sampler = Sampler(request, Window(task.steps, task.future, padding=padding))
+        with within_calendar(job.index, task.steps):
+            sampler.check_memory(_SHARE, copies)
         sampler.strides(_SHARE)
-    return sampler, length, [str(each.message) for each in caught if each.category is UserWarning]
+    warned = (str(each.message) for each in caught if each.category is UserWarning)
+    return sampler, length, said + [{"kind": "warning", "message": each} for each in warned]
 
 
 def _forecast_rows(found: Predictive, times: slice, task: Task) -> Rows:
@@ -69,14 +82,15 @@ def _forecast_rows(found: Predictive, times: slice, task: Task) -> Rows:
     ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
-def _rows(task: Task, sampler: Sampler, draws: Draws, length: int, said: list[str]) -> Rows:
+def _rows(task: Task, sampler: Sampler, draws: Draws, length: int, said: Rows) -> Rows:
     inclusion = inclusion_table(draws)[["probability", "mcse"]].rename_axis("name")
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
     if task.steps:
         times = slice(length, length + task.steps)
         rows += _forecast_rows(in_sample(draws), times, task)
-    messages = {"note": draws.notes, "warning": said + convergence_warnings(draws)}
-    return rows + [{"kind": k, "message": each} for k, own in messages.items() for each in own]
+    notes = [{"kind": "note", "message": each} for each in draws.notes]
+    warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]
+    return rows + notes + said + warned
 
 
 def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
@@ -93,7 +107,10 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
 
     for index, task in enumerate(tasks):
         with reporting(index):
-            sampler, *rest = _prepare(task)
+            if rows := constant_rows(task.request.arguments, task.steps, task.future):
+                found[index] = rows
+                continue
+            sampler, *rest = _prepare(task, batch_size)
             start = sampler.start()
             groups[start.program, *sampler.strides(_SHARE)].append((index, sampler, start, rest))
     for (_, *strides), members in groups.items():

@@ -58,7 +58,8 @@ def read_panel(series: Any) -> dict[Hashable, Any]:
     return dict(pairs)
 
 
-def _times(y: Any, steps: int) -> pd.Index:
+def future_times(y: Any, steps: int) -> pd.Index:
+    """Return the labels of the `steps` times after a series."""
     y = pd.Series(y) if isinstance(y, dict) else y
     labelled = isinstance(y, pd.Series | pd.DataFrame)
     return grid_of(y.index if labelled else range(len(y)))[0].following(steps)[-steps:]
@@ -69,7 +70,7 @@ def tidy_table(panel: Mapping[Hashable, Any], found: Mapping[Hashable, Rows]) ->
     rows = []
     for key in (key for key in panel if key in found):
         steps = max(row.get("step", 0) for row in found[key])
-        times = [None, *(_times(panel[key], steps) if steps else ())]
+        times = [None, *(future_times(panel[key], steps) if steps else ())]
         rows += [{"series": key, "time": times[row.get("step", 0)], **row} for row in found[key]]
     columns = {name: [row.get(name) for row in rows] for name in _COLUMNS}
     table = pd.DataFrame({k: pd.Series(v, dtype=object) for k, v in columns.items()})

@@ -89,7 +89,7 @@ def test_wide_long_and_grouped_tables_are_the_same_series():
 
 
 def test_bad_series_are_reported_and_the_rest_finish(table):
-    bad = {"flat": [1.0] * 20, "text": pd.Series(["1", "x", "3", "4"]), "none": None, "empty": []}
+    bad = {"few": [1, 2, 3], "text": pd.Series(["1", "x", "3", "4"]), "none": None, "empty": []}
     with pytest.warns(UserWarning, match="4 of 7 series failed"):
         found = run({**bad, **PANEL})
     assert_same(found, table)
@@ -251,3 +251,42 @@ def test_a_killed_job_resumes(tmp_path):
         subprocess.run(command(name), check=True)
     assert path.with_suffix(".csv").read_text() == (tmp_path / "whole.csv").read_text()
     assert path.read_bytes().count(b'"identity"') == 30
+
+
+MONTHS = pd.date_range(end="2023-12-01", periods=20, freq="MS")
+
+
+def test_an_automatic_period_that_is_too_long_is_dropped():
+    young = {"young": nile().iloc[:20].set_axis(MONTHS)}
+    found, plain = run(young, hold={"seasonal_varies": 0}), run(young, period=None)
+    assert "no seasonal pattern" in of(found, "young", "note")["message"].item()
+    assert_same(found[found["kind"] != "note"], plain)
+    with pytest.raises(ValueError, match="too short for a period of 12"):
+        run(young, period=12)
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "expected"),
+    [
+        (-2.5, {}, [-2.5] * 3),
+        (0, {"log": True}, [0] * 3),
+        (0, {"family": "negative_binomial"}, [0] * 3),
+        (1, {"family": "bernoulli"}, [1] * 3),
+        (5, {"family": "binomial", "trials": 5, "future": {"trials": [6, 7, 8]}}, [6, 7, 8]),
+        ("dry", {"family": "categorical"}, [1] * 3),
+    ],
+)
+def test_a_constant_is_forecast_as_itself(value, options, expected):
+    found = run({"flat": pd.Series(value, MONTHS).mask(MONTHS.month == 5)}, **options)
+    ahead = of(found, "flat", "forecast")
+    assert list(ahead["time"]) == list(pd.date_range("2024", periods=3, freq="MS"))
+    assert all(list(ahead[name]) == expected for name in ("mean", "median", "lower", "upper"))
+    assert "as itself" in of(found, "flat", "note")["message"].item()
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "binomial", "trials": 9}])
+def test_constant_counts_that_have_a_posterior_are_fitted(options):
+    task = many._task(
+        "a", [5] * 20, {"steps": 3, "future": None, "interval": 0.9, "seed": 0}, options
+    )
+    assert not batch.constant_rows(task.request.arguments, 3, {})
