@@ -1,0 +1,60 @@
+"""Times that are always absent from a series, such as nights, weekends or a winter's months.
+
+A week is a table of slots, with a row for each weekday and a column for each time of day. A year of
+monthly data is a table with a row for each month and one column. Slots are counted on through time,
+so that a count modulo the size of the table is a place in it.
+"""
+
+import numpy as np
+
+WEEKDAYS = np.arange(7)[:, None] < 5
+"""The table of a series of business days."""
+
+_FALSE_ALARM = 0.01
+"""Slots count as closed if values missing at random would empty them less often than this."""
+
+
+def _always_absent(slots: np.ndarray, present: np.ndarray, size: int) -> np.ndarray:
+    """Which slots have come round at least twice, and too often to be empty by chance."""
+    passed, filled = np.bincount(slots, minlength=size), np.bincount(slots[present], minlength=size)
+    empty, others = (filled == 0) & (passed >= 2), passed[filled > 0].sum()
+    # Laplace's rule gives the chance of a gap in the other slots.
+    gap = (others - filled.sum() + 1) / (others + 2)
+    log_chance = empty.sum() * np.log(size) + passed[empty].sum() * np.log(gap)
+    return empty & (log_chance < np.log(_FALSE_ALARM))
+
+
+def open_slots(counts: np.ndarray, present: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The table of the slots that are open.
+
+    Args:
+        counts: The slot of every time from the first value to the last.
+        present: Which of those times have a value.
+        shape: The numbers of rows and columns in the table.
+    """
+    (rows, columns), table = shape, np.ones(shape, bool)
+    # Whole columns and whole rows come round more often than single slots, so they go first.
+    table[:, _always_absent(counts % columns, present, columns)] = False
+    # One outage empties all the hours of a day, so each day counts once.
+    days = np.unique(counts // columns)
+    table[_always_absent(days % rows, np.isin(days, counts[present] // columns), rows)] = False
+    slots = counts % table.size
+    kept = table.ravel()[slots]
+    return table & ~_always_absent(slots[kept], present[kept], table.size).reshape(shape)
+
+
+def open_shape(table: np.ndarray) -> tuple[int, int]:
+    """How many rows and how many columns have an open slot."""
+    return int(table.any(1).sum()), int(table.any(0).sum())
+
+
+def open_counts(counts: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Count the slots again, without the rows and columns that are wholly closed.
+
+    A short Saturday then skips some counts, and each time of day keeps its place in the day.
+    """
+    rows, columns = open_shape(table)
+    cycle, slot = np.divmod(counts, table.size)
+    row, column = np.divmod(slot, table.shape[1])
+    row, column = table.any(1).cumsum()[row] - 1, table.any(0).cumsum()[column] - 1
+    return (cycle * rows + row) * columns + column
