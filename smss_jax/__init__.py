@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from smss_jax.compare.comparison import Comparison, compare_models
     from smss_jax.compare.evidence import ConvergenceWarning, Evidence
     from smss_jax.kernels.smss import SMSS
-    from smss_jax.modelling.calendar_effects import holiday, trading_days
+    from smss_jax.modelling.calendar_effects import holiday, leap_year, trading_days
     from smss_jax.modelling.component import component
     from smss_jax.modelling.harmonics import harmonics
     from smss_jax.modelling.noise import noise
@@ -66,6 +66,7 @@ __all__ = [
     "holiday",
     "intervention",
     "kernels",
+    "leap_year",
     "level",
     "load",
     "noise",
@@ -86,7 +87,7 @@ __all__ = [
 _PACKAGES = {"kernels": "kernels", "plots": "results.plots"}
 _MODULES = {
     "kernels.smss": ("SMSS",),
-    "modelling.calendar_effects": ("holiday", "trading_days"),
+    "modelling.calendar_effects": ("holiday", "leap_year", "trading_days"),
     "modelling.component": ("component",),
     "modelling.harmonics": ("harmonics",),
     "modelling.noise": ("noise",),

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars.indexes import as_dates, grid_of
 from smss_jax.cli import terminal
 from smss_jax.cli.data import SIZES, Data, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
-from smss_jax.modelling.dates import as_dates, grid_of
 from smss_jax.results.result import Result
 from smss_jax.workflows.budget import NEGLIGIBLE_BYTES
 from smss_jax.workflows.files import Format, Table, read_file

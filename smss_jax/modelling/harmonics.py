@@ -1,22 +1,22 @@
 """Trigonometric seasonal patterns (Proietti and Grassi, sections 1.3.1 and 1.3.3)."""
 
 import math
-import numbers
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jax import Array
 
+from smss_jax.calendars.conventions import model_grid
+from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
+from smss_jax.calendars.indexes import DatedAt
+from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.modelling.component import component, length
 from smss_jax.modelling.priors import PriorLike
 
-LONGEST_FULL_PERIOD = 24
-"""Up to this period a pattern has a free value for every season, unless asked otherwise."""
-
 _DEFAULT_HARMONICS = 10
-"""For longer periods."""
+"""For periods above `LONGEST_FULL_PERIOD`."""
 
 Form = Literal["shared", "separate", "contrasts"]
 
@@ -30,11 +30,12 @@ class _Pattern(NamedTuple):
     scale_labels: list[str]
 
 
-def _pattern(n: int, period: float, count: int, form: Form) -> _Pattern:
+def _pattern(seasons: Seasons, count: int, form: str) -> _Pattern:
+    period, time = seasons.period, seasons.phases + 1
     columns, labels, harmonic_of = [], [], []
     nyquist = 2 * count == period
     for harmonic in range(1, count + 1):
-        angle = 2 * np.pi * (harmonic * np.arange(1, n + 1) % period) / period
+        angle = 2 * np.pi * (harmonic * time % period) / period
         for wave in (np.cos,) if nyquist and harmonic == count else (np.cos, np.sin):
             columns.append(wave(angle))
             labels.append(f"{wave.__name__} {harmonic}")
@@ -51,86 +52,64 @@ def _pattern(n: int, period: float, count: int, form: Form) -> _Pattern:
     return _Pattern(np.column_stack(columns), labels, scale_map[harmonic_of], scale_labels)
 
 
-def _default_count(period: float, periods: Sequence[float]) -> int:
-    if period <= LONGEST_FULL_PERIOD:
-        return int(period // 2)
+def _default_count(seasons: Seasons, cycles: Sequence[Seasons]) -> int:
+    period = seasons.period
     # Stop short of the frequencies that a shorter period covers.
-    ratios = [math.ceil(period / other) - 1 for other in periods if other < period]
-    return min([_DEFAULT_HARMONICS, *ratios])
+    shorter = (other.period for other in cycles if other.duration == seasons.duration)
+    ratios = [math.ceil(period / other) - 1 for other in shorter if other < period]
+    return int(period // 2) if period <= LONGEST_FULL_PERIOD else min([_DEFAULT_HARMONICS, *ratios])
 
 
-def check_periods(name: str, period: float | Sequence[float]) -> list[float]:
-    """One or several periods, as a list."""
-    periods = np.atleast_1d(np.asarray(period, dtype=object)).tolist()
-    if not periods or not all(
-        isinstance(p, numbers.Real) and 2 <= float(p) < math.inf for p in periods
-    ):
-        raise ValueError(
-            f"The period of '{name}' must be a number from 2 up, or several, not {period!r}."
-        )
-    return periods
+def default_columns(cycles: Sequence[Seasons]) -> np.ndarray:
+    """The sines and cosines of these cycles, with the default numbers of harmonics."""
+    return np.hstack([_pattern(c, _default_count(c, cycles), "shared").columns for c in cycles])
 
 
-def harmonics(
-    name: str,
-    n: int,
-    period: float | Sequence[float],
-    *,
-    initial: PriorLike,
-    scale: PriorLike,
-    form: Form = "shared",
-    num_harmonics: int | Sequence[int] | None = None,
-) -> Array:
-    """A seasonal pattern of sines and cosines whose coefficients follow random walks.
-
-    Args:
-        period: Any length from 2 up, such as 52.18, or several, such as (7, 365.25). Each period
-            has its own indicators.
-        form: "shared" has one scale, equation (1.3.7). "separate" has one for each frequency,
-            (1.3.2). "contrasts" has a common scale and each frequency's departure from it,
-            (1.3.8), with the last frequency's departure making up the balance.
-        num_harmonics: How many frequencies each period has. The default is all for periods up
-            to 24, and at most 10 for longer ones.
-
-    >>> smss.harmonics("seasonal", 730, (7, 365.25), initial=maybe, scale=maybe)
-    """
-    n, periods = length(name, n), check_periods(name, period)
-    if form not in ("shared", "separate", "contrasts"):
-        raise ValueError(
-            f"The form of '{name}' must be shared, separate or contrasts, not {form!r}."
-        )
+def _counts(name: str, cycles: Sequence[Seasons], num_harmonics: Any) -> list[int]:
+    """The number of harmonics of each cycle, checked to give no frequency twice."""
     if num_harmonics is None:
-        counts = [_default_count(each, periods) for each in periods]
+        counts = [_default_count(each, cycles) for each in cycles]
     else:
         counts = np.atleast_1d(num_harmonics).tolist()
-        counts *= len(periods) if np.ndim(num_harmonics) == 0 else 1
-    if len(counts) != len(periods):
-        raise ValueError(f"'{name}' has {len(periods)} periods, so give as many num_harmonics.")
-    seen: dict[float, str] = {}
-    for each, count in zip(periods, counts, strict=True):
-        if n < int(each):
+        counts *= len(cycles) if np.ndim(num_harmonics) == 0 else 1
+    if len(counts) != len(cycles):
+        raise ValueError(f"'{name}' has {len(cycles)} periods, so give as many num_harmonics.")
+    seen: dict[tuple[float, float], str] = {}
+    for each, count in zip(cycles, counts, strict=True):
+        if (n := len(each.counts)) < int(each.length):
             raise ValueError(
                 f"The series is too short for '{name}': {n} values do not cover one period of "
-                f"{each:g}. Give more data or drop that period."
+                f"{each.name}. Give more data or drop that period."
             )
-        if not (isinstance(count, int) and 1 <= count <= each / 2):
+        if not (isinstance(count, int) and 1 <= count <= each.period / 2):
             raise ValueError(
-                f"A period of {each:g} has from 1 to {int(each // 2)} harmonics, but '{name}' asks "
-                f"for {count}. Change num_harmonics."
+                f"A period of {each.name} has from 1 to {int(each.period // 2)} harmonics, but "
+                f"'{name}' asks for {count}. Change num_harmonics."
             )
         for harmonic in range(1, count + 1):
-            frequency, source = (
-                round(harmonic / each, 10),
-                f"harmonic {harmonic} of period {each:g}",
-            )
+            frequency = round(harmonic / each.period, 10), each.duration
+            source = f"harmonic {harmonic} of period {each.name}"
             if frequency in seen:
                 raise ValueError(
                     f"'{name}' has a frequency twice: {seen[frequency]} and {source}. Drop a "
                     "period or lower num_harmonics."
                 )
             seen[frequency] = source
+    return counts
 
-    patterns = {f"{p:g}": _pattern(n, p, c, form) for p, c in zip(periods, counts, strict=True)}
+
+def trigonometric_pattern(
+    name: str,
+    cycles: Sequence[Seasons],
+    form: str,
+    num_harmonics: int | Sequence[int] | None,
+    *,
+    initial: PriorLike,
+    scale: PriorLike,
+) -> Array:
+    """The component of `harmonics`, for cycles that have been laid over the series."""
+    counts = _counts(name, cycles, num_harmonics)
+    patterns = {c.name: _pattern(c, k, form) for c, k in zip(cycles, counts, strict=True)}
     several = len(patterns) > 1
 
     def joined(field: str) -> list[str]:
@@ -145,7 +124,7 @@ def harmonics(
     one_scale = form == "shared" and not several
     return component(
         name,
-        n,
+        len(loadings),
         loadings * scale_map[:, 0] if one_scale else loadings,
         initial=initial,
         scale=scale,
@@ -156,3 +135,46 @@ def harmonics(
         scale_labels=None if one_scale else joined("scale_labels"),
         seasonal=True,
     )
+
+
+def harmonics(
+    name: str,
+    n: int,
+    period: float | Sequence[float],
+    *,
+    initial: PriorLike,
+    scale: PriorLike,
+    form: Form = "shared",
+    num_harmonics: int | Sequence[int] | None = None,
+    season_duration: float | Sequence[float] | None = None,
+    dates: Any = None,
+    dated_at: DatedAt = None,
+) -> Array:
+    """A seasonal pattern of sines and cosines whose coefficients follow random walks.
+
+    Args:
+        name: The component's name.
+        n: The length of the series.
+        period: Any length from 2 up, such as 52.18, or several, such as (7, 365.25). Each period
+            has its own indicators.
+        initial: The prior of the coefficients at time 0.
+        scale: The prior of their random walks' scales; None keeps the pattern fixed.
+        form: "shared" has one scale, equation (1.3.7). "separate" has one for each frequency,
+            (1.3.2). "contrasts" has a common scale and each frequency's departure from it,
+            (1.3.8), with the last frequency's departure making up the balance.
+        num_harmonics: How many frequencies each period has. The default is all for periods up
+            to 24, and at most 10 for longer ones.
+        season_duration: For each period, how many steps one of its seasons lasts.
+        dates: The series' dates, oldest first. With them the seasons follow the local clock and
+            skip closed times; without them they count rows.
+        dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
+
+    >>> smss.harmonics("seasonal", 730, (7, 365.25), initial=maybe, scale=maybe)
+    """
+    if form not in ("shared", "separate", "contrasts"):
+        raise ValueError(
+            f"The form of '{name}' must be shared, separate or contrasts, not {form!r}."
+        )
+    grid = None if dates is None else model_grid(name, dates, dated_at)
+    cycles = seasons_of(name, length(name, n), period, season_duration, grid)
+    return trigonometric_pattern(name, cycles, form, num_harmonics, initial=initial, scale=scale)

@@ -1,14 +1,14 @@
 """Forecasts from past origins against what happened."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smss_jax.modelling.dates import places_of
+from smss_jax.calendars.timeline import Timeline
 from smss_jax.results.draws import Draws
 from smss_jax.results.natural import tails
 from smss_jax.results.predictive import Predictive, spread
@@ -64,7 +64,9 @@ def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> No
         raise ValueError("No value is observed from there on, so there is nothing to compare.")
 
 
-def origins(draws: Draws, steps: int, given: Any, interval: float) -> list[int]:
+def origins(
+    draws: Draws, timeline: Callable[[], Timeline], steps: int, given: Any, interval: float
+) -> list[int]:
     """The position of each forecast's first time."""
     check_steps(steps)
     index = draws.observed.values.index
@@ -76,7 +78,7 @@ def origins(draws: Draws, steps: int, given: Any, interval: float) -> list[int]:
             )
         places = list(range(stop - int(given), stop))
     else:
-        places = places_of(given, index).tolist()
+        places = timeline().rows(given).tolist()
     check_comparable(draws, places, interval)
     return places
 

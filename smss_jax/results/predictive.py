@@ -53,16 +53,24 @@ class Predictive(NamedTuple):
     shape: np.ndarray
     states: Mapping[str, np.ndarray] = {}
     """Those of each component, if they were asked for."""
+    closed: np.ndarray | None = None
+    """Which times lie in a season that is never observed. Tables leave them empty."""
+
+    def _emptied(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.closed is None or not self.closed.any():
+            return table
+        return table.mask(np.broadcast_to(self.closed[:, None], table.shape))
 
     def _means(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             return INVERSE_LINKS[self.draws.observed.link](self.eta)
 
-    def at(self, times: slice) -> "Predictive":
+    def at(self, times: slice | np.ndarray) -> "Predictive":
         """The same draws at some of the times, without any states."""
         size, shape = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.shape))
         eta, size, shape = (each[:, :, times] for each in (self.eta, size, shape))
-        return Predictive(self.draws, self.index[times], eta, size, shape)
+        closed = None if self.closed is None else self.closed[times]
+        return Predictive(self.draws, self.index[times], eta, size, shape, closed=closed)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """An observation for each draw and time, in the user's units."""
@@ -102,23 +110,27 @@ class Predictive(NamedTuple):
             shares = np.moveaxis(np.concatenate(self._means()), -1, 0)
             each = zip(self.draws.coords[CATEGORY], shares, strict=True)
             tables = {k: spread(v, self.index, interval, quantiles) for k, v in each}
-            return pd.concat(tables, axis=1), []
+            return self._emptied(pd.concat(tables, axis=1)), []
         values = self.simulate(rng)
         paths, mean = np.concatenate(values), self.mean(values)
         table = spread(paths, self.index, interval, quantiles, mean)
         remedy = "" if 0.5 in quantile_levels(quantiles) else heavy_tails.ASK_FOR_QUANTILES
-        return table, self.cautions(paths, mean, "the forecast", remedy)
+        if self.closed is None or not self.closed.any():
+            return table, self.cautions(paths, mean, "the forecast", remedy)
+        kept = ~self.closed
+        said = self.at(kept).cautions(paths[:, kept], mean[kept], "the forecast", remedy)
+        return self._emptied(table), said
 
     def paths(self, rng: np.random.Generator) -> pd.DataFrame:
         """Joint draws, a column for each; under each category, if they are counts of several."""
         values = np.concatenate(self.simulate(rng)).T
         if self.eta.ndim == 3:
-            return pd.DataFrame(values, self.index)
+            return self._emptied(pd.DataFrame(values, self.index))
         names = self.draws.coords[CATEGORY]
         if values.ndim == 2:
-            return pd.DataFrame(names.to_numpy()[values.astype(int)], self.index)
+            return self._emptied(pd.DataFrame(names.to_numpy()[values.astype(int)], self.index))
         each = zip(names, values, strict=True)
-        return pd.concat({name: pd.DataFrame(own, self.index) for name, own in each}, axis=1)
+        return self._emptied(pd.concat({k: pd.DataFrame(v, self.index) for k, v in each}, axis=1))
 
 
 def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Data) -> Data:

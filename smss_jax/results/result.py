@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars.timeline import Timeline
 from smss_jax.compare.evidence import Evidence
 from smss_jax.results import coefficients, heavy_tails, hindsight, natural
 from smss_jax.results.convergence import convergence_warnings, diagnose
@@ -49,6 +50,8 @@ class Source(Protocol):
 
     def event(self, component: str) -> NamedEvent: ...
 
+    def timeline(self, index: pd.Index) -> Timeline: ...
+
     def save(self, draws: Draws, path: str | os.PathLike) -> None: ...
 
 
@@ -70,6 +73,9 @@ class Result:
 
     def __init__(self, draws: Draws, source: Source) -> None:
         self._draws, self._source = draws, source
+
+    def _timeline(self) -> Timeline:
+        return self._source.timeline(self._draws.observed.values.index)
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
@@ -381,7 +387,7 @@ class Result:
 
         >>> print(result.backtest(4, origins=12))
         """
-        places = hindsight.origins(self._draws, steps, origins, interval)
+        places = hindsight.origins(self._draws, self._timeline, steps, origins, interval)
         found = self._source.hindcasts(places, client, **options)
         scored = hindsight.backtest(self._draws, places, found, steps, interval)
         heavy_tails.warn(scored._warnings)
@@ -408,7 +414,7 @@ class Result:
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
         event = self._source.event(at) if named else None
-        window = event_window(self._draws, at, start, end, event, interval)
+        window = event_window(self._draws, self._timeline(), at, start, end, event, interval)
         (past,) = self._source.hindcasts([window.event], None, **options)
         found = impact(self._draws, window, past, interval)
         heavy_tails.warn(found._warnings)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smss_jax.modelling.dates import grid_of
 from smss_jax.results import coefficients
 from smss_jax.results.information import NO_INFORMATION
 from smss_jax.results.natural import tails
@@ -54,9 +53,8 @@ class SystemResult:
         )
 
     def _time(self, at: Any) -> slice:
-        place = len(self._index) - 1 if at is None else grid_of(self._index)[0].locate(at)
-        if place is None:
-            raise ValueError(f"{at} is outside the sample, {self._index[0]} to {self._index[-1]}.")
+        first = next(iter(self.equations.values()))
+        place = len(self._index) - 1 if at is None else int(first._timeline().rows(at)[0])
         return slice(place, place + 1)
 
     def _matrices(self, times: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -87,7 +87,7 @@ def _rows(task: Task, sampler: Sampler, draws: Draws, length: int, said: Rows) -
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
     if task.steps:
         times = slice(length, length + task.steps)
-        rows += _forecast_rows(in_sample(draws), times, task)
+        rows += _forecast_rows(in_sample(draws)._replace(closed=sampler.job.closed), times, task)
     notes = [{"kind": "note", "message": each} for each in draws.notes]
     warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]
     return rows + notes + said + warned

@@ -39,6 +39,8 @@ class Job:
     logged: bool = False
     zeros: tuple = ()
     """For a `tvp`, the labels of the coefficients that the user holds at zero."""
+    closed: np.ndarray | None = None
+    """Which times lie in a season that is never observed, and so get no forecast."""
 
 
 def keep(state: State | Shared) -> Outputs:

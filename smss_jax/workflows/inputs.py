@@ -1,15 +1,21 @@
 """Read series and regressors as users bring them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars.grid import Grid
+from smss_jax.calendars.indexes import as_dates, grid_of
+from smss_jax.calendars.timeline import Timeline
 from smss_jax.modelling.arrays import as_float
 from smss_jax.modelling.checks import check_series
-from smss_jax.modelling.dates import Grid, as_dates, grid_of
 
 _FEWEST_VALUES = 4
+
+ReadIndex = Callable[[pd.Index], Timeline]
+"""`grid_of`, under the conventions of a fit."""
 
 
 class Observed(NamedTuple):
@@ -61,8 +67,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
-def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray) -> Observed:
-    grid, places = grid_of(frame.index)
+def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray, timeline: ReadIndex) -> Observed:
+    grid, places = timeline(frame.index)
     values = np.full((len(grid.labels), *columns.shape[1:]), np.nan)
     values[places] = columns
     return Observed(values, grid, places, isinstance(y, pd.Series | pd.DataFrame))
@@ -78,13 +84,13 @@ def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
     return y, frame
 
 
-def read_series(y: Any) -> Observed:
+def read_series(y: Any, timeline: ReadIndex = grid_of) -> Observed:
     """A Series, a one-column DataFrame, an array or a list."""
     y, frame = _one_column(y)
-    return _on_grid(y, frame, as_numbers(frame.iloc[:, 0], "y"))
+    return _on_grid(y, frame, as_numbers(frame.iloc[:, 0], "y"), timeline)
 
 
-def read_categories(y: Any) -> tuple[Observed, pd.Index]:
+def read_categories(y: Any, timeline: ReadIndex = grid_of) -> tuple[Observed, pd.Index]:
     """A series of labels, as positions among the categories that occur."""
     # NumPy would turn a NaN among texts into the text "nan".
     y, frame = _one_column(np.array(y, object) if isinstance(y, list | tuple) else y)
@@ -97,16 +103,16 @@ def read_categories(y: Any) -> tuple[Observed, pd.Index]:
                 "a category. Give the categories as text or as whole numbers."
             )
         names = names.astype(int)
-    return _on_grid(y, frame, np.where(labels.codes < 0, np.nan, labels.codes)), names
+    return _on_grid(y, frame, np.where(labels.codes < 0, np.nan, labels.codes), timeline), names
 
 
-def read_table(data: Any, name: str, what: str) -> tuple[Observed, pd.Index]:
+def read_table(data: Any, name: str, what: str, timeline: ReadIndex) -> tuple[Observed, pd.Index]:
     """Two or more columns of numbers."""
     frame = as_frame(data)
     if not len(frame) or frame.shape[1] < 2:
         raise ValueError(f"{name} needs a row for each time, and a column for each {what}.")
     columns = [as_numbers(each, f"The column {label!r} of {name}") for label, each in frame.items()]
-    return _on_grid(data, frame, np.column_stack(columns)), frame.columns
+    return _on_grid(data, frame, np.column_stack(columns), timeline), frame.columns
 
 
 def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.ndarray:

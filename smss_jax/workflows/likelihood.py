@@ -10,6 +10,8 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from smss_jax.calendars.indexes import grid_of
+from smss_jax.calendars.notes import closures, long_gap
 from smss_jax.modelling.arrays import Values, namespace
 from smss_jax.modelling.families import FAMILIES
 from smss_jax.modelling.families.base import Family
@@ -74,7 +76,12 @@ class Likelihood:
         return Job(
             Call(model, (self.series.values,), {}),
             self.series.grid.labels,
-            (*notes, *self.notes),
+            (
+                *closures(self.series.grid),
+                *long_gap(self.series.grid, self.series.seen),
+                *notes,
+                *self.notes,
+            ),
             self.categories,
             self.exposure,
             centring,
@@ -134,13 +141,15 @@ def _family(name: str, link: str | None) -> Family:
     raise ValueError(f"The link of {name!r} must be in {[f.link for f in named]}, not {link!r}.")
 
 
-def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
+def _with_categories(
+    y: Any, family: Family, baseline: Any, timeline: inputs.ReadIndex
+) -> Likelihood:
     size: Values
     if family.names[0] == "categorical":
-        series, categories = inputs.read_categories(y)
+        series, categories = inputs.read_categories(y, timeline)
         totals, size = np.bincount(series.values[series.seen].astype(int)), 1.0
     else:
-        series, categories = inputs.read_table(y, "y", "category")
+        series, categories = inputs.read_table(y, "y", "category", timeline)
         totals, size = np.nansum(series.values, 0), np.nansum(series.values, 1)
     if not 2 <= len(categories) <= _MOST_CATEGORIES or categories.map(str).has_duplicates:
         raise ValueError(
@@ -157,7 +166,14 @@ def _with_categories(y: Any, family: Family, baseline: Any) -> Likelihood:
 
 
 def read_likelihood(
-    y: Any, name: str, link: str | None, volatile: bool, log: bool = False, **given: Any
+    y: Any,
+    name: str,
+    link: str | None,
+    volatile: bool,
+    log: bool = False,
+    *,
+    timeline: inputs.ReadIndex = grid_of,
+    **given: Any,
 ) -> Likelihood:
     """`given` are the `FAMILY_ARGUMENTS`, each None if it was left out."""
     family = _family(name, link)
@@ -172,9 +188,9 @@ def read_likelihood(
     if log not in (False, True) or (log and family.link != "identity"):
         raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
-        found = _with_categories(y, family, given[own])
+        found = _with_categories(y, family, given[own], timeline)
     else:
-        series, shape = inputs.read_series(y), given.get(shape_name)
+        series, shape = inputs.read_series(y, timeline), given.get(shape_name)
         if not (shape is None or (isinstance(shape, numbers.Real) and 0 < float(shape) < np.inf)):
             raise ValueError(f"{shape_name} must be a positive number or None, not {shape!r}.")
         size = 1.0 if given.get(own) is None else inputs.read_sizes(given[own], series, own)

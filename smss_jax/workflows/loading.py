@@ -18,7 +18,7 @@ from smss_jax.workflows.running import Options
 from smss_jax.workflows.search import SEARCH, search
 from smss_jax.workflows.source import Source
 from smss_jax.workflows.storage import netcdf
-from smss_jax.workflows.storage.results import CONTENT, read_draws, save_system
+from smss_jax.workflows.storage.results import CONTENT, read_calendar, read_draws, save_system
 from smss_jax.workflows.storage.values import decode
 from smss_jax.workflows.systems import EQUATION, tvp_var
 from smss_jax.workflows.tvp import TVP, tvp
@@ -54,7 +54,9 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
             message = "This needs a prior that could not be saved. Fit the model again."
         door = door._replace(job=partial(_refuse, message))
     options = Options(**decode(file, saved["options"]))
-    return Request(door, arguments, options, decode(file, saved["held"]))
+    return Request(
+        door, arguments, options, decode(file, saved["held"]), read_calendar(file, saved)
+    )
 
 
 def _check_model(result: Result, source: Source) -> None:

@@ -3,7 +3,8 @@
 import contextlib
 import inspect
 import numbers
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpyro.primitives import Messenger
 
+from smss_jax.calendars.conventions import Calendar
 from smss_jax.modelling.arrays import as_float, namespace
-from smss_jax.modelling.dates import grid_of
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import Call, record_model
 from smss_jax.workflows.gathering import Job, series_index
@@ -33,9 +34,9 @@ class _Hide(Messenger):
             msg["value"] = namespace(values).where(past, values.T, np.nan).T
 
 
-def _following(index: pd.Index, steps: int) -> pd.Index:
+def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
     with contextlib.suppress(ValueError):
-        grid, places = grid_of(index)
+        grid, places = calendar.timeline(index)
         if len(index) == len(grid.labels) and (np.diff(places) > 0).all():
             return grid.following(steps)
         if (np.diff(places) > 0).all():
@@ -124,7 +125,7 @@ def _check_given(arguments: _Arguments, reading: Reading, name: str, given: Any)
 
 def _extended(call: Call, window: Window, reading: Reading) -> Job:
     n, arguments = reading.layouts[0].length, _Arguments(call)
-    index, changes = _following(series_index(call, reading), window.steps), {}
+    index, changes = _following(series_index(call, reading), window.steps, window.calendar), {}
     series = [name for name, value in arguments.values.items() if _is_series(value, n)]
     window.check_names(series)
     for name, value in arguments.values.items():
@@ -132,11 +133,34 @@ def _extended(call: Call, window: Window, reading: Reading) -> Job:
         if isinstance(value, numbers.Integral) and value == n:
             changes[name] = len(index)
         elif name in series and isinstance(value, pd.Index) and given is None:
-            changes[name] = _following(value, window.steps)
+            changes[name] = _following(value, window.steps, window.calendar)
         elif name in series:
             _check_given(arguments, reading, name, given)
             changes[name] = _joined(name, value, given, index)
     return Job(arguments.changed(changes), index)
+
+
+def check_clock(call: Call, index: pd.Index, foreign: Mapping, calendar: Calendar) -> None:
+    """Warn of a seasonal component that counts rows where the calendar skips or repeats a time."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return
+    try:
+        grid, places = calendar.timeline(index)
+    except ValueError:
+        return
+    if not (jumps := np.flatnonzero(np.diff(grid.ticks()[0][places]) != 1)).size:
+        return
+    lags = [int(each) for each in grid.periods if each % 1 == 0 and each < len(index) - 1]
+    for name, (definition, *_) in record_model(call, foreign).components.items():
+        design = definition.matrices.design
+        repeats = any(np.allclose(design[lag:], design[:-lag]) for lag in lags)
+        if definition.seasonal and not definition.effect and design.size and repeats:
+            warnings.warn(
+                f"The seasons of '{name}' count rows, so they slip where the dates go from "
+                f"{index[jumps[0]]} to {index[jumps[0] + 1]}. Give the component dates=, with a "
+                "row for every open time.",
+                stacklevel=2,
+            )
 
 
 def in_window(call: Call, window: Window) -> Job:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import SeriesGroupBy
 
-from smss_jax.modelling.dates import grid_of
+from smss_jax.calendars.indexes import grid_of
 from smss_jax.workflows.storage.journal import Rows
 
 _FIGURES = ["probability", "mcse", "mean", "median", "lower", "upper"]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro.handlers import condition
 
+from smss_jax.calendars.conventions import Calendar, with_calendar
 from smss_jax.workflows.gathering import Job
 from smss_jax.workflows.running import Options
 from smss_jax.workflows.window import Window
@@ -32,6 +33,7 @@ class Request:
     options: Options
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The indicators that a refit holds."""
+    calendar: Calendar = field(default_factory=Calendar)
 
     def changed(self, **options: Any) -> "Request":
         """Another run, which has no claim on this one's checkpoint."""
@@ -39,12 +41,11 @@ class Request:
         return replace(self, options=replace(self.options, **options))
 
     def job(self, window: Window) -> Job:
-        job = self.door.job(self.arguments, window)
-        if not self.held:
-            return job
-        return replace(
-            job, call=job.call._replace(model=condition(job.call.model, dict(self.held)))
-        )
+        calendar = replace(self.calendar, steps=window.steps, padding=window.padding)
+        job = self.door.job(self.arguments, window._replace(calendar=calendar))
+        model = with_calendar(job.call.model, calendar)
+        model = condition(model, dict(self.held)) if self.held else model
+        return replace(job, call=job.call._replace(model=model))
 
 
 def _kept(value: Any) -> Any:

@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 from smss_jax.compare.scores import before, log_predictive
 from smss_jax.kernels.base import Problems, State, next_state
 from smss_jax.modelling.checks import check_problems
-from smss_jax.modelling.dates import places_of
 from smss_jax.modelling.problem import Problem
 from smss_jax.modelling.reader import Reading
 from smss_jax.modelling.recording import READING
@@ -41,9 +40,9 @@ def _keep(carry: tuple[State, Array]) -> Outputs:
     return Outputs(carry[1], None, None)
 
 
-def _places(times: Any, index: pd.Index) -> np.ndarray:
+def _places(times: Any, index: pd.Index, request: Request) -> np.ndarray:
     if not isinstance(times, numbers.Integral):
-        return places_of(times, index)
+        return request.calendar.timeline(index, request.arguments.get("dated_at")).rows(times)
     if not 0 < int(times) < len(index):
         raise ValueError(f"Score from 1 to {len(index) - 1} of the last values, not {times}.")
     return np.arange(len(index))[-int(times) :]
@@ -78,7 +77,7 @@ def scores(
         raise ValueError(
             "Scores need normal observations, no fractional prior and no sites that NUTS samples."
         )
-    places = _places(times, index)
+    places = _places(times, index, request)
     if not len(places := places[problem.weights[places] > 0]):
         raise ValueError("There is no observed value at these times, so there is nothing to score.")
     if before(problem, places[0]).count < problem.layout.improper.sum() + 4:

@@ -2,15 +2,22 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
+from smss_jax.calendars import notes as calendar_notes
 from smss_jax.modelling.priors import Fractional
 from smss_jax.results.result import Result
 from smss_jax.workflows import search_terms
 from smss_jax.workflows.gathering import Job
+from smss_jax.workflows.inputs import Observed
 from smss_jax.workflows.likelihood import FAMILY_ARGUMENTS, read_likelihood
 from smss_jax.workflows.request import Arguments, Door, request
 from smss_jax.workflows.search_model import ModelPrior, search_model
+from smss_jax.workflows.seasonal_terms import automatic_periods, seasonal_terms
 from smss_jax.workflows.source import run
 from smss_jax.workflows.window import Window
 
@@ -20,7 +27,7 @@ def search(
     period: float | Sequence[float] | Literal["auto"] | None = "auto",
     seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy",
     trading_days: bool | Literal["single"] = False,
-    holidays: str | Sequence[str] = (),
+    holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     interventions: Mapping[str, Any] | None = None,
     regressors: Any = None,
     keep: Collection[str] = (),
@@ -42,6 +49,10 @@ def search(
     slope_width: float = 0.1,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
+    season_duration: float | Sequence[float] | None = None,
+    leap_year: bool = False,
+    holiday_window: tuple[int, int] | None = None,
+    dated_at: Literal["start", "end"] | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
     num_chains: int = 4,
@@ -64,9 +75,12 @@ def search(
             one whole period of at most 24, and is otherwise "trigonometric".
         trading_days: True for six regressors, "single" for weekdays against weekends.
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
+            Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`.
+            A list may hold both.
         interventions: Events by name: `{"law": "1983-02"}` is a level shift, and
-            `{"strike": ("1974-01", "pulse")}` gives a kind of `intervention`. Without dates, give
-            a label of the index, which for an array is a position.
+            `{"strike": ("1974-01", "pulse")}` gives a kind of `intervention`. An event that ends
+            is `(first, last)` or `(first, last, kind)`. Without dates, give labels of the index,
+            which for an array are positions.
         regressors: A DataFrame or an array, for the component `regression`.
         keep: Components whose initial values are flat and always in.
         family: "gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "binomial",
@@ -94,10 +108,29 @@ def search(
             units of sigma.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
+        season_duration: For each period, how many steps one of its seasons lasts. In hourly data,
+            `period=(24, 7), season_duration=(1, 24)` adds a level for each weekday.
+        leap_year: Whether to search for the effect of a leap February's extra day.
+        holiday_window: How many days (before, after) each holiday are affected too. In daily and
+            finer data each of those days has an effect of its own.
+        dated_at: Whether a date is the "start" or the "end" of its hour, week, month or quarter.
+            None follows the index's `freq` or the dates; where that is a guess, a note says so.
 
     >>> print(smss.search(sales, log=True, trading_days=True, holidays=["easter"]))
     """
     return run(request(SEARCH, locals()))
+
+
+def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
+    """The periods and their seasons' durations, chosen once from the whole series."""
+    period, duration = given["period"], given["season_duration"]
+    automatic = isinstance(period, str) and period == "auto"
+    if duration is not None and (automatic or period is None):
+        raise ValueError("season_duration needs a period, as in period=7, season_duration=24.")
+    if automatic:
+        period, duration = automatic_periods(whole, notes)
+        return period or None, duration
+    return period, duration
 
 
 def _job(given: Arguments, window: Window) -> Job:
@@ -107,22 +140,38 @@ def _job(given: Arguments, window: Window) -> Job:
         given["link"],
         given["volatility"],
         given["log"],
+        timeline=partial(window.calendar.timeline, dated_at=given["dated_at"]),
         **{name: given[name] for name in FAMILY_ARGUMENTS},
     )
     likelihood, frame = window.apply(whole, given["regressors"])
     series = likelihood.series
-    n, notes = len(series.values), list[str]()
-    seasons = given["period"], given["seasonal"], given["num_harmonics"]
+    n, grid, notes = len(series.values), series.grid, list[str]()
+    seasons = *_periods(given, whole.series, notes), given["seasonal"], given["num_harmonics"]
+    trend = search_terms.trend_terms(n, given["damping"], given["slope_width"])
+    seasonal = seasonal_terms(series, *seasons, notes)
+    holidays = given["holidays"], given["holiday_window"], window.calendar
+    calendar = [
+        *search_terms.day_count_terms(grid, given["trading_days"], given["leap_year"]),
+        *search_terms.holiday_terms(grid, *holidays, notes),
+    ]
+    events = search_terms.intervention_terms(grid, given["interventions"])
     terms = [
-        *search_terms.trend_terms(n, given["damping"], given["slope_width"]),
-        *search_terms.seasonal_terms(series, *seasons, notes),
-        *search_terms.calendar_terms(series, given["trading_days"], given["holidays"]),
+        *trend,
+        *seasonal,
+        *calendar,
         *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
-        *search_terms.intervention_terms(series, given["interventions"]),
+        *events,
         *search_terms.regression_terms(series, frame),
     ]
+    if (calendar or events) and given["dated_at"] is None:
+        notes += calendar_notes.dating(grid)
+    closed = None
+    if seasonal:
+        seen = np.pad(whole.series.seen, (0, series.ahead))
+        closed, said = calendar_notes.never_observed(grid, seen)
+        notes += said
     priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
-    return likelihood.job(search_model(terms, likelihood, *priors), *notes)
+    return replace(likelihood.job(search_model(terms, likelihood, *priors), *notes), closed=closed)
 
 
 SEARCH = Door("search", _job)

@@ -1,7 +1,9 @@
 """The components that a search considers, from its arguments."""
 
+import itertools
 import numbers
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,16 +11,17 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.calendars.grid import Grid
+from smss_jax.calendars.holiday_dates import names_a_holiday
+from smss_jax.calendars.regressors import holiday_regressors
 from smss_jax.modelling import calendar_effects, stationary, structural
 from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.harmonics import LONGEST_FULL_PERIOD, check_periods, harmonics
 from smss_jax.modelling.regression import regression
 from smss_jax.workflows.inputs import Observed
 
 _SLOPE_WIDTH = 0.1
 """The default slab of a slope is narrower than the rest, since its effect adds up over time."""
-
-_FORMS = {"trigonometric": "shared", "harmonics": "separate", "contrasts": "contrasts"}
 
 
 class TooShortForPeriod(ValueError):
@@ -51,87 +54,98 @@ def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]
     ]
 
 
-def _periods(series: Observed, period: Any, notes: list[str]) -> list[float]:
-    n = len(series.values) - series.ahead
-    if isinstance(period, str) and period == "auto":
-        usual = series.grid.periods
-        if series.grid.unit == "number":
-            notes.append(
-                "The series has no dates, so no seasonal pattern was sought. Give a period."
+def _holidays_by_name(holidays: Any) -> Iterator[tuple[str, Any]]:
+    """Each component's name, and the name or the dates of its holidays."""
+    for each in [holidays] if isinstance(holidays, str | Mapping | bool) else holidays:
+        if isinstance(each, Mapping):
+            yield from ((str(name), days) for name, days in each.items())
+        elif names_a_holiday(each):
+            yield str(each), each
+        else:
+            raise TypeError(
+                "holidays needs names, such as ['easter'] or a country such as ['US'], or your own "
+                f"dates by name, as in {{'fair': ['2023-05-06', '2024-05-04']}}; not {each!r}."
             )
-        periods = [*usual[:1], *(each for each in usual[1:] if n >= 2 * each)]
-    else:
-        periods = [] if period is None else check_periods("seasonal", period)
-    if periods and n < 2 * min(periods):
-        raise TooShortForPeriod(
-            f"y is too short for a period of {min(periods):g}: it has {n} values, and a seasonal "
-            "pattern needs two full periods. Give more data, or period=None."
-        )
-    return periods
 
 
-def seasonal_terms(
-    series: Observed, period: Any, form: str, num_harmonics: Any, notes: list[str]
+def holiday_terms(
+    grid: Grid, holidays: Any, window: Any, calendar: Calendar, notes: list[str]
 ) -> list[Term]:
-    """The seasonal pattern, if there is a period."""
-    if form != "dummy" and form not in _FORMS:
-        raise ValueError(f"seasonal must be one of {['dummy', *_FORMS]}, not {form!r}.")
-    n, periods = len(series.values), _periods(series, period, notes)
-    if not periods:
-        return []
-    if form == "dummy":
-        first = periods[0]
-        if (
-            len(periods) == 1
-            and first % 1 == 0
-            and first <= LONGEST_FULL_PERIOD
-            and num_harmonics is None
-        ):
-            return [Term("seasonal", partial(structural.seasonal, n=n, period=int(first)))]
-        form, listed = "trigonometric", " and ".join(f"{each:g}" for each in periods)
-        notes.append(
-            f"The seasonal pattern, of period {listed}, is trigonometric, not a dummy one."
-        )
-    make = partial(harmonics, n=n, period=periods, form=_FORMS[form], num_harmonics=num_harmonics)  # type: ignore[arg-type]
-    return [Term("seasonal", make)]
-
-
-def calendar_terms(series: Observed, trading_days: bool | str, holidays: Any) -> list[Term]:
-    """Trading days, and a component for each holiday or country."""
-    if trading_days not in (False, True, "single"):
-        raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
-    if holidays is True:
-        raise TypeError("holidays needs names, such as ['easter'] or a country such as ['US'].")
+    """A component for each holiday or country."""
+    named = [] if holidays is None or holidays is False else list(_holidays_by_name(holidays))
+    if window is not None and not (named and isinstance(window, tuple | list)):
+        raise ValueError("holiday_window is a pair of days (before, after), and needs holidays.")
     terms = []
-    if trading_days:
-        make = partial(
-            calendar_effects.trading_days, dates=series.grid, single=trading_days == "single"
-        )
-        terms.append(Term("trading_days", make))
-    for which in [holidays] if isinstance(holidays, str) else holidays or ():
-        holiday = calendar_effects.forecasting(series.ahead)(calendar_effects.holiday)
-        make = partial(holiday, dates=series.grid, which=which)
-        terms.append(Term(which, make, ("initial",)))
+    for name, which in named:
+        frame, cautions = holiday_regressors(name, grid, which, window, calendar)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        notes += cautions
+        make = partial(calendar_effects.holiday_component, frame=frame, which=which)
+        terms.append(Term(name, make, ("initial",)))
     return terms
 
 
-def intervention_terms(series: Observed, interventions: Mapping[str, Any] | None) -> list[Term]:
+def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:
+    """Trading days and the leap year."""
+    if trading_days not in (False, True, "single"):
+        raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
+    if leap_year not in (False, True):
+        raise ValueError(f"leap_year must be True or False, not {leap_year!r}.")
+    days = partial(calendar_effects.trading_days, dates=grid, single=trading_days == "single")
+    leap = partial(calendar_effects.leap_year, dates=grid)
+    terms = Term("trading_days", days), Term("leap_year", leap, ("initial",))
+    return list(itertools.compress(terms, (trading_days, leap_year)))
+
+
+class Event(NamedTuple):
+    """An intervention as `search` takes it, with the positions of its first and last time."""
+
+    at: int
+    end: int | None
+    kind: str
+
+
+def read_event(name: str, event: Any, grid: Grid) -> Event:
+    """From a date, or from (date, kind), (first, last) or (first, last, kind)."""
+    when, *rest = event if isinstance(event, tuple | list) and event else [event]
+    named = rest and isinstance(rest[-1], str) and rest[-1] in structural.EVENT_KINDS
+    kind, labels = rest.pop() if named else "level", grid.labels
+    usage = (
+        f"The intervention '{name}' needs a date, (first, last), or either followed by a kind, "
+        f"which must be one of {list(structural.EVENT_KINDS)}; not {event!r}."
+    )
+    if len(rest) > 1:
+        raise ValueError(usage)
+    at, last = grid.locate(when), rest[0] if rest else None
+    if at is None or (at == 0 and kind != "pulse" and last is None):
+        raise ValueError(
+            f"The intervention '{name}' at {when} is outside the sample, which runs from "
+            f"{labels[0]} to {labels[-1]}. It must come after the first value."
+        )
+    try:
+        end = None if last is None else grid.locate_last(last)
+    except ValueError:
+        raise ValueError(usage) from None
+    if last is not None and (end is None or end < at):
+        raise ValueError(
+            usage
+            if isinstance(last, str) and not grid.dated
+            else f"The intervention '{name}' covers no time of the series from {when} to {last}. "
+            "Give its first time, and then its last."
+        )
+    return Event(at, end, kind)
+
+
+def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> list[Term]:
     """A component for each event."""
     if not isinstance(interventions, Mapping | None):
         raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
-    terms, labels = [], series.grid.labels
-    for name, event in (interventions or {}).items():
-        given: list[Any] = list(event) if isinstance(event, tuple | list) else [event]
-        given.append("level")
-        when, kind = given[:2]
-        at = series.grid.locate(when)
-        if at is None or (at == 0 and kind != "pulse"):
-            raise ValueError(
-                f"The intervention '{name}' at {when} is outside the sample, which runs from "
-                f"{labels[0]} to {labels[-1]}. It must come after the first value."
-            )
-        make = partial(structural.intervention, n=len(labels), at=at, kind=kind)
-        terms.append(Term(name, make, ("initial",), _SLOPE_WIDTH if kind == "slope" else 1.0))
+    terms = []
+    for name, given in (interventions or {}).items():
+        event = read_event(name, given, grid)
+        make = partial(structural.intervention, n=len(grid.labels), **event._asdict())
+        terms.append(Term(name, make, ("initial",), _SLOPE_WIDTH if event.kind == "slope" else 1.0))
     return terms
 
 

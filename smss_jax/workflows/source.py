@@ -10,23 +10,25 @@ import jax
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars.timeline import Timeline
 from smss_jax.compare.deviance import dic
 from smss_jax.compare.evidence import ConvergenceWarning, Evidence, estimate_evidence
 from smss_jax.compare.one_step import one_step
-from smss_jax.modelling.calendar_effects import forecasting
 from smss_jax.results.draws import Draws
 from smss_jax.results.event_window import NamedEvent
 from smss_jax.results.predictive import Predictive
 from smss_jax.results.result import Result
-from smss_jax.workflows.gathering import padded
+from smss_jax.workflows.gathering import padded, series_index
 from smss_jax.workflows.hindcasting import columns_of, hindcasts
 from smss_jax.workflows.horizon import horizon
+from smss_jax.workflows.own_model import check_clock
 from smss_jax.workflows.placement import Placement
 from smss_jax.workflows.projection import project
 from smss_jax.workflows.request import Request
 from smss_jax.workflows.running import Stopped
 from smss_jax.workflows.sampling import Sampler
 from smss_jax.workflows.scoring import scores
+from smss_jax.workflows.search_terms import read_event
 from smss_jax.workflows.storage.results import save_result
 from smss_jax.workflows.window import Window
 
@@ -92,22 +94,32 @@ class Source(Sampler):
         with_states: bool = False,
     ) -> Predictive:
         reading = self.reading
-        with horizon(draws, reading, steps, stride), forecasting(steps):
+        with horizon(draws, reading, steps, stride):
             with jax.enable_x64(True):
                 longer = self.request.job(Window(int(steps), future, reading=reading))
-            return project(draws, reading, longer, int(steps), rng, stride, with_states)
+            ahead = project(draws, reading, longer, int(steps), rng, stride, with_states)
+        if self.job.index is None and longer.index is not None:
+            check_clock(longer.call, longer.index, reading.foreign, self.request.calendar)
+        return ahead if longer.closed is None else ahead._replace(closed=longer.closed[-steps:])
+
+    def timeline(self, index: pd.Index) -> Timeline:
+        """The series' labels on their grid, as the fit read them."""
+        return self.request.calendar.timeline(index, self.request.arguments.get("dated_at"))
 
     def hindcasts(self, places: Sequence[int], client: Any, **options: Any) -> Iterator[Predictive]:
         return hindcasts(self.request.changed(**options), places, client)
 
     def event(self, component: str) -> NamedEvent:
-        """When a component acts, and whether the arguments of a search gave it a last time."""
+        """When a component acts, and any last time that the arguments of a search gave it."""
         problem = self.reading.problems[0]
         own = [columns_of(problem, p) for p in problem.layout.parts if p.name == component]
         acting = np.flatnonzero(own[0].any(1)) if own else np.arange(problem.layout.length)
         given = (self.request.arguments.get("interventions") or {}).get(component)
-        rest = given[1:2] if isinstance(given, tuple | list) else ()
-        return NamedEvent(acting, any(x not in (None, "level", "pulse", "slope") for x in rest))
+        if given is None:
+            return NamedEvent(acting, None)
+        return NamedEvent(
+            acting, read_event(component, given, self.timeline(self.job.index).grid).end
+        )
 
     def save(self, draws: Draws, path: str | os.PathLike) -> None:
         save_result(draws, self.request, path)
@@ -115,7 +127,11 @@ class Source(Sampler):
 
 def run(request: Request) -> Result:
     """Sample, and warn if the chains have not converged."""
-    result = Source(request).sample()
+    source = Source(request)
+    if (job := source.job).index is None:
+        index = series_index(job.call, source.reading)
+        check_clock(job.call, index, source.reading.foreign, request.calendar)
+    result = source.sample()
     for message in result._warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from smss_jax.calendars.conventions import Calendar
 from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.results.draws import Draws
 from smss_jax.results.result import Result
@@ -44,14 +45,14 @@ def _width(count: int, widest: int) -> int:
     return widest - (widest - max(count, 1)) // step * step
 
 
-def _table(data: Any) -> pd.DataFrame:
-    series, names = read_table(data, "Y", "series")
+def _table(data: Any, calendar: Calendar) -> pd.DataFrame:
+    series, names = read_table(data, "Y", "series", calendar.timeline)
     names = pd.Index([" ".join(map(str, k)) if isinstance(k, tuple) else k for k in names])
     return pd.DataFrame(series.values, series.grid.labels, names)
 
 
 def _equation(given: Arguments, window: Window) -> Job:
-    table, lags, row = _table(given["Y"]), given["lags"], given["row"]
+    table, lags, row = _table(given["Y"], window.calendar), given["lags"], given["row"]
     names, held = table.columns, [given["zeros"] or {}, given["constant"] or {}]
     if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in held):
         raise ValueError(f"zeros and constant must map some of {list(names)} to coefficients.")
@@ -71,7 +72,13 @@ def _equation(given: Arguments, window: Window) -> Job:
     filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
     try:
         likelihood, frame = window.apply(
-            read_likelihood(y.mask(lacking), "gaussian", None, given["volatility"]),
+            read_likelihood(
+                y.mask(lacking),
+                "gaussian",
+                None,
+                given["volatility"],
+                timeline=window.calendar.timeline,
+            ),
             filled.set_axis(y.index) if filled.shape[1] else None,
         )
         frame = pd.DataFrame(index=range(len(likelihood.series.values))) if frame is None else frame
@@ -92,7 +99,7 @@ def _draws(source: Source, share: float, slot: int | None) -> Draws:
 
 def _system(given: Arguments) -> SystemResult:
     whole, client = request(EQUATION, given), given["client"]
-    table, options, sources = _table(whole.arguments["Y"]), whole.options, []
+    table, options, sources = _table(whole.arguments["Y"], whole.calendar), whole.options, []
     check_client(client)
     for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
         own = whole.changed(

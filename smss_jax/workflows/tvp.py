@@ -84,6 +84,7 @@ def _job(given: Arguments, window: Window) -> Job:
         given["family"],
         given["link"],
         given["volatility"],
+        timeline=window.calendar.timeline,
         **{name: given[name] for name in FAMILY_ARGUMENTS},
     )
     likelihood, frame = window.apply(whole, given["X"])

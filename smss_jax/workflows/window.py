@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smss_jax.modelling.dates import as_dates
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.calendars.indexes import as_dates
 from smss_jax.modelling.reader import Reading
 from smss_jax.workflows import inputs
 from smss_jax.workflows.likelihood import Likelihood
@@ -70,6 +71,8 @@ class Window(NamedTuple):
     """That of the model as it was given."""
     padding: int = 0
     """Further times after the steps, which only fill up a shape."""
+    calendar: Calendar = Calendar()
+    """That of the fit, which `Request.job` fills in."""
 
     def check_names(self, known: Collection[str]) -> None:
         """Future values that nothing takes would be lost in silence."""
@@ -122,7 +125,7 @@ class Window(NamedTuple):
         if self.steps:
             name = likelihood.size_name
             self.check_names(([name] if name else []) + ["regressors", "X"] * (frame is not None))
-            grid = grid._replace(labels=grid.following(self.steps))
+            grid = grid.extended(self.steps)
             labels = grid.labels[-self.steps :]
             values = np.concatenate([values, np.full((self.steps, *values.shape[1:]), np.nan)])
             size = self._sizes(likelihood, name, labels) if name else size
@@ -132,6 +135,6 @@ class Window(NamedTuple):
             size = size[rows] if np.ndim(size) else size
             frame = None if frame is None else frame.iloc[rows].reset_index(drop=True)
             values = np.concatenate([values, np.nan * values[rows[-self.padding :]]])
-            grid = grid._replace(labels=grid.following(self.padding))
+            grid = grid.extended(self.padding)
         series = series._replace(values=values, grid=grid, ahead=self.steps + self.padding)
         return replace(likelihood, series=series, size=size), frame

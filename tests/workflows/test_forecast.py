@@ -10,8 +10,8 @@ from scipy.stats import kstest, norm
 from series import COAL, QUICK, nile
 
 import smss_jax as smss
+from smss_jax.calendars.indexes import grid_of
 from smss_jax.modelling.calendar_effects import holiday_regressors, trading_day_regressors
-from smss_jax.modelling.dates import grid_of
 from smss_jax.results.convergence import diagnose
 from smss_jax.results.hindsight import crps
 from smss_jax.results.predictive import in_sample

@@ -113,7 +113,7 @@ def test_other_files_are_refused(own, tmp_path):
     own.save(path := tmp_path / "own.nc")
     with h5netcdf.File(path, "a") as file:
         file.attrs["smss_jax_format_version"] = netcdf.FORMAT_VERSION + 1
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match=f"format version {netcdf.FORMAT_VERSION + 1}"):
         smss.load(path)
     for content in (path.read_bytes()[:5000], b"date,value\n", b""):
         path.write_bytes(content)
@@ -134,6 +134,23 @@ def test_files_of_format_version_1_always_open(name):
         assert lower < mean < upper
 
 
+def no_longer_known(*_, **__):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_opening_hours_keep_their_calendar(version, monkeypatch):
+    """Version 1 forecasts closed hours, as it was fitted. Version 2 holds its holidays' days."""
+    if version == 2:
+        monkeypatch.setattr("holidays.country_holidays", no_longer_known)
+    result = smss.load(KEPT / f"hours_{version}.nc")
+    expected = json.loads((KEPT / f"hours_{version}.json").read_text())
+    np.testing.assert_allclose(result.components().to_numpy().sum(0), expected["sums"], rtol=1e-9)
+    forecast, (_, lower, upper) = result.forecast(1), expected["forecast"]
+    assert str(forecast.index[0]) == expected["next"]
+    assert lower < forecast["mean"].iloc[0] < upper
+
+
 VALUES = [
     [None, True, 3, 0.1, float("inf"), "té\x00xt", (1, "a"), {("a", 1): {2}}],
     np.array([[True, False]]),
@@ -142,6 +159,7 @@ VALUES = [
     np.array(2.5),
     pd.date_range("2020-03-28", periods=3, tz="Europe/Rome", name="when"),
     pd.date_range("2020", periods=3, freq="QS-FEB"),
+    pd.bdate_range("2020", periods=9, freq="C", weekmask="Sun Mon Tue", holidays=["2020-01-06"]),
     pd.to_datetime(["2020-01-01T00:00+05:30"]),
     pd.period_range("2020", periods=3, freq="W"),
     pd.to_timedelta([1, 2], "h"),

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.calendars.holiday_dates import HolidayDates
 from smss_jax.modelling.families import FAMILIES
 from smss_jax.results.draws import ComponentSites, Draws, Observations, Regressors, Thinned
 from smss_jax.workflows.request import Request
@@ -79,10 +81,26 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
     )
 
 
+def _write_calendar(file: netcdf.Writer, calendar: Calendar) -> dict[str, Any]:
+    countries = {key: dates._asdict() for key, dates in calendar.countries.items()}
+    return {"version": calendar.version, "countries": encode(file, countries)}
+
+
+def read_calendar(file: netcdf.Reader, saved: Mapping[str, Any]) -> Calendar:
+    """From one element of the document's `results`. Version 1 has none, and keeps its rules."""
+    if "calendar" not in saved:
+        return Calendar(version=1)
+    countries = decode(file, saved["calendar"]["countries"])
+    return Calendar(
+        saved["calendar"]["version"], {key: HolidayDates(**each) for key, each in countries.items()}
+    )
+
+
 def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str = "") -> dict:
     options = {name: getattr(request.options, name) for name in _OPTIONS}
     found = {"door": request.door.name, "options": encode(file, options)}
     found |= {"held": encode(file, request.held), **_write_draws(file, draws, folder)}
+    found["calendar"] = _write_calendar(file, request.calendar)
     try:
         found["arguments"] = encode(
             file, {k: v for k, v in request.arguments.items() if k != "model"}

@@ -1,5 +1,6 @@
 """Labels, data and priors as JSON that refers to arrays. Reading makes only these types."""
 
+import contextlib
 import dataclasses
 import datetime
 import inspect
@@ -83,13 +84,37 @@ def _read_column(file: Reader, saved: dict) -> Any:
     return own["array"] if "array" in own else pd.Series(own["items"], dtype=own["dtype"])
 
 
+def _offset(file: Writer, freq: pd.DateOffset) -> dict[str, Any] | None:
+    """The class and the arguments of an index's `freq`; None for a class of the user's own."""
+    if getattr(pd.offsets, type(freq).__name__, None) is not type(freq):
+        return None
+    arguments = {"n": freq.n, "normalize": freq.normalize, **freq.kwds}
+    if calendar := arguments.pop("calendar", None):
+        arguments |= {"weekmask": calendar.weekmask.tolist(), "holidays": calendar.holidays}
+    for name in {"start", "end"} & set(arguments):
+        arguments[name] = [time.strftime("%H:%M") for time in arguments[name]]
+    try:
+        return {"name": type(freq).__name__, "arguments": encode(file, arguments)}
+    except Unsupported:
+        return None
+
+
+def _read_offset(file: Reader, saved: dict) -> pd.DateOffset:
+    kind, arguments = getattr(pd.offsets, saved["name"], None), decode(file, saved["arguments"])
+    if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
+        raise KeyError(saved["name"])
+    if "holidays" in arguments:
+        arguments["holidays"] = list(arguments["holidays"])
+    return kind(**arguments)
+
+
 def _index(file: Writer, index: pd.Index) -> dict[str, Any]:
     found: dict[str, Any] = {"type": "index", "names": encode(file, list(index.names))}
     if isinstance(index, pd.RangeIndex):
         return found | {"range": [index.start, index.stop, index.step]}
     found["levels"] = [_column(file, index.get_level_values(i)) for i in range(index.nlevels)]
-    if isinstance(index, pd.DatetimeIndex) and index.freq is not None and "<" not in index.freqstr:
-        found["freq"] = index.freqstr
+    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
+        found["offset"] = _offset(file, index.freq)
     return found
 
 
@@ -101,11 +126,10 @@ def _read_index(file: Reader, saved: dict) -> pd.Index:
     if len(levels) > 1:
         return pd.MultiIndex.from_arrays(levels, names=names)
     index = pd.Index(levels[0], dtype=levels[0].dtype, tupleize_cols=False).rename(names[0])
-    # A custom business calendar does not survive as text.
-    if "freq" in saved and pd.date_range(index[0], periods=len(index), freq=saved["freq"]).equals(
-        index
-    ):
-        return pd.DatetimeIndex(index, freq=saved["freq"])
+    # Version 1 has a `freq` as text, in which a custom business calendar does not survive.
+    if freq := _read_offset(file, saved["offset"]) if saved.get("offset") else saved.get("freq"):
+        with contextlib.suppress(ValueError):
+            return pd.DatetimeIndex(index, freq=freq)
     return index
 
 
