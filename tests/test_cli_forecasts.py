@@ -56,6 +56,15 @@ def test_a_run_too_large_is_refused_by_its_flag(run, unsampled, words, message):
     assert message in done.err
 
 
+def test_a_saved_result_names_the_flag_of_a_forecast_too_large(run, monkeypatch):
+    def refuse(*_, **__):
+        raise MemoryError("Lower steps to 900 or less.")
+
+    monkeypatch.setattr(smss.Result, "forecast", refuse)
+    done = run("forecast", SAVED, "--steps", 1000)
+    assert (done.code, done.err) == (2, "smss-jax: Lower --steps to 900 or less.\n")
+
+
 def test_a_forecast_past_the_last_possible_date_names_its_flag(run, unsampled, tmp_path):
     decades = pd.date_range("1900", periods=12, freq="10YS", name="date")
     pd.Series(np.arange(12.0) % 5, decades, name="y").to_csv(tmp_path / "y.csv")

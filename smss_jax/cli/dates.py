@@ -1,4 +1,4 @@
-"""The flags that hold dates, all on the local clock: --interventions and --impact."""
+"""The flags that hold dates, all on the local clock: --interventions, --holidays and --impact."""
 
 import re
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from smss_jax.cli.data import format_of
-from smss_jax.cli.flags import Flags, spelt
+from smss_jax.cli.flags import Flags, given, spelt
 from smss_jax.workflows.files import parse_date
 from smss_jax.workflows.files.date_shapes import split_date
 from smss_jax.workflows.files.dates import match_pattern
@@ -14,6 +14,7 @@ from smss_jax.workflows.files.dates import match_pattern
 _KINDS = ("level", "pulse", "slope")
 _SPANS = {"%[djuwaAxF]": "day", "%[VUW]": "week", "%[mbB]": "month", "%q": "quarter", "%": "year"}
 """The span of a date by the finest field of its --date-format."""
+_ONE_DAY = ("day", "either", "moment")
 _MONTHS_IN = {"month": 1, "part": 1, "quarter": 3, "half": 6, "year": 12}
 
 
@@ -73,18 +74,49 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
         dates, comma, kind = (part.strip() for part in rest.rpartition(","))
         if not (comma and kind.isalpha()):
             dates, kind = rest, ""
-        if not name or name in events or kind not in ("", *_KINDS):
+        first, dots, last = dates.partition("..")
+        if (
+            not (name and first and (last or not dots))
+            or name in events
+            or kind not in ("", *_KINDS)
+        ):
             raise ValueError(
                 "--interventions needs a name of its own and a date for each event, as in "
-                f"law=1983-02 or strike=1974-01,pulse or ,slope; not {text!r}."
+                "law=1983-02, lockdown=2020-03..2020-06, or strike=1974-01,pulse or ,slope; not "
+                f"{text!r}."
             )
-        events[name] = _first(dates, flags, index, "interventions"), kind or "level"
+        when = _first(first, flags, index, "interventions")
+        if dots:
+            events[name] = when, _last(last, flags, index, "interventions"), *filter(None, [kind])
+        else:
+            events[name] = when, kind or "level"
     return events
 
 
+def _holidays(flags: Flags, index: pd.Index) -> list[Any]:
+    named, own = [], dict[str, list]()
+    for text in flags.holidays:
+        name, equals, rest = text.rpartition("=")
+        dates = [each.strip() for each in rest.split(",")]
+        if not equals:
+            named.append(text)
+        elif not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            raise ValueError("--holidays needs a series with dates. Name their column with --date.")
+        elif name and all(_span(each, flags.date_format) in _ONE_DAY for each in dates if each):
+            days = [_first(each, flags, index, "holidays") for each in dates]
+            own.setdefault(name, []).extend(day.tz_localize(None).normalize() for day in days)
+        else:
+            raise ValueError(
+                "--holidays takes names such as easter or US, or a name and its days, as in "
+                f"fair=2023-05-14,2024-05-12; not {text!r}."
+            )
+    return [*named, own] if own else named
+
+
 def dated_arguments(flags: Flags, index: pd.Index) -> dict[str, Any]:
-    """The `interventions` of a search of the series with these times."""
-    return {"interventions": _interventions(flags, index)} if flags.interventions else {}
+    """The `interventions` and `holidays` of a search of the series with these times."""
+    readers = {"interventions": _interventions, "holidays": _holidays}
+    return {name: readers[name](flags, index) for name in given(flags, readers)}
 
 
 def _on_clock(when: Any) -> Any:

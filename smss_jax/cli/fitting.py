@@ -24,11 +24,13 @@ def sampling() -> Iterator[None]:
 
 def shared_arguments(flags: Flags) -> dict[str, Any]:
     """The arguments that depend on no series. Flags left out keep the library's defaults."""
-    names = [name for name in SEARCH if name != "interventions"]
+    names = [name for name in SEARCH if name not in ("interventions", "holidays")]
     found = given(flags, ["family", "volatility", *SAMPLING, *names])
     found["progress_bar"] = not flags.quiet
     if flags.period == "none":
         found["period"] = None
+    if flags.holiday_window:
+        found["holiday_window"] = tuple(flags.holiday_window)
     return found
 
 

@@ -88,12 +88,29 @@ MODEL = {
 SEARCH = {
     "log": _switch("fit the logs, and report in the series' units"),
     "period": _flag("P", "one or several; none; or auto (default)", type=values.period, **_SEVERAL),
+    "season_duration": _flag(
+        "N", "the steps in one season, for each period", type=values.whole(1), **_SEVERAL
+    ),
     "seasonal": _flag(
         "FORM", "of the pattern", choices=["dummy", "trigonometric", "harmonics", "contrasts"]
     ),
     "trading_days": _flag("single", "six regressors, or a single one", nargs="?", const=True),
-    "holidays": _flag("NAME", "easter, labor_day or countries such as US", **_SEVERAL),
-    "interventions": _flag("NAME=DATE", "level shifts; or add ,pulse or ,slope", **_SEVERAL),
+    "leap_year": _switch("allow for the extra day of a leap February"),
+    "holidays": _flag(
+        "NAME", "easter, labor_day, countries such as US, or NAME=DATE,DATE,...", **_SEVERAL
+    ),
+    "holiday_window": {
+        "metavar": ("BEFORE", "AFTER"),
+        "help": "days around each holiday that it affects",
+        "nargs": 2,
+        "type": values.whole(0),
+    },
+    "dated_at": _flag(
+        "WHICH", "where in its week, month or quarter a date lies", choices=["start", "end"]
+    ),
+    "interventions": _flag(
+        "NAME=DATE", "level shifts; NAME=FIRST..LAST ends; or add ,pulse or ,slope", **_SEVERAL
+    ),
     "keep": _flag("NAME", "components that are always in, such as slope", **_SEVERAL),
     "slab": _flag("B0", "use the papers' priors with this slab variance", type=values.positive),
     "damping": _flag(
@@ -263,6 +280,8 @@ def parse(argv: Sequence[str] | None) -> Flags:
     refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
     _settle_series(flags)
     _check_impact(flags)
+    if not flags.holidays:
+        refuse(flags, ["holiday_window"], "without --holidays")
     if flags.period and {"auto", "none"} & set(flags.period):
         if len(flags.period) > 1:
             raise ValueError("--period takes auto, none or numbers, and no mixture of them.")

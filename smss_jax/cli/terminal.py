@@ -12,10 +12,15 @@ _PYTHON_WORDS = {
     r"\bnum_(warmup|samples|chains)\b": r"--num-\1",
     r"\bslope_width\b": "--slope-width",
     r"^steps (?=must be|can be)": "--steps ",
+    r"\b([Ll]ower) steps\b": r"\1 --steps",
+    r"\bas in period=(\d+), season_duration=(\d+)": r"as in --period \1 --season-duration \2",
     r"^at (?=must be)": "--impact ",
     r"^(start|end)(?=, | must be)": r"--impact-\1",
     r"\bwindow with start and end\b": "window with --impact-start and --impact-end",
     r"; the impact has it in `medians` and `median_totals`": "",
+    r"\bdated_at=['\"](start|end)['\"]": r"--dated-at \1",
+    r"\bleap_year=True\b": "--leap-year",
+    r"\b(dated|leap|season|holiday)_(at|year|duration|window)\b(?![=\]'])": r"--\1-\2",
     r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
         "--family " + " or ".join(filter(None, m.groups()))
     ),
