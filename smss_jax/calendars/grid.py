@@ -181,11 +181,11 @@ class Grid(NamedTuple):
             return labels.append(added).rename(labels.name)
         first, last = stamps(labels)[[0, -1]]
         years = (last.to_pydatetime(False) - first.to_pydatetime(False)).days / 365.25
-        reached = last.year + steps * years / (len(labels) - 1)
-        if reached > (limit := pd.Timestamp.max.year - 1 if last.unit == "ns" else _LAST_YEAR):
+        limit = pd.Timestamp.max.year - 1 if last.unit == "ns" else _LAST_YEAR - 1
+        if steps * years > (left := (limit - last.year) * (len(labels) - 1)):
             raise ValueError(
-                f"{steps:,} steps after {labels[-1]} lead past the year {limit}, where such dates "
-                "end. Ask for fewer steps."
+                f"A forecast of {steps:,} steps runs past the last date that pandas can hold. "
+                f"Lower steps to {max(int(0.9 * left / years), 0)} or less."
             )
         joined = labels.append(self._later_dates(steps)).rename(labels.name)
         if isinstance(labels, pd.DatetimeIndex) and labels.freq is not None:
@@ -243,6 +243,14 @@ class Grid(NamedTuple):
         starts, stops, moment = self._edges(self._moment(label, last=False))
         return int(np.argmax(stops > moment)) if starts[0] <= moment < stops[-1] else None
 
+    def ends_before(self, label: Any) -> bool:
+        """Whether the last period is over when a date begins, or a number is beyond the labels."""
+        if not self.dated:
+            numeric = self.labels.dtype.kind in "iuf" and isinstance(label, numbers.Real)
+            return numeric and label > self.labels[-1]
+        _, stops, moment = self._edges(self._moment(label, last=False))
+        return stops[-1] <= moment
+
     def locate_last(self, label: Any) -> int | None:
         """The position of the last period that starts by the end of a date, or has a label.
 
@@ -250,9 +258,7 @@ class Grid(NamedTuple):
         position, and one before it None.
         """
         if not self.dated:
-            numeric = self.labels.dtype.kind in "iuf" and isinstance(label, numbers.Real)
-            beyond = numeric and label > self.labels[-1]
-            return len(self.labels) - 1 if beyond else self._matching(label)
+            return len(self.labels) - 1 if self.ends_before(label) else self._matching(label)
         starts, _, moment = self._edges(self._moment(label, last=True))
         return int(np.sum(starts <= moment)) - 1 if starts[0] <= moment else None
 

@@ -34,7 +34,6 @@ class Timeline(NamedTuple):
     def last_row(self, time: Any) -> int:
         """The last row within a date, such as "2021-03", that the sample reaches into."""
         found = self.grid.locate_last(time)
-        beyond = found == len(self.grid.labels) - 1 and self.grid.locate(time) is None
-        if found is None or beyond:
+        if found is None or self.grid.ends_before(time):
             raise self._outside(time)
         return int(np.searchsorted(self.places, found, "right")) - 1

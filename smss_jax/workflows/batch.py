@@ -17,7 +17,6 @@ from smss_jax.results.predictive import Predictive, in_sample
 from smss_jax.results.result import inclusion_table
 from smss_jax.workflows.budget import check_start
 from smss_jax.workflows.fallbacks import constant_rows, with_possible_period
-from smss_jax.workflows.horizon import within_calendar
 from smss_jax.workflows.placement import in_one_slot
 from smss_jax.workflows.request import Request
 from smss_jax.workflows.sampling import Sampler, rows_of, sample_together
@@ -63,8 +62,7 @@ def _prepare(task: Task, batch_size: int) -> tuple[Sampler, int, Rows]:
         length = len(job.call.args[0])
         padding = padded_length(length + task.steps) - length - task.steps
         sampler = Sampler(request, Window(task.steps, task.future, padding=padding))
-        with within_calendar(job.index, task.steps):
-            sampler.check_memory(_SHARE, copies)
+        sampler.check_memory(_SHARE, copies)
         sampler.strides(_SHARE)
     warned = (str(each.message) for each in caught if each.category is UserWarning)
     return sampler, length, said + [{"kind": "warning", "message": each} for each in warned]

@@ -9,7 +9,6 @@ import numpy as np
 
 from smss_jax.workflows import inputs
 from smss_jax.workflows.gathering import Job
-from smss_jax.workflows.horizon import within_calendar
 from smss_jax.workflows.panel import future_times
 from smss_jax.workflows.request import Arguments, Request
 from smss_jax.workflows.search_terms import TooShortForPeriod
@@ -82,8 +81,7 @@ def constant_rows(given: Arguments, steps: int, future: Mapping[str, Any]) -> Ro
     name, value, description = found
     rows: Rows = []
     if steps:
-        with within_calendar(None, steps):
-            times = future_times(given["y"], steps)
+        times = future_times(given["y"], steps)
         values = future_rows([value] * steps if np.isscalar(value) else value, times, "trials")
         for step, each in enumerate(inputs.as_numbers(values.iloc[:, 0], "The future trials"), 1):
             figures = dict.fromkeys(("mean", "median", "lower", "upper"), float(each))

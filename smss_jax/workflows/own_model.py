@@ -35,13 +35,14 @@ class _Hide(Messenger):
 
 
 def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
-    with contextlib.suppress(ValueError):
+    try:
         grid, places = calendar.timeline(index)
-        if len(index) == len(grid.labels) and (np.diff(places) > 0).all():
-            return grid.following(steps)
-        if (np.diff(places) > 0).all():
-            return index.append(grid.following(steps)[-steps:])
-    return pd.RangeIndex(len(index) + steps)
+    except ValueError:
+        return pd.RangeIndex(len(index) + steps)
+    if (np.diff(places) <= 0).any():
+        return pd.RangeIndex(len(index) + steps)
+    labels = grid.following(steps)
+    return labels if len(index) == len(grid.labels) else index.append(labels[-steps:])
 
 
 def _is_series(value: Any, n: int) -> bool:

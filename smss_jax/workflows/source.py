@@ -20,7 +20,7 @@ from smss_jax.results.predictive import Predictive
 from smss_jax.results.result import Result
 from smss_jax.workflows.gathering import padded, series_index
 from smss_jax.workflows.hindcasting import columns_of, hindcasts
-from smss_jax.workflows.horizon import horizon
+from smss_jax.workflows.horizon import check_horizon
 from smss_jax.workflows.own_model import check_clock
 from smss_jax.workflows.placement import Placement
 from smss_jax.workflows.projection import project
@@ -94,10 +94,10 @@ class Source(Sampler):
         with_states: bool = False,
     ) -> Predictive:
         reading = self.reading
-        with horizon(draws, reading, steps, stride):
-            with jax.enable_x64(True):
-                longer = self.request.job(Window(int(steps), future, reading=reading))
-            ahead = project(draws, reading, longer, int(steps), rng, stride, with_states)
+        check_horizon(draws, reading, steps, stride)
+        with jax.enable_x64(True):
+            longer = self.request.job(Window(int(steps), future, reading=reading))
+        ahead = project(draws, reading, longer, int(steps), rng, stride, with_states)
         if self.job.index is None and longer.index is not None:
             check_clock(longer.call, longer.index, reading.foreign, self.request.calendar)
         return ahead if longer.closed is None else ahead._replace(closed=longer.closed[-steps:])
@@ -128,6 +128,7 @@ class Source(Sampler):
 def run(request: Request) -> Result:
     """Sample, and warn if the chains have not converged."""
     source = Source(request)
+    source.check_memory(1, 1)
     if (job := source.job).index is None:
         index = series_index(job.call, source.reading)
         check_clock(job.call, index, source.reading.foreign, request.calendar)

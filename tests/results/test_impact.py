@@ -9,6 +9,7 @@ from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
 import smss_jax as smss
+from smss_jax.calendars.indexes import grid_of
 from smss_jax.results import event_window, impact
 from smss_jax.results.event_window import NamedEvent
 
@@ -107,12 +108,12 @@ HOURS = pd.date_range("2020-10-20", "2020-11-02", freq="h", tz="Europe/Berlin")
     ],
 )
 def test_an_end_reaches_through_its_month_or_day(index, end, last):
-    assert index[[event_window._last_place(end, index)]].astype(str)[0] == last
+    assert index[[grid_of(index).last_row(end)]].astype(str)[0] == last
 
 
 @pytest.mark.parametrize(
-    ("acting", "ends", "last"),
-    [([4, 5, 6], False, 6), ([4], True, 4), ([4], False, 9), ([4, 7], False, 9)],
+    ("acting", "end", "last"),
+    [([4, 5, 6], None, 6), ([4], 4, 4), ([4], None, 9), ([4, 7], None, 9)],
 )
-def test_a_named_event_is_counted_until_it_ends(acting, ends, last):
-    assert event_window._named("event", NamedEvent(np.array(acting), ends), 10) == (4, last)
+def test_a_named_event_is_counted_until_it_ends(acting, end, last):
+    assert event_window._named("event", NamedEvent(np.array(acting), end), 10) == (4, last)

@@ -10,8 +10,9 @@ from scipy.stats import kstest, norm
 from series import COAL, QUICK, nile
 
 import smss_jax as smss
+from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.indexes import grid_of
-from smss_jax.modelling.calendar_effects import holiday_regressors, trading_day_regressors
+from smss_jax.calendars.regressors import holiday_regressors, trading_day_regressors
 from smss_jax.results.convergence import diagnose
 from smss_jax.results.hindsight import crps
 from smss_jax.results.predictive import in_sample
@@ -206,10 +207,10 @@ def test_bad_futures_are_named(regression, arguments, message):
 @slow
 def test_calendar_effects_are_extended_unasked():
     dates = pd.date_range("2000", periods=132, freq="MS")
-    days = trading_day_regressors("t", dates, False).to_numpy() @ [1, 0, 0, 0, 2, -1]
-    truth = pd.Series(days + 5 * holiday_regressors("e", dates, "easter", None)["easter"]).set_axis(
-        dates
-    )
+    grid = grid_of(dates).grid
+    days = trading_day_regressors("t", grid, False).to_numpy() @ [1, 0, 0, 0, 2, -1]
+    easter = holiday_regressors("e", grid, "easter", None, Calendar())[0]["easter"].to_numpy()
+    truth = pd.Series(days + 5 * easter, dates)
     y = truth[:96] + 0.01 * RNG.normal(size=96)
     result = smss.search(y, trading_days=True, holidays=["easter"], **QUICK)
     np.testing.assert_allclose(result.forecast(36)["mean"], truth[96:], atol=0.05)
