@@ -11,7 +11,7 @@ import numpy as np
 
 EXAMPLE = ["-m", "smss_jax", "search", "--example", "uk-coal"]
 NUTS = (
-    "import jax, numpyro, nuts_peer; from smss_jax.workflows.examples import uk_coal; "
+    "import jax, numpyro, nuts_peer; from smss_jax.inputs.examples import uk_coal; "
     "numpyro.enable_x64(); print(nuts_peer.sample(jax.random.key(0), uk_coal().to_numpy()))"
 )
 COMMANDS = {"cold": EXAMPLE, "again": EXAMPLE, "NUTS, one chain of 1,000 draws": ["-c", NUTS]}

@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import smss_jax as smss
-from smss_jax.workflows.examples import uk_coal
+from smss_jax.inputs.examples import uk_coal
 
 VAGUE = dist.InverseGamma(0.01, 1e-5)
 PRIORS = {

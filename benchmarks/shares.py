@@ -19,8 +19,8 @@ import numpy as np
 from cases import CASES, MAIN
 
 from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.inference.gibbs import Sampler
 from smss_jax.variates.uniforms import uniforms
-from smss_jax.workflows.sampling import Sampler
 
 
 def filter_twice(dynamics, loadings, weights, *rest):

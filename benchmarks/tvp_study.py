@@ -15,7 +15,7 @@ import pandas as pd
 from tvp_models import regression, regression_data
 
 import smss_jax as smss
-from smss_jax.kernels import scheme
+from smss_jax.kernels import default_steps
 
 PRIORS = {"double gamma": smss.DoubleGamma(), "lasso": smss.Lasso()}
 START = dist.InverseGamma(20.0, 19.0)
@@ -47,7 +47,7 @@ def table1():
 
 def table3():
     """Inefficiency factors on `tvp_wide`: the median and the worst over the 37 coefficients."""
-    data, interweave = regression_data("wide")[1], scheme.Interweave
+    data, interweave = regression_data("wide")[1], default_steps.Interweave
     schemes = [
         ("no interweaving", False, 12_000),
         ("interweaving", False, 12_000),
@@ -55,7 +55,9 @@ def table3():
     ]
     for name, prior in PRIORS.items():
         for label, collapsed, count in schemes:
-            scheme.Interweave = scheme.SignSwitch if label == "no interweaving" else interweave
+            default_steps.Interweave = (
+                default_steps.SignSwitch if label == "no interweaving" else interweave
+            )
             options = {"num_warmup": count // 4, "num_samples": count, "num_chains": 2}
             result = smss.fit(
                 regression,

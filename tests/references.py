@@ -6,7 +6,7 @@ indicators; models that are left out have a probability below 0.0001.
 
 import numpy as np
 
-from smss_jax.results.convergence import diagnose
+from smss_jax.posterior.convergence import diagnose
 
 BASIC = ["slope_present", "seasonal_present", "level_varies", "slope_varies", "seasonal_varies"]
 CALENDAR = [

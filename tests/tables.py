@@ -8,7 +8,7 @@ import zipfile
 import openpyxl
 import xlwt
 
-from smss_jax.workflows.files import Format, read_file
+from smss_jax.inputs.files import FileFormat, read_file
 
 
 def lines(*rows):
@@ -27,7 +27,7 @@ def saved(folder, content):
 
 
 def read(folder, content, date=None, where=(), **flags):
-    return read_file(saved(folder, content), Format(**flags), date, where=dict(where))
+    return read_file(saved(folder, content), FileFormat(**flags), date, where=dict(where))
 
 
 def series(table, name=None):

@@ -18,7 +18,7 @@ from series import COAL
 
 import smss_jax as smss
 from smss_jax.cli import flags, main
-from smss_jax.results.plots import canvas
+from smss_jax.plots import canvas
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 ROOT = Path(__file__).parents[1]

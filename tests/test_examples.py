@@ -17,11 +17,11 @@ from numpyro.infer import MCMC
 from series import COAL
 
 import smss_jax as smss
-from smss_jax.workflows.running import Options
+from smss_jax.runtime.running import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 NAMES = {k: each for k, each in public.names().items() if not k.startswith("plots.")}
-COMPONENTS = [k for k, each in NAMES.items() if ".modelling." in getattr(each, "__module__", "")]
+COMPONENTS = [k for k, each in NAMES.items() if ".model." in getattr(each, "__module__", "")]
 KERNELS = [name for name in NAMES if name.startswith("kernels.")]
 VAGUE, MAYBE, SHRUNK = dist.InverseGamma(0.01, 1e-5), smss.SpikeSlab(0.1), smss.DoubleGamma()
 FRAME = pd.DataFrame(

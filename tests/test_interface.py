@@ -10,7 +10,7 @@ import public
 import pytest
 
 import smss_jax as smss
-from smss_jax.modelling.families import FAMILIES
+from smss_jax.model.families import FAMILIES
 
 PINNED = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
 NAMES = public.names()

@@ -10,9 +10,9 @@ import pandas as pd
 
 from smss_jax.cli import terminal
 from smss_jax.cli.flags import EXAMPLES, Flags, given
-from smss_jax.workflows.examples import uk_coal
-from smss_jax.workflows.files import Format, Table, read_file, read_groups
-from smss_jax.workflows.files.cells import listed
+from smss_jax.inputs.examples import uk_coal
+from smss_jax.inputs.files import FileFormat, Table, read_file, read_groups
+from smss_jax.inputs.files.cells import listed
 
 SIZES = ("exposure", "trials")
 
@@ -27,8 +27,8 @@ class Data(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def format_of(flags: Flags) -> Format:
-    return Format(**given(flags, [each.name for each in fields(Format)]))
+def format_of(flags: Flags) -> FileFormat:
+    return FileFormat(**given(flags, [each.name for each in fields(FileFormat)]))
 
 
 def size(table: Table | None, text: str) -> pd.Series | float:
@@ -88,7 +88,9 @@ def numbered(table: Table) -> Table:
     return table
 
 
-def groups_of(path: str, format: Format, flags: Flags) -> dict[tuple[str, ...], Table | ValueError]:
+def groups_of(
+    path: str, format: FileFormat, flags: Flags
+) -> dict[tuple[str, ...], Table | ValueError]:
     """The table, or the fault, of each combination of values in the columns of --by."""
     groups = read_groups(path, format, flags.date, by=flags.by, where=flags.where or {})
     return {key if isinstance(key, tuple) else (str(key),): own for key, own in groups.items()}

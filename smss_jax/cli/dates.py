@@ -7,9 +7,9 @@ import pandas as pd
 
 from smss_jax.cli.data import format_of
 from smss_jax.cli.flags import Flags, given, spelt
-from smss_jax.workflows.files import parse_date
-from smss_jax.workflows.files.date_shapes import split_date
-from smss_jax.workflows.files.dates import match_pattern
+from smss_jax.inputs.files import parse_date
+from smss_jax.inputs.files.date_shapes import split_date
+from smss_jax.inputs.files.patterns import match_pattern
 
 _KINDS = ("level", "pulse", "slope")
 _SPANS = {"%[djuwaAxF]": "day", "%[VUW]": "week", "%[mbB]": "month", "%q": "quarter", "%": "year"}

@@ -15,7 +15,7 @@ from smss_jax.cli.paths import cache_folder
 @contextlib.contextmanager
 def sampling() -> Iterator[None]:
     """Keep compiled programs, and hold back the warnings that a result carries itself."""
-    from smss_jax.kernels.programs import kept_in  # A fault in the file need not wait for JAX.
+    from smss_jax._jax.programs import kept_in  # A fault in the file need not wait for JAX.
 
     with kept_in(cache_folder()), warnings.catch_warnings():
         warnings.simplefilter("ignore", smss.ConvergenceWarning)

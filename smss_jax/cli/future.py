@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smss_jax.api.many.search import search_many
+from smss_jax.api.search import search
 from smss_jax.calendars.indexes import as_dates, grid_of
 from smss_jax.cli import terminal
 from smss_jax.cli.data import SIZES, Data, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
+from smss_jax.inputs.files import FileFormat, Table, read_file
 from smss_jax.results.result import Result
-from smss_jax.workflows.budget import NEGLIGIBLE_BYTES
-from smss_jax.workflows.files import Format, Table, read_file
-from smss_jax.workflows.limits import spare_memory
-from smss_jax.workflows.many import search_many
-from smss_jax.workflows.search import search
+from smss_jax.runtime.budget import NEGLIGIBLE_BYTES
+from smss_jax.runtime.limits import spare_memory
 
 _MOST_STEPS = 100_000
 """That of `Result.forecast`, which would refuse more only after the fit."""
@@ -45,7 +45,7 @@ def with_next_time(index: pd.Index) -> pd.Index:
     return grid_of(index)[0].following(1)
 
 
-def _read_future(flags: Flags, format: Format) -> dict[tuple[str, ...], Table | ValueError]:
+def _read_future(flags: Flags, format: FileFormat) -> dict[tuple[str, ...], Table | ValueError]:
     """The tables of --future. If it lacks the columns of --by and --where, one serves all."""
     try:
         if flags.by:

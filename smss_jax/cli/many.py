@@ -12,8 +12,8 @@ from smss_jax.cli.data import SIZES, Data, format_of, groups_of, numbered, serie
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.fitting import sampling, shared_arguments
 from smss_jax.cli.flags import Flags, given
-from smss_jax.workflows.files import Table, read_file
-from smss_jax.workflows.files.cells import listed
+from smss_jax.inputs.files import Table, read_file
+from smss_jax.inputs.files.cells import listed
 
 _Group = tuple[str, ...]
 """The values of the columns of --by. A file that is not split is the one group ()."""

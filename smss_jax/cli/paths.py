@@ -8,7 +8,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from smss_jax.cli.flags import Flags, given, spelt
-from smss_jax.workflows.storage.netcdf import check_writable
+from smss_jax.storage.netcdf import check_writable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

@@ -7,8 +7,8 @@ import pandas as pd
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.flags import Flags
 from smss_jax.cli.printing import forecast_section
+from smss_jax.inputs.files.cells import listed
 from smss_jax.results.summary import Section, as_text
-from smss_jax.workflows.files.cells import listed
 
 _FIGURES = ["median", "lower", "upper", "mean"]
 

@@ -10,14 +10,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from smss_jax import plots
 from smss_jax.cli import terminal
 from smss_jax.cli.flags import Flags
 from smss_jax.cli.printing import Outcome, forecast_section
-from smss_jax.results import plots
-from smss_jax.results.plots.canvas import NotApplicable
+from smss_jax.plots.canvas import NotApplicable
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html
-from smss_jax.workflows.storage.netcdf import replacing
+from smss_jax.storage.netcdf import replacing
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

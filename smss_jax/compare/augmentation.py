@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
-from smss_jax.compare.batches import in_batches
-from smss_jax.compare.conditional import centred
-from smss_jax.gaussian.loops import compile_whole, dot, total
+from smss_jax._jax.batches import in_batches
+from smss_jax._jax.loops import compile_whole, dot, total
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.gaussian.smoothing import smoothed_moments
 from smss_jax.kernels.chain import Chain, linear, split_coefficients
-from smss_jax.kernels.interweave import normal_counts, path_squares
 from smss_jax.kernels.starting import first_chain
-from smss_jax.modelling.problem import Layout, Problem
+from smss_jax.kernels.steps.interweave import normal_counts, path_squares
+from smss_jax.ssm.likelihood import centred
+from smss_jax.ssm.system import Layout, Problem
 from smss_jax.variates.uniforms import normals, uniforms
 
 _CHUNK = 2**21

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import compile_whole, dot, total
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.gaussian.loops import compile_whole, dot, total
-from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.problem import Problem
-from smss_jax.modelling.reader import extract
-from smss_jax.modelling.recording import Call
-from smss_jax.modelling.unknowns import at_hypers, at_unknowns, unconstrain
+from smss_jax.ssm.system import Problem
+from smss_jax.ssm.unknowns import at_hypers, at_unknowns, unconstrain
+from smss_jax.tracing.reader import extract
+from smss_jax.tracing.recording import Call
 
 
 class Point(NamedTuple):

@@ -17,9 +17,9 @@ from smss_jax.compare.importance import ROUND
 from smss_jax.compare.integration import model_evidences
 from smss_jax.compare.model_space import model_space
 from smss_jax.compare.scores import before
-from smss_jax.modelling.checks import check_problems
-from smss_jax.modelling.reader import Reading, extract
-from smss_jax.modelling.recording import Call, record_model
+from smss_jax.tracing.checks import check_problems
+from smss_jax.tracing.reader import Reading, extract
+from smss_jax.tracing.recording import Call, record_model
 
 MOST_MODELS = 1024
 

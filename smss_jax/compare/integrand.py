@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax.compare.conditional import normal_near, pseudo_observations
-from smss_jax.compare.coordinates import Point, at_point, initial_variances, log_prior
-from smss_jax.gaussian.loops import compile_whole, total
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import compile_whole, total
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Moments
 from smss_jax.kernels.chain import Chain, at_chain, current_data, linear, log_variances
-from smss_jax.kernels.volatility_parameters import autoregression
-from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.problem import Layout, Problem
+from smss_jax.kernels.steps.volatility.parameters import autoregression
+from smss_jax.ssm.coordinates import Point, at_point, initial_variances, log_prior
+from smss_jax.ssm.likelihood import normal_near, pseudo_observations
+from smss_jax.ssm.system import Layout, Problem
 from smss_jax.variates.uniforms import normals, uniforms
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
+from smss_jax._jax.batches import in_batches
 from smss_jax.compare import importance
-from smss_jax.compare.batches import in_batches
-from smss_jax.compare.conditional import centred
-from smss_jax.compare.coordinates import constrained, first_point, in_use
 from smss_jax.compare.integrand import against_earlier, draws_paths, first_moments, log_integrand
 from smss_jax.compare.scores import before
 from smss_jax.kernels.starting import first_chain
-from smss_jax.modelling.reader import Reading, extract
-from smss_jax.modelling.recording import Call, record_model
+from smss_jax.ssm.coordinates import constrained, first_point, in_use
+from smss_jax.ssm.likelihood import centred
+from smss_jax.tracing.reader import Reading, extract
+from smss_jax.tracing.recording import Call, record_model
 
 _FIRST_FITS = 8
 """Newton steps that bring the approximations near the posterior before any draw counts."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, xlog1py, xlogy
 
-from smss_jax.modelling.reader import Reading
+from smss_jax.tracing.reader import Reading
 
 
 class ModelSpace(NamedTuple):

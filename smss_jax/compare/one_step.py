@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.compare.batches import in_batches
-from smss_jax.compare.conditional import centred, pseudo_observations
-from smss_jax.gaussian.loops import compile_whole
+from smss_jax._jax.batches import in_batches
+from smss_jax._jax.loops import compile_whole
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Moments
 from smss_jax.kernels.chain import at_chain, current_data, linear
-from smss_jax.kernels.conjugate import prior_variances, slab_uniforms
-from smss_jax.kernels.sites import at_draw
 from smss_jax.kernels.starting import first_chain
-from smss_jax.modelling.families.base import Data, Family
-from smss_jax.modelling.reader import Reading
-from smss_jax.modelling.recording import Call
+from smss_jax.model.families.base import Data, Family
+from smss_jax.ssm.conjugate import prior_variances, slab_uniforms
+from smss_jax.ssm.likelihood import centred, pseudo_observations
+from smss_jax.ssm.sites import at_draw
+from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.recording import Call
 from smss_jax.variates.uniforms import uniforms
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smss_jax._jax.arrays import as_float
+from smss_jax._jax.loops import compile_whole, dot
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.gaussian.loops import compile_whole, dot
 from smss_jax.kernels.chain import Chain, at_chain, split_coefficients
-from smss_jax.modelling.arrays import as_float
-from smss_jax.modelling.problem import Problem
+from smss_jax.ssm.system import Problem
 
 
 def before(problem: Problem, time: int) -> Problem:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smss_jax.gaussian.loops import ASSOCIATIVE
+from smss_jax._jax.loops import ASSOCIATIVE
 
 
 class Passage(NamedTuple):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from smss_jax._jax.loops import ASSOCIATIVE, dot, total
 from smss_jax.gaussian.associative import Passage, moments_before
-from smss_jax.gaussian.loops import ASSOCIATIVE, dot, total
 from smss_jax.gaussian.sparse import Sparse
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smss_jax._jax.loops import dot, total
 from smss_jax.gaussian.filtering import Dynamics, Filtered, kalman_filter
-from smss_jax.gaussian.loops import dot, total
 from smss_jax.gaussian.regression import add_prior, eliminate, solve
 from smss_jax.gaussian.smoothing import SMOOTHERS
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from smss_jax.gaussian.loops import ASSOCIATIVE, dot, total
+from smss_jax._jax.loops import ASSOCIATIVE, dot, total
 
 
 def cross_products(

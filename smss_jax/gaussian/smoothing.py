@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from smss_jax._jax.loops import compile_whole, dot
 from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.filtering import Dynamics, kalman_filter
-from smss_jax.gaussian.loops import compile_whole, dot
 
 
 def _path(dynamics: Dynamics, origin: Array, pushes: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import dot, join_rows, total
+from smss_jax._jax.loops import dot, join_rows, total
 
 Spans = tuple[tuple[int, int], ...]
 """For each row, the half-open range of columns outside which it is zero."""

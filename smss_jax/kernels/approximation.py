@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import total
-from smss_jax.modelling.arrays import Values
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import total
 
 _FIRST_WEIGHT = 10
 _WANTED_ACCEPTANCE = 0.5

@@ -14,16 +14,16 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from smss_jax.gaussian.loops import ASSOCIATIVE
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import ASSOCIATIVE
+from smss_jax._jax.programs import Program
 from smss_jax.kernels.chain import Chain, at_chain
-from smss_jax.kernels.programs import Program
-from smss_jax.kernels.sites import parameter_sites, path_sites, with_sites
 from smss_jax.kernels.starting import first_chain
-from smss_jax.kernels.sweeping import Plan, Update, sweep
-from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.problem import Layout, Problem
-from smss_jax.modelling.reader import Reading, extract, read
-from smss_jax.modelling.recording import Call, record_model
+from smss_jax.kernels.sweep import Plan, Update, sweep
+from smss_jax.ssm.sites import parameter_sites, path_sites, with_sites
+from smss_jax.ssm.system import Layout, Problem
+from smss_jax.tracing.reader import Reading, extract, read
+from smss_jax.tracing.recording import Call, record_model
 
 Problems = tuple[Problem, ...]
 
@@ -231,6 +231,6 @@ class Step(Sweep):
         raise NotImplementedError
 
     def updates(self, layout: Layout) -> tuple[Update, ...]:
-        from smss_jax.kernels.scheme import compose  # It is made of steps.
+        from smss_jax.kernels.default_steps import compose  # It is made of steps.
 
         return compose([self], layout)

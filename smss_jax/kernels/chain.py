@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smss_jax.gaussian.loops import dot, total
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import dot, total
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.kernels.approximation import Approximation
 from smss_jax.kernels.proposal import Pair, Proposal
-from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.families.base import Data, Working
-from smss_jax.modelling.problem import Problem
-from smss_jax.modelling.unknowns import at_hypers, at_unknowns
+from smss_jax.model.families.base import Data, Working
+from smss_jax.ssm.system import Problem
+from smss_jax.ssm.unknowns import at_hypers, at_unknowns
 
 T = TypeVar("T")
 

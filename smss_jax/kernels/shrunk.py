@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.modelling import shrinkage
-from smss_jax.modelling.problem import Layout, Problem
-from smss_jax.modelling.shrinkage import LOG_FLOOR
+from smss_jax.model.priors import shrinkage
+from smss_jax.model.priors.shrinkage import LOG_FLOOR
+from smss_jax.ssm.system import Layout, Problem
 from smss_jax.variates.gamma import log_gamma
 from smss_jax.variates.gig import GIG_UNIFORMS, log_gig
 

@@ -6,13 +6,14 @@ from typing import Any
 from jax import Array
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
-from smss_jax.kernels.base import State, Step, Sweep, Update
-from smss_jax.kernels.noise_hierarchy import NoiseHierarchy
-from smss_jax.kernels.scheme import check_complete, compose, scheme
+from smss_jax._jax.arrays import Values
+from smss_jax.kernels.base import State, Step, Sweep
+from smss_jax.kernels.default_steps import check_complete, compose, scheme
+from smss_jax.kernels.steps.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.sweep import Update
 from smss_jax.kernels.with_nuts import Shared, WithNUTS
-from smss_jax.modelling.arrays import Values
-from smss_jax.modelling.problem import Layout
-from smss_jax.modelling.reader import Reading
+from smss_jax.ssm.system import Layout
+from smss_jax.tracing.reader import Reading
 
 
 class SMSS(Sweep):

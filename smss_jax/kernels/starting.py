@@ -8,10 +8,10 @@ import numpy as np
 from smss_jax.kernels.approximation import first_approximation
 from smss_jax.kernels.chain import Chain, VolatilityState
 from smss_jax.kernels.proposal import Pair, first_proposal
-from smss_jax.kernels.schedule import separable_scales
 from smss_jax.kernels.shrunk import is_shrunk
-from smss_jax.modelling.problem import Problem
-from smss_jax.modelling.unknowns import shape_start
+from smss_jax.kernels.steps.collapsed.schedule import separable_scales
+from smss_jax.ssm.system import Problem
+from smss_jax.ssm.unknowns import shape_start
 
 _FIRST_HYPERS = {"persistence": 2.5, "scale": -1.2, "initial_shape": -1.0, "scale_shape": -1.0}
 """Unconstrained. The rest start at zero."""

@@ -13,12 +13,12 @@ from numpyro.infer.gibbs import GibbsState, with_conditioning
 from numpyro.primitives import Messenger
 from numpyro.util import is_prng_key
 
+from smss_jax._jax.arrays import Values, as_float
 from smss_jax.kernels.base import State, Sweep
-from smss_jax.modelling.arrays import Values, as_float
-from smss_jax.modelling.problem import Problem
-from smss_jax.modelling.reader import Reading
-from smss_jax.modelling.recording import unwrap
-from smss_jax.modelling.volatility import zero_gaps
+from smss_jax.model.components.volatility import zero_gaps
+from smss_jax.ssm.system import Problem
+from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.recording import unwrap
 
 
 class Shared(NamedTuple):

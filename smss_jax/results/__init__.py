@@ -1,1 +1,1 @@
-"""Tables and findings from posterior draws."""
+"""What users get back: the result classes, and their text and HTML."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smss_jax.calendars.timeline import Timeline
-from smss_jax.results.draws import Draws
-from smss_jax.results.hindsight import check_comparable
+from smss_jax.posterior.draws import Draws
+from smss_jax.results.backtest import check_comparable
 
 
 class NamedEvent(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from smss_jax.results import coefficients, natural
-from smss_jax.results.draws import ComponentSites, Draws
-from smss_jax.results.information import NO_INFORMATION, lacking, unseen_times
+from smss_jax.posterior import coefficients, natural
+from smss_jax.posterior.draws import ComponentSites, Draws
+from smss_jax.posterior.information import NO_INFORMATION, lacking, unseen_times
 
 _UNSURE = 0.25
 """A probability this near to one half is called uncertain."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from smss_jax.results import heavy_tails
-from smss_jax.results.draws import Draws
+from smss_jax.posterior import heavy_tails
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.natural import tails
+from smss_jax.posterior.predictive import Predictive, median, spread
+from smss_jax.results.backtest import compare
 from smss_jax.results.event_window import EventWindow
-from smss_jax.results.hindsight import compare
-from smss_jax.results.natural import tails
-from smss_jax.results.predictive import Predictive, median, spread
 from smss_jax.results.summary import Section, as_html, as_text
 
 _REMEDY = "the impact has it in `medians` and `median_totals`"

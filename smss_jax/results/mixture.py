@@ -10,9 +10,9 @@ from scipy.special import digamma, ndtr, polygamma
 
 from smss_jax.compare.augmentation import Augmenter, InverseGammas
 from smss_jax.compare.evidence import Evidence
-from smss_jax.modelling.reader import Reading
-from smss_jax.results.natural import tails
+from smss_jax.posterior.natural import tails
 from smss_jax.results.summary import Text
+from smss_jax.tracing.reader import Reading
 
 _SMOOTHED = 1000
 """M_X: the number of normals in the density of a state."""

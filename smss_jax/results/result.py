@@ -10,14 +10,14 @@ import pandas as pd
 
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.compare.evidence import Evidence
-from smss_jax.results import coefficients, heavy_tails, hindsight, natural
-from smss_jax.results.convergence import convergence_warnings, diagnose
-from smss_jax.results.draws import Draws
+from smss_jax.posterior import coefficients, heavy_tails, natural
+from smss_jax.posterior.convergence import convergence_warnings, diagnose
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.inference_data import to_arviz
+from smss_jax.posterior.predictive import Predictive
+from smss_jax.results.backtest import Backtest, backtest, origin_places
 from smss_jax.results.event_window import NamedEvent, event_window
-from smss_jax.results.hindsight import Backtest
 from smss_jax.results.impact import Impact, impact
-from smss_jax.results.inference_data import to_arviz
-from smss_jax.results.predictive import Predictive
 from smss_jax.results.summary import Section, as_html, as_text, sections
 
 
@@ -387,9 +387,9 @@ class Result:
 
         >>> print(result.backtest(4, origins=12))
         """
-        places = hindsight.origins(self._draws, self._timeline, steps, origins, interval)
+        places = origin_places(self._draws, self._timeline, steps, origins, interval)
         found = self._source.hindcasts(places, client, **options)
-        scored = hindsight.backtest(self._draws, places, found, steps, interval)
+        scored = backtest(self._draws, places, found, steps, interval)
         heavy_tails.warn(scored._warnings)
         return scored
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from smss_jax.results import coefficients
-from smss_jax.results.draws import Draws
+from smss_jax.posterior import coefficients
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.information import NO_INFORMATION, informed_models
 from smss_jax.results.findings import findings, judged
-from smss_jax.results.information import NO_INFORMATION, informed_models
 
 _MODELS_SHOWN = 5
 _WIDEST_TABLE = 6

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smss_jax.results import coefficients
-from smss_jax.results.information import NO_INFORMATION
-from smss_jax.results.natural import tails
-from smss_jax.results.predictive import spread
+from smss_jax.forecasting.equations import lagged, simulate_system
+from smss_jax.posterior import coefficients
+from smss_jax.posterior.information import NO_INFORMATION
+from smss_jax.posterior.natural import tails
+from smss_jax.posterior.predictive import spread
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html, as_text
-from smss_jax.results.system_forecast import lagged, simulate_system
 
 _CHUNK = 2**22
 """Numbers in the matrices of one chunk of times."""

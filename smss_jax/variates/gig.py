@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax.gaussian.loops import total
+from smss_jax._jax.loops import total
 
 _TRIES = 20
 """A try fails with probability under 0.3, so all of them fail less often than 4e-11."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.gaussian.loops import total
+from smss_jax._jax.loops import total
 
 
 class Mixture(NamedTuple):

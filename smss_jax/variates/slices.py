@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smss_jax.gaussian.loops import total
+from smss_jax._jax.loops import total
 
 SLICE_UNIFORMS = 32
 """How many uniforms one move takes, along the first axis."""

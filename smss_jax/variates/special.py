@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from scipy.special import zeta
 
-from smss_jax.gaussian.loops import largest
+from smss_jax._jax.loops import largest
 
 
 def log_rising(base: Array, count: Array | float) -> Array:

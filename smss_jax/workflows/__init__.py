@@ -1,1 +1,1 @@
-"""The front doors: input checks, ready-made models and running chains."""
+"""The path under which the first release offered the file reader."""

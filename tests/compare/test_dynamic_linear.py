@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from series import QUICK, nile
 
 import smss_jax as smss
-from smss_jax.results.convergence import diagnose
-from smss_jax.workflows.examples import ground_water
+from smss_jax.inputs.examples import ground_water
+from smss_jax.posterior.convergence import diagnose
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
 VAGUE = dist.InverseGamma(0.01, 1e-5)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
+from smss_jax._jax.loops import ASSOCIATIVE
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.gaussian.loops import ASSOCIATIVE
 from smss_jax.gaussian.marginal import Linear
 from smss_jax.gaussian.smoothing import SMOOTHERS, smoothed_moments
 

@@ -10,9 +10,9 @@ import pytest
 from series import COAL
 
 import smss_jax as smss
+from smss_jax.inference.gibbs import Sampler
 from smss_jax.kernels.base import next_state
-from smss_jax.modelling.families import FAMILIES
-from smss_jax.workflows.sampling import Sampler
+from smss_jax.model.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 Y, RNG = COAL.iloc[:24], np.random.default_rng(0)

@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 from numpyro.infer import MCMC
 
 import smss_jax as smss
-from smss_jax.modelling.families import FAMILIES
+from smss_jax.model.families import FAMILIES
 
 N = 300
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax import kernels
-from smss_jax.kernels.ffbs import draw_states
+from smss_jax.kernels.steps.ffbs import draw_states
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 
 import smss_jax as smss
 from smss_jax import kernels
-from smss_jax.modelling.families.poisson import Poisson
+from smss_jax.model.families.poisson import Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 

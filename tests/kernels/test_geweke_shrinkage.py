@@ -9,7 +9,7 @@ import pytest
 from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 
 import smss_jax as smss
-from smss_jax.kernels import interweave
+from smss_jax.kernels.steps import interweave
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 

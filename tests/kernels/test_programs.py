@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pytest
 
-from smss_jax.kernels import programs
-from smss_jax.kernels.programs import Program, kept_in
-from smss_jax.kernels.sweeping import Plan
+from smss_jax._jax import programs
+from smss_jax._jax.programs import Program, kept_in
+from smss_jax.kernels.sweep import Plan
 
 PLAN, X = Plan((), (), False, False), np.arange(3.0)
 traces = []
@@ -77,7 +77,7 @@ def test_the_cache_is_bounded_and_spares_other_files(tmp_path, monkeypatch):
 
 LEAVES = """
 import jax, numpyro.distributions as dist
-from smss_jax.modelling.trees import folded, unfolded
+from smss_jax._jax.trees import folded, unfolded
 tree = [dist.Gamma(1.0, 2.0), dist.Uniform(3.0, 4.0), dist.StudentT(5.0, 6.0, 7.0)]
 assert jax.tree.flatten(folded(unfolded(tree))) == jax.tree.flatten(tree)
 print(jax.tree.flatten(unfolded(tree)))

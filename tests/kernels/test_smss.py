@@ -16,7 +16,7 @@ from series import COAL_ARGS, coal_model
 
 import smss_jax as smss
 from smss_jax import kernels
-from smss_jax.results.convergence import diagnose
+from smss_jax.posterior.convergence import diagnose
 
 KEY = jax.random.key(0)
 N = 20

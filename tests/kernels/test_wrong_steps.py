@@ -10,7 +10,7 @@ from kernels import test_geweke_families as families
 from kernels import test_geweke_shrinkage as shrunken
 
 import smss_jax as smss
-from smss_jax.kernels import auxiliary_mixture
+from smss_jax.kernels.steps import auxiliary_mixture
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The initial values of")]
 

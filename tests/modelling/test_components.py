@@ -14,9 +14,9 @@ from scipy import integrate, stats
 from series import COAL_ARGS, coal_model
 
 import smss_jax as smss
-from smss_jax.modelling.distributions import Slab
-from smss_jax.modelling.noise import HierarchicalNoise, RootInverseGamma
-from smss_jax.modelling.recording import Call, record_model
+from smss_jax.model.distributions import RootInverseGamma, Slab
+from smss_jax.model.priors.noise import HierarchicalNoise
+from smss_jax.tracing.recording import Call, record_model
 
 N = 24
 UNIT = {"initial": dist.Normal(0, 1), "scale": dist.Normal(0, 1)}

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from jax.scipy.special import ndtr
 
 import smss_jax as smss
-from smss_jax.modelling.families import FAMILIES
-from smss_jax.modelling.families.base import Data
-from smss_jax.modelling.reader import read
-from smss_jax.modelling.recording import Call
+from smss_jax.model.families import FAMILIES
+from smss_jax.model.families.base import Data
+from smss_jax.tracing.reader import read
+from smss_jax.tracing.recording import Call
 
 N = 8
 Y = np.array([0, 1, 1, 0, 2, 1, 0, 2])

@@ -11,8 +11,8 @@ from numpyro import handlers
 from series import coal_model
 
 import smss_jax as smss
-from smss_jax.modelling.reader import read
-from smss_jax.modelling.recording import Call
+from smss_jax.tracing.reader import read
+from smss_jax.tracing.recording import Call
 
 N = 12
 Y, X = np.random.default_rng(0).normal(size=(2, N))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import smss_jax as smss
-from smss_jax.results.heavy_tails import dominated
+from smss_jax.posterior.heavy_tails import dominated
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 150, "num_samples": 400, "num_chains": 1, "progress_bar": False}

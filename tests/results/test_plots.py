@@ -21,7 +21,7 @@ from series import COAL, QUICK, nile
 
 import smss_jax as smss
 from smss_jax import plots
-from smss_jax.results.plots import checks, selection, timeline
+from smss_jax.plots import checks, selection, timeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 matplotlib.use("Agg")

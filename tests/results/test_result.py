@@ -10,7 +10,7 @@ from scipy import stats
 from series import COAL
 
 import smss_jax as smss
-from smss_jax.results.convergence import convergence_warnings, diagnose
+from smss_jax.posterior.convergence import convergence_warnings, diagnose
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
 

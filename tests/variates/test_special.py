@@ -9,7 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from smss_jax.modelling.shrinkage import LOG_FLOOR, SIZE_UNIFORMS, draw_log_size, log_size_density
+from smss_jax.model.priors.shrinkage import (
+    LOG_FLOOR,
+    SIZE_UNIFORMS,
+    draw_log_size,
+    log_size_density,
+)
 from smss_jax.variates.gig import GIG_UNIFORMS, log_gig
 from smss_jax.variates.special import log_bessel_k
 

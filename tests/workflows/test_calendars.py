@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import smss_jax as smss
-from smss_jax.workflows.inputs import read_series
-from smss_jax.workflows.seasonal_terms import automatic_periods
+from smss_jax.inputs.series import read_series
+from smss_jax.specification.seasonal_terms import automatic_periods
 
 SHORT = {"num_warmup": 100, "num_samples": 200, "num_chains": 1, "progress_bar": False}
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")

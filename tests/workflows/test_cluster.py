@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from series import COAL, COAL_ARGS, coal_model
 
 import smss_jax as smss
-from smss_jax.workflows import many
-from smss_jax.workflows.dispatch import outcomes
+from smss_jax.api.many import search as many
+from smss_jax.runtime.dispatch import outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 50, "num_samples": 100, "num_chains": 2, "progress_bar": False}

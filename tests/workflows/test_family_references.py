@@ -14,7 +14,7 @@ from series import shared_series, shared_table
 
 import smss_jax as smss
 from smss_jax import kernels
-from smss_jax.results.convergence import diagnose
+from smss_jax.posterior.convergence import diagnose
 from smss_jax.variates import mixtures
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")

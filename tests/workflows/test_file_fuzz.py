@@ -16,7 +16,7 @@ import pytest
 from tables import lines, numbered, rezipped, saved, xls_with_results, xlsx, xlsx_with_results
 
 from smss_jax.cli import main
-from smss_jax.workflows import files
+from smss_jax.inputs import files
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -150,7 +150,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, name):
         data, flags = damaged(name, seed)
         started = time.process_time()
         try:
-            for outcome in outcomes(saved(tmp_path, data), files.Format(**flags)):
+            for outcome in outcomes(saved(tmp_path, data), files.FileFormat(**flags)):
                 if isinstance(outcome, ValueError):
                     assert_is_the_readers(outcome)
                     refused += 1

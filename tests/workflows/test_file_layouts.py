@@ -16,7 +16,7 @@ from tables import (
     xlsx_with_results,
 )
 
-from smss_jax.workflows.files import read_groups
+from smss_jax.inputs.files import read_groups
 
 pytestmark = pytest.mark.filterwarnings("error")
 

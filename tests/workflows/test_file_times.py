@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from tables import lines, notes, numbered, read, saved, series
 
-from smss_jax.workflows.files import Format, parse_date, read_groups
+from smss_jax.inputs.files import FileFormat, parse_date, read_groups
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -143,8 +143,8 @@ def test_weeks_that_either_rule_could_number(tmp_path):
     assert "--weeks cdc" in notes(table)
     assert list(read(tmp_path, numbered(cells, "year,week,y"), weeks="cdc").index) == [*saturdays]
     assert list(read(tmp_path, numbered(cells, "MMWR Year,MMWR Week,y")).index) == [*saturdays]
-    assert parse_date("2015-W22", Format(weeks="cdc")) == pd.Timestamp("2015-05-31")
-    assert parse_date("2015-06", Format(weeks="cdc")) == pd.Timestamp("2015-06-01")
+    assert parse_date("2015-W22", FileFormat(weeks="cdc")) == pd.Timestamp("2015-05-31")
+    assert parse_date("2015-06", FileFormat(weeks="cdc")) == pd.Timestamp("2015-06-01")
     with pytest.raises(ValueError, match="2016 has no week 53"):
         read(tmp_path, numbered(["2016,52", "2016,53"], "year,week,y"))
 

@@ -19,12 +19,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from smss_jax.workflows.files import (
+from smss_jax.inputs.files import (
     MAX_BYTES,
     MAX_CELLS,
     MAX_COLUMNS,
     MAX_ROWS,
-    Format,
+    FileFormat,
     parse_date,
     read_file,
 )
@@ -59,7 +59,7 @@ def read(tmp_path_factory):
 
     def read(content, date=None, **flags):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_file(path, Format(**flags), date)
+        return read_file(path, FileFormat(**flags), date)
 
     return read
 
@@ -199,7 +199,7 @@ def test_another_code_page_changes_only_names(read):
 
 def test_standard_input_is_read_without_jax():
     code = (
-        "import sys; from smss_jax.workflows.files import read_file; "
+        "import sys; from smss_jax.inputs.files import read_file; "
         "print(len(read_file('-').index), 'jax' in sys.modules)"
     )
     done = subprocess.run(
@@ -485,7 +485,7 @@ def test_files_beyond_the_limits_are_refused(read, tmp_path):
 
 
 def test_a_workbook_is_measured_unpacked(read, monkeypatch):
-    monkeypatch.setattr("smss_jax.workflows.files.format.MAX_BYTES", len(SAVED["xlsx"]) + 1)
+    monkeypatch.setattr("smss_jax.inputs.files.format.MAX_BYTES", len(SAVED["xlsx"]) + 1)
     with pytest.raises(ValueError, match="limit"):
         read(SAVED["xlsx"])
 
@@ -495,7 +495,7 @@ def test_parse_date():
         assert parse_date(text) == pd.Timestamp("1983-04-01")
     assert [parse_date(text) for text in ("1983", " 7", "12000")] == [1983, 7, 12000]
     for text in ("04/01/1983", "1983-04"):
-        assert parse_date(text, Format(date_format="%m/%d/%Y")) == pd.Timestamp("1983-04-01")
+        assert parse_date(text, FileFormat(date_format="%m/%d/%Y")) == pd.Timestamp("1983-04-01")
     for text in ("04/01/1983", "1983-13", "soon", ""):
         with pytest.raises(ValueError, match="Write it like"):
             parse_date(text)

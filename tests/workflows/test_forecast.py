@@ -13,10 +13,10 @@ import smss_jax as smss
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.regressors import holiday_regressors, trading_day_regressors
-from smss_jax.results.convergence import diagnose
-from smss_jax.results.hindsight import crps
-from smss_jax.results.predictive import in_sample
-from smss_jax.workflows import limits
+from smss_jax.posterior.convergence import diagnose
+from smss_jax.posterior.predictive import in_sample
+from smss_jax.results.backtest import crps
+from smss_jax.runtime import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 slow = pytest.mark.slow

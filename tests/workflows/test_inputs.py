@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smss_jax.workflows.inputs import read_regressors, read_series
+from smss_jax.inputs.series import read_regressors, read_series
 
 N = 40
 VALUES = np.arange(N) ** 2 % 17

@@ -15,8 +15,9 @@ import xarray as xr
 from series import nile
 
 import smss_jax as smss
-from smss_jax.results.inference_data import to_arviz
-from smss_jax.workflows import budget, limits, sampling
+from smss_jax.inference import gibbs
+from smss_jax.posterior.inference_data import to_arviz
+from smss_jax.runtime import budget, limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 linux = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits.")
@@ -45,7 +46,7 @@ def container(monkeypatch):
         found = limits.Limit("the container's limit", int(size), GB // 2)
         monkeypatch.setattr(budget, "tightest_limit", lambda: found)
 
-    monkeypatch.setattr(sampling.Sampler, "reading", property(accept))
+    monkeypatch.setattr(gibbs.Sampler, "reading", property(accept))
     monkeypatch.setattr(budget, "physical_memory", lambda: 64 * GB)
     monkeypatch.setattr(budget, "cores", lambda: 2)
     return limit

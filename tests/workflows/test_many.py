@@ -14,8 +14,10 @@ from hypothesis import strategies as st
 from series import COAL, air_passengers, nile
 
 import smss_jax as smss
-from smss_jax.workflows import batch, many, placement
-from smss_jax.workflows.panel import read_panel
+from smss_jax.api.many import batch
+from smss_jax.api.many import search as many
+from smss_jax.inputs.many import read_panel
+from smss_jax.runtime import placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 50, "num_samples": 100, "progress_bar": False}

@@ -9,7 +9,7 @@ from references import excess
 from series import COAL, COAL_ARGS, air_passengers, coal_model, uk_gas
 
 import smss_jax as smss
-from smss_jax.results.convergence import diagnose
+from smss_jax.posterior.convergence import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 

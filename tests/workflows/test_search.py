@@ -12,7 +12,7 @@ from scipy.special import betaln
 from series import COAL, COAL_ARGS, QUICK, air_passengers, shared_series
 
 import smss_jax as smss
-from smss_jax.workflows import budget
+from smss_jax.runtime import budget
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(92, 2)), COAL.index, ["a", "b"])

@@ -11,9 +11,10 @@ import pytest
 from series import nile
 
 import smss_jax as smss
-from smss_jax.workflows import many, running
-from smss_jax.workflows.storage import checkpoint, journal, netcdf
-from smss_jax.workflows.termination import Termination
+from smss_jax.api.many import search as many
+from smss_jax.runtime import running
+from smss_jax.runtime.termination import Termination
+from smss_jax.storage import checkpoint, journal, netcdf
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 50, "num_samples": 600, "num_chains": 2, "progress_bar": False}

@@ -17,9 +17,9 @@ import xarray as xr
 from series import COAL, QUICK
 
 import smss_jax as smss
-from smss_jax.workflows import running
-from smss_jax.workflows.storage import checkpoint, netcdf
-from smss_jax.workflows.storage.values import decode, encode
+from smss_jax.runtime import running
+from smss_jax.storage import checkpoint, netcdf
+from smss_jax.storage.values import decode, encode
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 NAMES = ["<script>", "=SUM(A1)", "a/b", "$x$"]

@@ -10,7 +10,7 @@ import pytest
 from series import QUICK
 
 import smss_jax as smss
-from smss_jax.results.convergence import convergence_warnings, diagnose
+from smss_jax.posterior.convergence import convergence_warnings, diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 

@@ -9,7 +9,7 @@ from scipy import stats
 from series import shared_table
 
 import smss_jax as smss
-from smss_jax.results.convergence import diagnose
+from smss_jax.posterior.convergence import diagnose
 
 
 def errors(draws, mean, error):

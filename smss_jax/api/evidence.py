@@ -1,0 +1,84 @@
+"""Compare models by their marginal likelihoods, and searches by their priors."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import pandas as pd
+
+from smss_jax.api.search import search
+from smss_jax.compare.evidence import Evidence, estimate_evidence
+from smss_jax.model.priors.coefficients import Fractional
+from smss_jax.results.result import Result
+from smss_jax.specification.search_model import check_slab
+from smss_jax.tracing.reader import read
+from smss_jax.tracing.recording import Call
+
+
+def evidence(
+    model: Callable | Result,
+    /,
+    *args: Any,
+    training: int = 0,
+    num_draws: int = 10_000,
+    seed: int = 0,
+    progress_bar: bool = True,
+    **kwargs: Any,
+) -> Evidence:
+    """The marginal likelihood of `model(*args, **kwargs)`, or of the model behind a `Result`.
+
+    It is found by importance sampling with the states integrated out, and uses no Markov chain. A
+    model with indicators has the average over all their settings, which `models` lists.
+
+    Args:
+        training: Let this many first observations serve as the prior. The evidence is then that of
+            the rest given them, which makes models with different flat priors comparable.
+        num_draws: For each setting of the indicators. The error falls with its root.
+        seed: The same seed gives the same estimate.
+        progress_bar: Show progress on standard error.
+
+    >>> smss.evidence(level, y, training=5).log_evidence
+    """
+    options: dict[str, Any] = {
+        "training": training,
+        "num_draws": num_draws,
+        "seed": seed,
+        "progress_bar": progress_bar,
+    }
+    if isinstance(model, Result):
+        if args or kwargs:
+            raise TypeError("A Result has its own data. Give it no arguments for the model.")
+        return model._source.evidence(model.models, **options)
+    with jax.enable_x64(True):
+        reading = read(call := Call(model, args, kwargs))
+    return estimate_evidence(reading, call, **options)
+
+
+def _title(slab: float | Fractional | None) -> str:
+    if isinstance(slab, Fractional):
+        return f"b = {slab.fraction:g}"
+    return "default" if slab is None else f"B0 = {slab:g}"
+
+
+def sensitivity(
+    y: Any, slabs: Iterable[float | Fractional | None] = (None, 1, 10, 100), **options: Any
+) -> pd.DataFrame:
+    """How a search depends on its prior: a row of inclusion probabilities for each slab.
+
+    The last column, `mcse`, is the largest Monte Carlo error in the row. This is Table 2 of
+    Fruehwirth-Schnatter and Wagner (2010).
+
+    Args:
+        y: As for `search`, which also takes the `options`.
+        slabs: Values of its `slab`. None is the default prior.
+
+    >>> smss.sensitivity(y, [None, 1, 100, smss.Fractional(1e-4)], trading_days=True)
+    """
+    slabs = list(slabs) if isinstance(slabs, Iterable) else []
+    if not slabs or "slab" in options:
+        raise ValueError("Give the priors to compare as a list, such as slabs=[None, 1, 100].")
+    rows, names = [], [_title(check_slab(slab)) for slab in slabs]
+    for slab in slabs:
+        inclusion = search(y, slab=slab, **options).inclusion
+        rows.append({**inclusion["probability"], "mcse": inclusion["mcse"].max()})
+    return pd.DataFrame(rows, pd.Index(names, name="slab"))

@@ -1,0 +1,54 @@
+"""Run any model that is written with components."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from smss_jax.api.source import run
+from smss_jax.posterior.labelling import Job
+from smss_jax.results.result import Result
+from smss_jax.specification.own_model import in_window
+from smss_jax.specification.request import Arguments, Door, request
+from smss_jax.specification.window import Window
+from smss_jax.tracing.recording import Call
+
+
+def fit(
+    model: Callable,
+    /,
+    *args: Any,
+    num_warmup: int = 1000,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    seed: int = 0,
+    collapsed: bool = True,
+    associative_scan: bool = False,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    **kwargs: Any,
+) -> Result:
+    """Sample `model(*args, **kwargs)` with `SMSS`, in float64 and on every core.
+
+    Results are labelled by the index of the observed series if that is a pandas object.
+
+    Args:
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: The same seed gives the same draws.
+        collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
+        progress_bar: Show progress on standard error.
+        checkpoint: A file to which the run is written about once a minute and when it stops. The
+            same call continues from there, with the same draws as a run that never stopped.
+
+    >>> result = smss.fit(model, len(y), 0.75 * y.var(ddof=1), y)
+    """
+    return run(request(FIT, locals()))
+
+
+def _job(given: Arguments, window: Window) -> Job:
+    return in_window(Call(given["model"], given["args"], given["kwargs"]), window)
+
+
+FIT = Door("fit", _job)

@@ -1,0 +1,177 @@
+"""Which components does a series have, and which of them vary?"""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from smss_jax.api.source import run
+from smss_jax.calendars import notes as calendar_notes
+from smss_jax.inputs.series import Observed
+from smss_jax.model.priors.coefficients import Fractional
+from smss_jax.posterior.labelling import Job
+from smss_jax.results.result import Result
+from smss_jax.specification import search_terms
+from smss_jax.specification.observations import FAMILY_ARGUMENTS, read_likelihood
+from smss_jax.specification.request import Arguments, Door, request
+from smss_jax.specification.search_model import ModelPrior, search_model
+from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
+from smss_jax.specification.window import Window
+
+
+def search(
+    y: Any,
+    period: float | Sequence[float] | Literal["auto"] | None = "auto",
+    seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy",
+    trading_days: bool | Literal["single"] = False,
+    holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    interventions: Mapping[str, Any] | None = None,
+    regressors: Any = None,
+    keep: Collection[str] = (),
+    family: str = "gaussian",
+    exposure: Any = None,
+    trials: Any = None,
+    slab: float | Fractional | None = None,
+    *,
+    log: bool = False,
+    volatility: bool = False,
+    link: Literal["logit", "probit"] | None = None,
+    df: float | None = None,
+    dispersion: float | None = None,
+    baseline: Any = None,
+    model_prior: ModelPrior = None,
+    hold: Mapping[str, int] | None = None,
+    num_harmonics: int | Sequence[int] | None = None,
+    damping: float | bool = False,
+    slope_width: float = 0.1,
+    autoregressive: int = 0,
+    cycle: float | tuple[float, float] | None = None,
+    season_duration: float | Sequence[float] | None = None,
+    leap_year: bool = False,
+    holiday_window: tuple[int, int] | None = None,
+    dated_at: Literal["start", "end"] | None = None,
+    num_warmup: int = 1000,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    seed: int = 0,
+    collapsed: bool = True,
+    associative_scan: bool = False,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+) -> Result:
+    """Find which components a series has and which of them change over time.
+
+    The components are `level`, `slope`, `seasonal` and those asked for. The level's initial value
+    is flat and always in; everything else is searched. The last eight arguments are those of `fit`.
+
+    Args:
+        y: A Series, an array or a list. NaN and absent dates are gaps.
+        period: The seasonal period, or several; None for no seasonal; "auto" reads the dates.
+        seasonal: "dummy"; "trigonometric", with one scale; "harmonics", with a scale for each
+            frequency; or "contrasts", with a common scale and departures from it. "dummy" needs
+            one whole period of at most 24, and is otherwise "trigonometric".
+        trading_days: True for six regressors, "single" for weekdays against weekends.
+        holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
+            Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`.
+            A list may hold both.
+        interventions: Events by name: `{"law": "1983-02"}` is a level shift, and
+            `{"strike": ("1974-01", "pulse")}` gives a kind of `intervention`. An event that ends
+            is `(first, last)` or `(first, last, kind)`. Without dates, give labels of the index,
+            which for an array are positions.
+        regressors: A DataFrame or an array, for the component `regression`.
+        keep: Components whose initial values are flat and always in.
+        family: "gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "binomial",
+            "categorical" (y holds labels) or "multinomial" (y has a column for each category).
+        exposure: What multiplies the rate of counts, such as the population at risk.
+        trials: Of a binomial. Like `exposure`, one number or one for each row.
+        slab: None is the default prior, with Cauchy slabs and a half-Cauchy noise. A number is the
+            papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
+            prior. Counts, proportions and categories have no noise, and normal slabs.
+        log: Fit the logs of a series whose swings grow with its size. Results are in its own units.
+        volatility: Let the noise's variance change. Slabs are then in units of the standard
+            deviation of the series' changes over the root of 2, in place of sigma.
+        link: Of a Bernoulli or binomial; "logit" unless given.
+        df: Of a Student t; None leaves them unknown.
+        dispersion: Of a negative binomial, whose variance is mean + dispersion * mean^2; None
+            leaves it unknown.
+        baseline: The category against which the others are modelled; by default the commonest.
+        model_prior: "uniform", "beta_binomial", one prior inclusion probability, or some by
+            indicator, as in `{"slope_varies": 0.2}`. None is uniform, except that of more than ten
+            regressors it expects five to be present and five to vary.
+        hold: Indicators to hold, as in `{"slope_varies": 0, "regression_present[price]": 1}`.
+        num_harmonics: How many frequencies each period has, as for `harmonics`.
+        damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1).
+        slope_width: Under the default prior, the typical change of a varying slope in one step, in
+            units of sigma.
+        autoregressive: The order of an autoregressive component with unknown coefficients.
+        cycle: The period of a damped cycle, or the range of an unknown period.
+        season_duration: For each period, how many steps one of its seasons lasts. In hourly data,
+            `period=(24, 7), season_duration=(1, 24)` adds a level for each weekday.
+        leap_year: Whether to search for the effect of a leap February's extra day.
+        holiday_window: How many days (before, after) each holiday are affected too. In daily and
+            finer data each of those days has an effect of its own.
+        dated_at: Whether a date is the "start" or the "end" of its hour, week, month or quarter.
+            None follows the index's `freq` or the dates; where that is a guess, a note says so.
+
+    >>> print(smss.search(sales, log=True, trading_days=True, holidays=["easter"]))
+    """
+    return run(request(SEARCH, locals()))
+
+
+def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
+    """The periods and their seasons' durations, chosen once from the whole series."""
+    period, duration = given["period"], given["season_duration"]
+    automatic = isinstance(period, str) and period == "auto"
+    if duration is not None and (automatic or period is None):
+        raise ValueError("season_duration needs a period, as in period=7, season_duration=24.")
+    if automatic:
+        period, duration = automatic_periods(whole, notes)
+        return period or None, duration
+    return period, duration
+
+
+def _job(given: Arguments, window: Window) -> Job:
+    whole = read_likelihood(
+        given["y"],
+        given["family"],
+        given["link"],
+        given["volatility"],
+        given["log"],
+        timeline=partial(window.calendar.timeline, dated_at=given["dated_at"]),
+        **{name: given[name] for name in FAMILY_ARGUMENTS},
+    )
+    likelihood, frame = window.apply(whole, given["regressors"])
+    series = likelihood.series
+    n, grid, notes = len(series.values), series.grid, list[str]()
+    seasons = *_periods(given, whole.series, notes), given["seasonal"], given["num_harmonics"]
+    trend = search_terms.trend_terms(n, given["damping"], given["slope_width"])
+    seasonal = seasonal_terms(series, *seasons, notes)
+    holidays = given["holidays"], given["holiday_window"], window.calendar
+    calendar = [
+        *search_terms.day_count_terms(grid, given["trading_days"], given["leap_year"]),
+        *search_terms.holiday_terms(grid, *holidays, notes),
+    ]
+    events = search_terms.intervention_terms(grid, given["interventions"])
+    terms = [
+        *trend,
+        *seasonal,
+        *calendar,
+        *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
+        *events,
+        *search_terms.regression_terms(series, frame),
+    ]
+    if (calendar or events) and given["dated_at"] is None:
+        notes += calendar_notes.dating(grid)
+    closed = None
+    if seasonal:
+        seen = np.pad(whole.series.seen, (0, series.ahead))
+        closed, said = calendar_notes.never_observed(grid, seen)
+        notes += said
+    priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
+    return replace(likelihood.job(search_model(terms, likelihood, *priors), *notes), closed=closed)
+
+
+SEARCH = Door("search", _job)

@@ -1,0 +1,189 @@
+"""Several series at once, as independent time-varying regressions (2019 paper, section 5)."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from smss_jax.api.source import Source
+from smss_jax.api.tvp import tvp_priors
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.compare.evidence import ConvergenceWarning
+from smss_jax.forecasting.equations import lagged
+from smss_jax.inputs.series import read_table
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.labelling import Job
+from smss_jax.results.result import Result
+from smss_jax.results.system import SystemResult
+from smss_jax.runtime.dispatch import check_client, outcomes
+from smss_jax.runtime.placement import in_one_slot
+from smss_jax.runtime.running import chain_keys
+from smss_jax.specification.observations import read_likelihood
+from smss_jax.specification.request import Arguments, Door, request
+from smss_jax.specification.tvp_model import tvp_model
+from smss_jax.specification.window import Window
+from smss_jax.storage.results import save_system
+
+ByEquation = Mapping[Hashable, Collection[Any]] | None
+
+_COMPILATIONS = 3
+_LEAST_STEP = 8
+"""Equations are padded to a few widths, at least this far apart."""
+
+
+def _width(count: int, widest: int) -> int:
+    step = max(math.ceil(widest / _COMPILATIONS), _LEAST_STEP)
+    return widest - (widest - max(count, 1)) // step * step
+
+
+def _table(data: Any, calendar: Calendar) -> pd.DataFrame:
+    series, names = read_table(data, "Y", "series", calendar.timeline)
+    names = pd.Index([" ".join(map(str, k)) if isinstance(k, tuple) else k for k in names])
+    return pd.DataFrame(series.values, series.grid.labels, names)
+
+
+def _equation(given: Arguments, window: Window) -> Job:
+    table, lags, row = _table(given["Y"], window.calendar), given["lags"], given["row"]
+    names, held = table.columns, [given["zeros"] or {}, given["constant"] or {}]
+    if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in held):
+        raise ValueError(f"zeros and constant must map some of {list(names)} to coefficients.")
+    past = [
+        table.shift(lag).rename(columns=lambda k, lag=lag: lagged(k, lag))
+        for lag in range(1, lags + 1)
+    ]
+    if len({*names, *(label for each in past for label in each)}) < len(names) * (lags + 1):
+        raise ValueError(f"The series need distinct names, also from their lags: {list(names)}.")
+    name, widest = names[row], len(names) * (lags + 1) - 1 + bool(lags)
+    zeros, constant = (each.get(name, []) for each in held)
+    regressors = pd.concat([table.iloc[:, :row], *past], axis=1).iloc[lags:]
+    lacking = regressors.drop(columns=zeros, errors="ignore").isna().any(axis=1)
+    y, notes = table[name].iloc[lags:], []
+    if count := int((lacking & y.notna()).sum()):
+        notes.append(f"{count} values are left out, because one of their regressors is missing.")
+    filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
+    try:
+        likelihood, frame = window.apply(
+            read_likelihood(
+                y.mask(lacking),
+                "gaussian",
+                None,
+                given["volatility"],
+                timeline=window.calendar.timeline,
+            ),
+            filled.set_axis(y.index) if filled.shape[1] else None,
+        )
+        frame = pd.DataFrame(index=range(len(likelihood.series.values))) if frame is None else frame
+        width = _width(frame.shape[1] + bool(lags), widest)
+        priors = tvp_priors(given["prior"])
+        return tvp_model(likelihood, frame, priors, bool(lags), zeros, constant, width).job(*notes)
+    except ValueError as error:
+        raise ValueError(f"In the equation of {name!r}: {error}") from None
+
+
+EQUATION = Door("equation", _equation)
+
+
+def _draws(source: Source, share: float, slot: int | None) -> Draws:
+    placement = None if slot is None else in_one_slot(source.request.options.num_chains, slot)
+    return source.sample(share, placement)._draws
+
+
+def _system(given: Arguments) -> SystemResult:
+    whole, client = request(EQUATION, given), given["client"]
+    table, options, sources = _table(whole.arguments["Y"], whole.calendar), whole.options, []
+    check_client(client)
+    for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
+        own = whole.changed(
+            seed=int(key[0]),
+            checkpoint=options.checkpoint and f"{options.checkpoint}.{row}",
+            progress_bar=options.progress_bar and client is None,
+        )
+        sources.append(Source(replace(own, arguments={**whole.arguments, "row": row})))
+        # A fault in any equation shows before the first is sampled.
+        sources[-1].strides(1 / table.shape[1])
+    calls = (
+        partial(_draws, source, 1 / len(sources), None if client is None else row)
+        for row, source in enumerate(sources)
+    )
+    hidden = client is None or not options.progress_bar
+    with closing(outcomes(calls, client)) as running:
+        shown = tqdm(running, "equations", len(sources), False, disable=hidden)
+        results = {table.columns[row]: Result(outcome(), sources[row]) for row, outcome in shown}
+    if troubled := [name for name, result in results.items() if result._warnings]:
+        message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return SystemResult(results, table.to_numpy(), whole.arguments["lags"], save_system)
+
+
+def tvp_var(
+    Y: Any,
+    lags: int = 1,
+    prior: Any = None,
+    volatility: bool = False,
+    *,
+    zeros: ByEquation = None,
+    constant: ByEquation = None,
+    num_warmup: int = 1000,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    seed: int = 0,
+    collapsed: bool = True,
+    associative_scan: bool = False,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+) -> SystemResult:
+    """A vector autoregression whose coefficients may drift, in triangular form.
+
+    Each series is a `tvp` on an intercept, the series to its left, and lags such as "rate.l1". So
+    the order of the columns matters, and identifies the shocks. A value is left out of an equation
+    where one of its regressors is missing.
+
+    Args:
+        Y: A DataFrame or an array with a column for each series.
+        zeros: For some series, the coefficients held at zero: `{"inflation": ["rate.l1"]}`.
+        constant: Likewise those that may not vary.
+        client: A `distributed.Client`, whose workers then fit the equations.
+
+    >>> smss.tvp_var(frame, lags=2, volatility=True).impulse_responses(12)
+    """
+    if not (
+        isinstance(lags, numbers.Integral) and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))
+    ):
+        raise ValueError(f"lags must be a whole number from 1 up, below the length, not {lags!r}.")
+    return _system(locals())
+
+
+def cholesky_sv(
+    Y: Any,
+    prior: Any = None,
+    *,
+    zeros: ByEquation = None,
+    constant: ByEquation = None,
+    num_warmup: int = 1000,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    seed: int = 0,
+    collapsed: bool = True,
+    associative_scan: bool = False,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+) -> SystemResult:
+    """A covariance matrix that changes over time, for returns with a mean of zero.
+
+    Each series is a `tvp` with volatility on the series to its left, with no intercept (equation
+    27). The arguments are those of `tvp_var`.
+
+    >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="1974-01")
+    """
+    return _system({**locals(), "lags": 0, "volatility": True})

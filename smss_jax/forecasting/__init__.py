@@ -1,0 +1,1 @@
+"""Forecasts from a posterior, and from refits that hide the future."""

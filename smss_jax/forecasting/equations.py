@@ -1,0 +1,69 @@
+"""Joint draws of several series, each a regression on those before it and on their lags."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.posterior import coefficients
+from smss_jax.results.backtest import check_steps
+from smss_jax.results.result import Result
+
+_MOST_PATHS = 2000
+
+
+def lagged(name: Hashable, lag: int) -> Hashable:
+    """The label of a series as a regressor."""
+    return f"{name}.l{lag}" if lag else name
+
+
+def _equation(
+    result: Result, back: int, steps: int, rng: np.random.Generator
+) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The future's labels; and the coefficients and noises from `back` times before it."""
+    draws, labels = result._draws, result._draws.regressions["beta"].labels
+    names = labels[int(draws.regressions["beta"].centres is not None) :]
+    future = {"regressors": pd.DataFrame(0.0, range(steps), names)} if len(names) else {}
+    ahead = result._source.project(draws, steps, future, rng, draws.path_stride, with_states=True)
+    tail, lead = slice(len(draws.observed.values) - back, None), ahead.eta.shape[:2]
+    noise = np.broadcast_to(coefficients.noise_paths(draws), (*lead, len(draws.observed.values)))
+    sds = np.concatenate([noise[..., tail], ahead.size], axis=2)
+    paths = np.zeros((*sds.shape, 0))
+    if len(labels):
+        later = coefficients.at_states(draws, "beta", ahead.states["beta"][..., : len(labels)])
+        paths = np.concatenate([coefficients.paths(draws, "beta", tail), later], axis=2)
+    every = -(-lead[0] * lead[1] // _MOST_PATHS)
+    return ahead.index, np.concatenate(paths)[::every].copy(), np.concatenate(sds)[::every]
+
+
+def simulate_system(
+    equations: Mapping[Hashable, Result],
+    past: np.ndarray,
+    lags: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[pd.Index, dict[Hashable, np.ndarray]]:
+    """The future's labels, and each series' draws with the axes (draw, time)."""
+    check_steps(steps)
+    start = len(past)
+    while start > lags and np.isnan(past[start - lags : start]).any():
+        start -= 1
+    if np.isnan(past[start - lags : start]).any():
+        raise ValueError(f"A forecast needs {lags} rows in a run with no gap, but Y has none.")
+    indexes, paths, sds = zip(
+        *(_equation(each, len(past) - start, steps, rng) for each in equations.values()),
+        strict=True,
+    )
+    count, names = min(map(len, sds)), list(equations)
+    known = np.vstack([past[start - lags :], np.full((steps, len(names)), np.nan)])
+    values = np.tile(known, (count, 1, 1))
+    places = {lagged(k, lag): (lag, i) for lag in range(lags + 1) for i, k in enumerate(names)}
+    for time, row in np.argwhere(np.isnan(known)):
+        regression = equations[names[row]]._draws.regressions["beta"]
+        regressors = np.ones((count, len(regression.labels)))
+        for column, label in list(enumerate(regression.labels))[bool(lags) :]:
+            regressors[:, column] = values[:, time - places[label][0], places[label][1]]
+        regressors -= 0 if regression.centres is None else regression.centres
+        mean = regression.offset + (paths[row][:count, time - lags] * regressors).sum(1)
+        values[:, time, row] = mean + sds[row][:count, time - lags] * rng.standard_normal(count)
+    return indexes[0], {name: values[:, -steps:, row] for row, name in enumerate(names)}

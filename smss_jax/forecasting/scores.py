@@ -1,0 +1,99 @@
+"""Score a model's one-step forecasts, refitting it before each."""
+
+import numbers
+import warnings
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from tqdm.auto import tqdm
+
+from smss_jax.compare.scores import before, log_predictive
+from smss_jax.inference.gibbs import Sampler
+from smss_jax.kernels.base import Problems, State, next_state
+from smss_jax.posterior.convergence import diagnose
+from smss_jax.runtime.dispatch import outcomes
+from smss_jax.runtime.placement import in_one_slot
+from smss_jax.runtime.running import Outputs, chain_keys, run_chains
+from smss_jax.specification.request import Request
+from smss_jax.ssm.system import Problem
+from smss_jax.tracing.checks import check_problems
+from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.recording import READING
+
+
+class _Origin(NamedTuple):
+    past: Problems
+    whole: Problem
+    time: Any
+
+
+def _step(carry: tuple[State, Array], origin: _Origin) -> tuple[State, Array]:
+    state = next_state(carry[0], origin.past)
+    return state, log_predictive(state.chains[0], origin.whole, origin.time)
+
+
+def _keep(carry: tuple[State, Array]) -> Outputs:
+    return Outputs(carry[1], None, None)
+
+
+def _places(times: Any, index: pd.Index, request: Request) -> np.ndarray:
+    if not isinstance(times, numbers.Integral):
+        return request.calendar.timeline(index, request.arguments.get("dated_at")).rows(times)
+    if not 0 < int(times) < len(index):
+        raise ValueError(f"Score from 1 to {len(index) - 1} of the last values, not {times}.")
+    return np.arange(len(index))[-int(times) :]
+
+
+def _refits(request: Request, places: np.ndarray, keys: np.ndarray, remote: bool) -> list[tuple]:
+    """The score at each place, and its error. All are chains of one compiled program."""
+    sampler, options = Sampler(request), request.options
+    with READING, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The first fit has said it all.
+        problem = sampler.reading.problems[0]
+    states = [(state, np.float64(0)) for state in sampler.start(keys).states]
+    origins = [_Origin((before(problem, time),), problem, time) for time in places]
+    operands = [origin for origin in origins for _ in range(options.num_chains)]
+    placement = in_one_slot(len(keys), places[0]) if remote else None
+    found = run_chains(_step, _keep, states, operands, options, [1, 1, 1], None, placement)
+    logs: Any = found[0].values
+    rows = []
+    for own in np.split(logs, len(places)):
+        densities = np.exp(own - own.max())
+        error = densities.std() / densities.mean() / np.sqrt(diagnose(densities)[0])
+        rows.append((own.max() + np.log(densities.mean()), error))
+    return rows
+
+
+def scores(
+    request: Request, reading: Reading, index: pd.Index, times: Any, client: Any
+) -> pd.DataFrame:
+    """The refits share the cores, or are each a task for the client."""
+    problem = reading.problems[0]
+    if problem.layout.family.uniforms or reading.foreign or problem.layout.fractional:
+        raise ValueError(
+            "Scores need normal observations, no fractional prior and no sites that NUTS samples."
+        )
+    places = _places(times, index, request)
+    if not len(places := places[problem.weights[places] > 0]):
+        raise ValueError("There is no observed value at these times, so there is nothing to score.")
+    if before(problem, places[0]).count < problem.layout.improper.sum() + 4:
+        raise ValueError(f"There is too little data before {index[places[0]]}. Start later.")
+    check_problems([before(problem, places[0])], reading.record)
+    options, remote = request.options, client is not None
+    keys, count = (
+        chain_keys(options.seed, len(places) * options.num_chains),
+        len(places) if remote else 1,
+    )
+    request = request.changed(progress_bar=options.progress_bar and not remote)
+    parts = zip(np.split(places, count), np.split(keys, count), strict=True)
+    hidden = not (remote and options.progress_bar)
+    with closing(
+        outcomes((partial(_refits, request, *p, remote) for p in parts), client)
+    ) as running:
+        shown = tqdm(running, "refitting", count, False, disable=hidden)
+        rows = [row for _, outcome in shown for row in outcome()]
+    return pd.DataFrame(rows, index[places], ["score", "mcse"])

@@ -1,0 +1,1 @@
+"""The ways to get a posterior, behind one interface."""

@@ -1,0 +1,1 @@
+"""Series, regressors and files, as users bring them."""

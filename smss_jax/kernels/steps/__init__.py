@@ -1,0 +1,1 @@
+"""The Gibbs steps, a file or a folder for each."""

@@ -1,0 +1,41 @@
+"""The inclusion probabilities of a beta-binomial prior over models."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax._jax.loops import compile_whole, total
+from smss_jax.kernels.base import Step
+from smss_jax.kernels.chain import Chain
+from smss_jax.kernels.sweep import Update
+from smss_jax.ssm.system import Layout, Problem
+from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
+from smss_jax.variates.uniforms import uniforms
+
+
+@compile_whole
+def draw_inclusion_rates(key: Array, chain: Chain, problem: Problem) -> Chain:
+    """Each alpha of the 2010 paper's section 5, from its Beta conditional."""
+    layout = problem.layout
+    members = layout.pool_of[:, None] == np.arange(len(layout.pools))
+    outcomes = jnp.stack([chain.included, ~chain.included], axis=1).astype(float)
+    shapes = problem.pool_prior + total(members[:, :, None] * outcomes[:, None])
+    logs = log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shapes.shape))[0], shapes)
+    limits = jnp.finfo(logs.dtype)
+    rates = jax.nn.sigmoid(logs[:, 0] - logs[:, 1]).clip(limits.tiny, 1 - limits.epsneg)
+    return chain._replace(pool_rates=rates)
+
+
+class InclusionRates(Step):
+    """Draw the `Beta` sites that serve as inclusion probabilities.
+
+    >>> smss.SMSS(pooled, steps=[InclusionRates, CollapsedMove])
+    """
+
+    def draws(self, layout: Layout) -> set[str]:
+        return {"inclusion rates"} if layout.pools else set()
+
+    @property
+    def update(self) -> Update:
+        return draw_inclusion_rates

@@ -1,0 +1,86 @@
+"""Move shrunken initial values between the pole of their prior and its tails.
+
+Drawing a value and its local variance in turn crosses the orders of magnitude between those by a
+slow random walk. Here the value is integrated out, and its variance is drawn from among the
+present one and a few from the prior.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smss_jax._jax.loops import compile_whole, dot, log_total_exp, put
+from smss_jax.gaussian.regression import weigh
+from smss_jax.kernels.base import Step
+from smss_jax.kernels.chain import Chain, signal
+from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
+from smss_jax.kernels.steps.collapsed.schedule import in_direction, separable_scales
+from smss_jax.kernels.sweep import Update
+from smss_jax.ssm.system import Layout, Problem
+from smss_jax.variates.gamma import GAMMA_UNIFORMS
+from smss_jax.variates.uniforms import categorical, normal, uniforms
+
+_FROM_PRIOR = 3
+
+
+def candidate_shapes(count: int) -> tuple[tuple[int, ...], ...]:
+    """The shapes of the uniforms that `candidate_variances` takes."""
+    return (VARIANCE_UNIFORMS, count), (GAMMA_UNIFORMS, _FROM_PRIOR, count)
+
+
+def candidate_variances(
+    uniform: list[Array], chain: Chain, problem: Problem, columns: np.ndarray
+) -> Array:
+    """A row for each column; zero where the coefficient is held at zero."""
+    prior = shrunk(problem, columns)
+    present = prior.draw_log_variances(uniform[0], chain.coefficients[columns])
+    variances = prior.variances(jnp.vstack([present, prior.draw_prior_log_variances(uniform[1])]))
+    return (variances * chain.included[problem.layout.block_of[columns]]).T
+
+
+def _columns(layout: Layout) -> np.ndarray:
+    """Those that `CoefficientMove` does not move with their scales."""
+    every = np.flatnonzero(is_shrunk(layout)[: layout.num_initial])
+    return np.setdiff1d(every, separable_scales(layout).partners)
+
+
+@compile_whole
+def move_values(key: Array, chain: Chain, problem: Problem) -> Chain:
+    """One value at a time, given the states."""
+    layout, columns = problem.layout, _columns(problem.layout)
+    weights = problem.weights / chain.sigma**2
+    for_each, for_order, *for_variances = uniforms(
+        key, (len(columns), 2), (), *candidate_shapes(len(columns))
+    )
+
+    def visit(residuals: Array, own: tuple) -> tuple[Array, Array]:
+        design, value, variances, uniform = own
+        residuals += value * design
+        score = dot(weights * design, residuals)
+        gains, posterior = weigh(variances, dot(weights * design, design), score)
+        variance = posterior[categorical(uniform[0], jnp.exp(gains - log_total_exp(gains)))]
+        value = variance * score + jnp.sqrt(variance) * normal(uniform[1])
+        return residuals - value * design, value
+
+    variances = candidate_variances(for_variances, chain, problem, columns)
+    each = problem.design[:, columns].T, chain.coefficients[columns], variances, for_each
+    each = in_direction(layout, for_order < 0.5, each)
+    values = lax.scan(visit, problem.response - signal(chain, problem), each)[1]
+    values = in_direction(layout, for_order < 0.5, values)
+    return chain._replace(coefficients=put(chain.coefficients, columns, values))
+
+
+class ValueMove(Step):
+    """Draw each initial value that has a shrinkage prior together with its local variance.
+
+    >>> smss.SMSS(shrunken, steps=[ValueMove, CollapsedMove, ShrinkageHierarchy])
+    """
+
+    needs_normal = True
+
+    def draws(self, layout: Layout) -> set[str]:
+        return {"shrunken values"} if len(_columns(layout)) else set()
+
+    @property
+    def update(self) -> Update:
+        return move_values

@@ -1,0 +1,1 @@
+"""What users write in a model: components, priors and observation families."""

@@ -1,0 +1,1 @@
+"""The components of a linear predictor, and the volatility of the noise."""

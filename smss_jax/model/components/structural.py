@@ -1,0 +1,168 @@
+"""The components of the basic structural model (Fruehwirth-Schnatter and Wagner 2010)."""
+
+import numbers
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from smss_jax._jax.arrays import Values, namespace
+from smss_jax.calendars.conventions import model_grid
+from smss_jax.calendars.indexes import DatedAt
+from smss_jax.calendars.seasons import Seasons, seasons_of
+from smss_jax.model.components.general import Recipe, component, length, sample_component
+from smss_jax.model.components.matrices import Matrices
+from smss_jax.model.parameters import Parameter, parameter
+from smss_jax.model.priors.coefficients import PriorLike
+
+EVENT_KINDS = ("level", "pulse", "slope")
+
+
+def level(name: str, n: int, *, initial: PriorLike, scale: PriorLike) -> Array:
+    """A level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t, equations (6) and (8).
+
+    >>> smss.level("level", 100, initial=smss.Flat(), scale=maybe)
+    """
+    return component(name, n, [1.0], initial=initial, scale=scale)
+
+
+def _damped_slope(n: int, damping: Values) -> dict[str, Values]:
+    xp, time = namespace(damping), np.arange(1.0, n + 1)
+    below = xp.where(damping < 1, damping, 0)
+    design = xp.where(damping < 1, (1 - below**time) / (1 - below), time)
+    transition = np.array([[0.0, 0.0], [1.0, 1.0]]) + damping * np.array([[1.0, 0.0], [0.0, 0.0]])
+    return {"design": design[:, None], "transition": transition}
+
+
+def slope(
+    name: str, n: int, *, initial: PriorLike, scale: PriorLike, damping: Parameter = 1.0
+) -> Array:
+    """The trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t, equation (7).
+
+    Time counts from 1, where the path A~ is zero. `name_states` is the slope's own path a~.
+
+    Args:
+        damping: Below 1, the slope decays to zero: a_t = damping a_(t-1) + shock. A
+            distribution on [0, 1] makes it the unknown site `name_damping`.
+
+    >>> smss.slope("slope", 100, initial=maybe, scale=maybe, damping=dist.Uniform(0.8, 1))
+    """
+    n = length(name, n)
+    recipe = Recipe(_damped_slope, {"damping": parameter(name, "damping", damping, 0, 1)})
+    matrices = Matrices(
+        loadings=np.broadcast_to([0.0, 1.0], (n, 2)),
+        shocks=np.array([[1.0], [0.0]]),
+        start=np.zeros((2, 0)),
+        scale_map=np.ones((2, 1)),
+        **recipe.build(n, **recipe.parameters),
+    )
+    return sample_component(name, matrices, initial, scale, {}, recipe=recipe)
+
+
+def dummy_pattern(name: str, seasons: Seasons, *, initial: PriorLike, scale: PriorLike) -> Array:
+    """The component of `seasonal`, for a cycle that has been laid over the series."""
+    n, period = len(seasons.counts), int(seasons.period)
+    if n < seasons.length:
+        raise ValueError(
+            f"The series is too short for '{name}': {n} values do not cover one period of "
+            f"{seasons.name}. Give more data or drop the component."
+        )
+    free = np.eye(period - 1)
+    transition = np.vstack([-np.ones(period - 1), free[:-1]])
+    # The states turn by one season in each row. Where the calendar turns otherwise, at a clock
+    # change or within a long season, the loadings look ahead by the difference.
+    ahead = np.array([np.linalg.matrix_power(transition, k)[0] for k in range(period)])
+    loadings = ahead[(seasons.counts - np.arange(n)) % period]
+    return component(
+        name,
+        n,
+        # A season gets an innovation in each of its steps, and the scale is that of their sum.
+        loadings / np.sqrt(seasons.duration),
+        initial=initial,
+        scale=scale,
+        transition=transition,
+        shocks=free[:, :1],
+        design=np.vstack([-np.ones(period - 1), free])[seasons.counts % period],
+        labels=range(2, period + 1),
+        seasonal=True,
+    )
+
+
+def seasonal(
+    name: str,
+    n: int,
+    period: int,
+    *,
+    initial: PriorLike,
+    scale: PriorLike,
+    season_duration: int = 1,
+    dates: Any = None,
+    dated_at: DatedAt = None,
+) -> Array:
+    """A dummy seasonal pattern, equations (31) and (32).
+
+    The initial values are the effects of seasons 2 to `period`, where season 1 is that of the
+    first observation and has minus their sum.
+
+    Args:
+        name: The component's name.
+        n: The length of the series.
+        period: The number of seasons.
+        initial: The prior of the initial pattern.
+        scale: The prior of the scale of its changes; None keeps it fixed.
+        season_duration: How many steps a season lasts, such as 24 for the weekdays of hourly data.
+        dates: The series' dates, oldest first. With them the seasons follow the local clock and
+            skip closed times; without them they count rows.
+        dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
+
+    >>> smss.seasonal("seasonal", 100, period=4, initial=maybe, scale=maybe)
+    """
+    if not (isinstance(period, numbers.Real) and period >= 2 and period % 1 == 0):
+        raise ValueError(
+            f"The period of '{name}' must be a whole number from 2 up, not {period}. For other "
+            "periods use smss.harmonics."
+        )
+    grid = None if dates is None else model_grid(name, dates, dated_at)
+    (seasons,) = seasons_of(name, length(name, n), period, season_duration, grid)
+    return dummy_pattern(name, seasons, initial=initial, scale=scale)
+
+
+def intervention(
+    name: str,
+    n: int,
+    at: int,
+    *,
+    initial: PriorLike,
+    scale: PriorLike = None,
+    kind: Literal["level", "pulse", "slope"] = "level",
+    end: int | None = None,
+) -> Array:
+    """The effect of an event at position `at`, counting from 0 (section 4.1).
+
+    Args:
+        name: The component's name.
+        n: The length of the series.
+        at: The first time that the event affects.
+        initial: The prior of its size.
+        scale: The prior of the scale of that size's random walk; None keeps it fixed.
+        kind: "level" is a lasting shift, "pulse" touches that time alone, and "slope" grows by
+            its size at each step from then on.
+        end: The last time of an event that ends, which may lie after the series. A shift or a
+            pulse then lasts from `at` to `end`, and a slope keeps the height that it has reached.
+
+    >>> smss.intervention("law", 192, at=169, initial=maybe)
+    """
+    first = int(kind == "level" and end is None)
+    if not (isinstance(at, numbers.Integral) and first <= at < length(name, n)):
+        raise ValueError(
+            f"The intervention '{name}' is at {at!r}, outside the sample. Give a position from "
+            f"{first} to {n - 1}, counting from 0."
+        )
+    if not (end is None or (isinstance(end, numbers.Integral) and end >= at)):
+        raise ValueError(f"The end of '{name}' must be a position from {at} on, not {end!r}.")
+    if kind not in EVENT_KINDS:
+        raise ValueError(f"The kind of '{name}' must be one of {list(EVENT_KINDS)}, not {kind!r}.")
+    time, last = np.arange(n), (at if kind == "pulse" else n) if end is None else end
+    acting = (time >= at) & (time <= last)
+    column = acting.cumsum() if kind == "slope" else acting
+    return component(name, n, column[:, None], initial=initial, scale=scale, effect=True)

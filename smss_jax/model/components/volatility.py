@@ -1,0 +1,72 @@
+"""Stochastic volatility: a noise whose log variance is an autoregression."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
+
+from smss_jax._jax.arrays import Values, as_float, namespace
+from smss_jax.model.components.general import Definition, emit, length, listener, sample_path
+from smss_jax.model.components.matrices import Matrices, empty_matrices
+from smss_jax.model.parameters import Parameter, parameter
+
+_MANY_ZEROS = 0.01
+
+
+def volatility(
+    name: str,
+    n: int,
+    *,
+    mean: Parameter | None = None,
+    persistence: Parameter | None = None,
+    scale: Parameter | None = None,
+) -> Array:
+    """A path of standard deviations exp(h_t / 2), to use in place of sigma. Equation (5):
+
+        h_t = mean + scale x_t,    x_t = persistence x_(t-1) + u_t,    x_0 stationary
+
+    A number fixes a parameter, and a distribution makes it a site such as `name_persistence`.
+    The defaults are those of Kastner and Fruehwirth-Schnatter (2014).
+
+    Args:
+        mean: A number or a `dist.Normal`; by default Normal(0, 10).
+        persistence: Between -1 and 1. By default (persistence + 1) / 2 is Beta(20, 1.5).
+        scale: Positive; by default HalfNormal(1).
+
+    >>> numpyro.sample("y", dist.Normal(0, smss.volatility("h", len(y))), obs=y)
+    """
+    n = length(name, n)
+    if isinstance(mean, dist.Distribution) and type(mean) is not dist.Normal:
+        raise TypeError(f"The mean of '{name}' must be a number or a dist.Normal.")
+    if persistence is None:
+        stretch = AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+        persistence = dist.TransformedDistribution(dist.Beta(20.0, 1.5), stretch)
+    given = {
+        "mean": (dist.Normal(0.0, 10.0) if mean is None else mean, -np.inf, np.inf),
+        "persistence": (persistence, -1, 1),
+        "scale": (dist.HalfNormal(1.0) if scale is None else scale, 0, np.inf),
+    }
+    settings = {key: parameter(name, key, *each, strict=True) for key, each in given.items()}
+    phi, one = as_float(settings["persistence"]).reshape(1, 1), np.ones((1, 1))
+    start = (1 - phi**2) ** -0.5
+    path = sample_path(name, n, Matrices(np.zeros((n, 0)), np.ones((n, 1)), phi, one, start, one))[
+        1
+    ]
+    if (declare := listener.get()) is not None:
+        declare(Definition(empty_matrices(np.zeros((n, 0))), settings=settings, volatility=True))
+        return emit(name, None)
+    return emit(name, jnp.exp((settings["mean"] + settings["scale"] * path) / 2))
+
+
+def zero_gaps(values: Values, probabilities: Values) -> Values:
+    """The exact zeros that count as missing under volatility, as the returns of a closed market.
+
+    A mean that fits them exactly would send their variance to zero and leave no posterior. That
+    takes only one if the mean is known, with all its blocks' `probabilities` zero; otherwise over
+    1% of the values.
+    """
+    zeros, xp = values == 0, namespace(values, probabilities)
+    alone = xp.all(probabilities == 0)
+    return zeros & (alone | (zeros.sum() > xp.maximum(1, _MANY_ZEROS * (~xp.isnan(values)).sum())))

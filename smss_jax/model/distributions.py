@@ -1,0 +1,199 @@
+"""The distributions of the sites that components make."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from numpyro.distributions import constraints
+
+from smss_jax._jax.arrays import Values, namespace
+from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
+from smss_jax.variates.uniforms import uniforms
+
+Shape = tuple[int, ...]
+
+
+def draw_gamma(key: Array, concentration: Values, shape: Shape) -> Array:
+    """Gamma variates of rate 1."""
+    return jnp.exp(log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shape))[0], concentration))
+
+
+def log_slab_density(squares: Values, size: Values, df: Values | None) -> Array:
+    """The log density of a standard normal or Student t vector, from its sum of squares."""
+    if df is None:
+        return -0.5 * (squares + size * math.log(2 * math.pi))
+    constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
+    return constant - (df + size) / 2 * jnp.log1p(squares / df)
+
+
+class _Blocks(dist.Distribution):
+    """Coefficients in consecutive blocks, each exactly zero unless its indicator is 1.
+
+    The density is with respect to a point mass at zero plus Lebesgue measure.
+    """
+
+    pytree_data_fields: tuple[str, ...] = ("indicator",)
+    pytree_aux_fields = ("sizes",)
+
+    def __init__(self, indicator: Values, sizes: Shape, event_shape: Shape) -> None:
+        self.indicator, self.sizes = indicator, sizes
+        super().__init__((), event_shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.real_vector if self.event_shape else constraints.real
+
+    @property
+    def _block_of(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def _totals(self, value: Values) -> Array:
+        """Sums over each block, along a new or the last axis."""
+        members = self._block_of[:, None] == np.arange(len(self.sizes))
+        return (value if self.event_shape else jnp.expand_dims(value, -1)) @ members
+
+    def _log_slab(self, value: Array) -> Values:
+        return 0.0
+
+    def log_prob(self, value: Values) -> Array:
+        spike = jnp.where(self._totals(jnp.abs(value)) == 0, 0.0, -jnp.inf)
+        return jnp.where(self.indicator, self._log_slab(value), spike).sum(-1)
+
+
+class Improper(_Blocks):
+    """Constant density where the indicator is 1."""
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        raise NotImplementedError(
+            "Flat and Fractional priors cannot be simulated from. Give the component a Normal or "
+            "SpikeSlab prior, or pass posterior samples to Predictive."
+        )
+
+
+class Slab(_Blocks):
+    """Normal, or multivariate Student t within a block, where the indicator is 1."""
+
+    arg_constraints = {"scale": constraints.positive}  # noqa: RUF012
+    pytree_data_fields = ("scale", "df")
+
+    def __init__(self, indicator: Values, sizes: Shape, scale: Values, df: Values | None) -> None:
+        self.scale, self.df = scale, df
+        super().__init__(indicator, sizes, jnp.shape(scale))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        normal_key, gamma_key = jax.random.split(key)
+        blocks = (*sample_shape, len(self.sizes))
+        widths = jnp.ones(blocks)
+        if self.df is not None:
+            widths = jnp.sqrt(self.df / 2 / draw_gamma(gamma_key, self.df / 2, blocks))
+        widths = jnp.where(self.indicator, widths, 0)[..., self._block_of]
+        normals = jax.random.normal(normal_key, self.shape(sample_shape))
+        return self.scale * widths.reshape(normals.shape) * normals
+
+    def _log_slab(self, value: Array) -> Array:
+        squares = self._totals((value / self.scale) ** 2)
+        standard = log_slab_density(squares, np.array(self.sizes), self.df)
+        return standard - self._totals(jnp.log(self.scale))
+
+
+class RootInverseGamma(dist.Distribution):
+    """A standard deviation whose square is inverse gamma."""
+
+    arg_constraints = {"concentration": constraints.positive, "rate": constraints.positive}  # noqa: RUF012
+    support = constraints.positive
+
+    def __init__(self, concentration: Values, rate: Values) -> None:
+        self.concentration, self.rate = concentration, rate
+        super().__init__(jax.lax.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate)))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return jnp.sqrt(self.rate / draw_gamma(key, self.concentration, self.shape(sample_shape)))
+
+    def log_prob(self, value: Values) -> Array:
+        scaled = self.rate / value**2
+        kernel = self.concentration * jnp.log(scaled) - scaled
+        return kernel - gammaln(self.concentration) + jnp.log(2 / value)
+
+
+class SignedRoot(RootInverseGamma):
+    """The same with a random sign. A rate of zero holds it at zero."""
+
+    arg_constraints = {"concentration": constraints.positive, "rate": constraints.nonnegative}  # noqa: RUF012
+    support = constraints.real
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        size_key, sign_key = jax.random.split(key)
+        signs = jax.random.rademacher(sign_key, self.shape(sample_shape))
+        return signs * super().sample(size_key, sample_shape)
+
+    def log_prob(self, value: Values) -> Array:
+        density = super().log_prob(jnp.abs(value)) - math.log(2)
+        return jnp.where(self.rate > 0, density, jnp.log(value == 0))
+
+
+def readout(shocks: Values) -> Values:
+    """The left inverse of the shock matrix: it maps states to the part that a site stores."""
+    return namespace(shocks).linalg.solve(shocks.mT @ shocks, shocks.mT)
+
+
+@jax.jit
+def run_states(transition: Values, shocks: Values, origin: Values, pushes: Values) -> Array:
+    """All states at times 1 to T, from the state at time 0 and the shocks u_t."""
+
+    def step(state: Array, at: tuple) -> tuple[Array, Array]:
+        state = (transition if at[0] is None else at[0]) @ state + at[1]
+        return state, state
+
+    changing = transition if transition.ndim == 3 else None
+    return lax.scan(step, origin, (changing, (shocks @ pushes[..., None])[..., 0]))[1]
+
+
+@jax.jit
+def rebuild_states(transition: Values, shocks: Values, origin: Values, stored: Values) -> Array:
+    """The same from the stored part of the states."""
+    return run_states(transition - shocks @ readout(shocks) @ transition, shocks, origin, stored)
+
+
+@jax.jit
+def _simulate(transition: Values, shocks: Values, origin: Values, normals: Array) -> Array:
+    return run_states(transition, shocks, origin, normals) @ readout(shocks).T
+
+
+class StandardPath(dist.Distribution):
+    """The states that receive the unit shocks of a linear system.
+
+    The others follow from them, so they would have no density and are not stored.
+    """
+
+    pytree_data_fields = ("transition", "shocks", "origin")
+
+    def __init__(self, transition: Values, shocks: Values, origin: Values, shape: Shape) -> None:
+        self.transition, self.shocks, self.origin = transition, shocks, origin
+        super().__init__((), shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def _as_matrices(self, value: Values) -> Array:
+        return jnp.reshape(value, (-1, self.event_shape[0], self.shocks.shape[1]))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        normals = jax.random.normal(key, sample_shape + self.event_shape)
+        simulate = jax.vmap(_simulate, (None, None, None, 0))
+        paths = simulate(self.transition, self.shocks, self.origin, self._as_matrices(normals))
+        return paths.reshape(normals.shape)
+
+    def log_prob(self, value: Values) -> Array:
+        def one(stored: Array) -> Array:
+            states = rebuild_states(self.transition, self.shocks, self.origin, stored)
+            previous = jnp.concatenate([self.origin[None], states[:-1]])
+            pushes = stored - previous @ (readout(self.shocks) @ self.transition).T
+            return log_slab_density(jnp.sum(pushes**2), pushes.size, None)
+
+        batch_shape = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
+        return jax.vmap(one)(self._as_matrices(value)).reshape(batch_shape)

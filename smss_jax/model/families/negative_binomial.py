@@ -1,0 +1,64 @@
+"""Overdispersed counts with a log link: their variance is mean + mean^2 / concentration."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+
+from smss_jax._jax.arrays import Values
+from smss_jax.model.families import arrivals
+from smss_jax.model.families.base import Data, Faults, ShapeSite, Working, not_positive
+from smss_jax.model.families.poisson import Poisson
+from smss_jax.variates.special import log_rising
+
+
+class NegativeBinomial(Poisson):
+    names = ("negative_binomial",)
+    distributions = (
+        dist.NegativeBinomial2,
+        dist.GammaPoisson,
+        dist.NegativeBinomialLogits,
+    )
+    # The extra coefficient of variation, sqrt(dispersion), is half-normal: Poisson data fits too.
+    shape_site = ShapeSite("dispersion", lambda: dist.Gamma(0.5, 0.5), -1)
+    uniforms = arrivals.ODDS_UNIFORMS
+
+    def predictor(self, fn: Any) -> Values:
+        return jnp.log(fn.concentration) - jnp.log(fn.rate)
+
+    def read(self, fn: Any, values: Values) -> Data:
+        return Data(values, shape=fn.concentration)
+
+    def faults(self, values: np.ndarray, data: Data) -> Faults:
+        own = {"has a concentration that is not positive and finite": not_positive(data.shape)}
+        return super().faults(values, data) | own
+
+    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+        return dist.NegativeBinomial2(jnp.exp(eta), shape)
+
+    def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
+        rates = mean * rng.standard_gamma(data.shape, mean.shape) / data.shape
+        return super().simulate(rng, rates, data)
+
+    def guess(self, data: Data) -> Working:
+        response, weights = super().guess(data)
+        return Working(response, 1 / (1 / weights + 1 / data.shape))
+
+    def log_likelihood(self, eta: Array, data: Data) -> Array:
+        return arrivals.log_odds_kernel(eta - jnp.log(data.shape), data.values, data.shape)
+
+    def log_normaliser(self, data: Data) -> Array:
+        return log_rising(data.shape, data.values)
+
+    def log_constant(self, data: Data) -> Array:
+        return -gammaln(data.values + 1)
+
+    def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:
+        shift = -jnp.log(data.shape)
+        return arrivals.draw_odds_arrivals(uniform, eta, data.values, data.shape, shift)
+
+    def leftover(self, eta: Array, data: Data) -> Array:
+        return arrivals.odds_leftover(eta, data.values, data.shape)

@@ -1,0 +1,96 @@
+"""The standard deviation of the observations, and its priors."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import betaln
+from numpyro.distributions import constraints
+
+from smss_jax._jax.arrays import Values
+from smss_jax.model.distributions import RootInverseGamma, Shape, draw_gamma
+
+_SHAPE, _HYPER_SHAPE = 2.5, 5.0
+"""c0 and g0 of Fruehwirth-Schnatter and Wagner (2010, section 3.3)."""
+
+NoiseKind = Literal["known", "inverse_gamma", "hierarchical", "half_normal"]
+
+
+class NoisePrior(NamedTuple):
+    """A density for the variance v, proportional to v^(-shape - 1) exp(-rate / v - decay v).
+
+    In a hierarchy the rate is unknown and has the prior Gamma(hyper_shape, hyper_rate).
+    """
+
+    shape: Values = 0.0
+    rate: Values = 0.0
+    decay: Values = 0.0
+    hyper_shape: Values = 1.0
+    hyper_rate: Values = 1.0
+
+
+class HierarchicalNoise(dist.Distribution):
+    """The papers' prior with its rate C0 integrated out (2010 paper, section 3.4.3)."""
+
+    arg_constraints = {"guess": constraints.positive}  # noqa: RUF012
+    support = constraints.positive
+
+    def __init__(self, guess: Values) -> None:
+        self.guess = guess
+        super().__init__(jnp.shape(guess))
+
+    @property
+    def unit(self) -> Values:
+        """1 / G0."""
+        return self.guess * (_SHAPE - 1) / _HYPER_SHAPE
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        both = jnp.array([_HYPER_SHAPE, _SHAPE])
+        gammas = draw_gamma(key, both, (*sample_shape, *self.batch_shape, 2))
+        return jnp.sqrt(self.unit * gammas[..., 0] / gammas[..., 1])
+
+    def log_prob(self, value: Values) -> Array:
+        ratio = value**2 / self.unit
+        kernel = _HYPER_SHAPE * jnp.log(ratio) - (_SHAPE + _HYPER_SHAPE) * jnp.log1p(ratio)
+        return kernel - betaln(_SHAPE, _HYPER_SHAPE) + jnp.log(2 / value)
+
+
+def noise(name: str, prior: Values | dist.Distribution) -> Values:
+    """The unknown standard deviation of the observations. If it is known, use the number itself.
+
+    Args:
+        name: The site's name.
+        prior: A number selects the papers' hierarchy, with that number as the prior mean of the
+            variance: sigma^2 ~ InverseGamma(2.5, C0) and C0 ~ Gamma(5, G0). They take 0.75 times
+            the variance of the series. Or `dist.HalfCauchy` or `dist.HalfNormal` for sigma, or
+            `dist.InverseGamma` for sigma^2.
+
+    >>> sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+    """
+    if isinstance(prior, dist.InverseGamma):
+        prior = RootInverseGamma(prior.concentration, prior.rate)
+    elif not isinstance(prior, dist.Distribution):
+        prior = HierarchicalNoise(prior)
+    elif not isinstance(prior, dist.HalfCauchy | dist.HalfNormal):
+        raise TypeError(
+            f"The prior of '{name}' is a {type(prior).__name__}. Give a guess of the variance, "
+            "dist.HalfCauchy, dist.HalfNormal or dist.InverseGamma."
+        )
+    return numpyro.sample(name, prior)
+
+
+def noise_prior(fn: dist.Distribution) -> tuple[NoiseKind, NoisePrior] | None:
+    """The common form of a site's distribution, if it is one that a noise may have."""
+    if fn.shape():
+        return None
+    if isinstance(fn, HierarchicalNoise):
+        return "hierarchical", NoisePrior(_SHAPE, hyper_shape=_HYPER_SHAPE, hyper_rate=1 / fn.unit)
+    if isinstance(fn, dist.HalfCauchy):
+        return "hierarchical", NoisePrior(0.5, hyper_shape=0.5, hyper_rate=1 / fn.scale**2)
+    if isinstance(fn, dist.HalfNormal):
+        return "half_normal", NoisePrior(-0.5, decay=0.5 / fn.scale**2)
+    if isinstance(fn, RootInverseGamma):
+        return "inverse_gamma", NoisePrior(fn.concentration, fn.rate)
+    return None

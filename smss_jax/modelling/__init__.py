@@ -1,1 +1,0 @@
-"""Components and priors, and the reader that turns a model into a `Problem`."""

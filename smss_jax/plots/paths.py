@@ -1,0 +1,142 @@
+"""Components and coefficients over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from smss_jax.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    NotApplicable,
+    chosen,
+    grid,
+    legend,
+    percent,
+    require,
+    title,
+)
+from smss_jax.plots.timeline import (
+    band,
+    cut_off_tail,
+    per_unit,
+    points,
+    reference,
+    time_axis,
+    times,
+)
+from smss_jax.posterior import natural
+from smss_jax.posterior.draws import CATEGORY
+from smss_jax.posterior.information import NO_INFORMATION, lacking
+from smss_jax.results.result import Result
+
+_SCALES = {"log": "log", "logit": "log odds", "probit": "probit", "softmax": "log odds"}
+_COLORS = {"varying": ORANGE, "constant": BLUE, "zero": GREY, NO_INFORMATION: GREY}
+_FITTED = {"identity": "fitted mean", "log": "fitted rate"}
+
+
+def components(result: Result, names: Any = None, *, interval: float = 0.95) -> Figure:
+    """The data with its fitted mean, rate or probability, and below it each component.
+
+    Counts are shown for one unit of exposure, and successes and categories as shares. The lines
+    are posterior means, or medians if a few draws dominate any of those, or if the sample has
+    no information on a term.
+
+    Args:
+        names: The components to show. By default all, with their sum "trend" in place of "level"
+            and "slope", since the data often cannot tell those two apart.
+
+    >>> smss.plots.components(result, ["level", "slope"], interval=0.8)
+    """
+    require(result, Result, "a Result")
+    draws, observed = result._draws, result._draws.observed
+    index, data = observed.values.index, per_unit(draws)
+    x, every, fit = times(index), natural.components(draws), natural.fitted(draws)
+    own = [each.name for each in draws.components]
+    own += [draws.volatility] if draws.volatility else []
+    paths, sites, usual = {name: every[name] for name in own}, draws.contributions.values, list(own)
+    for stem in ["", *(f"{category}." for category in draws.coords.get(CATEGORY, ()))]:
+        level, slope, trend = (stem + part for part in ("level", "slope", "trend"))
+        if level in own and slope in own and trend not in own:
+            paths[trend] = observed.natural(sites[level] + sites[slope])
+            usual = [trend if name == level else name for name in usual if name != slope]
+    paths = chosen(paths, usual if names is None else names, "components")
+    skewed = natural.component_cautions(draws, paths)
+    skewed += natural.cautions(draws, fit, "the fit", observed.exposure)
+    # What the sample has no information on follows its prior, which may have no mean.
+    medians = bool(skewed or draws.uninformed or draws.unseen_seasons)
+    centre, fitted = 0.5 if medians else "mean", natural.bands(draws, fit, interval, [0.5])
+    figure, axes = grid(len(data) + len(paths), stacked=9, sharex=True)
+    for ax, (name, values) in zip(axes, data.items(), strict=False):
+        path = fitted[name] if observed.link == "softmax" else fitted
+        line, area = band(ax, x, path, centre=centre)
+        dots = points(ax, x, values)
+        cut = skewed and cut_off_tail(ax, path[0.5], path["lower"], path["upper"], values)
+        remark = "with " + _FITTED.get(observed.link, "fitted probability")
+        title(ax, name, f"{remark}; {cut}" if cut else remark)
+    # A component that is all but absent must look flat, so no panel zooms in further than this.
+    least = 0.1 * np.ptp(draws.effects["signal"].mean((0, 1)))
+    neutral, *room = observed.natural(np.array([0, -least, least]))
+    for ax, (name, values) in zip(axes[len(data) :], paths.items(), strict=True):
+        path = natural.bands(draws, values, interval, [0.5])
+        idle, unseen = name in lacking(draws), draws.unseen_seasons.get(name, np.zeros(0, int))
+        band(ax, x, path, GREY if idle else BLUE, centre)
+        remark = NO_INFORMATION if idle else ""
+        if len(unseen) and not idle:
+            ax.plot(x[unseen], path[centre].iloc[unseen], "x", color=ORANGE, markersize=4)
+            remark = f"{NO_INFORMATION} at the crosses"
+        if path["lower"].min() <= neutral <= path["upper"].max():
+            reference(ax, neutral)
+            ax.update_datalim([(0, each) for each in room], updatex=False)
+            ax.autoscale(axis="y")
+        factor = observed.logged and name not in ("trend", "level")
+        unit = "factor" if factor else _SCALES.get(observed.link, "")
+        unit = "noise's scale" if name == draws.volatility else unit
+        cut = ""
+        if skewed and observed.logged:
+            cut = cut_off_tail(ax, path[0.5], path["lower"], path["upper"])
+        title(ax, name, "; ".join(filter(None, [unit, cut, remark])))
+    time_axis(axes, index)
+    middle = "posterior median" if medians else "posterior mean"
+    legend(figure, [("data", dots), (middle, line), (percent(interval), area)])
+    return figure
+
+
+def coefficients(
+    result: Result, names: Any = None, *, interval: float = 0.95, component: str | None = None
+) -> Figure:
+    """The path of each coefficient of a regression, with its verdict.
+
+    Args:
+        names: The coefficients to show; all by default.
+        component: Which regression, if the model has several.
+
+    >>> lags = pd.DataFrame({"last quarter": y.shift(1), "last year": y.shift(4)})
+    >>> smss.plots.coefficients(smss.tvp(y.iloc[4:], lags.iloc[4:]), ["last year"])
+    """
+    require(result, Result, "a Result")
+    if not any(len(each.labels) for each in result._draws.regressions.values()):
+        raise NotApplicable(
+            "This model has no regression, and so no coefficients. Give it regressors, or use "
+            "smss.plots.components."
+        )
+    table = result.coefficients(interval, component=component)
+    verdicts, x = result.verdicts(component=component)["verdict"], times(table.index)
+    shown = chosen(dict(verdicts.items()), names, "coefficients")
+    figure, axes = grid(len(shown), stacked=4, sharex=True)
+    for ax, (name, verdict) in zip(axes, shown.items(), strict=True):
+        band(ax, x, table[name], _COLORS[verdict])
+        if name != "intercept" or table[name]["lower"].min() <= 0 <= table[name]["upper"].max():
+            reference(ax)
+        title(ax, name, verdict)
+    time_axis(axes, table.index)
+    key = Line2D([], [], color=INK), Patch(color=INK, alpha=0.22, linewidth=0)
+    observed = result._draws.observed
+    unit = "log" if observed.logged else _SCALES.get(observed.link)
+    mean = f"posterior mean, on the {unit} scale" if unit else "posterior mean"
+    legend(figure, zip([mean, percent(interval)], key, strict=True))
+    return figure

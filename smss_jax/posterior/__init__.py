@@ -1,0 +1,1 @@
+"""The labelled draws of a posterior, however they were made, and their summaries."""

@@ -1,0 +1,81 @@
+"""Effective sample sizes, and whether the chains agree (Vehtari and others, 2021)."""
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from scipy.special import ndtri
+
+from smss_jax.posterior.draws import Draws
+
+_LARGEST_R_HAT = 1.05
+_FEWEST_EFFECTIVE = 100
+_LEAST_CORRECTED = 0.05
+_RARE = 0.05
+"""An indicator that is this near to constant is well known from few effective draws."""
+
+
+def _split_scores(values: np.ndarray) -> np.ndarray:
+    """Each half of each chain, as the normal scores of its ranks."""
+    half = values.shape[1] // 2
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    _, inverse, counts = np.unique(halves, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - (counts - 1) / 2)[inverse].reshape(halves.shape)
+    return ndtri((ranks - 0.375) / (halves.size + 0.25))
+
+
+def diagnose(values: np.ndarray) -> tuple[float, float]:
+    """The bulk effective sample size and split R-hat of draws with axes (chain, draw).
+
+    A constant is known exactly: all its draws count.
+    """
+    scores = _split_scores(values)
+    if np.ptp(scores) == 0:
+        return float(values.size), 1.0
+    if not np.ptp(scores, axis=1).any():
+        return float(len(values)), np.inf
+    within, length = scores.var(axis=1, ddof=1).mean(), scores.shape[1]
+    r_hat = np.sqrt((length - 1) / length + scores.mean(axis=1).var(ddof=1) / within)
+    # Negative autocorrelation in a short run can make the estimate huge or negative.
+    effective, most = float(effective_sample_size(scores)), scores.size * np.log10(scores.size)
+    return effective if 0 < effective < most else most, float(r_hat)
+
+
+def _named(found: dict[str, float], digits: int) -> str:
+    listed = ", ".join(f"{name} ({value:.{digits}f})" for name, value in list(found.items())[:4])
+    return listed + (f" and {len(found) - 4} more" if len(found) > 4 else "")
+
+
+def convergence_warnings(draws: Draws) -> list[str]:
+    """What is wrong with the run, if anything."""
+    signed = {component.scale for component in draws.components}
+    # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
+    idle = tuple(f"{name}_" for name, own in draws.regressions.items() if not own.used.any())
+    disagreeing, slow = {}, {}
+    for site in (each for each in draws.parameters if not each.startswith(idle)):
+        for name, values in draws.columns(site).items():
+            effective, r_hat = diagnose(np.abs(values) if site in signed else values)
+            commonest = max(np.mean(values == 0), np.mean(values == 1))
+            if r_hat > _LARGEST_R_HAT:
+                disagreeing[name] = r_hat
+            elif effective < _FEWEST_EFFECTIVE and commonest < 1 - _RARE:
+                slow[name] = effective
+    found = []
+    if disagreeing:
+        worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
+        found.append(
+            f"The chains disagree, so these results are not reliable: R-hat is high for "
+            f"{_named(worst, 2)}. Raise num_warmup and num_samples."
+        )
+    if slow:
+        found.append(
+            f"There are few effective draws of {_named(slow, 0)}, so these results are imprecise. "
+            "Raise num_samples."
+        )
+    rates = draws.stats.get("correction_rate", np.ones((1, 1))).mean(1)
+    if rates.min() < _LEAST_CORRECTED:
+        found.append(
+            f"The true likelihood accepted only {rates.min():.1%} of one chain's sweeps, so it "
+            "hardly moved. Raise num_warmup, or try a family that fits the data better."
+        )
+    if count := int(draws.stats.get("diverging", np.zeros(0)).sum()):
+        found.append(f"NUTS diverged in {count} draws, so the model's own sites may be biased.")
+    return found

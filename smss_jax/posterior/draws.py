@@ -1,0 +1,187 @@
+"""What a run leaves behind, as plain arrays with their labels."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.model.families.base import Family
+
+CATEGORY = "category"
+
+
+class ComponentSites(NamedTuple):
+    """The names of a component's sites; None where it has none."""
+
+    name: str
+    initial: str | None
+    present: str | None
+    scale: str | None
+    varies: str | None
+    seasonal: bool
+    effect: bool
+    """Whether its initial values are the effects of events or of regressors."""
+
+
+class Observations(NamedTuple):
+    """The data, and how the linear predictor explains it."""
+
+    site: str
+    values: pd.Series | pd.DataFrame
+    """With NaN in gaps, and a column for each category of a multinomial."""
+    family: Family
+    size: np.ndarray
+    shape: np.ndarray
+    """Those of `Data`. If the model's own sites change them, there is one for each contribution."""
+    shape_power: float = 1.0
+    exposure: np.ndarray | float = 1.0
+    """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
+    logged: bool = False
+    """Whether `values` are the logs of the user's."""
+
+    @property
+    def link(self) -> str:
+        return self.family.link
+
+    @property
+    def exponentiated(self) -> bool:
+        """Whether the user's units are the exponential of the predictor, and so heavy-tailed."""
+        return self.logged or self.link == "log"
+
+    def natural(self, values: Any) -> Any:
+        """From the scale of `values` to the user's units."""
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.logged else values
+
+    @property
+    def gaps(self) -> np.ndarray:
+        return pd.DataFrame(self.values).isna().any(axis=1).to_numpy()
+
+
+class Regressors(NamedTuple):
+    """What the draws of a `regression` do not say."""
+
+    labels: pd.Index
+    states: str | None
+    information: np.ndarray
+    """The precision that each coefficient would have if constant and alone, at a noise of 1."""
+    standardised: bool = False
+    """Whether it is that of a `tvp`."""
+    centres: np.ndarray | None = None
+    """What was taken off each regressor, if the first is an intercept that makes up for it."""
+    offset: float = 0.0
+    """What was taken off the series."""
+
+    @property
+    def used(self) -> np.ndarray:
+        """A `tvp` sets constant columns to zero, which leaves their coefficients no meaning."""
+        return (self.information > 0) | (not self.standardised)
+
+
+@dataclass(frozen=True)
+class Padding:
+    """The label of a column of zeros that only fills up a shape."""
+
+    position: int
+
+
+class Thinned(NamedTuple):
+    """Draws of which only every `stride`-th was kept, to save memory."""
+
+    values: dict[str, np.ndarray]
+    stride: int
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Every array of draws has the axes (chain, draw, ...)."""
+
+    parameters: dict[str, np.ndarray]
+    """The sites with no time axis."""
+    contributions: Thinned
+    """The components, and the model's own deterministic sites."""
+    effects: dict[str, np.ndarray]
+    """The linear predictor, its seasonal part and any diagnostics, thinned as the contributions."""
+    states: Thinned
+    ends: dict[str, np.ndarray]
+    """All states of each component at the last time, never thinned."""
+    stats: dict[str, np.ndarray]
+    components: tuple[ComponentSites, ...]
+    noise: str | None
+    shape: str | None
+    """The site of the dispersion or of the degrees of freedom."""
+    observed: Observations
+    dims: dict[str, list[str]]
+    coords: dict[str, pd.Index]
+    notes: tuple[str, ...] = ()
+    """What a reader should know about how the model was set up."""
+    volatility: str | None = None
+    regressions: dict[str, Regressors] = field(default_factory=dict)
+    uninformed: tuple[str, ...] = ()
+    """The coefficients and indicators, named as in `columns`, that only their prior decides."""
+    unseen_seasons: dict[str, np.ndarray] = field(default_factory=dict)
+    """For a seasonal component, the positions of the gaps whose season is never observed."""
+
+    @property
+    def path_stride(self) -> int:
+        """The draws at which both contributions and states were kept. One divides the other."""
+        return max(self.contributions.stride, self.states.stride)
+
+    def spread(self, count: int) -> dict[str, np.ndarray]:
+        """The parameters and states at up to `count` evenly spaced draws, along one axis."""
+        stride, (chains, length) = self.path_stride, self.stats["acceptance_rate"].shape
+        kept = -(-length // stride)
+        chain, draw = np.divmod(
+            np.linspace(0, chains * kept - 1, min(count, chains * kept)).astype(int), kept
+        )
+        every = draw * stride // self.states.stride
+        sites = {name: values[chain, draw * stride] for name, values in self.parameters.items()}
+        return sites | {name: values[chain, every] for name, values in self.states.values.items()}
+
+    def unpadded(self) -> "Draws":
+        """Without the columns that are `Padding`, which come last."""
+        sizes = {k: sum(not isinstance(x, Padding) for x in v) for k, v in self.coords.items()}
+        cut = {dim: size for dim, size in sizes.items() if size < len(self.coords[dim])}
+
+        def trim(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            last = {name: (self.dims.get(name) or [""])[-1] for name in values}
+            return {
+                k: v[..., : cut[last[k]]].copy() if last[k] in cut else v for k, v in values.items()
+            }
+
+        regressions = {}
+        for name, own in self.regressions.items():
+            real = ~own.labels.map(lambda label: isinstance(label, Padding)).to_numpy(bool)
+            regressions[name] = own._replace(
+                labels=own.labels[real], information=own.information[real]
+            )
+        return replace(
+            self,
+            parameters=trim(self.parameters),
+            states=self.states._replace(values=trim(self.states.values)),
+            coords={dim: labels[: sizes[dim]] for dim, labels in self.coords.items()},
+            regressions=regressions,
+        )
+
+    def columns(self, site: str) -> dict[str, np.ndarray]:
+        """Each element of a parameter, under a name such as `beta_varies[price]`."""
+        values = self.parameters[site]
+        if values.ndim == 2:
+            return {site: values}
+        dims = self.dims.get(site, [])
+        flat = np.moveaxis(values.reshape(*values.shape[:2], math.prod(values.shape[2:])), 2, 0)
+        labels = self.coords.get(dims[0]) if len(dims) == 1 else None
+        labels = range(len(flat)) if labels is None else labels
+        return {f"{site}[{label}]": each for label, each in zip(labels, flat, strict=True)}
+
+    @property
+    def indicator_sites(self) -> list[str]:
+        """Those of the initial values, then those of the scales."""
+        both = [c.present for c in self.components] + [c.varies for c in self.components]
+        return [site for site in both if site]
+
+    @property
+    def indicators(self) -> dict[str, np.ndarray]:
+        return {k: v for site in self.indicator_sites for k, v in self.columns(site).items()}

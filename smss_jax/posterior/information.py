@@ -1,0 +1,148 @@
+"""What a sample has no information on, so that its posterior is only its prior."""
+
+import itertools
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.posterior.draws import Draws
+from smss_jax.ssm.system import Group, Part, Problem
+
+NO_INFORMATION = "no information"
+
+_TOLERANCE = 1e-11
+"""A share of a column's length below which what is left of it is rounding error."""
+_MOST_LISTED = 5
+
+
+def _flat(problem: Problem) -> np.ndarray:
+    """Which initial values have a flat prior in every model."""
+    layout = problem.layout
+    return problem.certain & (layout.per_column("kind") == "flat")[: layout.num_initial]
+
+
+def _absorbed(design: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Which columns are zero, or a combination of the `flat` ones, which take up any effect."""
+    basis = np.linalg.qr(design[:, flat])[0]
+    left = np.linalg.norm(design - basis @ (basis.T @ design), axis=0)
+    return ~flat & (left <= _TOLERANCE * np.linalg.norm(design, axis=0))
+
+
+def _idle_columns(problem: Problem) -> np.ndarray:
+    """Which coefficients, initial values and then scales, leave the likelihood as it is."""
+    layout, seen = problem.layout, problem.weights > 0
+    if layout.foreign:
+        # The model's own sites may multiply a component, so only its own zeros are sure to stay.
+        design, loadings = problem.own_design[seen], problem.own_loadings[seen]
+        flat = np.zeros(layout.num_initial, bool)
+    else:
+        design, loadings, flat = problem.design[seen], problem.loadings[seen], _flat(problem)
+    initial, (states, _, scales) = _absorbed(design, flat), layout.clusters
+    idle = np.r_[initial, ~np.isin(scales, states[loadings.any(0)])]
+    constant = ~np.ptp(design, axis=0).astype(bool)
+    both = [(p, p.initial.columns, p.scale.columns) for p in layout.parts if p.initial and p.scale]
+    levels = [part for part, own, _ in both if own.size == 1 and (flat & constant)[own.first]]
+    for part, own, scale in both if levels else ():
+        # The walk of a constant regressor, or of the only season observed, is the level's walk.
+        hidden = (initial & constant)[own.at]
+        if part.seasonal or np.array_equal(design[:, own.at], loadings[:, part.states.at]):
+            idle[scale.at] |= hidden if own.size == scale.size else hidden.all()
+    return idle
+
+
+def _elements(draws: Draws, group: Group, idle: np.ndarray) -> Iterator[str]:
+    """The names of a group's `idle` coefficients, and of the indicators of wholly idle blocks."""
+    own = idle[group.columns.at]
+    blocks = [block.all() for block in np.split(own, np.cumsum(group.sizes)[:-1])]
+    for site, flags in ((group.site, own), (group.indicator, blocks)):
+        if site in draws.parameters:
+            # Columns that only fill up a shape come last, and have no name.
+            yield from itertools.compress(draws.columns(site), flags)
+
+
+def _unseen_seasons(problem: Problem, part: Part) -> np.ndarray:
+    """The gaps at which level and season are no combination of those at observed times."""
+    seen = problem.weights > 0
+    if seen.all() or not part.initial:
+        return np.zeros(0, int)
+    design = np.column_stack([np.ones(len(seen)), problem.own_design[:, part.initial.columns.at]])
+    sizes, directions = np.linalg.eigh(design[seen].T @ design[seen])
+    unknown = directions[:, sizes < 1e-12 * sizes[-1]]
+    return np.flatnonzero(~seen & (np.linalg.norm(design @ unknown, axis=1) > 1e-3))
+
+
+def assess(draws: Draws, problems: Sequence[Problem], zeros: Collection[object] = ()) -> Draws:
+    """Add to the draws what the observed values of their `problems` say nothing of, and notes.
+
+    `zeros` are the labels of regressors whose columns are zero because the user excluded them.
+    """
+    names: list[str] = []
+    seasons, effects = {}, [each.name for each in draws.components if each.effect]
+    for problem in problems:
+        idle = _idle_columns(problem)
+        for group in problem.layout.groups:
+            names += _elements(draws, group, idle)
+        for part in problem.layout.parts:
+            pattern = part.seasonal and part.name not in effects
+            if pattern and len(places := _unseen_seasons(problem, part)):
+                seasons[part.name] = places
+    excluded = tuple(f"[{label}]" for label in zeros)
+    uninformed = tuple(name for name in names if not name.endswith(excluded))
+    draws = replace(draws, uninformed=uninformed, unseen_seasons=seasons)
+    return replace(draws, notes=(*draws.notes, *_notes(draws)))
+
+
+def lacking(draws: Draws) -> list[str]:
+    """The components, or else their columns, of which no coefficient is informed by the sample."""
+    found = []
+    for each in draws.components:
+        labels: dict[str, list[bool]] = {}
+        for site in (site for site in (each.initial, each.scale) if site in draws.parameters):
+            for name in draws.columns(site):
+                labels.setdefault(name.removeprefix(site), []).append(name in draws.uninformed)
+        idle = [label for label, flags in labels.items() if all(flags)]
+        if idle and len(idle) == len(labels):
+            found.append(each.name)
+        if each.name in draws.regressions:
+            found += [each.name + label for label in idle]
+    return found
+
+
+def informed_models(draws: Draws, models: pd.DataFrame) -> pd.DataFrame:
+    """`Result.models`, with the indicators that only follow their prior summed out."""
+    names = [name for name in models.columns[:-1] if name not in draws.uninformed]
+    if len(names) == models.shape[1] - 1:
+        return models
+    if not names:
+        return pd.DataFrame({"probability": [1.0]})
+    merged = models.groupby(names, sort=False)["probability"].sum()
+    return merged.sort_values(ascending=False, kind="stable").reset_index()
+
+
+def unseen_times(draws: Draws, component: str) -> str:
+    """Name the first times whose season is never observed."""
+    return _listed(draws.observed.values.index[draws.unseen_seasons[component]].astype(str), 3)
+
+
+def _listed(names: Sequence[str], most: int) -> str:
+    return ", ".join(names[:most]) + " and others" * (len(names) > most)
+
+
+def _notes(draws: Draws) -> Iterator[str]:
+    every = lacking(draws)
+    # A `tvp` sets such coefficients to zero and not to their prior. Its verdicts name them.
+    own = tuple(f"{name}[" for name, each in draws.regressions.items() if each.standardised)
+    if names := [k for k in every if k not in draws.regressions and not k.startswith(own)]:
+        yield (
+            f"The sample has no information on {_listed(names, _MOST_LISTED)}: where "
+            "the series is observed, each is zero or adds nothing to the level. Their "
+            "probabilities, and their effects in forecasts, come from the prior alone."
+        )
+    for name in (name for name in draws.unseen_seasons if name not in every):
+        yield (
+            f"The sample has no information on {name} at {unseen_times(draws, name)}, since no "
+            "value is observed in the same season. Fits and forecasts for such times rest on the "
+            "prior."
+        )

@@ -1,0 +1,158 @@
+"""Results on the scale of the data: rates, probabilities, ratios and outliers."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr, softmax
+
+from smss_jax.posterior import heavy_tails
+from smss_jax.posterior.draws import CATEGORY, Draws
+
+INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "identity": lambda eta: eta,
+    "log": np.exp,
+    "logit": expit,
+    "probit": ndtr,
+    "softmax": lambda eta: softmax(eta, axis=-1),
+}
+
+_MEASURES = {
+    "identity": "difference",
+    "log": "rate ratio",
+    "logit": "odds ratio",
+    "probit": "probit difference",
+    "softmax": "odds ratio",
+}
+
+
+def tails(interval: float) -> list[float]:
+    """The quantiles that bound a central interval."""
+    if not 0 < interval < 1:
+        raise ValueError(f"interval is a probability such as 0.95, not {interval}.")
+    return [(1 - interval) / 2, (1 + interval) / 2]
+
+
+def quantile_levels(quantiles: Sequence[float]) -> list[float]:
+    """Check the argument `quantiles`, and give it as a list."""
+    levels = np.atleast_1d(quantiles).tolist()
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"quantiles are probabilities such as [0.1, 0.5], not {quantiles}.")
+    return levels
+
+
+def bands(
+    draws: Draws, values: np.ndarray, interval: float, quantiles: Sequence[float] = ()
+) -> pd.DataFrame:
+    """The `mean`, `lower`, `upper` and `quantiles` of a path; under each category, if any."""
+    if values.ndim == 4:
+        labels = enumerate(draws.coords[CATEGORY])
+        each = {k: bands(draws, values[..., i], interval, quantiles) for i, k in labels}
+        return pd.concat(each, axis=1)
+    levels = quantile_levels(quantiles)
+    figures = np.quantile(values, [*tails(interval), *levels], axis=(0, 1))
+    columns = dict(zip(["lower", "upper", *levels], figures, strict=True))
+    return pd.DataFrame({"mean": values.mean((0, 1)), **columns}, draws.observed.values.index)
+
+
+def cautions(
+    draws: Draws, values: np.ndarray, what: str, exposure: np.ndarray | float = 1.0
+) -> list[str]:
+    """The warning, if a few draws dominate the mean of a path in the series' units.
+
+    Times `exposure`, a path of rates is one of expected counts.
+    """
+    observed = draws.observed
+    if not observed.exponentiated:
+        return []
+    paths = np.concatenate(values)
+    where = heavy_tails.dominated(paths * exposure, counts=not observed.logged)
+    return _caution(draws, what, where, paths)
+
+
+def _caution(draws: Draws, what: str, where: np.ndarray, paths: np.ndarray) -> list[str]:
+    index, remedy = draws.observed.values.index, heavy_tails.ASK_FOR_QUANTILES
+    return heavy_tails.caution(what, where, paths.mean(0), paths, index, remedy)
+
+
+def components(draws: Draws) -> dict[str, np.ndarray]:
+    """Draws of each path of `Result.components`."""
+    signal, natural_units = draws.effects["signal"], draws.observed.natural
+    paths = {c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components}
+    if draws.volatility:
+        paths[draws.volatility] = draws.contributions.values[draws.volatility]
+    if signal.ndim == 3:
+        paths.setdefault("signal", natural_units(signal))
+    for index, category in enumerate(draws.coords.get(CATEGORY, ())):
+        paths.setdefault(f"{category}.signal", signal[..., index])
+    return paths
+
+
+def component_cautions(draws: Draws, paths: dict[str, np.ndarray]) -> list[str]:
+    """A warning for each factor, or volatility, whose mean a few draws dominate."""
+    found = []
+    for name, values in paths.items():
+        if draws.observed.logged or name == draws.volatility:
+            own = np.concatenate(values)
+            # A factor that is nearly always absent has the interval 1 to 1, and a mean beside it.
+            where = heavy_tails.dominated(own, least=0.0 if name == "signal" else 0.25)
+            found += _caution(draws, f"the component {name!r}", where, own)
+    return found
+
+
+def fitted(draws: Draws) -> np.ndarray:
+    """Draws of the mean, rate or probability."""
+    observed = draws.observed
+    mean = INVERSE_LINKS[observed.link](draws.effects["signal"]) / observed.exposure
+    return observed.natural(mean)
+
+
+def seasonally_adjusted(draws: Draws) -> np.ndarray:
+    """Draws of the series without its seasonal part; of the probabilities, for proportions."""
+    observed, signal, seasonal = draws.observed, draws.effects["signal"], draws.effects["seasonal"]
+    inverse = INVERSE_LINKS[observed.link]
+    if observed.link not in ("identity", "log"):
+        return inverse(signal - seasonal)
+    filled = np.where(observed.gaps, inverse(signal), observed.values)
+    if observed.link == "log":
+        return filled * np.exp(-seasonal)
+    return observed.natural(filled - seasonal)
+
+
+def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
+    """A row for each effect that was constant, and not zero, in some draw; NaN if uninformed."""
+    measure, rows = "ratio" if draws.observed.logged else _MEASURES[draws.observed.link], {}
+    for component in draws.components:
+        if not (component.effect and component.initial):
+            continue
+        sizes = draws.columns(component.initial)
+        scales = list(draws.columns(component.scale).values()) if component.scale else [0]
+        regression = draws.regressions.get(component.name)
+        has_intercept = regression is not None and regression.centres is not None
+        for i, (name, size) in list(enumerate(sizes.items()))[has_intercept:]:
+            constant = np.broadcast_to(scales[i % len(scales)] == 0, size.shape)
+            label = component.name + name.removeprefix(component.initial)
+            if name in draws.uninformed:
+                rows[label] = measure, *[np.nan] * 4
+            elif (counted := constant & (size != 0)).any():
+                values = size[constant if averaged else counted]
+                figures = np.quantile(values, [0.5, *tails(interval)])
+                figures = np.exp(figures) if measure.endswith("ratio") else figures
+                rows[label] = measure, counted.mean(), *figures
+    columns = ["measure", "probability", "median", "lower", "upper"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("effect")
+
+
+def outliers(draws: Draws, threshold: float, min_probability: float) -> pd.DataFrame:
+    """The observations that are likely to lie over `threshold` scales from the signal."""
+    if "weight" not in draws.effects:
+        raise ValueError("Outliers need a Student t model. Search with family='student_t'.")
+    residuals = draws.effects["residual"]
+    columns = {
+        "value": draws.observed.natural(draws.observed.values),
+        "residual": residuals.mean((0, 1)),
+        "weight": draws.effects["weight"].mean((0, 1)),
+        "probability": (np.abs(residuals) > threshold).mean((0, 1)),
+    }
+    table = pd.DataFrame(columns)
+    return table[~draws.observed.gaps & (table["probability"] >= min_probability)]

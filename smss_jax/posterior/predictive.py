@@ -1,0 +1,153 @@
+"""The distribution of new observations, at past or at future times."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.model.families.base import Data
+from smss_jax.posterior import heavy_tails
+from smss_jax.posterior.draws import CATEGORY, Draws
+from smss_jax.posterior.natural import INVERSE_LINKS, quantile_levels, tails
+
+_CAP = 0.9995
+"""The exponential of a heavy-tailed variable has no mean, so draws are capped at this quantile."""
+
+
+def capped_mean(values: np.ndarray) -> np.ndarray:
+    """Along the first axis."""
+    return np.minimum(values, np.quantile(values, _CAP, axis=0, method="lower")).mean(0)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The middle draw along the first axis, so that the median of counts is whole."""
+    return np.quantile(values, 0.5, axis=0, method="inverted_cdf")
+
+
+def spread(
+    values: np.ndarray,
+    index: pd.Index,
+    interval: float,
+    quantiles: Sequence[float] = (),
+    mean: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """The `mean`, `lower`, `upper` and any further quantiles of draws with the axes (draw, time).
+
+    Quantiles are draws, so those of counts are whole.
+    """
+    levels = quantile_levels(quantiles)
+    figures = np.quantile(values, [*tails(interval), *levels], axis=0, method="inverted_cdf")
+    columns = dict(zip(["lower", "upper", *levels], figures, strict=True))
+    return pd.DataFrame({"mean": values.mean(0) if mean is None else mean, **columns}, index)
+
+
+class Predictive(NamedTuple):
+    """Draws of the observations' parameters. Arrays broadcast to (chain, draw, time)."""
+
+    draws: Draws
+    index: pd.Index
+    eta: np.ndarray
+    """With a last axis for any categories."""
+    size: np.ndarray
+    shape: np.ndarray
+    states: Mapping[str, np.ndarray] = {}
+    """Those of each component, if they were asked for."""
+    closed: np.ndarray | None = None
+    """Which times lie in a season that is never observed. Tables leave them empty."""
+
+    def _emptied(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.closed is None or not self.closed.any():
+            return table
+        return table.mask(np.broadcast_to(self.closed[:, None], table.shape))
+
+    def _means(self) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return INVERSE_LINKS[self.draws.observed.link](self.eta)
+
+    def at(self, times: slice | np.ndarray) -> "Predictive":
+        """The same draws at some of the times, without any states."""
+        size, shape = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.shape))
+        eta, size, shape = (each[:, :, times] for each in (self.eta, size, shape))
+        closed = None if self.closed is None else self.closed[times]
+        return Predictive(self.draws, self.index[times], eta, size, shape, closed=closed)
+
+    def simulate(self, rng: np.random.Generator) -> np.ndarray:
+        """An observation for each draw and time, in the user's units."""
+        observed, usable = self.draws.observed, np.isfinite(self.size * self.shape)
+        data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.shape, 1))
+        values = observed.natural(observed.family.simulate(rng, self._means(), data))
+        return values if usable.all() else np.where(usable.T, values.T, np.nan).T
+
+    def terms(self, paths: np.ndarray) -> np.ndarray:
+        """What an exponentiated mean averages: the simulated `paths` of logs, or else the rates."""
+        return paths if self.draws.observed.logged else np.concatenate(self._means())
+
+    def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
+        """The warning, if a few draws dominate the `mean` of simulated `paths` (draw, time)."""
+        observed = self.draws.observed
+        if observed.exponentiated:
+            where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
+        elif observed.link == "identity" and (self.draws.uninformed or self.draws.unseen_seasons):
+            # Such terms follow their prior, and a Cauchy slab has a heavy tail on either side.
+            where = heavy_tails.dominated(paths, mean) | heavy_tails.dominated(-paths, -mean)
+        else:
+            return []
+        return heavy_tails.caution(what, where, mean, paths, self.index, remedy)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """At each time. It uses the simulated `values` only where their expectation is unknown."""
+        observed = self.draws.observed
+        if observed.exponentiated:
+            return capped_mean(self.terms(np.concatenate(values)))
+        return (self._means() * (1 if observed.link == "identity" else self.size)).mean((0, 1))
+
+    def table(
+        self, rng: np.random.Generator, interval: float, quantiles: Sequence[float] = ()
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The table of `Result.forecast`, and any warning of a dominated mean."""
+        if self.eta.ndim == 4:
+            shares = np.moveaxis(np.concatenate(self._means()), -1, 0)
+            each = zip(self.draws.coords[CATEGORY], shares, strict=True)
+            tables = {k: spread(v, self.index, interval, quantiles) for k, v in each}
+            return self._emptied(pd.concat(tables, axis=1)), []
+        values = self.simulate(rng)
+        paths, mean = np.concatenate(values), self.mean(values)
+        table = spread(paths, self.index, interval, quantiles, mean)
+        remedy = "" if 0.5 in quantile_levels(quantiles) else heavy_tails.ASK_FOR_QUANTILES
+        if self.closed is None or not self.closed.any():
+            return table, self.cautions(paths, mean, "the forecast", remedy)
+        kept = ~self.closed
+        said = self.at(kept).cautions(paths[:, kept], mean[kept], "the forecast", remedy)
+        return self._emptied(table), said
+
+    def paths(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Joint draws, a column for each; under each category, if they are counts of several."""
+        values = np.concatenate(self.simulate(rng)).T
+        if self.eta.ndim == 3:
+            return self._emptied(pd.DataFrame(values, self.index))
+        names = self.draws.coords[CATEGORY]
+        if values.ndim == 2:
+            return self._emptied(pd.DataFrame(names.to_numpy()[values.astype(int)], self.index))
+        each = zip(names, values, strict=True)
+        return self._emptied(pd.concat({k: pd.DataFrame(v, self.index) for k, v in each}, axis=1))
+
+
+def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Data) -> Data:
+    """From the `data` at a noise and a shape of 1 to that of every `stride`-th draw."""
+
+    def site(name: str | None) -> np.ndarray:
+        return np.ones((1, 1, 1)) if name is None else draws.parameters[name][:, ::stride, None]
+
+    noise = site(draws.noise) if volatility is None else volatility
+    return Data(
+        None, data.size * noise, data.shape * site(draws.shape) ** draws.observed.shape_power
+    )
+
+
+def in_sample(draws: Draws) -> Predictive:
+    """At the times of the series, gaps included, and the draws whose contributions were kept."""
+    observed, (paths, stride) = draws.observed, draws.contributions
+    volatility = paths[draws.volatility] if draws.volatility else None
+    data = at_draws(draws, stride, volatility, Data(None, observed.size, observed.shape))
+    return Predictive(draws, observed.values.index, draws.effects["signal"], *data[1:])

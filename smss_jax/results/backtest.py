@@ -1,0 +1,126 @@
+"""Forecasts from past origins against what happened."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.calendars.timeline import Timeline
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.natural import tails
+from smss_jax.posterior.predictive import Predictive, spread
+from smss_jax.results.summary import Section, as_html, as_text
+
+_REMEDY = "it is a column of the backtest's `forecasts`"
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What `Result.backtest` finds. Scores are in the series' units, and lower is better.
+
+    Attributes:
+        forecasts: A row for each origin and step: the `time`, the `value`, the forecast's `mean`,
+            `lower`, `upper` and `median`, and its scores, which are NaN in gaps.
+        scores: Their means for each step and for "all": `absolute_error` of the median, `crps`,
+            `interval_score` (Gneiting and Raftery, 2007) and `coverage`.
+
+    >>> result.backtest(2, origins=3).scores.loc["all", "coverage"]
+    """
+
+    forecasts: pd.DataFrame
+    scores: pd.DataFrame
+    _warnings: tuple[str, ...] = ()
+
+    def _sections(self) -> list[Section]:
+        origins = self.forecasts.index.unique("origin")
+        title = f"Mean scores by step, over {len(origins)} origins; errors are the median's"
+        return [Section(title, self.scores), *(Section(f"Warning: {w}") for w in self._warnings)]
+
+    def __repr__(self) -> str:
+        return str(as_text(self._sections()))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+
+def check_steps(steps: int) -> None:
+    """The length of a forecast."""
+    if isinstance(steps, bool) or not (isinstance(steps, numbers.Integral) and steps > 0):
+        raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}.")
+
+
+def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> None:
+    """Refuse forecasts from these positions if no number can be set against them."""
+    tails(interval)
+    if draws.observed.link == "softmax":
+        raise ValueError(
+            "Categories have no numeric forecast to set against the data. Model one of them "
+            "against the rest with family='binomial'."
+        )
+    if not len(places) or draws.observed.gaps[places[0] :].all():
+        raise ValueError("No value is observed from there on, so there is nothing to compare.")
+
+
+def origin_places(
+    draws: Draws, timeline: Callable[[], Timeline], steps: int, given: Any, interval: float
+) -> list[int]:
+    """The position of each forecast's first time."""
+    check_steps(steps)
+    index = draws.observed.values.index
+    if isinstance(given, numbers.Integral):
+        stop = len(index) - steps + 1
+        if not 0 < int(given) < stop:
+            raise ValueError(
+                f"{len(index)} values leave no room for {given} origins of {steps} steps."
+            )
+        places = list(range(stop - int(given), stop))
+    else:
+        places = timeline().rows(given).tolist()
+    check_comparable(draws, places, interval)
+    return places
+
+
+def compare(draws: Draws, past: Predictive, times: slice, interval: float) -> tuple:
+    """The values, draws of them with the axes (draw, time), and the table of those."""
+    values = past.simulate(np.random.default_rng(0))
+    paths, mean = np.concatenate(values)[:, times], past.mean(values)[times]
+    actual = draws.observed.natural(draws.observed.values.to_numpy()[times])
+    return actual, paths, spread(paths, past.index[times], interval, mean=mean)
+
+
+def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score, as the mean pinball loss over sorted draws."""
+    errors, levels = actual - np.sort(paths, axis=0), (np.arange(len(paths)) + 0.5) / len(paths)
+    return 2 * (errors * (levels[:, None] - (errors < 0))).mean(0)
+
+
+def backtest(
+    draws: Draws, places: Sequence[int], found: Iterable[Predictive], steps: int, interval: float
+) -> Backtest:
+    """From what a fit to the data before each place predicts."""
+    tables, cautions = {}, list[str]()
+    for place, past in zip(places, found, strict=True):
+        times = slice(place, place + steps)
+        actual, paths, table = compare(draws, past, times, interval)
+        what = f"the forecast from {table.index[:1].astype(str)[0]}"
+        cautions += past.at(times).cautions(paths, table["mean"].to_numpy(), what, _REMEDY)
+        outside = (table["lower"] - actual).clip(0) + (actual - table["upper"]).clip(0)
+        table.insert(0, "value", actual)
+        table = table.assign(
+            median=np.median(paths, axis=0),
+            absolute_error=lambda t: (t["value"] - t["median"]).abs(),
+            crps=crps(paths, actual),
+            interval_score=table["upper"] - table["lower"] + 2 / (1 - interval) * outside,
+            coverage=1 - np.sign(outside),
+        )
+        table = table.rename_axis("time").reset_index()
+        tables[past.index[place]] = table.set_axis(table.index + 1)
+    forecasts = pd.concat(tables, names=["origin", "step"])
+    each = forecasts.loc[:, "absolute_error":]
+    scores = pd.concat([each.groupby("step").mean(), each.mean().to_frame("all").T])
+    if len(cautions) > 1:
+        cautions = [f"{cautions[0]} This holds for {len(cautions)} of the {len(places)} origins."]
+    return Backtest(forecasts, scores, tuple(cautions))

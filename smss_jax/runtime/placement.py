@@ -1,0 +1,71 @@
+"""Which chains run together, and on which core or device."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smss_jax._jax.batches import cores
+
+_WIDEST_TEAM = 256
+
+
+def accelerators() -> list[Any]:
+    """All GPUs of this machine, or just the one that the user has made JAX's default."""
+    chosen = jax.default_device.value
+    found = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+    return [device for device in found if device.platform != "cpu"]
+
+
+class Team(NamedTuple):
+    """Chains that advance in one call, under `vmap` if `width` is above 1."""
+
+    chains: range
+    width: int
+    """Copies of the last chain make up any shortfall, so that all teams share a program."""
+    device: Any
+    operand: Any = None
+
+    def pack(self, every: list[Any]) -> Any:
+        """From a tree for each chain of the run to the team's argument."""
+        own = [every[min(self.chains.start + i, self.chains[-1])] for i in range(self.width)]
+        tree = own[0] if self.width == 1 else jax.tree.map(lambda *xs: np.stack(xs), *own)
+        return tree if self.device is None else jax.device_put(tree, self.device)
+
+    def unpack(self, tree: Any) -> list[Any]:
+        """And back to a tree for each of its chains, in NumPy."""
+        tree = jax.device_get(tree)
+        if self.width == 1:
+            return [tree]
+        return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(len(self.chains))]
+
+
+class Placement(NamedTuple):
+    """Teams of one width, which take the devices in turn. None is JAX's default device."""
+
+    width: int
+    threads: int
+    devices: tuple[Any, ...] = (None,)
+
+    def teams(self, operands: list[Any]) -> list[Team]:
+        found = []
+        for number, first in enumerate(range(0, len(operands), self.width)):
+            chains = range(first, min(first + self.width, len(operands)))
+            team = Team(chains, self.width, self.devices[number % len(self.devices)])
+            with jax.enable_x64(True):
+                found.append(team._replace(operand=jax.device_put(team.pack(operands))))
+        return found
+
+
+def place(chains: int) -> Placement:
+    """A thread for each core, or a team for each GPU. On a CPU, `vmap` gains nothing."""
+    if not (devices := accelerators()):
+        return Placement(1, cores())
+    return Placement(min(-(-chains // len(devices)), _WIDEST_TEAM), len(devices), tuple(devices))
+
+
+def in_one_slot(chains: int, slot: int, together: bool = False) -> Placement:
+    """For one of many tasks that run side by side: one core, or the GPU whose turn it is."""
+    if not (devices := accelerators()):
+        return Placement(chains if together else 1, 1)
+    return Placement(min(chains, _WIDEST_TEAM), 1, (devices[slot % len(devices)],))

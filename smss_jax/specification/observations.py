@@ -1,0 +1,206 @@
+"""The observed site of a front door's model, from `family` and its arguments."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+from smss_jax._jax.arrays import Values, namespace
+from smss_jax.calendars.indexes import grid_of
+from smss_jax.calendars.notes import closures, long_gap
+from smss_jax.inputs.series import (
+    Observed,
+    ReadIndex,
+    check_observed,
+    read_categories,
+    read_series,
+    read_sizes,
+    read_table,
+)
+from smss_jax.model.components.volatility import volatility
+from smss_jax.model.families import FAMILIES
+from smss_jax.model.families.base import Family
+from smss_jax.model.priors.noise import noise
+from smss_jax.posterior.labelling import Job
+from smss_jax.tracing.recording import Call
+
+FAMILY_ARGUMENTS = ("exposure", "trials", "df", "dispersion", "baseline")
+"""Those that only some families take."""
+_MOST_CATEGORIES = 30
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A family with its known numbers."""
+
+    family: Family
+    series: Observed
+    size: Values = 1.0
+    """The exposure or the number of trials."""
+    shape: float | None = None
+    """The value of the family's `shape_site`, if it is known."""
+    categories: pd.Index | None = None
+    baseline: int = 0
+    volatile: bool = False
+    logged: bool = False
+
+    @property
+    def has_noise(self) -> bool:
+        return self.family.link == "identity"
+
+    @property
+    def size_name(self) -> str | None:
+        """The argument that gives `size`."""
+        if self.has_noise or self.family.names[0] == "categorical":
+            return None
+        return "exposure" if self.family.link == "log" else "trials"
+
+    @property
+    def exposure(self) -> Values:
+        """What divides expected counts into rates. A row with no exposure has a rate of zero."""
+        return np.where(self.size > 0, self.size, 1) if self.family.link == "log" else 1.0
+
+    @property
+    def prefixes(self) -> list[str]:
+        """Of the sites of each linear predictor."""
+        categories = self.categories
+        return [""] if categories is None else [f"{k}." for k in categories.delete(self.baseline)]
+
+    @property
+    def notes(self) -> list[str]:
+        if self.logged:
+            return ["Logs were fitted, so components are factors, and the noise is relative."]
+        if self.categories is None:
+            return []
+        return [f"Components are log odds against the category {self.categories[self.baseline]}."]
+
+    def job(self, model: Callable, *notes: str, centring: tuple = ()) -> Job:
+        """That of a model which takes the series as its one argument."""
+        return Job(
+            Call(model, (self.series.values,), {}),
+            self.series.grid.labels,
+            (
+                *closures(self.series.grid),
+                *long_gap(self.series.grid, self.series.seen),
+                *notes,
+                *self.notes,
+            ),
+            self.categories,
+            self.exposure,
+            centring,
+            self.logged,
+        )
+
+    def _noise(self, published: bool) -> tuple[Values, Values]:
+        """The scale of the observations, and the unit of slabs."""
+        if not self.has_noise:
+            return 1.0, 1.0
+        values = self.series.values[self.series.seen]
+        if self.volatile:
+            unit = np.diff(values).std() / np.sqrt(2) or values.std()
+            mean = dist.Normal(2 * np.log(unit), 10.0)
+            return volatility("volatility", len(self.series.values), mean=mean), unit
+        variance = float(values.var(ddof=1))
+        sigma = noise("sigma", 0.75 * variance if published else dist.HalfCauchy(variance**0.5))
+        return sigma, sigma
+
+    def sample(
+        self, predictor: Callable[[str, Values], Values], y: Values, published: bool = False
+    ) -> None:
+        """Make the noise, each `predictor(prefix, unit)`, any unknown shape and the site "y"."""
+        sigma, unit = self._noise(published)
+        etas = [predictor(prefix, unit) for prefix in self.prefixes]
+        eta = etas[0]
+        if self.categories is not None:
+            etas.insert(self.baseline, np.zeros(len(eta)))
+            eta = namespace(etas).stack(etas, axis=-1)
+        family, shape = self.family, 1.0
+        if site := family.shape_site:
+            shape = numpyro.sample(site.name, site.prior()) if self.shape is None else self.shape
+            shape **= site.power
+        if family.link == "log":
+            with np.errstate(divide="ignore"):
+                eta += np.log(self.size)
+        numpyro.sample("y", family.distribution(eta, sigma * self.size, shape), obs=y)
+
+
+def _logs(series: Observed) -> Observed:
+    if (bad := series.values <= 0).any():
+        raise ValueError(
+            f"y is {series.values[bad.argmax()]:g} at {series.grid.labels[bad.argmax()]}, which "
+            "has no log. Leave log=True out, or for counts use family='negative_binomial'."
+        )
+    return series._replace(values=np.log(series.values))
+
+
+def _family(name: str, link: str | None) -> Family:
+    named = [family for family in FAMILIES if name in family.names]
+    if not named:
+        names = list(dict.fromkeys(name for family in FAMILIES for name in family.names))
+        raise ValueError(f"family must be one of {names}, not {name!r}.")
+    for family in named:
+        if link in (None, family.link):
+            return family
+    raise ValueError(f"The link of {name!r} must be in {[f.link for f in named]}, not {link!r}.")
+
+
+def _with_categories(y: Any, family: Family, baseline: Any, timeline: ReadIndex) -> Likelihood:
+    size: Values
+    if family.names[0] == "categorical":
+        series, categories = read_categories(y, timeline)
+        totals, size = np.bincount(series.values[series.seen].astype(int)), 1.0
+    else:
+        series, categories = read_table(y, "y", "category", timeline)
+        totals, size = np.nansum(series.values, 0), np.nansum(series.values, 1)
+    if not 2 <= len(categories) <= _MOST_CATEGORIES or categories.map(str).has_duplicates:
+        raise ValueError(
+            f"y must have from 2 to {_MOST_CATEGORIES} categories with distinct names, but has "
+            f"{len(categories)}: {list(categories[:_MOST_CATEGORIES])}. Merge rare ones, or choose "
+            "another family."
+        )
+    if not totals.all():
+        raise ValueError(f"The categories {list(categories[totals == 0])} never occur. Drop them.")
+    if baseline is not None and baseline not in categories:
+        raise ValueError(f"baseline must be one of {list(categories)}, not {baseline!r}.")
+    place = totals.argmax() if baseline is None else categories.get_loc(baseline)
+    return Likelihood(family, series, size, None, categories, int(place))
+
+
+def read_likelihood(
+    y: Any,
+    name: str,
+    link: str | None,
+    volatile: bool,
+    log: bool = False,
+    *,
+    timeline: ReadIndex = grid_of,
+    **given: Any,
+) -> Likelihood:
+    """`given` are the `FAMILY_ARGUMENTS`, each None if it was left out."""
+    family = _family(name, link)
+    own = {"log": "exposure", "softmax": "baseline"}.get(
+        family.link, "trials" * (name == "binomial")
+    )
+    shape_name = family.shape_site.name if family.shape_site else ""
+    if stray := [k for k, v in given.items() if v is not None and k not in (own, shape_name)]:
+        raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
+    if volatile not in (False, True) or (volatile and family.link != "identity"):
+        raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
+    if log not in (False, True) or (log and family.link != "identity"):
+        raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
+    if family.link == "softmax":
+        found = _with_categories(y, family, given[own], timeline)
+    else:
+        series, shape = read_series(y, timeline), given.get(shape_name)
+        if not (shape is None or (isinstance(shape, numbers.Real) and 0 < float(shape) < np.inf)):
+            raise ValueError(f"{shape_name} must be a positive number or None, not {shape!r}.")
+        size = 1.0 if given.get(own) is None else read_sizes(given[own], series, own)
+        found = Likelihood(family, series, size, None if shape is None else float(shape))
+    check_observed(found.series, varied=found.has_noise)
+    series = _logs(found.series) if log else found.series
+    return replace(found, series=series, volatile=volatile, logged=bool(log))

@@ -1,0 +1,174 @@
+"""Run a user's model for more times than it was fitted to, or on a part of its data."""
+
+import contextlib
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.primitives import Messenger
+
+from smss_jax._jax.arrays import as_float, namespace
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.posterior.labelling import Job, series_index
+from smss_jax.specification.window import Window, future_rows
+from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.recording import Call, record_model
+
+
+class _Hide(Messenger):
+    """Make gaps of the observed site's values from a position on."""
+
+    def __init__(self, fn: Callable, site: str, place: int) -> None:
+        self.site, self.place = site, place
+        super().__init__(fn)
+
+    def process_message(self, msg: dict) -> None:
+        if msg["type"] == "sample" and msg["name"] == self.site:
+            values = as_float(msg["value"])
+            past = np.arange(len(values)) < self.place
+            msg["value"] = namespace(values).where(past, values.T, np.nan).T
+
+
+def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
+    try:
+        grid, places = calendar.timeline(index)
+    except ValueError:
+        return pd.RangeIndex(len(index) + steps)
+    if (np.diff(places) <= 0).any():
+        return pd.RangeIndex(len(index) + steps)
+    labels = grid.following(steps)
+    return labels if len(index) == len(grid.labels) else index.append(labels[-steps:])
+
+
+def _is_series(value: Any, n: int) -> bool:
+    arrays = np.ndarray | jax.Array | pd.Series | pd.DataFrame | pd.Index | list
+    return isinstance(value, arrays) and np.shape(value)[:1] == (n,)
+
+
+def _joined(name: str, past: Any, given: Any, index: pd.Index) -> Any:
+    """An argument with its future values, or with NaN for any that are not given."""
+    labels = index[len(past) :]
+    if isinstance(past, pd.DataFrame):
+        frame = pd.DataFrame(index=labels) if given is None else future_rows(given, labels, name)
+        if given is not None and not frame.columns.isin(past.columns).any():
+            raise ValueError(f"The future {name} are matched by name, to some of {list(past)}.")
+        return pd.concat([past, frame.reindex(columns=past.columns)]).set_axis(index)
+    values = np.asarray(past) if given is not None else as_float(past)
+    shape = (len(labels), *values.shape[1:])
+    if given is None or np.ndim(given) == 0:
+        later = np.full(shape, np.nan if given is None else given)
+    else:
+        later = np.asarray(given) if len(shape) > 2 else future_rows(given, labels, name).to_numpy()
+        later = later[:, 0] if later.shape == (*shape, 1) else later
+    if later.shape != shape:
+        raise ValueError(f"The future {name} need the shape {shape}, not {later.shape}.")
+    values = np.concatenate([values, later])
+    if isinstance(past, pd.Series):
+        return pd.Series(values, index, name=past.name)
+    return jax.numpy.asarray(values) if isinstance(past, jax.Array) else values
+
+
+class _Arguments:
+    """Those of a call, by name."""
+
+    def __init__(self, call: Call) -> None:
+        self.call, parameters = call, inspect.signature(call.model).parameters.values()
+        names = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+        self.positional = [*names, *(f"arg{i}" for i in range(len(names), len(call.args)))]
+        self.values = dict(zip(self.positional, call.args, strict=False)) | dict(call.kwargs)
+
+    def changed(self, changes: dict[str, Any]) -> Call:
+        values = self.values | changes
+        args = tuple(values[name] for name in self.positional[: len(self.call.args)])
+        return Call(self.call.model, args, {name: values[name] for name in self.call.kwargs})
+
+
+def _numbers(call: Call, reading: Reading) -> list[Any]:
+    """The series, and then all that a forecast takes from the model."""
+    outcome, length = reading.layouts[0].outcome, reading.layouts[0].length
+    ones = dict.fromkeys(reading.record.additive, np.ones(length))
+    record = record_model(call, reading.foreign | ones)
+    matrices = (x for each in record.components.values() for x in each.definition.matrices)
+    return [*outcome.raw_data(record), outcome.predictors(record), *matrices]
+
+
+def _may_be_unknown(call: Call, blanked: Call, reading: Reading) -> bool:
+    """Whether NaN in the place of some values makes gaps of the series, or changes nothing."""
+    given, blank = _numbers(call, reading), _numbers(blanked, reading)
+    same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(given, blank, strict=True))
+    return same or bool(np.isnan(blank[0]).all(0).any())
+
+
+def _check_given(arguments: _Arguments, reading: Reading, name: str, given: Any) -> None:
+    """Only the series itself, and what the model does not use, may be left unknown."""
+    past, blanks = arguments.values[name], {}
+    if isinstance(past, pd.DataFrame):
+        known = () if given is None else pd.DataFrame(given).columns
+        for column in past.columns.difference(known, sort=False):
+            blanks[f"the column {column!r} of {name!r}"] = blank = past.copy()
+            blank[column] = np.nan
+    elif given is None:
+        blanks[repr(name)] = np.nan * (
+            past if isinstance(past, pd.Series) else np.ones(np.shape(past))
+        )
+    for what, blank in blanks.items():
+        # The model's own code may fail in any way on NaN, as when it indexes by the values.
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            if _may_be_unknown(arguments.call, arguments.changed({name: blank}), reading):
+                continue
+        raise ValueError(f"The forecast needs the future values of {what}. Pass them as {name}=.")
+
+
+def _extended(call: Call, window: Window, reading: Reading) -> Job:
+    n, arguments = reading.layouts[0].length, _Arguments(call)
+    index, changes = _following(series_index(call, reading), window.steps, window.calendar), {}
+    series = [name for name, value in arguments.values.items() if _is_series(value, n)]
+    window.check_names(series)
+    for name, value in arguments.values.items():
+        given = window.future.get(name)
+        if isinstance(value, numbers.Integral) and value == n:
+            changes[name] = len(index)
+        elif name in series and isinstance(value, pd.Index) and given is None:
+            changes[name] = _following(value, window.steps, window.calendar)
+        elif name in series:
+            _check_given(arguments, reading, name, given)
+            changes[name] = _joined(name, value, given, index)
+    return Job(arguments.changed(changes), index)
+
+
+def check_clock(call: Call, index: pd.Index, foreign: Mapping, calendar: Calendar) -> None:
+    """Warn of a seasonal component that counts rows where the calendar skips or repeats a time."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return
+    try:
+        grid, places = calendar.timeline(index)
+    except ValueError:
+        return
+    if not (jumps := np.flatnonzero(np.diff(grid.ticks()[0][places]) != 1)).size:
+        return
+    lags = [int(each) for each in grid.periods if each % 1 == 0 and each < len(index) - 1]
+    for name, (definition, *_) in record_model(call, foreign).components.items():
+        design = definition.matrices.design
+        repeats = any(np.allclose(design[lag:], design[:-lag]) for lag in lags)
+        if definition.seasonal and not definition.effect and design.size and repeats:
+            warnings.warn(
+                f"The seasons of '{name}' count rows, so they slip where the dates go from "
+                f"{index[jumps[0]]} to {index[jumps[0] + 1]}. Give the component dates=, with a "
+                "row for every open time.",
+                stacklevel=2,
+            )
+
+
+def in_window(call: Call, window: Window) -> Job:
+    """The job of a user's model."""
+    if (reading := window.reading) is None:
+        return Job(call)
+    if window.hidden is None:
+        return _extended(call, window, reading)
+    model = _Hide(call.model, reading.layouts[0].observed, window.hidden)
+    return Job(call._replace(model=model), series_index(call, reading))

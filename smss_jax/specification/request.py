@@ -1,0 +1,71 @@
+"""What a user asked for, from which the model can be made again: later, or for other times."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro.handlers import condition
+
+from smss_jax.calendars.conventions import Calendar, with_calendar
+from smss_jax.posterior.labelling import Job
+from smss_jax.runtime.running import Options
+from smss_jax.specification.window import Window
+
+Arguments = Mapping[str, Any]
+
+
+class Door(NamedTuple):
+    """A front door: its name in saved files, and how it makes its model."""
+
+    name: str
+    job: Callable[[Arguments, Window], Job]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call of a front door."""
+
+    door: Door
+    arguments: Arguments
+    options: Options
+    held: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The indicators that a refit holds."""
+    calendar: Calendar = field(default_factory=Calendar)
+
+    def changed(self, **options: Any) -> "Request":
+        """Another run, which has no claim on this one's checkpoint."""
+        options.setdefault("checkpoint", None)
+        return replace(self, options=replace(self.options, **options))
+
+    def job(self, window: Window) -> Job:
+        calendar = replace(self.calendar, steps=window.steps, padding=window.padding)
+        job = self.door.job(self.arguments, window._replace(calendar=calendar))
+        model = with_calendar(job.call.model, calendar)
+        model = condition(model, dict(self.held)) if self.held else model
+        return replace(job, call=job.call._replace(model=model))
+
+
+def _kept(value: Any) -> Any:
+    """A copy, so that a later change to the user's data leaves the result alone."""
+    if callable(value):
+        return value
+    with contextlib.suppress(TypeError, copy.Error):
+        return copy.deepcopy(value)
+    return value
+
+
+def model_arguments(given: Arguments) -> dict[str, Any]:
+    """Without those that only say how and where to run."""
+    running = {"client", *(each.name for each in fields(Options))}
+    return {name: value for name, value in given.items() if name not in running}
+
+
+def request(door: Door, given: Arguments, copied: bool = True) -> Request:
+    """From all arguments of a front door, by name."""
+    options = {each.name: given[each.name] for each in fields(Options)}
+    arguments = model_arguments(given)
+    arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments
+    return Request(door, arguments, Options(**options))

@@ -1,0 +1,176 @@
+"""The components that a search considers, from its arguments."""
+
+import itertools
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from smss_jax._jax.arrays import Values
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.calendars.grid import Grid
+from smss_jax.calendars.holiday_dates import names_a_holiday
+from smss_jax.calendars.regressors import holiday_regressors
+from smss_jax.inputs.series import Observed
+from smss_jax.model.components import calendar_effects, stationary, structural
+from smss_jax.model.components.regression import regression
+
+_SLOPE_WIDTH = 0.1
+"""The default slab of a slope is narrower than the rest, since its effect adds up over time."""
+
+
+class TooShortForPeriod(ValueError):
+    """The series does not hold two full periods, which a seasonal pattern needs."""
+
+
+class Term(NamedTuple):
+    """A component that waits for its priors."""
+
+    name: str
+    make: Callable[..., Values]
+    """Takes the name, and a prior for each of `roles`."""
+    roles: tuple[str, ...] = ("initial", "scale")
+    width: Values = 1.0
+    """The scale of its default slabs, in units of sigma."""
+    scale_share: float = 1.0
+    """The part of that which the slab of its scale has."""
+
+
+def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]:
+    """The level and the slope."""
+    if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
+        raise ValueError(f"slope_width must be a positive number, not {slope_width!r}.")
+    if isinstance(damping, bool):
+        damping = dist.Uniform(0.8, 1.0) if damping else 1.0
+    slope = partial(structural.slope, n=n, damping=damping)
+    return [
+        Term("level", partial(structural.level, n=n)),
+        Term("slope", slope, width=_SLOPE_WIDTH, scale_share=slope_width / _SLOPE_WIDTH),
+    ]
+
+
+def _holidays_by_name(holidays: Any) -> Iterator[tuple[str, Any]]:
+    """Each component's name, and the name or the dates of its holidays."""
+    for each in [holidays] if isinstance(holidays, str | Mapping | bool) else holidays:
+        if isinstance(each, Mapping):
+            yield from ((str(name), days) for name, days in each.items())
+        elif names_a_holiday(each):
+            yield str(each), each
+        else:
+            raise TypeError(
+                "holidays needs names, such as ['easter'] or a country such as ['US'], or your own "
+                f"dates by name, as in {{'fair': ['2023-05-06', '2024-05-04']}}; not {each!r}."
+            )
+
+
+def holiday_terms(
+    grid: Grid, holidays: Any, window: Any, calendar: Calendar, notes: list[str]
+) -> list[Term]:
+    """A component for each holiday or country."""
+    named = [] if holidays is None or holidays is False else list(_holidays_by_name(holidays))
+    if window is not None and not (named and isinstance(window, tuple | list)):
+        raise ValueError("holiday_window is a pair of days (before, after), and needs holidays.")
+    terms = []
+    for name, which in named:
+        frame, cautions = holiday_regressors(name, grid, which, window, calendar)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        notes += cautions
+        make = partial(calendar_effects.holiday_component, frame=frame, which=which)
+        terms.append(Term(name, make, ("initial",)))
+    return terms
+
+
+def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:
+    """Trading days and the leap year."""
+    if trading_days not in (False, True, "single"):
+        raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
+    if leap_year not in (False, True):
+        raise ValueError(f"leap_year must be True or False, not {leap_year!r}.")
+    days = partial(calendar_effects.trading_days, dates=grid, single=trading_days == "single")
+    leap = partial(calendar_effects.leap_year, dates=grid)
+    terms = Term("trading_days", days), Term("leap_year", leap, ("initial",))
+    return list(itertools.compress(terms, (trading_days, leap_year)))
+
+
+class Event(NamedTuple):
+    """An intervention as `search` takes it, with the positions of its first and last time."""
+
+    at: int
+    end: int | None
+    kind: str
+
+
+def read_event(name: str, event: Any, grid: Grid) -> Event:
+    """From a date, or from (date, kind), (first, last) or (first, last, kind)."""
+    when, *rest = event if isinstance(event, tuple | list) and event else [event]
+    named = rest and isinstance(rest[-1], str) and rest[-1] in structural.EVENT_KINDS
+    kind, labels = rest.pop() if named else "level", grid.labels
+    usage = (
+        f"The intervention '{name}' needs a date, (first, last), or either followed by a kind, "
+        f"which must be one of {list(structural.EVENT_KINDS)}; not {event!r}."
+    )
+    if len(rest) > 1:
+        raise ValueError(usage)
+    at, last = grid.locate(when), rest[0] if rest else None
+    if at is None or (at == 0 and kind != "pulse" and last is None):
+        raise ValueError(
+            f"The intervention '{name}' at {when} is outside the sample, which runs from "
+            f"{labels[0]} to {labels[-1]}. It must come after the first value."
+        )
+    try:
+        end = None if last is None else grid.locate_last(last)
+    except ValueError:
+        raise ValueError(usage) from None
+    if last is not None and (end is None or end < at):
+        raise ValueError(
+            usage
+            if isinstance(last, str) and not grid.dated
+            else f"The intervention '{name}' covers no time of the series from {when} to {last}. "
+            "Give its first time, and then its last."
+        )
+    return Event(at, end, kind)
+
+
+def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> list[Term]:
+    """A component for each event."""
+    if not isinstance(interventions, Mapping | None):
+        raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
+    terms = []
+    for name, given in (interventions or {}).items():
+        event = read_event(name, given, grid)
+        make = partial(structural.intervention, n=len(grid.labels), **event._asdict())
+        terms.append(Term(name, make, ("initial",), _SLOPE_WIDTH if event.kind == "slope" else 1.0))
+    return terms
+
+
+def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]:
+    """The user's regressors. Their slabs are those of columns with unit standard deviation."""
+    if frame is None:
+        return []
+    seen = frame.to_numpy()[series.seen]
+    sizes = np.where(np.ptp(seen, axis=0) > 0, seen.std(0, ddof=1), np.abs(seen[0]))
+    make = partial(regression, regressors=frame.to_numpy(), labels=list(frame))
+    return [Term("regression", make, width=1 / np.where(sizes > 0, sizes, 1))]
+
+
+def stationary_terms(n: int, order: int, cycle: Any) -> list[Term]:
+    """An autoregression and a damped cycle."""
+    terms = []
+    if order:
+        make = partial(stationary.autoregressive, n=n, order=int(order) if order is True else order)
+        terms.append(Term("autoregressive", make, ("scale",)))
+    if cycle is not None:
+        if not isinstance(cycle, numbers.Real):
+            if np.shape(cycle) != (2,) or not cycle[0] < cycle[1]:
+                raise ValueError(
+                    f"cycle must be a period, or a (shortest, longest) pair, not {cycle!r}."
+                )
+            cycle = dist.Uniform(float(cycle[0]), float(cycle[1]))
+        terms.append(Term("cycle", partial(stationary.cycle, n=n, period=cycle), ("scale",)))
+    return terms

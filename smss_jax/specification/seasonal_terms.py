@@ -1,0 +1,106 @@
+"""The seasonal pattern that a search considers, from its arguments and the dates."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from smss_jax.calendars.clock import DAY
+from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
+from smss_jax.calendars.seasons import Seasons, seasons_of
+from smss_jax.inputs.series import Observed
+from smss_jax.model.components.harmonics import default_columns, trigonometric_pattern
+from smss_jax.model.components.structural import dummy_pattern
+from smss_jax.specification.search_terms import Term, TooShortForPeriod
+
+_FORMS = {"trigonometric": "shared", "harmonics": "separate", "contrasts": "contrasts"}
+
+_FALSE_ALARM = 1e-3
+"""How often a series without them is given a level for each weekday."""
+
+
+def _residual_squares(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float, int]:
+    """The residuals of least squares, their sum of squares, and the design's rank."""
+    coefficients, _, rank, _ = np.linalg.lstsq(design, values)
+    residuals = values - design @ coefficients
+    return residuals, float(residuals @ residuals), int(rank)
+
+
+def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons) -> bool:
+    """Whether the level jumps between weekdays, which the few harmonics of a week cannot follow.
+
+    This is an F test in a regression on the patterns and a line. Its errors may wander, so both
+    sides are first rid of the residuals' autocorrelation at lag one (Cochrane and Orcutt, 1949).
+    """
+    values, seen = series.values, series.seen
+    if values.ndim > 1:
+        return False
+    time = np.linspace(0, 1, len(values))
+    without = np.column_stack([np.ones(len(values)), time, default_columns(smooth)])
+    design = np.column_stack([without, default_columns([weekdays])])
+    residuals = np.zeros(len(values))
+    residuals[seen], total, _ = _residual_squares(design[seen], values[seen] - values[seen].mean())
+    carried = residuals[1:] @ residuals[:-1] / total if total else 0.0
+    pairs = seen[1:] & seen[:-1]
+
+    def whitened(rows: np.ndarray) -> np.ndarray:
+        return (rows[1:] - carried * rows[:-1])[pairs]
+
+    response = whitened(values - values[seen].mean())
+    (_, narrow, few), (_, wide, many) = (
+        _residual_squares(whitened(each), response) for each in (without, design)
+    )
+    if many == few or len(response) <= many:
+        return False
+    # The floor keeps rounding error in a noise-free series from counting as a finding.
+    noise = max(wide, 1e-20 * response @ response) / (len(response) - many)
+    critical = scipy.stats.f.isf(_FALSE_ALARM, many - few, len(response) - many)
+    return bool(narrow - wide > critical * (many - few) * noise)
+
+
+def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], list[float]]:
+    """The periods that the dates suggest, and how many steps each one's seasons last."""
+    grid, n = series.grid, len(series.values)
+    if not grid.dated:
+        notes.append("The series has no dates, so no seasonal pattern was sought. Give a period.")
+    usual = grid.periods
+    periods = [*usual[:1], *(each for each in usual[1:] if n >= 2 * each)]
+    durations = [1.0] * len(periods)
+    if len(periods) == 2 and grid.unit == "microsecond" and grid.week_shape and not grid.by_row:
+        day = DAY // grid.step
+        *smooth, weekdays = seasons_of("seasonal", n, [*periods, 7], [*durations, day], grid)
+        if _weekdays_differ(series, smooth, weekdays):
+            notes.append(f"Each weekday has a level of its own, the period {weekdays.name}.")
+            return [*periods, 7], [*durations, day]
+    return periods, durations
+
+
+def seasonal_terms(
+    series: Observed, period: Any, duration: Any, form: str, num_harmonics: Any, notes: list[str]
+) -> list[Term]:
+    """The seasonal pattern, if there is a period."""
+    if form != "dummy" and form not in _FORMS:
+        raise ValueError(f"seasonal must be one of {['dummy', *_FORMS]}, not {form!r}.")
+    if period is None:
+        return []
+    n = len(series.values) - series.ahead
+    cycles = seasons_of("seasonal", len(series.values), period, duration, series.grid)
+    shortest = min(cycles, key=lambda each: each.length)
+    if n < 2 * shortest.length:
+        raise TooShortForPeriod(
+            f"y is too short for a period of {shortest.name}: it has {n} values, and a seasonal "
+            "pattern needs two full periods. Give more data, or period=None."
+        )
+    if form == "dummy":
+        whole = shortest.period % 1 == 0 and shortest.period <= LONGEST_FULL_PERIOD
+        if len(cycles) == 1 and whole and num_harmonics is None:
+            return [Term("seasonal", partial(dummy_pattern, seasons=shortest))]
+        form, listed = "trigonometric", " and ".join(each.name for each in cycles)
+        notes.append(
+            f"The seasonal pattern, of period {listed}, is trigonometric, not a dummy one."
+        )
+    make = partial(
+        trigonometric_pattern, cycles=cycles, form=_FORMS[form], num_harmonics=num_harmonics
+    )
+    return [Term("seasonal", make)]

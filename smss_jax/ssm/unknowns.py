@@ -1,0 +1,139 @@
+"""A problem at given values of the unknown parameters of its dynamics and of its priors.
+
+The sampler holds each of the two kinds as one vector of unconstrained coordinates.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from smss_jax._jax.arrays import Values
+from smss_jax._jax.loops import put, total
+from smss_jax.gaussian.sparse import Sparse
+from smss_jax.model.parameters import START_VARIANCE
+from smss_jax.ssm.system import Problem, Span, Unknown
+from smss_jax.tracing.recording import unwrap
+
+
+def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
+    """The log density up to a constant, element by element.
+
+    The sums in `Independent` and `Beta` cannot be compiled whole for thousands of chains.
+    """
+    prior = unwrap(prior).fn
+    if type(prior) is dist.TransformedDistribution and len(prior.transforms) == 1:
+        base = prior.transforms[0].inv(value)
+        return _log_kernel(prior.base_dist, base) - prior.transforms[0].log_abs_det_jacobian(
+            base, value
+        )
+    if isinstance(prior, dist.Beta):
+        powers = prior.concentration1 - 1, prior.concentration0 - 1
+        return powers[0] * jnp.log(value) + powers[1] * jnp.log1p(-value)
+    return prior.log_prob(value)
+
+
+def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
+    """A site's value, and the log prior of its unconstrained form up to a constant."""
+    transform = biject_to(unwrap(prior).fn.support)
+    value = transform(free)
+    stretch = transform.log_abs_det_jacobian(free, value)
+    return value, total(jnp.ravel(_log_kernel(prior, value) + stretch))
+
+
+def shape_start(prior: dist.Distribution) -> np.ndarray:
+    """A value inside the support of a scalar site."""
+    return np.asarray(biject_to(prior.support)(0.0), float)
+
+
+def _paired(problem: Problem, hypers: bool) -> Iterable[tuple[Unknown, dist.Distribution]]:
+    if hypers:
+        return zip(problem.layout.hypers, problem.hyper_priors, strict=True)
+    return zip(problem.layout.unknowns, problem.unknown_priors, strict=True)
+
+
+def constrain(
+    problem: Problem, coordinates: Array, hypers: bool = False
+) -> tuple[dict[str, Array], Array]:
+    """The values of the sites, and the log prior of the coordinates up to a constant."""
+    values, log_prior = {}, jnp.zeros(())
+    for unknown, prior in _paired(problem, hypers):
+        free = coordinates[unknown.coordinates.at].reshape(unknown.shape)
+        values[unknown.site], own = constrain_one(prior, free)
+        log_prior += own
+    return values, log_prior
+
+
+def unconstrain(
+    problem: Problem, coordinates: Values, values: Mapping[str, Values], hypers: bool = False
+) -> Values:
+    """The coordinates, with those of some sites set from their values."""
+    for unknown, prior in _paired(problem, hypers):
+        if unknown.site in values:
+            free = biject_to(prior.support).inv(jnp.asarray(values[unknown.site]))
+            coordinates = with_coordinates(
+                coordinates, range(*unknown.coordinates), jnp.ravel(free)
+            )
+    return coordinates
+
+
+def with_coordinates(coordinates: Values, places: Iterable[int], values: Array) -> Array:
+    """Replace some coordinates."""
+    order = np.argsort(places := list(places))
+    return put(jnp.asarray(coordinates), np.array(places)[order], values[order])
+
+
+def at_hypers(problem: Problem, coordinates: Array) -> Problem:
+    """Set the hyperparameters, and the start variances among them."""
+    layout, start = problem.layout, problem.dynamics.start
+    if not layout.hypers:
+        return problem
+    values, settings = constrain(problem, coordinates, hypers=True)[0], []
+    for part, own in zip(layout.parts, problem.settings, strict=True):
+        drawn = {
+            each.parameter: values[each.site] for each in layout.hypers if each.part == part.name
+        }
+        settings.append(own | drawn)
+        if START_VARIANCE in drawn:
+            root = np.eye(part.states.size) * jnp.sqrt(drawn[START_VARIANCE])
+            start = Sparse(_with_block(start.values, part.states, part.start, root), start.spans)
+    dynamics = problem.dynamics._replace(start=start)
+    return replace(problem, settings=tuple(settings), dynamics=dynamics)
+
+
+def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Array:
+    height, width = matrix.shape[-2:]
+    margins = (rows.first, height - rows.stop), (columns.first, width - columns.stop)
+    return jnp.where(jnp.pad(jnp.ones_like(block, bool), margins), jnp.pad(block, margins), matrix)
+
+
+def at_unknowns(problem: Problem, coordinates: Array) -> Problem:
+    """Rebuild the matrices that depend on unknown parameters."""
+    layout = problem.layout
+    if not layout.unknowns:
+        return problem
+    values, times = constrain(problem, coordinates)[0], Span(0, layout.length)
+    design, own_design = problem.design, problem.own_design
+    transition, start = problem.dynamics.transition, problem.dynamics.start
+    for part, gain, recipe in zip(layout.parts, problem.gains, problem.recipes, strict=True):
+        if part.build is None:
+            continue
+        drawn = {u.parameter: values[u.site] for u in layout.unknowns if u.part == part.name}
+        built = part.build(layout.length, **{**recipe, **drawn})
+        if part.initial:
+            columns, block = part.initial.columns, built["design"]
+            own_design = _with_block(own_design, times, columns, block)
+            design = _with_block(design, times, columns, gain[:, None] * block)
+        if part.states.size:
+            moved = _with_block(transition.values, part.states, part.states, built["transition"])
+            transition = Sparse(moved, transition.spans)
+        if part.start.size:
+            start = Sparse(
+                _with_block(start.values, part.states, part.start, built["start"]), start.spans
+            )
+    dynamics = problem.dynamics._replace(transition=transition, start=start)
+    return replace(problem, design=design, own_design=own_design, dynamics=dynamics)

@@ -1,0 +1,82 @@
+"""The state of a run on disk, from which the same call continues."""
+
+import hashlib
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from smss_jax._jax.release import release
+from smss_jax._jax.trees import unfolded
+from smss_jax.posterior.draws import Thinned
+from smss_jax.storage import netcdf
+from smss_jax.tracing.reader import Reading
+
+_SECONDS = 60.0
+_LARGEST_SHARE = 0.1
+"""Of a run's time that goes to writing."""
+
+
+def fingerprint(reading: Reading, *settings: Any) -> str:
+    """Return a digest that differs if the model, its data, the settings or the release do."""
+    priors = [reading.record.sites[name].fn for name in reading.foreign]
+    names = [part.name for layout in reading.layouts for part in layout.parts]
+    kinds = [
+        (each.family.names[0], each.family.link, *each.per_block("kind").tolist())
+        for each in reading.layouts
+    ]
+    digest = hashlib.sha256(repr((names, kinds, list(reading.foreign), settings)).encode())
+    digest.update(release().encode())
+    for leaf in jax.tree.leaves(unfolded((reading.problems, priors))):
+        digest.update(np.asarray(leaf, float).tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """A file that belongs to one run."""
+
+    def __init__(self, path: str | os.PathLike, identity: str) -> None:
+        self._path, self._identity = netcdf.check_writable(path), identity
+        self._next = time.monotonic() + _SECONDS
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def restore(self, done: int, states: list[Any], stores: list[Any]) -> tuple[int, list[Any]]:
+        """Where the run had got to, with its draws put into `stores`; else the start, as given."""
+        if not self._path.exists():
+            return done, states
+        with netcdf.reading(self._path, "checkpoint") as file:
+            (leaves, tree), saved = jax.tree.flatten(states), file.document
+            if saved.get("release") != release():
+                raise ValueError(
+                    f"The checkpoint {self._path} belongs to another release of smss-jax, whose "
+                    "sampler may differ. Finish the run with that release, or delete the file."
+                )
+            shapes = [tuple(each["shape"]) for each in saved["states"]]
+            if saved["identity"] != self._identity or shapes != list(map(np.shape, leaves)):
+                raise ValueError(
+                    f"The checkpoint {self._path} belongs to another model, other data or other "
+                    "settings. Repeat that call, or delete the file."
+                )
+            for target, each in zip(jax.tree.leaves(stores), saved["draws"], strict=True):
+                values = file.array(each)[:, : target.shape[1]]
+                target[:, : values.shape[1]] = values
+            return saved["done"], jax.tree.unflatten(tree, map(file.array, saved["states"]))
+
+    def write(self, done: int, states: list[Any], gathered: list[Thinned]) -> None:
+        """`done` counts the draws, and is negative during warm-up."""
+        start = time.monotonic()
+        with netcdf.writing(self._path, "checkpoint") as file:
+            draws = jax.tree.leaves([each.values for each in gathered])
+            file.document |= {
+                "identity": self._identity,
+                "release": release(),
+                "done": int(done),
+                "states": [file.array(leaf, "states") for leaf in jax.tree.leaves(states)],
+                "draws": [file.array(leaf, "draws") for leaf in draws],
+            }
+        self._next = start + max(_SECONDS, (time.monotonic() - start) / _LARGEST_SHARE)

@@ -1,0 +1,131 @@
+"""Results in a file. The keys here are the format: see docs/saving.md before changing one."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from smss_jax.calendars.conventions import Calendar
+from smss_jax.calendars.holiday_dates import HolidayDates
+from smss_jax.model.families import FAMILIES
+from smss_jax.posterior.draws import ComponentSites, Draws, Observations, Regressors, Thinned
+from smss_jax.specification.request import Request
+from smss_jax.storage import netcdf
+from smss_jax.storage.values import Unsupported, decode, encode
+
+CONTENT = "saved result"
+_OPTIONS = ("num_warmup", "num_samples", "num_chains", "seed", "collapsed", "progress_bar")
+
+
+def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any]:
+    def group(name: str, values: Mapping[str, np.ndarray], dims: Mapping[str, list[str]]) -> dict:
+        return {
+            site: file.array(each, folder + name, site, ["chain", "draw", *dims.get(site, [])])
+            for site, each in values.items()
+        }
+
+    observed = draws.observed
+    rest = {
+        "strides": {"components": draws.contributions.stride, "states": draws.states.stride},
+        "components": [each._asdict() for each in draws.components],
+        "regressions": {name: each._asdict() for name, each in draws.regressions.items()},
+        "observed": observed._asdict() | {"family": [observed.family.names[0], observed.link]},
+        "noise": draws.noise,
+        "shape": draws.shape,
+        "volatility": draws.volatility,
+        "dims": draws.dims,
+        "coords": draws.coords,
+        "notes": draws.notes,
+        "uninformed": draws.uninformed,
+        "unseen_seasons": draws.unseen_seasons,
+    }
+    groups = {
+        "posterior": group("posterior", draws.parameters, draws.dims),
+        "components": group("components", draws.contributions.values, draws.dims),
+        "effects": group("effects", draws.effects, {name: ["time"] for name in draws.effects}),
+        "states": group("states", draws.states.values, draws.dims),
+        "last_states": group("last_states", draws.ends, {}),
+        "sample_stats": group("sample_stats", draws.stats, {}),
+    }
+    return {"groups": groups, "labels": encode(file, rest)}
+
+
+def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
+    """From one element of the document's `results`."""
+    rest = decode(file, saved["labels"])
+    groups = {
+        name: {site: file.array(each) for site, each in group.items()}
+        for name, group in saved["groups"].items()
+    }
+    families = {(each.names[0], each.link): each for each in FAMILIES}
+    return Draws(
+        groups["posterior"],
+        Thinned(groups["components"], rest["strides"]["components"]),
+        groups["effects"],
+        Thinned(groups["states"], rest["strides"]["states"]),
+        groups["last_states"],
+        groups["sample_stats"],
+        tuple(ComponentSites(**each) for each in rest["components"]),
+        rest["noise"],
+        rest["shape"],
+        Observations(**rest["observed"] | {"family": families[tuple(rest["observed"]["family"])]}),
+        rest["dims"],
+        rest["coords"],
+        rest["notes"],
+        rest["volatility"],
+        {name: Regressors(**each) for name, each in rest["regressions"].items()},
+        rest.get("uninformed", ()),
+        rest.get("unseen_seasons", {}),
+    )
+
+
+def _write_calendar(file: netcdf.Writer, calendar: Calendar) -> dict[str, Any]:
+    countries = {key: dates._asdict() for key, dates in calendar.countries.items()}
+    return {"version": calendar.version, "countries": encode(file, countries)}
+
+
+def read_calendar(file: netcdf.Reader, saved: Mapping[str, Any]) -> Calendar:
+    """From one element of the document's `results`. Version 1 has none, and keeps its rules."""
+    if "calendar" not in saved:
+        return Calendar(version=1)
+    countries = decode(file, saved["calendar"]["countries"])
+    return Calendar(
+        saved["calendar"]["version"], {key: HolidayDates(**each) for key, each in countries.items()}
+    )
+
+
+def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str = "") -> dict:
+    options = {name: getattr(request.options, name) for name in _OPTIONS}
+    found = {"door": request.door.name, "options": encode(file, options)}
+    found |= {"held": encode(file, request.held), **_write_draws(file, draws, folder)}
+    found["calendar"] = _write_calendar(file, request.calendar)
+    try:
+        found["arguments"] = encode(
+            file, {k: v for k, v in request.arguments.items() if k != "model"}
+        )
+    except Unsupported as error:
+        warnings.warn(
+            f"The draws are saved, but not the model's arguments: {error}. To forecast from the "
+            "file, use smss.fit, and pass the model with its arguments to smss.load.",
+            stacklevel=5,
+        )
+    return found
+
+
+def save_result(draws: Draws, request: Request, path: str | os.PathLike) -> None:
+    """See `Result.save`."""
+    with netcdf.writing(path, CONTENT) as file:
+        file.document["results"] = [_write(file, draws, request)]
+
+
+def save_system(system: Any, path: str | os.PathLike) -> None:
+    """The same for a `SystemResult`."""
+    with netcdf.writing(path, CONTENT) as file:
+        file.document["results"] = [
+            _write(file, each._draws, each._source.request, f"equation_{row}/")
+            for row, each in enumerate(system.equations.values())
+        ]
+        shared = {"names": list(system.equations), "values": system._past, "lags": system._lags}
+        file.document["system"] = encode(file, shared)

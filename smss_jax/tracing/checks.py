@@ -1,0 +1,292 @@
+"""Refuse, with cause and remedy, the models and data that would give a wrong posterior."""
+
+import warnings
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import numpyro.distributions as dist
+
+from smss_jax._jax.arrays import Values, as_float
+from smss_jax.model.priors.shrinkage import LARGEST_SHAPE
+from smss_jax.ssm.system import Layout, Problem
+from smss_jax.ssm.unknowns import shape_start
+from smss_jax.tracing.outcome import NEVER
+from smss_jax.tracing.recording import Record
+from smss_jax.tracing.separation import unbounded_columns
+
+
+def check_sites(record: Record, taken: Collection[str]) -> None:
+    """The components' sites must be left to the sampler, but for held indicators."""
+    if not any(declared.sites for declared in record.components.values()):
+        raise ValueError(
+            "The model has no components with a prior. Build its mean from smss.level, smss.slope "
+            "and the like, or use NUTS."
+        )
+    for site in record.sites.values():
+        if isinstance(site.fn, dist.Unit) and not np.isfinite(site.fn.log_factor).all():
+            raise ValueError(
+                f"The factor '{site.name}' is not finite. Constraints on components cannot be "
+                "sampled exactly; constrain your own sites through their priors."
+            )
+    for name, (definition, sites, overridden, _) in record.components.items():
+        needed = {"initial"} if definition.initial else set()
+        needed |= {"scale", "states"} if definition.scale else set()
+        if overridden or not needed <= set(sites):
+            raise ValueError(
+                f"The component '{name}' is substituted or blocked. Remove the handler."
+            )
+        for role, site in sites.items():
+            if site.scaled or site.plated or isinstance(site.fn, dist.MaskedDistribution):
+                raise ValueError(
+                    f"The site '{site.name}' lies inside a plate, mask or scale. Make components "
+                    "outside them, and wrap only the observed site."
+                )
+            indicator = role in ("present", "varies")
+            known = role == "scale" and definition.scale and definition.scale.kind == "known"
+            if site.name in taken or (site.given and not (indicator or known)):
+                raise ValueError(
+                    f"The site '{site.name}' is conditioned on or left to another kernel. Of a "
+                    "component's sites only indicators can be held; a prior of None holds the "
+                    "others at zero."
+                )
+            if site.given and indicator and not np.isin(site.value, (0, 1)).all():
+                raise ValueError(f"'{site.name}' is held at {site.value}. Hold it at 0 or 1.")
+
+
+def check_known(records: Sequence[Record]) -> None:
+    """A scale that is given as a number must be the same wherever the model is run."""
+    for name, declared in records[0].components.items():
+        if (prior := declared.definition.scale) and prior.kind == "known":
+            values = [each.components[name].sites["scale"].value for each in records]
+            if not all(np.array_equal(value, prior.scale, equal_nan=True) for value in values):
+                raise ValueError(
+                    f"The scale of '{name}' is given as a number, but depends on other sites. "
+                    "Give it a prior, or give scale=1 and multiply the component by it."
+                )
+
+
+def check_series(name: str, values: np.ndarray, rows: Values, least: int, varied: bool) -> None:
+    """A series, with NaN in its gaps, needs `least` finite values, not all equal if `varied`."""
+    if len(values) == 0:
+        raise ValueError(f"{name} is empty. Give it some data.")
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name} is infinite at {rows[np.isinf(values).argmax()]}. Correct the value, or mark "
+            "it as missing with NaN; the log of zero is one cause."
+        )
+    seen = values[~np.isnan(values)]
+    if len(seen) == 0:
+        raise ValueError(f"All values of {name} are missing. Give it some data.")
+    if len(seen) < least:
+        raise ValueError(
+            f"{name} is too short: it has {len(seen)} observed values, and this model needs at "
+            f"least {least}. Give more data or use fewer components."
+        )
+    if varied and seen.min() == seen.max():
+        raise ValueError(
+            f"{name} is constant (every value is {seen[0]:g}), so there is no noise to estimate. "
+            "Check that it is the right series."
+        )
+
+
+def check_data(layout: Layout, record: Record, rows: Values) -> None:
+    """The observed values, and the parameters of their distribution."""
+    site, outcome = record.sites[layout.observed], layout.outcome
+    if site.scaled:
+        raise ValueError(f"The observed site '{site.name}' is scaled or subsampled. Use all data.")
+    values = outcome.observed(record)
+    each = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
+    least = layout.improper.sum() + (2 if layout.noise else 1)
+    rows = [f"row {row}" for row in range(len(values))] if rows is None else rows
+    check_series(
+        f"The series '{site.name}'",
+        each,
+        rows,
+        least,
+        varied=bool(layout.noise or layout.volatility),
+    )
+    with np.errstate(invalid="ignore"):
+        faults = layout.family.faults(values, outcome.raw_data(record))
+    if layout.family.link == "log":
+        impossible = (values > 0) & (outcome.predictor(record) == -np.inf)
+        faults["is positive where the exposure is zero. Correct one of the two"] = impossible
+    for fault, where in faults.items():
+        if (bad := where & ~np.isnan(each)).any():
+            row = bad.argmax()
+            raise ValueError(f"The value {values[row]} of '{site.name}' at {rows[row]} {fault}.")
+
+
+def _require(holds: Values, site: str, rule: str) -> None:
+    if not np.all(holds):
+        raise ValueError(f"The prior of '{site}' is invalid: {rule}.")
+
+
+def _positive(values: Values) -> Values:
+    return np.isfinite(values) & (values > 0)
+
+
+def check_priors(layout: Layout, record: Record) -> None:
+    """Parameters must lie in their ranges, and fractional priors stand alone."""
+    if layout.shape:
+        site, prior = layout.shape[0], record.sites[layout.shape[0]].fn
+        positive = getattr(prior.support, "lower_bound", -1) >= 0
+        _require(positive, site, "all its mass must be on positive values")
+        _require(np.isfinite(prior.log_prob(shape_start(prior))), site, "it has no density")
+    for name in filter(None, (layout.noise, *layout.pools)):
+        for key, value in record.sites[name].fn.get_args().items():
+            _require(_positive(as_float(value)), name, f"its {key} must be positive, not {value}")
+    fractions = set()
+    for definition, sites, *_ in (record.components[part.name] for part in layout.parts):
+        for role in ("initial", "scale"):
+            if (prior := getattr(definition, role)) is None:
+                continue
+            site = sites[role].name
+            _require(
+                _positive(prior.scale) | prior.held, site, "its scale must be positive and finite"
+            )
+            shape = definition.settings.get(f"{role}_shape", 1)
+            _require(shape <= LARGEST_SHAPE, site, "for a shape above 1,000, use dist.Normal")
+            _require(_positive(prior.df), site, "df must be positive and finite")
+            _require(np.isfinite(prior.loc), site, "its mean must be finite")
+            if role == "scale":
+                _require(prior.loc == 0, site, "a scale has no sign, so its mean must be 0")
+            if prior.probability is not None:
+                chance = prior.probability
+                _require((chance >= 0) & (chance <= 1), site, "probability must lie in [0, 1]")
+            if prior.kind == "fractional":
+                fractions.add(float(prior.fraction))
+                _require(0 < prior.fraction < 1, site, "the fraction must lie between 0 and 1")
+                _require(len(fractions) == 1, site, "all fractional priors must share one fraction")
+            elif layout.fractional:
+                alone = prior.kind == "flat" and role == "initial"
+                _require(alone, site, "beside Fractional, use only None or a Flat initial value")
+    for hyper in layout.hypers:
+        prior = record.sites[hyper.site]
+        _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
+    of_scales = layout.clusters[2]
+    shared = (of_scales[:, None] == of_scales).sum(0) > 1
+    inverse = layout.per_column("kind")[layout.num_initial :] == "inverse_gamma"
+    if (shared & (inverse | layout.known)).any():
+        raise ValueError(
+            "Scales that share states cannot be known or have an InverseGamma prior. Use another "
+            "prior, or separate_scales=True in a component."
+        )
+    if layout.fractional and layout.volatility:
+        raise ValueError(
+            "Fractional priors have no joint distribution with volatility. Use SpikeSlab."
+        )
+    if layout.fractional and layout.foreign:
+        raise ValueError(
+            f"Fractional priors have no joint distribution, so {list(layout.foreign)} cannot be "
+            "sampled beside them. Use SpikeSlab."
+        )
+    if layout.fractional and layout.noise_kind == "half_normal":
+        raise ValueError(
+            f"Fractional priors need a prior for '{layout.noise}' other than HalfNormal."
+        )
+
+
+def _dependent_columns(design: np.ndarray) -> np.ndarray:
+    """The columns that take part in a linear dependence, to the precision of a Gram matrix."""
+    norms = np.linalg.norm(design, axis=0)
+    unit = design / np.where(norms > 0, norms, 1)
+    values, vectors = np.linalg.eigh(unit.T @ unit)
+    return np.flatnonzero(np.linalg.norm(vectors[:, values < 1e-12], axis=1) > 1e-3)
+
+
+def _column_names(layout: Layout, record: Record) -> np.ndarray:
+    names = []
+    for part in layout.parts:
+        if part.initial:
+            labels = record.components[part.name].definition.labels.get("present")
+            if labels is not None:
+                names += np.repeat(
+                    [f"{part.name}[{x}]" for x in labels], part.initial.sizes
+                ).tolist()
+            else:
+                names += [part.name] * part.initial.columns.size
+    return np.array(names, dtype=object)
+
+
+def check_problems(problems: Sequence[Problem], record: Record) -> None:
+    """The matrices must be finite, and improper priors must leave a proper posterior."""
+    for problem in problems:
+        _check_problem(problem, record)
+    if len(columns := unbounded_columns(problems)):
+        names = np.concatenate([_column_names(problem.layout, record) for problem in problems])
+        raise ValueError(
+            f"The data puts no bound on the initial values of {_listed(names[columns])}, as when "
+            "all counts are zero or one outcome never occurs, in the whole series or in a part of "
+            "it. Flat and fractional priors then give no posterior: use a proper prior."
+        )
+
+
+def _check_problem(problem: Problem, record: Record) -> None:
+    layout = problem.layout
+    for name, declared in ((part.name, record.components[part.name]) for part in layout.parts):
+        for key, values in declared.definition.matrices._asdict().items():
+            if len(bad := np.argwhere(~np.isfinite(values))):
+                row, column = bad[0, -2:]
+                labels = declared.definition.labels.get("initial")
+                if labels is not None and key in ("design", "loadings") and column < len(labels):
+                    column = repr(labels[column])
+                raise ValueError(
+                    f"The {key} of '{name}' is not finite in column {column} at row {row}. Only "
+                    "the observed series may have gaps."
+                )
+    whole = np.column_stack([problem.offset, problem.design, problem.loadings])
+    if problem.offsets is not None:
+        whole = np.hstack([whole, problem.offsets])
+    if len(bad := np.argwhere(~np.isfinite(whole))):
+        raise ValueError(
+            f"The mean of '{layout.observed}' is not finite at row {bad[0, 0]}. Only the observed "
+            "series may have gaps: fill in what is added to or multiplies the components."
+        )
+    if layout.foreign and layout.family.link == "log" and (never := problem.offset <= NEVER).any():
+        raise ValueError(
+            f"The exposure is zero at row {never.argmax()}, which leaves {list(layout.foreign)} "
+            "without a gradient. Make it 1 there, and mark the value as missing."
+        )
+    if not (seen := problem.weights > 0).any():
+        raise ValueError(f"No value of '{layout.observed}' has any trials or exposure.")
+    for part in layout.parts:
+        improper_scale = part.scale and part.scale.kind in ("flat", "fractional")
+        if improper_scale and not problem.loadings[seen, part.states.at].any():
+            raise ValueError(
+                f"'{part.name}' never meets the data, so its scale needs a proper prior."
+            )
+
+    root = np.sqrt(problem.weights[seen])
+    design, response = root[:, None] * problem.design[seen], root * problem.response[seen]
+    names = _column_names(layout, record)
+    improper = layout.improper[: len(names)]
+    if len(columns := _dependent_columns(design[:, improper])):
+        raise ValueError(
+            f"The data cannot tell apart the initial values of {_listed(names[improper][columns])}"
+            ": they are collinear or never observed, so flat and fractional priors give no "
+            "posterior. Drop one, or use a proper prior."
+        )
+    possible = problem.probability[layout.block_of[: len(names)]] > 0
+    if len(columns := _dependent_columns(design[:, possible])):
+        warnings.warn(
+            f"The initial values of {_listed(names[possible][columns])} are collinear or never "
+            "observed, so only their priors tell them apart.",
+            stacklevel=2,
+        )
+    # The sampler works on the residuals of the coefficients that are always in the model.
+    left = response - design @ problem.fit_certain()
+    centred = response - root * (root @ response) / (root @ root)
+    if layout.noise and problem.floor == 0:
+        raise ValueError(
+            f"The series '{layout.observed}' is constant once the known part of its mean is taken "
+            "off, so there is no noise to estimate."
+        )
+    if layout.noise and left @ left > 1e8 * (centred @ centred):
+        raise ValueError(
+            f"The series '{layout.observed}' is too far from zero for its variation, in a model "
+            "with no fixed level. Centre it, or give the level a Flat or Normal initial value."
+        )
+
+
+def _listed(names: Values) -> str:
+    return ", ".join(f"'{name}'" for name in dict.fromkeys(names))

@@ -1,0 +1,236 @@
+"""Find out, by running a model at many values, how its parts depend on one another."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from smss_jax._jax.arrays import Values, as_float
+from smss_jax.model.families import families_of
+from smss_jax.model.priors.noise import noise_prior
+from smss_jax.tracing.linearity import MAGNITUDES, Equations, Linearity, close
+from smss_jax.tracing.recording import Call, Record, record_model, unwrap
+
+_NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
+
+Fact = tuple[str, str]
+"""A site, and the name of one of the arrays that the model gives it."""
+
+
+class Dependence(NamedTuple):
+    """The roles that probing finds."""
+
+    equations: Equations
+    noise: str | None
+    shape: tuple[str, float] | None
+    """The site, and the power of it, to which the family's shape is proportional."""
+    relative: frozenset[str]
+    """Sites whose prior scale is a multiple of the noise."""
+    pools: tuple[tuple[str, frozenset[tuple[str, int]]], ...]
+    """Each Beta site that is an inclusion probability, with its coefficient sites and blocks."""
+
+
+def _facts(record: Record) -> dict[Fact, np.ndarray]:
+    facts = {}
+    for name, (definition, sites, *_) in record.components.items():
+        facts.update({(name, key): value for key, value in definition.matrices._asdict().items()})
+        facts.update({(site.name, "value"): site.value for site in sites.values() if site.given})
+        for role in ("initial", "scale"):
+            if prior := getattr(definition, role):
+                for key in ("loc", "scale", "df", "fraction", "probability"):
+                    # A shrinkage prior is never taken to be a multiple of the noise.
+                    own = key if prior.kind in ("normal", "student") or key != "scale" else "unit"
+                    facts[sites[role].name, own] = getattr(prior, key)
+        facts.update({(name, key): value for key, value in definition.settings.items()})
+    for name, site in record.sites.items():
+        fn, facts[name, "mask"] = unwrap(site.fn)
+        if site.given:
+            facts[name, "value"] = site.value
+        if family := next(iter(families_of(fn)), None):
+            facts[name, "loc"] = family.predictor(fn)
+            _, facts[name, family.size_name], facts[name, "shape"] = family.read(fn, np.zeros(()))
+        else:
+            # Attributes, not tree leaves: a user's distribution need not declare its parameters.
+            held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, _NUMERIC)]
+            facts.update({(name, f"parameter {i}"): value for i, value in enumerate(held)})
+    return {key: as_float(value) for key, value in facts.items() if value is not None}
+
+
+def _changed(before: dict[Fact, np.ndarray], after: dict[Fact, np.ndarray]) -> list[Fact]:
+    return [
+        key
+        for key in {**before, **after}
+        if key not in before
+        or key not in after
+        or not np.array_equal(before[key], after[key], equal_nan=True)
+    ]
+
+
+class Prober:
+    """A model at one random point, and the checks made around it."""
+
+    def __init__(self, call: Call, seed: int) -> None:
+        self.call, self.rng = call, np.random.default_rng(seed)
+        self.record = record_model(call, {}, seed)
+        self.latent = {name: s.value for name, s in self.record.sites.items() if not s.given}
+        self.point = {**self.latent, **self._contributions(1.0)}
+
+    def _contributions(self, magnitude: float) -> dict[str, np.ndarray]:
+        return {
+            name: magnitude * self.rng.standard_normal(len(declared.definition.matrices.design))
+            for name, declared in self.record.components.items()
+            if not declared.definition.volatility
+        }
+
+    def _volatile(self) -> str | None:
+        """The site whose scale is a multiple of the model's volatility, if it has one."""
+        names = [name for name in self.record.components if name not in self.record.additive]
+        if not names:
+            return None
+        base, n = (
+            self._facts_at({}),
+            len(self.record.components[names[0]].definition.matrices.design),
+        )
+        paths = [size * self.rng.lognormal(size=n) for size in MAGNITUDES]
+        probes = [self._facts_at({names[0]: path}) for path in paths]
+        changed = list({fact for facts in probes for fact in _changed(base, facts)})
+        if len(names) == len(changed) == 1 and (fact := changed[0])[1] == "scale":
+            site = self.record.sites.get(fact[0])
+            if site and site.given and np.shape(site.value) == (n,):
+                pairs = zip(probes, (base[fact] * path for path in paths), strict=True)
+                if all(close(facts[fact], expected, expected) for facts, expected in pairs):
+                    return fact[0]
+        raise ValueError(
+            f"The volatility {' and '.join(map(repr, names))} must be the standard deviation of "
+            "the observed Normal or StudentT site, of the same length, or a known multiple of it. "
+            "A model can have one, and nothing else may depend on it."
+        )
+
+    def _facts_at(self, values: Mapping[str, Values]) -> dict[Fact, np.ndarray]:
+        return _facts(record_model(self.call, {**self.point, **values}))
+
+    def dependence(self, taken: Collection[str]) -> Dependence:
+        """Find the roles of the sites. Those in `taken` belong to another kernel."""
+        observed = self._observed()
+        equations = Linearity(self.call, self.record, self.latent, self.rng).equations(observed)
+        sites = [
+            {site.name for name in names for site in self.record.components[name].sites.values()}
+            for _, names in equations
+        ]
+        noise, shape, relative, pools = None, None, frozenset[str](), []
+        for name in self.latent:
+            site = self.record.sites[name]
+            fn = site.fn
+            if name in taken or site.scaled or site.parameter:
+                continue
+            steady = noise is None and len(self.record.additive) == len(self.record.components)
+            if steady and noise_prior(fn) and (found := self._multiples(name, observed)):
+                noise, relative = name, found - {observed}
+            elif type(fn) is dist.Beta and not fn.shape() and (blocks := self._pooled(name)):
+                if any(all(member in own for member, _ in blocks) for own in sites):
+                    pools.append((name, blocks))
+            elif shape is None and (power := self._power(name, equations)):
+                shape = name, power
+        return Dependence(equations, noise, shape, relative, tuple(pools))
+
+    def _observed(self) -> str:
+        """The one site that depends on the components, checked to be data of a known family."""
+        base, sites = self._facts_at({}), self.record.sites
+        changed = {
+            fact: None
+            for size in MAGNITUDES
+            for fact in _changed(base, self._facts_at(self._contributions(size)))
+        }
+        if volatile := self._volatile():
+            changed[volatile, "loc"] = None
+        if not changed:
+            raise ValueError(
+                "No observed site depends on the components. Add them up as the mean of "
+                "numpyro.sample('y', dist.Normal(mean, sigma), obs=y)."
+            )
+        data = [name for name, _ in changed if name in sites and sites[name].given]
+        observed = data[0] if data else None
+        if observed and not families_of(fn := unwrap(sites[observed].fn).fn):
+            raise ValueError(
+                f"The observed site '{observed}' is {type(fn).__name__}, which cannot be sampled "
+                "exactly. Use Normal, StudentT, Poisson, NegativeBinomial2, Bernoulli, Binomial, "
+                "Categorical or Multinomial."
+            )
+        for name, what in changed:
+            if name in self.latent:
+                raise ValueError(
+                    f"The site '{name}' depends on the components but has no data. Pass obs=y, "
+                    "with NaN for missing values (not obs_mask), and give other sites priors that "
+                    "do not involve components."
+                )
+            if (name, what) != (observed, "loc"):
+                raise ValueError(
+                    f"The {what} of '{name}' depends on the components. They may enter only the "
+                    f"mean of one observed site{f' ({observed!r})' if observed else ''}."
+                )
+        assert observed is not None
+        shape = np.shape(sites[observed].value)
+        along_time = shape[: len(shape) - len(fn.event_shape)]
+        for name, contribution in self._contributions(0.0).items():
+            if contribution.shape != along_time or shape != sites[observed].fn.shape():
+                raise ValueError(
+                    f"'{name}' has length {len(contribution)}, but the data of '{observed}' has "
+                    f"shape {shape} and its distribution {sites[observed].fn.shape()}. Give one "
+                    "series of that length, with NaN for missing values."
+                )
+        return observed
+
+    def _multiples(self, name: str, observed: str) -> frozenset[str] | None:
+        """The sites whose scale is a multiple of this one, if it is the noise and nothing else."""
+        base = self._facts_at({name: np.float64(1)})
+        allowed = {(observed, "scale")} | {
+            (site.name, "scale")
+            for declared in self.record.components.values()
+            for site in declared.sites.values()
+        }
+        probes = {size: self._facts_at({name: np.float64(size)}) for size in MAGNITUDES[1:]}
+        changed = {fact for facts in probes.values() for fact in _changed(base, facts)}
+        if (observed, "scale") not in changed or not changed <= allowed:
+            return None
+        proportional = all(
+            close(facts[fact], size * base[fact], size * base[fact])
+            for size, facts in probes.items()
+            for fact in changed
+        )
+        return frozenset(site for site, _ in changed) if proportional else None
+
+    def _power(self, name: str, equations: Equations) -> float | None:
+        """The power of this site that the family's shape follows, if that is all that it does."""
+        outcome, fn = equations[0][0], self.record.sites[name].fn
+        if outcome.family.shape_site is None or fn.shape() or fn.support.is_discrete:
+            return None
+        shape, loc = (outcome.site, "shape"), (outcome.site, "loc")
+        base = self._facts_at({name: np.float64(1)})
+        probes = {size: self._facts_at({name: np.float64(size)}) for size in MAGNITUDES[1:]}
+        alone = all(
+            set(_changed(base, facts)) <= {shape, loc}
+            and close(facts[loc], base[loc], 1 + np.abs(base[loc]))
+            for facts in probes.values()
+        )
+        for power in (1, -1, 2, -2) if alone else ():
+            expected = {size: size**power * base[shape] for size in probes}
+            if all(close(probes[size][shape], each, each) for size, each in expected.items()):
+                return power
+        return None
+
+    def _pooled(self, name: str) -> frozenset[tuple[str, int]] | None:
+        """The blocks whose inclusion probability is this site, if that is all that it does."""
+        base, found = self._facts_at({}), set()
+        for value in (1e-6, 0.123, 1 - 1e-6):
+            facts, blocks = self._facts_at({name: np.float64(value)}), set()
+            for fact in _changed(base, facts):
+                if fact[1] != "probability":
+                    return None
+                moved = np.flatnonzero(facts[fact] != base[fact])
+                if not close(facts[fact].ravel()[moved], value, value):
+                    return None
+                blocks |= {(fact[0], int(block)) for block in moved}
+            found.add(frozenset(blocks))
+        return found.pop() if len(found) == 1 else None
