@@ -38,7 +38,7 @@ class Peer(NamedTuple):
 
 class Case(NamedTuple):
     title: str
-    door: Callable
+    entry_point: Callable
     pick: Callable
     draws: int
     """Of each of our four chains, after a quarter as many of warm-up and at most 1,000."""
@@ -46,7 +46,7 @@ class Case(NamedTuple):
 
     def run(self, seed):
         warmup = min(self.draws // 4, 1000)
-        return common.time_front_door(self.door, self.pick, seed, self.draws, warmup)[0]
+        return common.time_entry_point(self.entry_point, self.pick, seed, self.draws, warmup)[0]
 
 
 def sites(*names):
@@ -59,8 +59,8 @@ def sites(*names):
 
 def searched(title, search, ours, published, *goals):
     def run(seed):
-        door = partial(search, collapsed=False)
-        return common.time_front_door(door, common.indicators, seed, published, 2000)[0]
+        entry_point = partial(search, collapsed=False)
+        return common.time_entry_point(entry_point, common.indicators, seed, published, 2000)[0]
 
     return Case(title, search, common.indicators, ours, [Peer("Published scheme", run, *goals)])
 
@@ -159,8 +159,8 @@ def purse_model(y):
 def purse_nuts():
     y = common.table("purse_snatchings")["count"].to_numpy()
     pick = sites("level_initial", "slope_initial", "level_scale", "slope_scale")
-    door, peer = partial(smss.fit, purse_model, y), nuts(nuts_peer.sample_counts, y)
-    return Case("Purse snatchings, no indicators", door, pick, 10_000, [peer])
+    entry_point, peer = partial(smss.fit, purse_model, y), nuts(nuts_peer.sample_counts, y)
+    return Case("Purse snatchings, no indicators", entry_point, pick, 10_000, [peer])
 
 
 def linz():

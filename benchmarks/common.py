@@ -95,13 +95,15 @@ def timing(seconds, num_warmup, quantities):
     return Timing(seconds, *counts, effective.min(), means.tolist(), errors.tolist())
 
 
-def time_front_door(door, pick, seed, num_samples, num_warmup=1000):
-    """Time `door(**options)` after a short run has compiled it."""
+def time_entry_point(entry_point, pick, seed, num_samples, num_warmup=1000):
+    """Time `entry_point(**options)` after a short run has compiled it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        door(num_warmup=0, num_samples=4, num_chains=1, progress_bar=False)
+        entry_point(num_warmup=0, num_samples=4, num_chains=1, progress_bar=False)
         start = clock()
-        result = door(num_warmup=num_warmup, num_samples=num_samples, seed=seed, progress_bar=False)
+        result = entry_point(
+            num_warmup=num_warmup, num_samples=num_samples, seed=seed, progress_bar=False
+        )
         seconds = clock() - start
     quantities = pick(result)
     return timing(seconds, num_warmup, quantities), quantities

@@ -19,7 +19,8 @@ import numpy as np
 from cases import CASES, MAIN
 
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.inference.gibbs import Sampler
+from smss_jax.inference.gibbs import start_chains
+from smss_jax.inference.model import Model
 from smss_jax.variates.uniforms import uniforms
 
 
@@ -48,8 +49,8 @@ def program(start, original=None, doubled=None):
 
 
 def shares(case):
-    with mock.patch.dict(case.door.func.__globals__, run=Sampler):
-        start = case.door(num_warmup=200).start()
+    with mock.patch.dict(case.entry_point.func.__globals__, run=Model):
+        start = start_chains(case.entry_point(num_warmup=200))
     changes = (), (kalman_filter, filter_twice), (uniforms, uniforms_twice)
     programs, operand = [program(start, *each) for each in changes], jax.device_put(start.operand)
     state, count, rounds = programs[0](200, start.states[0], operand), case.draws // 25, []

@@ -33,7 +33,7 @@ if __name__ == "__main__":
     for count in counts:
         y, x = simulate(count)
         search = partial(smss.search, y, regressors=x, num_chains=2)
-        timing, draws = common.time_front_door(search, by_kind, 0, num_samples=400, num_warmup=200)
+        timing, draws = common.time_entry_point(search, by_kind, 0, num_samples=400, num_warmup=200)
         present, varies = np.mean(draws, axis=(1, 2)).reshape(2, count)
         costs.append(timing.seconds / timing.sweeps)
         print(f"{count} regressors: {1000 * costs[-1]:.1f} ms a sweep; {timing}")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import smss_jax as smss
-from smss_jax.inputs.many import tidy_table
+from smss_jax.api.many.table import tidy_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "period": None}

@@ -44,9 +44,9 @@ def test_every_name_has_an_example_and_is_in_the_reference():
     assert files("smss_jax").joinpath("py.typed").is_file()
 
 
-@pytest.mark.parametrize("door", [smss.search, smss.tvp, smss.tvp_var, smss.cholesky_sv])
-def test_front_doors_run_as_fit_does(door):
-    assert smss.fit.__kwdefaults__.items() <= door.__kwdefaults__.items()
+@pytest.mark.parametrize("entry_point", [smss.search, smss.tvp, smss.tvp_var, smss.cholesky_sv])
+def test_entry_points_run_as_fit_does(entry_point):
+    assert smss.fit.__kwdefaults__.items() <= entry_point.__kwdefaults__.items()
 
 
 def test_an_interval_is_95_percent_everywhere():

@@ -25,7 +25,6 @@ from jax.experimental import serialize_executable
 
 from smss_jax._jax.release import release
 from smss_jax._jax.trees import folded, unfolded
-from smss_jax.kernels.sweep import Plan
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -84,11 +83,15 @@ def _write(path: Path, compiled: Any, skeleton: Any) -> None:
     _prune(path.parent)
 
 
+class Static:
+    """A static part of a program's result that it got as an argument, and that is not pickled."""
+
+
 def _plan_id(_: Any, value: Any) -> str | None:
-    return "plan" if isinstance(value, Plan) else None
+    return "plan" if isinstance(value, Static) else None
 
 
-def _read(path: Path, plan: Plan) -> tuple[Any, Any] | None:
+def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         return None
@@ -102,7 +105,7 @@ def _read(path: Path, plan: Plan) -> tuple[Any, Any] | None:
 
 
 class Program:
-    """`jax.jit` with the first `static` arguments static, for a function that gets a `Plan`."""
+    """`jax.jit` with the first `static` arguments static, whose programs can be kept on disk."""
 
     def __init__(self, function: Callable, static: int = 0) -> None:
         self._function, self._static, self._loaded = function, static, dict[Any, Any]()
@@ -125,8 +128,8 @@ class Program:
 
     def _load(self, folder: Path, key: tuple, leaves: list) -> tuple[Any, Any]:
         fixed, tree, _ = key
-        nodes = jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda x: isinstance(x, Plan))
-        plan = next(node for node in nodes if isinstance(node, Plan))
+        nodes = jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda x: isinstance(x, Static))
+        plan = next((node for node in nodes if isinstance(node, Static)), None)
         text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self._function, key, _build())))
         path = folder / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):

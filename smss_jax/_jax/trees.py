@@ -4,9 +4,11 @@ NumPyro flattens a distribution in the order of a set, which changes with Python
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from numpyro.distributions import Distribution
 
 
@@ -45,3 +47,11 @@ def folded(tree: Any) -> Any:
         )
 
     return jax.tree.map(fold, tree, is_leaf=lambda node: isinstance(node, _Fields))
+
+
+T = TypeVar("T")
+
+
+def choose(first: Array, one: T, other: T) -> T:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

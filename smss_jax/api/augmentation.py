@@ -15,9 +15,9 @@ from tqdm.auto import tqdm
 from smss_jax.compare.augmentation import Augmenter, InverseGammas, check_class
 from smss_jax.compare.evidence import ConvergenceWarning, Evidence, basis
 from smss_jax.compare.importance import estimate
-from smss_jax.posterior.labelling import series_index
 from smss_jax.results.mixture import MixturePosterior
-from smss_jax.tracing.reader import read
+from smss_jax.specification.job import series_index
+from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 _POOLED = 20
@@ -77,9 +77,9 @@ def data_augmentation(
     """
     sizes, rng, call = _sizes(schedule), np.random.default_rng(seed), Call(model, args, kwargs)
     with jax.enable_x64(True):
-        reading = read(call)
-        check_class(reading.problems[0])
-        augmenter = Augmenter(reading.problems[0])
+        traced = trace_model(call)
+        check_class(traced.system)
+        augmenter = Augmenter(traced.system)
     sizes = sizes if len(augmenter.shapes) else [200]
     mixture, pooled = _first(start, augmenter), min(_POOLED, schedule[-1][0])
     weights, rates = [], []
@@ -102,5 +102,5 @@ def data_augmentation(
             stacklevel=2,
         )
     table = pd.DataFrame({"log_evidence": [found.log_value], "se": found.se, "probability": 1.0})
-    evidence = Evidence(*found, table, basis(reading, 0))
-    return MixturePosterior(mixture, evidence, augmenter, reading, series_index(call, reading))
+    evidence = Evidence(*found, table, basis(traced, 0))
+    return MixturePosterior(mixture, evidence, augmenter, traced, series_index(traced))

@@ -8,10 +8,10 @@ import pandas as pd
 
 from smss_jax.api.search import search
 from smss_jax.compare.evidence import Evidence, estimate_evidence
-from smss_jax.model.priors.coefficients import Fractional
+from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result
 from smss_jax.specification.search_model import check_slab
-from smss_jax.tracing.reader import read
+from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 
@@ -48,10 +48,10 @@ def evidence(
     if isinstance(model, Result):
         if args or kwargs:
             raise TypeError("A Result has its own data. Give it no arguments for the model.")
-        return model._source.evidence(model.models, **options)
+        return model._evidence(**options)
     with jax.enable_x64(True):
-        reading = read(call := Call(model, args, kwargs))
-    return estimate_evidence(reading, call, **options)
+        traced = trace_model(Call(model, args, kwargs))
+    return estimate_evidence(traced, **options)
 
 
 def _title(slab: float | Fractional | None) -> str:

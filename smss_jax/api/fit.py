@@ -4,11 +4,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from smss_jax.api.source import run
-from smss_jax.posterior.labelling import Job
-from smss_jax.results.result import Result
+from smss_jax.results.result import Result, run
+from smss_jax.specification.job import Job
 from smss_jax.specification.own_model import in_window
-from smss_jax.specification.request import Arguments, Door, request
+from smss_jax.specification.request import Arguments, EntryPoint, request
 from smss_jax.specification.window import Window
 from smss_jax.tracing.recording import Call
 
@@ -51,4 +50,4 @@ def _job(given: Arguments, window: Window) -> Job:
     return in_window(Call(given["model"], given["args"], given["kwargs"]), window)
 
 
-FIT = Door("fit", _job)
+FIT = EntryPoint("fit", _job)

@@ -11,22 +11,23 @@ import numpy as np
 
 from smss_jax.api.fit import FIT
 from smss_jax.api.search import SEARCH, search
-from smss_jax.api.source import Source
 from smss_jax.api.systems import EQUATION, tvp_var
 from smss_jax.api.tvp import TVP, tvp
-from smss_jax.posterior.labelling import Job
+from smss_jax.inference.model import Model
 from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
-from smss_jax.runtime.running import Options
-from smss_jax.specification.request import Arguments, Door, Request, model_arguments
+from smss_jax.specification.job import Job
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import Arguments, EntryPoint, Request, model_arguments
 from smss_jax.specification.window import Window
 from smss_jax.storage import netcdf
-from smss_jax.storage.results import CONTENT, read_calendar, read_draws, save_system
+from smss_jax.storage.results import CONTENT, read_calendar, read_draws
 from smss_jax.storage.values import decode
+from smss_jax.tracing.outcome import read_observed
 
-_DOORS: dict[str, tuple[Door, Callable | None]] = {
-    door.name: (door, function)
-    for door, function in ((FIT, None), (SEARCH, search), (TVP, tvp), (EQUATION, tvp_var))
+_ENTRY_POINTS: dict[str, tuple[EntryPoint, Callable | None]] = {
+    entry_point.name: (entry_point, function)
+    for entry_point, function in ((FIT, None), (SEARCH, search), (TVP, tvp), (EQUATION, tvp_var))
 }
 
 
@@ -35,8 +36,8 @@ def _refuse(message: str, arguments: Arguments, window: Window) -> Job:
 
 
 def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any]) -> Request:
-    (door, function), arguments = (
-        _DOORS[saved["door"]],
+    (entry_point, function), arguments = (
+        _ENTRY_POINTS[saved["door"]],
         decode(file, saved.get("arguments", {"type": "dict", "items": []})),
     )
     if function and own:
@@ -47,34 +48,34 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
         known = {each.name: each.default for each in parameters if each.default is not each.empty}
         arguments = model_arguments(known) | arguments
     arguments |= own
-    if not arguments or (door is FIT and not {"model", "args"} <= set(arguments)):
+    if not arguments or (entry_point is FIT and not {"model", "args"} <= set(arguments)):
         call = "model" if "args" in arguments else "model, *args, **kwargs"
         message = f"This needs the model, which is not in the file. Use smss.load(path, {call})."
         if function:
             message = "This needs a prior that could not be saved. Fit the model again."
-        door = door._replace(job=partial(_refuse, message))
+        entry_point = entry_point._replace(job=partial(_refuse, message))
     options = Options(**decode(file, saved["options"]))
     return Request(
-        door, arguments, options, decode(file, saved["held"]), read_calendar(file, saved)
+        entry_point, arguments, options, decode(file, saved["held"]), read_calendar(file, saved)
     )
 
 
-def _check_model(result: Result, source: Source) -> None:
+def _check_model(result: Result) -> None:
     """A model that is passed in again must have the sites and the data of the draws."""
-    reading, draws = source.reading, result._draws
-    sites = reading.record.all_sites
+    traced, draws = result._model.traced, result._draws
+    sites = traced.record.all_sites
     saved = {
         name: values.shape[2:] for name, values in (draws.parameters | draws.states.values).items()
     }
     latent = {
         name: site.fn.shape() for name, site in sites.items() if not site.given or name in saved
     }
-    if latent != saved or reading.layouts[0].family != draws.observed.family:
+    if latent != saved or traced.layout.family != draws.observed.family:
         differing = sorted(k for k in latent | saved if latent.get(k) != saved.get(k))
         raise ValueError(
             f"This is not the model that was saved: they differ in {differing or 'their family'}."
         )
-    values, seen = reading.layouts[0].outcome.observed(reading.record), ~draws.observed.gaps
+    values, seen = read_observed(traced.layout.outcome, traced.record), ~draws.observed.gaps
     if len(values) != len(seen) or not np.allclose(
         values[seen], draws.observed.values[seen], 1e-12, 0
     ):
@@ -95,14 +96,14 @@ def load(
     model = kwargs.pop("model", None) if model is None else model
     own: dict[str, Any] = {} if model is None else {"model": model}
     own |= {"args": args, "kwargs": kwargs} if args or kwargs else {}
-    with jax.enable_x64(True), netcdf.reading(path, CONTENT) as file:
-        sources = [Source(_request(file, each, own)) for each in file.document["results"]]
-        pairs = zip(file.document["results"], sources, strict=True)
-        results = [Result(read_draws(file, each), source) for each, source in pairs]
+    with jax.enable_x64(True), netcdf.opened(path, CONTENT) as file:
+        models = [Model(_request(file, each, own)) for each in file.document["results"]]
+        pairs = zip(file.document["results"], models, strict=True)
+        results = [Result(read_draws(file, each), fitted) for each, fitted in pairs]
         system = decode(file, file.document.get("system"))
     if model is not None:
-        _check_model(results[0], sources[0])
+        _check_model(results[0])
     if system is None:
         return results[0]
     equations = dict(zip(system["names"], results, strict=True))
-    return SystemResult(equations, system["values"], system["lags"], save_system)
+    return SystemResult(equations, system["values"], system["lags"])

@@ -8,15 +8,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from smss_jax.api.source import run
 from smss_jax.calendars import notes as calendar_notes
 from smss_jax.inputs.series import Observed
-from smss_jax.model.priors.coefficients import Fractional
-from smss_jax.posterior.labelling import Job
-from smss_jax.results.result import Result
+from smss_jax.model.priors.improper import Fractional
+from smss_jax.results.result import Result, run
 from smss_jax.specification import search_terms
+from smss_jax.specification.job import Job
 from smss_jax.specification.observations import FAMILY_ARGUMENTS, read_likelihood
-from smss_jax.specification.request import Arguments, Door, request
+from smss_jax.specification.request import Arguments, EntryPoint, request
 from smss_jax.specification.search_model import ModelPrior, search_model
 from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
 from smss_jax.specification.window import Window
@@ -174,4 +173,4 @@ def _job(given: Arguments, window: Window) -> Job:
     return replace(likelihood.job(search_model(terms, likelihood, *priors), *notes), closed=closed)
 
 
-SEARCH = Door("search", _job)
+SEARCH = EntryPoint("search", _job)

@@ -14,24 +14,22 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from smss_jax.api.source import Source
 from smss_jax.api.tvp import tvp_priors
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.forecasting.equations import lagged
+from smss_jax.inference.model import Model
 from smss_jax.inputs.series import read_table
 from smss_jax.posterior.draws import Draws
-from smss_jax.posterior.labelling import Job
-from smss_jax.results.result import Result
+from smss_jax.results.result import Result, posterior_draws
 from smss_jax.results.system import SystemResult
 from smss_jax.runtime.dispatch import check_client, outcomes
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.runtime.running import chain_keys
+from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
-from smss_jax.specification.request import Arguments, Door, request
-from smss_jax.specification.tvp_model import tvp_model
+from smss_jax.specification.request import Arguments, EntryPoint, request
+from smss_jax.specification.tvp_model import lagged, tvp_model
 from smss_jax.specification.window import Window
-from smss_jax.storage.results import save_system
 
 ByEquation = Mapping[Hashable, Collection[Any]] | None
 
@@ -89,17 +87,17 @@ def _equation(given: Arguments, window: Window) -> Job:
         raise ValueError(f"In the equation of {name!r}: {error}") from None
 
 
-EQUATION = Door("equation", _equation)
+EQUATION = EntryPoint("equation", _equation)
 
 
-def _draws(source: Source, share: float, slot: int | None) -> Draws:
-    placement = None if slot is None else in_one_slot(source.request.options.num_chains, slot)
-    return source.sample(share, placement)._draws
+def _draws(model: Model, share: float, slot: int | None) -> Draws:
+    placement = None if slot is None else in_one_slot(model.request.options.num_chains, slot)
+    return posterior_draws(model, share, placement)
 
 
 def _system(given: Arguments) -> SystemResult:
     whole, client = request(EQUATION, given), given["client"]
-    table, options, sources = _table(whole.arguments["Y"], whole.calendar), whole.options, []
+    table, options, models = _table(whole.arguments["Y"], whole.calendar), whole.options, []
     check_client(client)
     for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
         own = whole.changed(
@@ -107,21 +105,21 @@ def _system(given: Arguments) -> SystemResult:
             checkpoint=options.checkpoint and f"{options.checkpoint}.{row}",
             progress_bar=options.progress_bar and client is None,
         )
-        sources.append(Source(replace(own, arguments={**whole.arguments, "row": row})))
+        models.append(Model(replace(own, arguments={**whole.arguments, "row": row})))
         # A fault in any equation shows before the first is sampled.
-        sources[-1].strides(1 / table.shape[1])
+        models[-1].strides(1 / table.shape[1])
     calls = (
-        partial(_draws, source, 1 / len(sources), None if client is None else row)
-        for row, source in enumerate(sources)
+        partial(_draws, model, 1 / len(models), None if client is None else row)
+        for row, model in enumerate(models)
     )
     hidden = client is None or not options.progress_bar
     with closing(outcomes(calls, client)) as running:
-        shown = tqdm(running, "equations", len(sources), False, disable=hidden)
-        results = {table.columns[row]: Result(outcome(), sources[row]) for row, outcome in shown}
+        shown = tqdm(running, "equations", len(models), False, disable=hidden)
+        results = {table.columns[row]: Result(outcome(), models[row]) for row, outcome in shown}
     if troubled := [name for name, result in results.items() if result._warnings]:
         message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return SystemResult(results, table.to_numpy(), whole.arguments["lags"], save_system)
+    return SystemResult(results, table.to_numpy(), whole.arguments["lags"])
 
 
 def tvp_var(

@@ -7,20 +7,19 @@ from typing import Any, Literal
 import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax.api.source import run
 from smss_jax.model.priors.shrinkage import DoubleGamma
-from smss_jax.posterior.labelling import Job
-from smss_jax.results.result import Result
+from smss_jax.results.result import Result, run
+from smss_jax.specification.job import Job
 from smss_jax.specification.observations import FAMILY_ARGUMENTS, read_likelihood
-from smss_jax.specification.request import Arguments, Door, request
-from smss_jax.specification.tvp_model import Priors, tvp_model
+from smss_jax.specification.request import Arguments, EntryPoint, request
+from smss_jax.specification.tvp_model import TVPPriors, tvp_model
 from smss_jax.specification.window import Window
 
 
-def tvp_priors(prior: Any, initial_prior: Any = None, start_variance: Any = "paper") -> Priors:
+def tvp_priors(prior: Any, initial_prior: Any = None, start_variance: Any = "paper") -> TVPPriors:
     """With the defaults of the 2019 paper."""
     paper = isinstance(start_variance, str) and start_variance == "paper"
-    return Priors(
+    return TVPPriors(
         DoubleGamma() if prior is None else prior,
         initial_prior,
         dist.InverseGamma(20.0, 19.0) if paper else start_variance,
@@ -95,4 +94,4 @@ def _job(given: Arguments, window: Window) -> Job:
     return tvp_model(likelihood, frame, priors, given["intercept"], *held).job()
 
 
-TVP = Door("tvp", _job)
+TVP = EntryPoint("tvp", _job)

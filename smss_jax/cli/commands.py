@@ -7,7 +7,7 @@ from typing import Any
 
 import smss_jax as smss
 from smss_jax.cli import formats, terminal
-from smss_jax.cli.data import SIZES, Data, read_data
+from smss_jax.cli.data import SIZES, Dataset, read_data
 from smss_jax.cli.dates import impact_arguments
 from smss_jax.cli.fitting import fit, sampling
 from smss_jax.cli.flags import MANY, MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
@@ -36,7 +36,7 @@ def _cautions() -> Iterator[list[str]]:
     found += dict.fromkeys(said)
 
 
-def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
+def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
     # These import JAX, which a fault in the file need not wait for.
     from smss_jax.cli import future
     from smss_jax.cli.printing import Outcome, print_outcome
@@ -52,7 +52,7 @@ def _finish(flags: Flags, data: Data | None, result: Any) -> bool:
     except smss.Interrupted as stop:
         if (result := stop.result) is None or flags.table in ("impact", "impact_totals"):
             raise
-        whole, count = False, result._draws.stats["acceptance_rate"].shape[1]
+        whole, count = False, result._draws.sample_shape[1]
         terminal.say(f"Stopped. This is the result of {count} draws of each chain so far.")
     if whole and flags.save is not None:
         result.save(flags.save)

@@ -17,7 +17,7 @@ from smss_jax.inputs.files.cells import listed
 SIZES = ("exposure", "trials")
 
 
-class Data(NamedTuple):
+class Dataset(NamedTuple):
     """What is fitted."""
 
     title: str
@@ -96,7 +96,7 @@ def groups_of(
     return {key if isinstance(key, tuple) else (str(key),): own for key, own in groups.items()}
 
 
-def series_of(table: Table, flags: Flags, column: str | None = None) -> Data:
+def series_of(table: Table, flags: Flags, column: str | None = None) -> Dataset:
     """One series of a table: that of `column`, or else the one that the flags choose.
 
     Its notes leave out those of the table, which several series may share.
@@ -107,13 +107,13 @@ def series_of(table: Table, flags: Flags, column: str | None = None) -> Data:
         y = y.iloc[: seen[-1] + 1]
         last = y.index[-1:].astype(str)[0]
         notes.append(f"The rows after {last} have no value, so they count as the future.")
-    return Data(f"{', '.join(pd.DataFrame(y))}, from {source_of(flags)}", y, known, tuple(notes))
+    return Dataset(f"{', '.join(pd.DataFrame(y))}, from {source_of(flags)}", y, known, tuple(notes))
 
 
-def read_data(flags: Flags) -> Data:
+def read_data(flags: Flags) -> Dataset:
     """The example, or the one series of the file. Its notes are printed."""
     if flags.example:
-        return Data(EXAMPLES[flags.example], uk_coal(), {})
+        return Dataset(EXAMPLES[flags.example], uk_coal(), {})
     table = numbered(read_file(flags.file, format_of(flags), flags.date, where=flags.where or {}))
     data = series_of(table, flags)
     notes = (*table.notes, *data.notes)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import smss_jax as smss
-from smss_jax.cli.data import Data
+from smss_jax.cli.data import Dataset
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.flags import PRIORS, SAMPLING, SEARCH, Flags, given
 from smss_jax.cli.paths import cache_folder
@@ -34,7 +34,7 @@ def shared_arguments(flags: Flags) -> dict[str, Any]:
     return found
 
 
-def fit(flags: Flags, data: Data) -> Any:
+def fit(flags: Flags, data: Dataset) -> Any:
     """Sample the model that the flags describe."""
     options = shared_arguments(flags) | data.known | dated_arguments(flags, data.y.index)
     with sampling():

@@ -15,7 +15,7 @@ from smss_jax.api.many.search import search_many
 from smss_jax.api.search import search
 from smss_jax.calendars.indexes import as_dates, grid_of
 from smss_jax.cli import terminal
-from smss_jax.cli.data import SIZES, Data, format_of, groups_of, size
+from smss_jax.cli.data import SIZES, Dataset, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
 from smss_jax.inputs.files import FileFormat, Table, read_file
 from smss_jax.results.result import Result
@@ -29,15 +29,15 @@ _BYTES = 96
 """The least that a forecast holds for each draw and step."""
 
 
-def saved_data(result: Any, path: str) -> Data:
+def saved_data(result: Any, path: str) -> Dataset:
     """What a saved result was fitted to."""
     single = isinstance(result, Result)
     first = result if single else next(iter(result.equations.values()))
-    arguments = first._source.request.arguments if single else {}
+    arguments = first._model.request.arguments if single else {}
     known = {name: arguments.get(name) for name in (*SIZES, "regressors")}
     known["regressors"] = arguments.get("X", known["regressors"])
     known = {name: values for name, values in known.items() if values is not None}
-    return Data(os.path.basename(path), first._draws.observed.values, known)
+    return Dataset(os.path.basename(path), first._draws.observed.values, known)
 
 
 def with_next_time(index: pd.Index) -> pd.Index:
@@ -156,7 +156,7 @@ def _check_steps(flags: Flags, steps: int, saved: bool) -> None:
         )
 
 
-def plan(flags: Flags, data: Data, table: Table | None, saved: bool = False) -> dict[str, Any]:
+def plan(flags: Flags, data: Dataset, table: Table | None, saved: bool = False) -> dict[str, Any]:
     """The steps and the future values of a forecast, checked before any sampling.
 
     Args:
@@ -198,7 +198,7 @@ def plan(flags: Flags, data: Data, table: Table | None, saved: bool = False) -> 
     return {"steps": steps, **found}
 
 
-def plan_one(flags: Flags, data: Data, saved: bool) -> dict[str, Any]:
+def plan_one(flags: Flags, data: Dataset, saved: bool) -> dict[str, Any]:
     """The arguments of `forecast` for the command's only series. Notes on --future are printed."""
     table = future_tables(flags, [], saved)(())
     ahead = plan(flags, data, table, saved)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import smss_jax as smss
 from smss_jax.cli import terminal
-from smss_jax.cli.data import SIZES, Data, format_of, groups_of, numbered, series_of, source_of
+from smss_jax.cli.data import SIZES, Dataset, format_of, groups_of, numbered, series_of, source_of
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.fitting import sampling, shared_arguments
 from smss_jax.cli.flags import Flags, given
@@ -23,7 +23,7 @@ class _Member(NamedTuple):
     """One series of the file, or the fault that stands in its place."""
 
     group: _Group
-    data: Data | ValueError
+    data: Dataset | ValueError
 
 
 def _key(parts: tuple[str, ...]) -> str:
@@ -59,7 +59,7 @@ def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[
     return names
 
 
-def _series(table: Table, flags: Flags, column: str | None) -> Data | ValueError:
+def _series(table: Table, flags: Flags, column: str | None) -> Dataset | ValueError:
     try:
         data = series_of(table, flags, column)
     except ValueError as error:
@@ -86,14 +86,14 @@ def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
             members[_key(group if column is None else (*group, column))] = _Member(group, data)
     shared = [note for t in tables[:1] for note in t.notes if all(note in u.notes for u in tables)]
     for key, (group, data) in members.items():
-        if isinstance(data, Data) and isinstance(table := groups[group], Table):
+        if isinstance(data, Dataset) and isinstance(table := groups[group], Table):
             own = [note for note in table.notes if note not in shared]
             members[key] = _Member(group, data._replace(notes=(*own, *data.notes)))
     return members, [*shared, *notes]
 
 
 def _arguments(
-    flags: Flags, data: Data, group: _Group, futures: Callable[[_Group], Table | None]
+    flags: Flags, data: Dataset, group: _Group, futures: Callable[[_Group], Table | None]
 ) -> dict[str, Any]:
     """What `by_series` holds for one series."""
     from smss_jax.cli.future import plan
@@ -152,7 +152,7 @@ def run_many(flags: Flags) -> bool:
     futures, series, rows = future_tables(flags, notes), {}, []
     by_series: dict[Hashable, Any] = {}
     for key, (group, data) in members.items():
-        if isinstance(data, Data):
+        if isinstance(data, Dataset):
             try:
                 by_series[key], series[key] = _arguments(flags, data, group, futures), data.y
             except (ValueError, MemoryError) as error:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from smss_jax import Impact
 from smss_jax.cli import formats, terminal
-from smss_jax.cli.data import Data
+from smss_jax.cli.data import Dataset
 from smss_jax.cli.flags import Flags
 from smss_jax.results.findings import findings
 from smss_jax.results.result import Result
@@ -28,7 +28,7 @@ _USUAL = {"search": ["inclusion", "models", "effects"], "tvp": ["verdicts"]}
 class Outcome(NamedTuple):
     """All that a command has found of one series."""
 
-    data: Data
+    data: Dataset
     result: Any
     forecast: pd.DataFrame | None = None
     impact: Impact | None = None

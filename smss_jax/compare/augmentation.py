@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
+from smss_jax._jax import compile_whole, dot, fusible
 from smss_jax._jax.batches import in_batches
-from smss_jax._jax.loops import compile_whole, dot, total
-from smss_jax.gaussian.marginal import Linear
+from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.smoothing import smoothed_moments
-from smss_jax.kernels.chain import Chain, linear, split_coefficients
-from smss_jax.kernels.starting import first_chain
-from smss_jax.kernels.steps.interweave import normal_counts, path_squares
-from smss_jax.ssm.likelihood import centred
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.model.priors.noise import NoiseLaw
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.likelihood import centred, linear
+from smss_jax.ssm.parameters import Parameters, normal_counts, path_squares, split_coefficients
+from smss_jax.ssm.starting import first_guess
 from smss_jax.variates.uniforms import normals, uniforms
 
 _CHUNK = 2**21
@@ -56,18 +56,22 @@ class InverseGammas(NamedTuple):
         )
 
 
-def check_class(problem: Problem) -> None:
+def check_class(system: StateSpace) -> None:
     """Refuse a model that is not d-inverse-gamma."""
-    layout, faults = problem.layout, []
+    layout, faults = system.layout, []
     if layout.family.uniforms or layout.volatility:
         faults.append("the observations are not normal with a constant or known variance")
-    if layout.noise_kind not in ("inverse_gamma", "known"):
+    if layout.noise_law != NoiseLaw():
         faults.append(f"the prior of '{layout.noise}' is not dist.InverseGamma")
     for group in layout.groups:
-        kinds = ("normal", "flat") if group.role == "initial" else ("inverse_gamma", "known")
-        if group.kind not in kinds or group.relative or group.indicator:
+        normal = not (group.law.variance_uniforms or group.traits.fractional)
+        if (
+            not (normal if group.role == "initial" else not group.traits.conjugate)
+            or group.relative
+            or group.indicator
+        ):
             faults.append(f"'{group.site}' has another prior")
-    if others := [*layout.foreign, *(each.site for each in layout.unknowns + layout.hypers)]:
+    if others := [*layout.user_sites, *(each.site for each in layout.unknowns + layout.hypers)]:
         faults.append(f"{others} are unknown too")
     if faults:
         raise ValueError(
@@ -77,29 +81,35 @@ def check_class(problem: Problem) -> None:
         )
 
 
-def _given(shared: tuple[Chain, Problem], variances: Array) -> tuple[Chain, Linear]:
+def _given(
+    shared: tuple[Parameters, StateSpace], variances: Array
+) -> tuple[Parameters, LinearModel]:
     """`variances` are those of all scales, and then the noise's."""
-    (chain, problem), sds = shared, jnp.sqrt(variances)
-    count = problem.layout.num_initial
-    chain = chain._replace(coefficients=jnp.pad(sds[:-1], (count, 0)), sigma=sds[-1])
-    return chain, linear(chain, problem, problem.prior_scale[:count] ** 2)
+    (params, system), sds = shared, jnp.sqrt(variances)
+    count = system.layout.num_initial
+    params = params._replace(coefficients=jnp.pad(sds[:-1], (count, 0)), sigma=sds[-1])
+    return params, linear(params, system, system.priors.scale[:count] ** 2)
 
 
 @compile_whole
-def _augment(shared: tuple[Chain, Problem], key: Array, variances: Array) -> tuple[Array, Array]:
+def _augment(
+    shared: tuple[Parameters, StateSpace], key: Array, variances: Array
+) -> tuple[Array, Array]:
     """The log likelihood; and for a drawn path each variance's sum of squares, (9) to (11)."""
-    (chain, model), problem = _given(shared, variances), shared[1]
+    (params, model), system = _given(shared, variances), shared[1]
     marginal = model.marginal()
     _, states, errors = model.draw(normals(*uniforms(key, (model.num_normals,))), marginal)
-    squares = variances[:-1] * path_squares(chain._replace(states=states), problem)
-    constant = total(jnp.where(model.weights > 0, jnp.log(model.weights / (2 * np.pi)), 0)) / 2
-    return marginal.log_volume + constant, jnp.append(squares, dot(problem.weights, errors**2))
+    squares = variances[:-1] * path_squares(params._replace(states=states), system)
+    constant = (
+        fusible.sum(jnp.where(model.weights > 0, jnp.log(model.weights / (2 * np.pi)), 0)) / 2
+    )
+    return marginal.log_volume + constant, jnp.append(squares, dot(system.data.weights, errors**2))
 
 
 def _moments(shared: tuple, variances: Array) -> tuple[Array, Array]:
     """The mean and variance over time of design' initial + loadings' (scale states)."""
-    (chain, model), (problem, design, loadings) = _given(shared[:2], variances), shared[1:]
-    views = loadings * problem.scale_map.times(split_coefficients(chain, problem)[1])
+    (params, model), (system, design, loadings) = _given(shared[:2], variances), shared[1:]
+    views = loadings * system.matrices.scale_map.times(split_coefficients(params, system)[1])
     means, spread = smoothed_moments(*model[:3], model.series, views)
     if not design.shape[1]:
         return means[:, -1], spread
@@ -111,17 +121,17 @@ def _moments(shared: tuple, variances: Array) -> tuple[Array, Array]:
 class Augmenter:
     """The steps of the algorithm for one problem."""
 
-    def __init__(self, problem: Problem) -> None:
-        layout: Layout = problem.layout
-        chain, count = first_chain(problem, 0), layout.num_initial
-        problem, self.fit = centred(problem)
-        self.shared, blocks = (chain, problem), layout.block_of[count:]
-        self.free = np.append(chain.included[blocks] & ~layout.known, bool(layout.noise))
-        self.guess = np.append(chain.coefficients[count:], chain.sigma) ** 2
-        shapes = np.append(problem.df[blocks], problem.noise.shape)[self.free]
-        rates = np.append(problem.prior_scale[count:] ** 2, problem.noise.rate)[self.free]
+    def __init__(self, system: StateSpace) -> None:
+        layout: Layout = system.layout
+        params, count = first_guess(system).params, layout.num_initial
+        system, self.fit = centred(system)
+        self.shared, blocks = (params, system), layout.block_of[count:]
+        self.free = np.append(params.included[blocks] & ~layout.known, bool(layout.noise))
+        self.guess = np.append(params.coefficients[count:], params.sigma) ** 2
+        shapes = np.append(system.priors.df[blocks], system.priors.noise.shape)[self.free]
+        rates = np.append(system.priors.scale[count:] ** 2, system.priors.noise.rate)[self.free]
         self.prior = InverseGammas(shapes, rates[None])
-        counts = np.append(normal_counts(layout), problem.count)
+        counts = np.append(normal_counts(layout), system.data.num_observed)
         self.shapes = shapes + counts[self.free] / 2
 
     def _all(self, variances: np.ndarray) -> np.ndarray:

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import compile_whole, dot, total
+from smss_jax._jax import Values, compile_whole, dot, fusible
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.ssm.system import Problem
+from smss_jax.ssm import StateSpace
 from smss_jax.ssm.unknowns import at_hypers, at_unknowns, unconstrain
-from smss_jax.tracing.reader import extract
+from smss_jax.tracing.extraction import extract
 from smss_jax.tracing.recording import Call
 
 
-class Point(NamedTuple):
+class DevianceParameters(NamedTuple):
     """The parameters of the likelihood that has the states integrated out."""
 
     initial: Values
@@ -28,38 +27,38 @@ class Point(NamedTuple):
 
 
 @compile_whole
-def _deviance(problem: Problem, initial: Array, state_scales: Array, sigma: Array) -> Array:
-    weights = problem.weights / sigma**2
-    residuals = problem.response - dot(initial, problem.design.T)
-    loadings = problem.loadings * state_scales
-    filtered = kalman_filter(problem.dynamics, loadings, weights, residuals[:, None])
-    constant = total(jnp.where(weights > 0, jnp.log(2 * np.pi / weights), 0))
+def _deviance(system: StateSpace, initial: Array, state_scales: Array, sigma: Array) -> Array:
+    weights = system.data.weights / sigma**2
+    residuals = system.data.response - dot(initial, system.matrices.design.T)
+    loadings = system.matrices.loadings * state_scales
+    filtered = kalman_filter(system.matrices.dynamics, loadings, weights, residuals[:, None])
+    constant = fusible.sum(jnp.where(weights > 0, jnp.log(2 * np.pi / weights), 0))
     return constant + filtered.log_det + filtered.gram[0, 0]
 
 
-def _points(problem: Problem, draws: Mapping[str, np.ndarray]) -> Point:
-    layout = problem.layout
+def _points(system: StateSpace, draws: Mapping[str, np.ndarray]) -> DevianceParameters:
+    layout = system.layout
     count = len(draws[layout.groups[0].site])
     coefficients = np.hstack([draws[group.site].reshape(count, -1) for group in layout.groups])
     initial, scales = np.split(coefficients, [layout.num_initial], axis=1)
-    state_scales = scales @ problem.scale_map.values.T
+    state_scales = scales @ system.matrices.scale_map.values.T
     clusters = layout.sign_clusters(with_scales=False)[0]
     for cluster in np.unique(clusters):
         own = state_scales[:, clusters == cluster]
         leading = own[np.arange(count), (own != 0).argmax(1)]
         state_scales[:, clusters == cluster] = own * np.sign(leading)[:, None]
-    others = (*layout.foreign, *(unknown.site for unknown in layout.unknowns + layout.hypers))
+    others = (*layout.user_sites, *(unknown.site for unknown in layout.unknowns + layout.hypers))
     sigma = draws[layout.noise] if layout.noise else np.ones(count)
-    return Point(initial, state_scales, sigma, {name: draws[name] for name in others})
+    return DevianceParameters(initial, state_scales, sigma, {name: draws[name] for name in others})
 
 
-def _evaluator(problem: Problem, call: Call) -> Callable[[Point], Array]:
-    layout = problem.layout
+def _evaluator(system: StateSpace, call: Call) -> Callable[[DevianceParameters], Array]:
+    layout = system.layout
 
-    def one(point: Point) -> Array:
-        moved = problem
-        if layout.foreign:
-            moved = extract(layout, call, {name: point.others[name] for name in layout.foreign})
+    def one(point: DevianceParameters) -> Array:
+        moved = system
+        if layout.user_sites:
+            moved = extract(layout, call, {name: point.others[name] for name in layout.user_sites})
         moved = at_unknowns(moved, unconstrain(moved, np.zeros(layout.num_unknowns), point.others))
         moved = at_hypers(
             moved, unconstrain(moved, np.zeros(layout.num_hypers), point.others, True)
@@ -70,22 +69,22 @@ def _evaluator(problem: Problem, call: Call) -> Callable[[Point], Array]:
 
 
 def dic(
-    problem: Problem, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
+    system: StateSpace, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
 ) -> np.ndarray:
     """For each set of draws in `members`, its DIC and its effective number of parameters."""
-    if problem.layout.family.uniforms or problem.layout.volatility:
+    if system.layout.family.uniforms or system.layout.volatility:
         raise ValueError(
             "DIC integrates the states out, which needs normal observations of constant "
             "variance. Compare these models by their probabilities or scores."
         )
-    points = _points(problem, draws)
+    points = _points(system, draws)
     means = [
         jax.tree.map(lambda x, own=own: x[own].mean(0, keepdims=True), points) for own in members
     ]
     used = jax.tree.map(lambda x: x[np.concatenate(members)], points)
     with jax.enable_x64(True):
         both = jax.tree.map(lambda *each: np.concatenate(each), *means, used)
-        deviances = np.asarray(_evaluator(problem, call)(both))
+        deviances = np.asarray(_evaluator(system, call)(both))
     at_means, *each = np.split(deviances, np.cumsum([len(members), *map(len, members)])[:-1])
     average = np.array([own.mean() for own in each])
     return np.column_stack([2 * average - at_means, average - at_means])

@@ -16,10 +16,11 @@ from tqdm.auto import tqdm
 from smss_jax.compare.importance import ROUND
 from smss_jax.compare.integration import model_evidences
 from smss_jax.compare.model_space import model_space
-from smss_jax.compare.scores import before
-from smss_jax.tracing.checks import check_problems
-from smss_jax.tracing.reader import Reading, extract
-from smss_jax.tracing.recording import Call, record_model
+from smss_jax.tracing.checks import check_systems
+from smss_jax.tracing.extraction import extract
+from smss_jax.tracing.outcome import read_observed
+from smss_jax.tracing.reader import TracedModel
+from smss_jax.tracing.recording import record_model
 
 MOST_MODELS = 1024
 
@@ -67,11 +68,14 @@ class Evidence:
     _basis: Basis = field(repr=False)
 
 
-def basis(reading: Reading, training: int, logged: bool = False) -> Basis:
+def basis(traced: TracedModel, training: int, logged: bool = False) -> Basis:
     """That of a model which has been read."""
-    layout, seen = reading.layouts[0], reading.problems[0].weights > 0
-    values = np.where(seen, layout.outcome.observed(reading.record).T, np.nan).T
-    flat = [p.design[seen][:, p.layout.improper[: p.layout.num_initial]] for p in reading.problems]
+    layout, seen = traced.layout, traced.system.seen
+    values = np.where(seen, read_observed(layout.outcome, traced.record).T, np.nan).T
+    flat = [
+        p.matrices.design[seen][:, p.layout.traits.improper[: p.layout.num_initial]]
+        for p in traced.systems
+    ]
     values, link = (np.exp(values), "log") if logged else (values, layout.family.link)
     discrete = layout.family.link != "identity"
     return Basis(values, discrete, training, link, scipy.linalg.block_diag(*flat))
@@ -84,48 +88,50 @@ def _is_density(prior: dist.Distribution) -> bool:
     return not prior.support.is_discrete and (inner is None or _is_density(inner))
 
 
-def check_priors(reading: Reading, call: Call) -> None:
+def check_priors(traced: TracedModel) -> None:
     """Refuse the models that have no evidence, or whose own sites hide it."""
-    for layout in reading.layouts:
+    for layout in traced.layouts:
         if layout.fractional:
             raise ValueError(
                 "A Fractional prior is made from the data and the states, so the model has no "
                 "marginal likelihood. Use a proper prior, such as SpikeSlab or a number for slab."
             )
-        if flat := [g.site for g in layout.groups if g.role == "scale" and g.kind == "flat"]:
+        if flat := [g.site for g in layout.groups if g.role == "scale" and g.traits.improper]:
             raise ValueError(f"The evidence needs a proper prior for {flat}, not a flat one.")
-    if not reading.foreign:
+    if not traced.user_sites:
         return
-    one, other = (record_model(call, {}, seed) for seed in (1, 2))
+    one, other = (record_model(traced.call, {}, seed) for seed in (1, 2))
     for name, site in one.sites.items():
-        if name in reading.foreign and (site.scaled or not _is_density(site.fn)):
+        if name in traced.user_sites and (site.scaled or not _is_density(site.fn)):
             raise ValueError(
                 f"The evidence needs a proper, continuous prior for '{name}', with no mask or "
                 "scale. Give it one, or condition on it."
             )
-        if site.given and name != reading.layouts[0].observed:
+        if site.given and name != traced.layout.observed:
             logs = [np.sum(each.fn.log_prob(each.value)) for each in (site, other.sites[name])]
             if logs[0] != logs[1]:
                 raise ValueError(
                     f"The evidence is that of one series, but the factor or observed site '{name}' "
                     "also informs the model's own sites. Express it as their prior."
                 )
-    for layout in reading.layouts:
+    for layout in traced.layouts:
         chances = [
-            extract(layout, call, {k: each.sites[k].value for k in reading.foreign}).probability
+            extract(
+                layout, traced.call, {k: each.sites[k].value for k in traced.user_sites}
+            ).priors.probability
             for each in (one, other)
         ]
         if not np.array_equal(*chances):
             raise ValueError(
                 "The evidence needs inclusion probabilities that are numbers or Beta sites, but "
-                f"these depend on {list(reading.foreign)}."
+                f"these depend on {list(traced.user_sites)}."
             )
 
 
-def training_time(reading: Reading, training: int) -> int:
+def training_time(traced: TracedModel, training: int) -> int:
     """The time at which the training sample has ended."""
-    seen = np.flatnonzero(reading.problems[0].weights > 0)
-    least = max(int(layout.improper.sum()) for layout in reading.layouts) + 1
+    seen = np.flatnonzero(traced.system.seen)
+    least = max(int(layout.traits.improper.sum()) for layout in traced.layouts) + 1
     if not (isinstance(training, numbers.Integral) and least <= training < len(seen)):
         raise ValueError(
             f"training must be a number of observations from {least} to {len(seen) - 1}, not "
@@ -133,17 +139,14 @@ def training_time(reading: Reading, training: int) -> int:
         )
     try:
         with warnings.catch_warnings(action="ignore"):
-            check_problems(
-                [before(each, seen[training]) for each in reading.problems], reading.record
-            )
+            check_systems(traced.before(seen[training]), traced.record)
     except ValueError as error:
         raise ValueError(f"A training sample of {training} is too short. In it: {error}") from None
     return int(seen[training])
 
 
 def estimate_evidence(
-    reading: Reading,
-    call: Call,
+    traced: TracedModel,
     visited: pd.DataFrame | None = None,
     logged: bool = False,
     *,
@@ -158,7 +161,7 @@ def estimate_evidence(
     """
     if not (isinstance(num_draws, numbers.Integral) and num_draws >= ROUND):
         raise ValueError(f"num_draws must be a whole number from {ROUND} up, not {num_draws!r}.")
-    space, rng = model_space(reading), np.random.default_rng(seed)
+    space, rng = model_space(traced), np.random.default_rng(seed)
     if 2 ** int(space.free.sum()) <= MOST_MODELS:
         models = space.every_model()
     elif visited is not None:
@@ -172,20 +175,17 @@ def estimate_evidence(
         jax.enable_x64(True),
         tqdm(desc="evidence", unit="draw", leave=False, disable=not progress_bar) as bar,
     ):
-        check_priors(reading, call)
+        check_priors(traced)
         times = [
-            reading.layouts[0].length,
-            *([training_time(reading, training)] if training else []),
+            traced.layout.length,
+            *([training_time(traced, training)] if training else []),
         ]
         found = np.array(
-            [
-                model_evidences(reading, call, models, time, num_draws, rng, bar.update)
-                for time in times
-            ]
+            [model_evidences(traced, models, time, num_draws, rng, bar.update) for time in times]
         )
     logs, errors = found[0, :, 0] - found[1:, :, 0].sum(0), np.linalg.norm(found[..., 1], axis=0)
     if logged:
-        logs -= reading.problems[0].data.values[times[1] if training else 0 :].sum()
+        logs -= traced.system.data.observed.values[times[1] if training else 0 :].sum()
     joint = logs + space.log_prior(models)
     probability, doubtful = softmax(joint), ~found[..., 2].all(0)
     if doubtful.any():
@@ -206,5 +206,5 @@ def estimate_evidence(
         float(np.linalg.norm(probability * errors)),
         bool(probability[doubtful].sum() < 0.01),
         table.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
-        basis(reading, training, logged),
+        basis(traced, training, logged),
     )

@@ -55,7 +55,7 @@ def _tempered(log_weights: np.ndarray) -> np.ndarray:
     return power * log_weights
 
 
-class Proposal(NamedTuple):
+class StudentMixture(NamedTuple):
     """A mixture of multivariate Student t densities."""
 
     shares: np.ndarray
@@ -79,7 +79,7 @@ class Proposal(NamedTuple):
         return points, constant + np.logaddexp.reduce(logs)
 
 
-def _fit(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> Proposal:
+def _fit(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> StudentMixture:
     """Weighted EM for normal components, each shrunk towards the covariance of the whole."""
     size, effective = points.shape[1], 1 / (weights @ weights)
     centre = weights @ points
@@ -88,7 +88,7 @@ def _fit(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> P
     root = np.linalg.cholesky(whole)
     count = int(np.clip(effective // (12 * size + 12), 1, min(_MOST_COMPONENTS, size + 1)))
     firsts = points[rng.choice(len(points), count, p=weights)]
-    found = Proposal(np.full(count, 1 / count), firsts, np.stack([root] * count))
+    found = StudentMixture(np.full(count, 1 / count), firsts, np.stack([root] * count))
     for _ in range(_EM_STEPS):
         distances, heights = found.distances(points)
         own = effective * weights * softmax(heights - distances / 2, axis=0)
@@ -96,10 +96,10 @@ def _fit(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> P
         centres = (own @ points + centre) / mass[:, None]
         offsets = points - centres[:, None]
         spread = (own[..., None] * offsets).mT @ offsets + (size + 1) * whole / 2
-        found = Proposal(
+        found = StudentMixture(
             mass / mass.sum(), centres, np.linalg.cholesky(spread / (mass + size)[:, None, None])
         )
-    return Proposal(
+    return StudentMixture(
         np.append((1 - _DEFENSIVE) * found.shares, _DEFENSIVE),
         np.vstack([found.centres, centre]),
         np.concatenate([0.9 * found.roots, 2 * root[None]]),
@@ -123,7 +123,8 @@ def integrate(
         start: A guess of each coordinate and of its spread.
     """
     proposals = [
-        Proposal(np.ones(1), start[0][None, own], np.diag(start[1][own])[None]) for own in used
+        StudentMixture(np.ones(1), start[0][None, own], np.diag(start[1][own])[None])
+        for own in used
     ]
 
     def one_round(which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

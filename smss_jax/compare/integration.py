@@ -13,11 +13,13 @@ from numpyro.distributions.transforms import biject_to
 from smss_jax._jax.batches import in_batches
 from smss_jax.compare import importance
 from smss_jax.compare.integrand import against_earlier, draws_paths, first_moments, log_integrand
-from smss_jax.compare.scores import before
-from smss_jax.kernels.starting import first_chain
 from smss_jax.ssm.coordinates import constrained, first_point, in_use
 from smss_jax.ssm.likelihood import centred
-from smss_jax.tracing.reader import Reading, extract
+from smss_jax.ssm.starting import first_guess
+from smss_jax.tracing.extraction import extract
+from smss_jax.tracing.hiding import hide_future
+from smss_jax.tracing.outcome import read_raw_data
+from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call, record_model
 
 _FIRST_FITS = 8
@@ -25,29 +27,29 @@ _FIRST_FITS = 8
 
 
 def _plain(shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple) -> tuple:
-    chains, problems, counts = shared
-    return log_integrand(key, chains, problems, counts, included, points[0], moments)
+    all_params, systems, counts = shared
+    return log_integrand(key, all_params, systems, counts, included, points[0], moments)
 
 
-def _with_foreign(
-    call: Call, time: int, shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple
+def _with_user_sites(
+    call: Call, shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple
 ) -> tuple:
     """The model is run again at each draw of its own sites."""
-    (chains, problems, counts), values, density = shared, dict[str, Array](), jnp.zeros(())
-    for name in problems[0].layout.foreign:
+    (all_params, systems, counts), values, density = shared, dict[str, Array](), jnp.zeros(())
+    for name in systems[0].layout.user_sites:
         # A prior, and even its support, may depend on the sites before it.
         values[name], own = constrained(record_model(call, values).sites[name].fn, points[1][name])
         density += own
-    moved = against_earlier(tuple(before(extract(p.layout, call, values), time) for p in problems))
-    estimate, paths = log_integrand(key, chains, moved, counts, included, points[0], moments)
+    moved = against_earlier(tuple(extract(p.layout, call, values) for p in systems))
+    estimate, paths = log_integrand(key, all_params, moved, counts, included, points[0], moments)
     return density + estimate, paths
 
 
-def _first_foreign(reading: Reading) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _first_user_sites(traced: TracedModel) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The middle and the spread of the priors of the model's own sites."""
     centres, spreads = {}, {}
-    for name in reading.foreign:
-        prior = reading.record.sites[name].fn
+    for name in traced.user_sites:
+        prior = traced.record.sites[name].fn
         draws = np.reshape(
             biject_to(prior.support).inv(prior.sample(jax.random.key(0), (99,))), (99, -1)
         )
@@ -61,8 +63,7 @@ def _flat(tree: Any) -> np.ndarray:
 
 
 def model_evidences(
-    reading: Reading,
-    call: Call,
+    traced: TracedModel,
     models: np.ndarray,
     time: int,
     num_draws: int,
@@ -70,27 +71,29 @@ def model_evidences(
     progress: Callable[[int], Any],
 ) -> list[importance.Estimate]:
     """Of the data before `time`, for each row of blocks in `models`."""
-    layouts, problems = reading.layouts, tuple(before(each, time) for each in reading.problems)
-    chains = tuple(first_chain(problem, 0) for problem in problems)
-    function: Callable = partial(_with_foreign, call, time) if reading.foreign else _plain
-    problems = against_earlier(tuple(centred(problem)[0] for problem in problems))
-    counts = np.nan_to_num(layouts[0].outcome.raw_data(reading.record).values)
-    shared = jax.device_put((chains, problems, counts))
+    layouts, systems = traced.layouts, traced.before(time)
+    guesses = tuple(map(first_guess, systems))
+    all_params = tuple(each.params for each in guesses)
+    call = hide_future(traced.call, traced.layout.observed, time)
+    function: Callable = partial(_with_user_sites, call) if traced.user_sites else _plain
+    systems = against_earlier(tuple(centred(system)[0] for system in systems))
+    counts = np.nan_to_num(read_raw_data(layouts[0].outcome, traced.record).values)
+    shared = jax.device_put((all_params, systems, counts))
     included = tuple(
         np.split(models, np.cumsum([len(each.block_sizes) for each in layouts])[:-1], axis=1)
     )
 
-    foreign, foreign_spreads = _first_foreign(reading)
-    points = tuple(map(first_point, chains, layouts))
+    user_sites, user_spreads = _first_user_sites(traced)
+    points = tuple(map(first_point, guesses, layouts))
     spreads = jax.tree.map(lambda x: np.full(len(x), 1.5), points)
-    leaves, tree = jax.tree.flatten((points, foreign))
+    leaves, tree = jax.tree.flatten((points, user_sites))
     edges = np.cumsum([len(leaf) for leaf in leaves])[:-1]
-    always = {name: np.ones(len(value), bool) for name, value in foreign.items()}
+    always = {name: np.ones(len(value), bool) for name, value in user_sites.items()}
     used = np.array(
         [_flat((tuple(map(in_use, layouts, row)), always)) for row in zip(*included, strict=True)]
     )
     moments = jax.tree.map(
-        lambda x: np.tile(x, (len(models), 1)), tuple(map(first_moments, chains, problems))
+        lambda x: np.tile(x, (len(models), 1)), tuple(map(first_moments, guesses, systems))
     )
 
     def evaluate(which: np.ndarray, coordinates: np.ndarray, part: int) -> Any:
@@ -120,6 +123,6 @@ def model_evidences(
                     mean[which] = np.where(fine, drawn.mean(1), mean[which])
                     variance[which] = np.where(fine, drawn.var(1), variance[which])
 
-    start = _flat((points, foreign)), _flat((spreads, foreign_spreads))
+    start = _flat((points, user_sites)), _flat((spreads, user_spreads))
     learn(np.arange(len(models)), np.tile(start[0], (len(models), 25, 1)), _FIRST_FITS)
     return importance.integrate(partial(evaluate, part=0), learn, start, used, num_draws, rng)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, xlog1py, xlogy
 
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.reader import TracedModel
 
 
 class ModelSpace(NamedTuple):
@@ -47,13 +47,13 @@ class ModelSpace(NamedTuple):
         return logs
 
 
-def model_space(reading: Reading) -> ModelSpace:
+def model_space(traced: TracedModel) -> ModelSpace:
     """That of a model which has been read."""
     names: list[str | None] = []
     pools, first = [], 0
-    for layout in reading.layouts:
+    for layout in traced.layouts:
         for group in layout.groups:
-            labels = reading.record.components[layout.parts[group.part].name].definition.labels
+            labels = traced.record.components[layout.parts[group.part].name].definition.labels
             own = labels.get("present" if group.role == "initial" else "varies")
             if group.indicator and group.block_shape and own is not None:
                 names += [f"{group.indicator}[{label}]" for label in own]
@@ -63,7 +63,7 @@ def model_space(reading: Reading) -> ModelSpace:
         first += len(layout.pools)
     return ModelSpace(
         np.array(names, object),
-        np.concatenate([problem.probability for problem in reading.problems]),
+        np.concatenate([system.priors.probability for system in traced.systems]),
         np.array(pools, int),
-        np.vstack([problem.pool_prior for problem in reading.problems]),
+        np.vstack([system.priors.pools for system in traced.systems]),
     )

@@ -5,26 +5,24 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
+from smss_jax.forecasting.horizon import check_steps
+from smss_jax.forecasting.projection import project
+from smss_jax.inference.model import Model
 from smss_jax.posterior import coefficients
-from smss_jax.results.backtest import check_steps
-from smss_jax.results.result import Result
+from smss_jax.posterior.draws import Draws
+from smss_jax.specification.tvp_model import lagged
 
 _MOST_PATHS = 2000
 
 
-def lagged(name: Hashable, lag: int) -> Hashable:
-    """The label of a series as a regressor."""
-    return f"{name}.l{lag}" if lag else name
-
-
 def _equation(
-    result: Result, back: int, steps: int, rng: np.random.Generator
+    model: Model, draws: Draws, back: int, steps: int, rng: np.random.Generator
 ) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """The future's labels; and the coefficients and noises from `back` times before it."""
-    draws, labels = result._draws, result._draws.regressions["beta"].labels
+    labels = draws.regressions["beta"].labels
     names = labels[int(draws.regressions["beta"].centres is not None) :]
     future = {"regressors": pd.DataFrame(0.0, range(steps), names)} if len(names) else {}
-    ahead = result._source.project(draws, steps, future, rng, draws.path_stride, with_states=True)
+    ahead = project(model, draws, steps, rng, future, draws.path_stride, with_states=True)
     tail, lead = slice(len(draws.observed.values) - back, None), ahead.eta.shape[:2]
     noise = np.broadcast_to(coefficients.noise_paths(draws), (*lead, len(draws.observed.values)))
     sds = np.concatenate([noise[..., tail], ahead.size], axis=2)
@@ -37,7 +35,7 @@ def _equation(
 
 
 def simulate_system(
-    equations: Mapping[Hashable, Result],
+    equations: Mapping[Hashable, tuple[Model, Draws]],
     past: np.ndarray,
     lags: int,
     steps: int,
@@ -51,7 +49,7 @@ def simulate_system(
     if np.isnan(past[start - lags : start]).any():
         raise ValueError(f"A forecast needs {lags} rows in a run with no gap, but Y has none.")
     indexes, paths, sds = zip(
-        *(_equation(each, len(past) - start, steps, rng) for each in equations.values()),
+        *(_equation(*each, len(past) - start, steps, rng) for each in equations.values()),
         strict=True,
     )
     count, names = min(map(len, sds)), list(equations)
@@ -59,7 +57,7 @@ def simulate_system(
     values = np.tile(known, (count, 1, 1))
     places = {lagged(k, lag): (lag, i) for lag in range(lags + 1) for i, k in enumerate(names)}
     for time, row in np.argwhere(np.isnan(known)):
-        regression = equations[names[row]]._draws.regressions["beta"]
+        regression = equations[names[row]][1].regressions["beta"]
         regressors = np.ones((count, len(regression.labels)))
         for column, label in list(enumerate(regression.labels))[bool(lags) :]:
             regressors[:, column] = values[:, time - places[label][0], places[label][1]]

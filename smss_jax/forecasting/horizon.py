@@ -1,29 +1,34 @@
 """Refuse a forecast that is too long for the memory."""
 
-from smss_jax.forecasting.projection import CHUNK
+import numbers
+
 from smss_jax.posterior.draws import Draws
-from smss_jax.results.backtest import check_steps
-from smss_jax.runtime.budget import NEGLIGIBLE_BYTES, largest
+from smss_jax.runtime.budget import NEGLIGIBLE_BYTES, largest_that_fits
 from smss_jax.runtime.limits import gigabytes, spare_memory, tightest_limit
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.reader import TracedModel
 
 _MOST_STEPS = 100_000
 
 
-def check_most_steps(steps: int) -> None:
-    """Refuse a number of steps that no forecast can have."""
-    check_steps(steps)
+def check_steps(steps: int) -> None:
+    """The length of a forecast."""
+    if isinstance(steps, bool) or not (isinstance(steps, numbers.Integral) and steps > 0):
+        raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}.")
     if steps > _MOST_STEPS:
         raise ValueError(f"A forecast has at most {_MOST_STEPS:,} steps, not {steps:,}.")
 
 
-def check_horizon(draws: Draws, reading: Reading, steps: int, stride: int) -> None:
+CHUNK = 1000
+"""Draws whose matrices are held at once."""
+
+
+def check_horizon(draws: Draws, traced: TracedModel, steps: int, stride: int) -> None:
     """Refuse a forecast from every `stride`-th draw that does not fit in the memory."""
-    check_most_steps(steps)
-    count = draws.stats["acceptance_rate"][:, ::stride].size
-    each = 8 * (12 * count * len(reading.problems) + 3 * CHUNK * reading.layouts[0].num_states)
+    check_steps(steps)
+    count = draws.sample_shape[0] * -(-draws.sample_shape[1] // stride)
+    each = 8 * (12 * count * len(traced.systems) + 3 * CHUNK * traced.layout.num_states)
     if (needed := int(steps) * each) > (room := max(spare_memory(), NEGLIGIBLE_BYTES)):
-        most = largest(lambda n: n * each <= 0.85 * room, 1, steps)
+        most = largest_that_fits(lambda n: n * each <= 0.85 * room, 1, steps)
         raise MemoryError(
             f"A forecast of {steps:,} steps needs {gigabytes(needed)}, but {tightest_limit()} "
             f"leaves it {gigabytes(room)}. "

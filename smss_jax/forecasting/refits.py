@@ -1,4 +1,4 @@
-"""What a fit to the first part of a series predicts for the rest."""
+"""What fits to the first part of a series predict for the times after it."""
 
 import contextlib
 import warnings
@@ -11,77 +11,47 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.inference.gibbs import Sampler
-from smss_jax.posterior import coefficients
+from smss_jax.forecasting.projection import project
+from smss_jax.inference.methods import sample
+from smss_jax.inference.model import Model
 from smss_jax.posterior.convergence import convergence_warnings
-from smss_jax.posterior.draws import Draws, Thinned
-from smss_jax.posterior.predictive import Predictive, in_sample
+from smss_jax.posterior.draws import Thinned
+from smss_jax.posterior.predictive import Predictive
 from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
-from smss_jax.ssm.system import Part, Problem
-from smss_jax.tracing.reader import Reading
-from smss_jax.tracing.recording import READING
+from smss_jax.tracing.recording import TRACING_LOCK
 
 
-def columns_of(problem: Problem, part: Part) -> np.ndarray:
-    """All that carries a component into the predictor."""
-    initial = problem.design[:, part.initial.columns.at] if part.initial else problem.design[:, :0]
-    return np.hstack([initial, problem.loadings[:, part.states.at]])
-
-
-def _hindcast(draws: Draws, reading: Reading) -> Predictive:
-    """Events and regressors that the data never met have only their prior, and count as nothing."""
-    problem, found, taken = reading.problems[0], in_sample(draws), {}
-    every, seen = draws.path_stride // draws.contributions.stride, problem.weights > 0
-    for part, gain in zip(problem.layout.parts, problem.gains, strict=True):
-        columns = columns_of(problem, part)
-        if not (unmet := columns.any(0) & ~columns[seen].any(0)).any():
-            continue
-        if part.name in draws.regressions:
-            count = len(draws.regressions[part.name].labels)
-            paths = coefficients.paths(draws, part.name)
-            taken[part.name] = (paths * (columns * unmet)[:, :count]).sum(-1)
-        elif not columns[seen].any():
-            taken[part.name] = gain * draws.contributions.values[part.name][:, ::every]
-    if not taken:
-        return found
-    if reading.foreign:
-        raise ValueError(
-            f"A part of {list(taken)} acts only after the data that is fitted, and the model has "
-            "sites of its own. Leave that part out of the model."
-        )
-    eta, size, shape = (x[:, ::every] for x in (found.eta, found.size, found.shape))
-    return found._replace(eta=eta - sum(taken.values()), size=size, shape=shape)
-
-
-def _refit(whole: Sampler, place: int, remote: bool) -> tuple[Predictive, list[str]]:
-    """What is predicted, without the draws that it came from; and the fit's warnings."""
-    placement = in_one_slot(whole.request.options.num_chains, place) if remote else None
+def _refit(whole: Model, times: range, remote: bool) -> tuple[Predictive, list[str]]:
+    """Return the forecast of these times, without the draws behind it, and the fit's warnings."""
+    options, place = whole.request.options, times.start
     try:
-        with READING, warnings.catch_warnings():
+        with TRACING_LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The initial values of")
-            sampler = Sampler(whole.request, Window(hidden=place, reading=whole.reading))
-            reading = sampler.reading
-        draws = sampler.draws(placement=placement)
+            model = Model(whole.request, Window(hidden=place, traced=whole.traced))
+            model.strides(1)
+        placement = in_one_slot(options.num_chains, place) if remote else None
+        draws = model.label(*sample([model], 1, placement))
     except ValueError as error:
         label = f"row {place}" if whole.job.index is None else whole.job.index[place]
         raise ValueError(f"In the data before {label}: {error}") from None
+    found = project(model, draws, len(times), np.random.default_rng(options.seed))
     none = Thinned({}, 1)
     labels = replace(draws, parameters={}, contributions=none, effects={}, states=none, ends={})
-    return _hindcast(draws, reading)._replace(draws=labels), convergence_warnings(draws)
+    return found._replace(draws=labels), convergence_warnings(draws)
 
 
-def hindcasts(request: Request, places: Sequence[int], client: Any) -> Iterator[Predictive]:
-    """A fit for each place. They have the shape of the whole series, and so compile nothing."""
-    hidden = not request.options.progress_bar or (len(places) == 1 and client is None)
-    whole, troubled = Sampler(request if hidden else request.changed(progress_bar=False)), []
-    calls = (partial(_refit, whole, place, client is not None) for place in places)
+def refit_forecasts(request: Request, spans: Sequence[range], client: Any) -> Iterator[Predictive]:
+    """Forecast each span of times from the data before it. All fits share one compilation."""
+    hidden = not request.options.progress_bar or (len(spans) == 1 and client is None)
+    whole, troubled = Model(request if hidden else request.changed(progress_bar=False)), []
+    calls = (partial(_refit, whole, times, client is not None) for times in spans)
     with contextlib.closing(outcomes(calls, client)) as running:
-        for index, outcome in tqdm(running, "refitting", len(places), False, disable=hidden):
+        for index, outcome in tqdm(running, "refitting", len(spans), False, disable=hidden):
             found, messages = outcome()
             troubled += messages
-            if troubled and index == len(places) - 1:
+            if troubled and index == len(spans) - 1:
                 warnings.warn(f"In a refit: {troubled[0]}", ConvergenceWarning, stacklevel=3)
             yield found

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smss_jax._jax.loops import ASSOCIATIVE
+from smss_jax._jax import ASSOCIATIVE
 
 
 class Passage(NamedTuple):

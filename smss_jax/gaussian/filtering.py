@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax._jax.loops import ASSOCIATIVE, dot, total
+from smss_jax._jax import ASSOCIATIVE, dot, fusible
 from smss_jax.gaussian.associative import Passage, moments_before
 from smss_jax.gaussian.sparse import Sparse
 
@@ -109,5 +109,10 @@ def kalman_filter(
     errors, precisions, gains, means, covariances, variances = history
     # Logs cost as much as a small filter, so each serves four times.
     a, b, c, d = 1 + jnp.pad(weights * variances, (0, -len(weights) % 4)).reshape(4, -1)
-    log_det = total(jnp.log(a * b * c * d))
+    log_det = fusible.sum(jnp.log(a * b * c * d))
     return Filtered(errors, precisions, gains, means, covariances, gram, log_det, variances)
+
+
+def autoregression(persistence: Array) -> Dynamics:
+    """Return the law of a stationary autoregression of order 1 with unit innovations."""
+    return scalar_dynamics(persistence, jnp.ones(()), (1 - persistence**2) ** -0.5)

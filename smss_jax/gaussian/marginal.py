@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import dot, total
+from smss_jax._jax import dot, fusible
 from smss_jax.gaussian.filtering import Dynamics, Filtered, kalman_filter
 from smss_jax.gaussian.regression import add_prior, eliminate, solve
 from smss_jax.gaussian.smoothing import SMOOTHERS
 
 
 class Marginal(NamedTuple):
-    """What is left of a `Linear` model."""
+    """What is left of a `LinearModel` model."""
 
     log_volume: Array
     """The log of the prior expectation of exp(-sum of weights_t e_t^2 / 2)."""
@@ -24,7 +24,7 @@ class Marginal(NamedTuple):
     """The factor of the coefficients' posterior, for `regression.solve`."""
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     """Coefficients are independent normals, or flat with density 1 where the precision is zero."""
 
     dynamics: Dynamics
@@ -51,7 +51,7 @@ class Linear(NamedTuple):
         )
         priors = jnp.where(precision > 0, jnp.log(precision), np.log(2 * np.pi) * self.active)
         deviance = filtered.log_det + factor.log_det + jnp.maximum(factor.rest[0, 0], 0)
-        return Marginal((total(priors) - deviance) / 2, factor.rows)
+        return Marginal((fusible.sum(priors) - deviance) / 2, factor.rows)
 
     @property
     def num_normals(self) -> int:
@@ -64,7 +64,7 @@ class Linear(NamedTuple):
             coefficients = solve(marginal.rows, self.active, coefficients)
         left = self.response - dot(coefficients, self.design.T)
         states = SMOOTHERS["fast"].draw(rest, self.dynamics, self.loadings, self.weights, left)
-        return coefficients, states, left - total(self.loadings * states[1:], 1)
+        return coefficients, states, left - fusible.sum(self.loadings * states[1:], 1)
 
     def predict(self) -> tuple[Array, Array]:
         """The error of each one-step prediction, and the variance of the predicted signal.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from smss_jax._jax.loops import ASSOCIATIVE, dot, total
+from smss_jax._jax import ASSOCIATIVE, dot, fusible
 
 
 def cross_products(
@@ -79,7 +79,7 @@ def eliminate(matrix: Array, count: int, active: Array | None = None) -> Elimina
     each: Any = (indices, active)
     matrix, history = lax.scan(step, matrix, each)
     rows, pivots = history
-    return Eliminated(matrix[count:, count:], total(jnp.log(pivots)), rows)
+    return Eliminated(matrix[count:, count:], fusible.sum(jnp.log(pivots)), rows)
 
 
 def solve(

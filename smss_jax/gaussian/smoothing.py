@@ -11,19 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax._jax.loops import compile_whole, dot
+from smss_jax._jax import compile_whole, dot
 from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.filtering import Dynamics, kalman_filter
-
-
-def _path(dynamics: Dynamics, origin: Array, pushes: Array) -> Array:
-    def step(state: Array, at: tuple) -> tuple[Array, Array]:
-        transition, shocks, _ = dynamics.at(at[1])
-        state = transition.times(state) + shocks.times(at[0])
-        return state, state
-
-    first = dynamics.start.times(origin)
-    return jnp.concatenate([first[None], affine_scan(step, first, (pushes, dynamics.by_time))[1]])
+from smss_jax.gaussian.recursion import run_states
 
 
 def _fast_count(dynamics: Dynamics, length: int) -> int:
@@ -43,8 +34,8 @@ def _fast_draw(
     filter takes the prior's shocks as known inputs, so that draw is never formed.
     """
     origin, rest = jnp.split(normals, [dynamics.start.values.shape[1]])
-    noise, pushes = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
-    inputs = dynamics.shocks.each_times(pushes)
+    noise, innovations = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
+    inputs = dynamics.shocks.each_times(innovations)
     inputs += jnp.where(
         jnp.arange(len(series))[:, None] == 0,
         dynamics.transition.first.times(dynamics.start.times(origin)),
@@ -62,7 +53,8 @@ def _fast_draw(
     scaled_errors = filtered.errors[:, 0] * filtered.precisions
     history = (loadings, filtered.gains, scaled_errors, dynamics.by_time)
     score, corrections = affine_scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
-    return _path(dynamics, origin + dynamics.start.transposed_times(score), pushes + corrections)
+    first = dynamics.start.times(origin + dynamics.start.transposed_times(score))
+    return jnp.vstack([first, run_states(*dynamics[:2], first, innovations + corrections)])
 
 
 def _power(covariance: Array, reference: Array, exponent: int) -> Array:

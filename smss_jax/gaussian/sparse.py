@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import dot, join_rows, total
+from smss_jax._jax import fusible
+from smss_jax._jax.fusible import dot, join_rows
 
 Spans = tuple[tuple[int, int], ...]
 """For each row, the half-open range of columns outside which it is zero."""
@@ -34,6 +35,13 @@ class Sparse:
     spans: Spans = field(metadata={"static": True})
 
     @property
+    def ndim(self) -> int:
+        return self.values.ndim
+
+    def __getitem__(self, time: int) -> "Sparse":
+        return self.at(self.values[time])
+
+    @property
     def by_time(self) -> Array | np.ndarray | None:
         """What a loop over the times runs through: nothing, if the matrix is constant."""
         return self.values if self.values.ndim == 3 else None
@@ -44,7 +52,7 @@ class Sparse:
 
     @property
     def first(self) -> "Sparse":
-        return self.at(None if self.by_time is None else self.values[0])
+        return self if self.by_time is None else self[0]
 
     def each_times(self, rows: Array) -> Array:
         """The product with a vector for each time."""
@@ -74,6 +82,8 @@ class Sparse:
             result += jnp.where(target, dot(values[row, span], array[span]), 0)
         return result
 
+    __matmul__ = times
+
     def matrix_times(self, matrix: Array) -> Array:
         """The same for the filter's loop, run by run of rows that copy neighbouring columns."""
         values, spans, blocks, row = jnp.asarray(self.values), self.spans, [], 0
@@ -100,7 +110,7 @@ class Sparse:
 
     def row_squares(self) -> Array:
         """The diagonal of `gram`."""
-        return total(jnp.asarray(self.values) ** 2, 1)
+        return fusible.sum(jnp.asarray(self.values) ** 2, 1)
 
     def gram(self) -> Array:
         """The product with its own transpose."""

@@ -1,27 +1,24 @@
-"""From a request to its draws."""
+"""Get the posterior of any model by the Gibbs sweep of `SMSS`."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax import Array
 
-from smss_jax.kernels.base import next_state
+from smss_jax.inference.labelling import Samples
+from smss_jax.inference.model import Model
+from smss_jax.kernels.base import State, Systems, next_state
 from smss_jax.kernels.smss import SMSS
 from smss_jax.kernels.with_nuts import Shared
-from smss_jax.posterior.draws import Draws, Thinned
-from smss_jax.posterior.labelling import Job, draw_bytes, gather, keep
-from smss_jax.runtime.budget import Run, check_run, check_start, footprint, plan_strides
+from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement
-from smss_jax.runtime.running import chain_keys, run_chains
-from smss_jax.specification.request import Request
-from smss_jax.specification.window import Window
+from smss_jax.runtime.running import Outputs, Stopped, chain_keys, run_chains
+from smss_jax.ssm.sites import states_at
 from smss_jax.storage.checkpoint import Checkpoint, fingerprint
-from smss_jax.tracing.reader import Reading
-from smss_jax.tracing.recording import READING, Call, record_model
-
-_LONG = 5000
-"""Reading a model of more times takes long enough that its memory is checked first."""
+from smss_jax.tracing.recording import TRACING_LOCK, Call
 
 
 class Start(NamedTuple):
@@ -29,118 +26,75 @@ class Start(NamedTuple):
 
     step: Callable
     states: list[Any]
-    operand: Any
-
-    @property
-    def program(self) -> tuple:
-        """Equal for starts that share compiled code."""
-        leaves, tree = jax.tree.flatten((self.states[0], self.operand))
-        return self.step, tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    operand: tuple[Systems | None, np.int32]
+    """The systems, unless a step makes them anew, and the origin of forecasts."""
 
 
-def rows_of(values: Any) -> int:
-    """Return the length of anything that may be a series, and otherwise 0."""
-    try:
-        return len(values)
-    except TypeError:
-        return 0
+def _sweep(state: State, operand: tuple) -> State:
+    return next_state(state, operand[0])
 
 
-def _sample_shared(kernel: SMSS, call: Call, state: Shared, _: None) -> Shared:
+def _sweep_with_nuts(kernel: SMSS, call: Call, state: Shared, _: tuple) -> Shared:
     return kernel.sample(state, call.args, call.kwargs)
 
 
-class Sampler:
-    """A request, whose model is made and read when it is first needed."""
+def start_chains(model: Model, keys: Any = None) -> Start:
+    """Start a chain for each key; by default for those of the seed."""
+    traced, options, origin = model.traced, model.request.options, np.int32(model.origin)
+    keys, call = chain_keys(options.seed, options.num_chains) if keys is None else keys, traced.call
+    kernel = SMSS(
+        call.model, collapsed=options.collapsed, associative_scan=options.associative_scan
+    )
+    with TRACING_LOCK, jax.enable_x64(True):
+        first = kernel.begin(traced, keys[0], options.num_warmup, {}, *call[1:])
+    states = [jax.device_get(first)._replace(rng_key=key) for key in keys]
+    if isinstance(first, Shared):
+        return Start(partial(_sweep_with_nuts, kernel, call), states, (None, origin))
+    return Start(_sweep, states, (traced.systems, origin))
 
-    def __init__(self, request: Request, window: Window | None = None) -> None:
-        self.request, self._window = request, window or Window()
-        self._checked = False
 
-    def __reduce__(self) -> tuple:
-        return type(self), (self.request, self._window)
+def _keep(state: State | Shared, operand: tuple) -> Outputs:
+    """Pick what is stored of a draw."""
+    stats = {"acceptance_rate": state.accept_prob}
+    ours = state.blocks.block_states[0] if isinstance(state, Shared) else state
+    layouts = ours.plan.layouts
+    if any(layout.family.corrected or layout.volatility for layout in layouts):
+        stats["correction_rate"] = state.correction_rate
+    if isinstance(state, Shared):
+        stats["diverging"] = state.diverging
+    sites, parts = dict(state.z), [part for layout in layouts for part in layout.parts]
+    contributions = {part.name: sites.pop(part.name) for part in parts}
+    states = {part.states_site: sites.pop(part.states_site) for part in parts if part.states_site}
+    ends: dict[str, Array] = {}
+    for chain, layout in zip(ours.chains, layouts, strict=True):
+        ends |= states_at(chain.params, layout, operand[1])
+    return Outputs((sites, stats, ends), (contributions, state.effects), states)
 
-    @cached_property
-    def job(self) -> Job:
-        with READING:
-            return self.request.job(self._window)
 
-    @cached_property
-    def _kernel(self) -> SMSS:
-        options = self.request.options
-        return SMSS(
-            self.job.call.model,
-            collapsed=options.collapsed,
-            associative_scan=options.associative_scan,
+def _samples(gathered: list[Thinned], chains: slice = slice(None)) -> Samples:
+    groups = [jax.tree.map(lambda values: values[chains], each.values) for each in gathered]
+    (parameters, stats, ends), (paths, effects), states = groups
+    contributions = Thinned(paths, gathered[1].stride)
+    return Samples(
+        parameters, stats, ends, contributions, effects, Thinned(states, gathered[2].stride)
+    )
+
+
+def gibbs(models: Sequence[Model], share: float, placement: Placement | None) -> list[Any]:
+    """Run the chains of all the models side by side."""
+    options, strides, checkpoint = models[0].request.options, models[0].strides(share), None
+    if options.checkpoint is not None:
+        settings = options.num_warmup, options.num_chains, options.seed, options.collapsed
+        checkpoint = Checkpoint(
+            options.checkpoint, fingerprint(models[0].traced, settings, strides)
         )
-
-    @cached_property
-    def reading(self) -> Reading:
-        with READING, jax.enable_x64(True):
-            return self._kernel.read(*self.job.call[1:], self.job.index)
-
-    def start(self, keys: Any = None) -> Start:
-        """A chain for each key; by default those of the seed."""
-        call, reading, options = self.job.call, self.reading, self.request.options
-        keys = chain_keys(options.seed, options.num_chains) if keys is None else keys
-        with READING, jax.enable_x64(True):
-            first = self._kernel.begin(reading, keys[0], options.num_warmup, {}, *call[1:])
-        states = [jax.device_get(first)._replace(rng_key=key) for key in keys]
-        if isinstance(first, Shared):
-            return Start(partial(_sample_shared, self._kernel, call), states, None)
-        return Start(next_state, states, reading.problems)
-
-    def check_memory(self, share: float, copies: int) -> None:
-        """Refuse a run that cannot fit, if `copies` of it are in memory at once."""
-        given, options, steps = self.request.arguments, self.request.options, self._window.steps
-        check_start(rows_of(given.get("y")) + steps, options, share, copies, steps)
-        call = self.job.call
-        if max(map(rows_of, (self.job.index, *call.args, *call.kwargs.values()))) > _LONG:
-            with jax.enable_x64(True):
-                model = footprint(record_model(call, {}))
-        else:
-            model = footprint(self.reading.record)
-        if model:
-            check_run(Run(model, options, share, copies, steps, self._window.padding))
-        self._checked = True
-
-    def strides(self, share: float) -> list[int]:
-        """Return the thinning for this `share` of the memory for draws, if the run can fit."""
-        if not self._checked:
-            self.check_memory(share, round(1 / share))
-        return plan_strides(draw_bytes(self.reading), self.request.options, share)
-
-    def label(self, gathered: list[Thinned]) -> Draws:
-        job, reading = self.job, self.reading
-        with READING, jax.enable_x64(True):
-            return gather(job, reading, gathered)
-
-    def draws(self, share: float = 1, placement: Placement | None = None) -> Draws:
-        """Sample in float64."""
-        options, strides, checkpoint = self.request.options, self.strides(share), None
-        if options.checkpoint is not None:
-            settings = options.num_warmup, options.num_chains, options.seed, options.collapsed
-            identity = fingerprint(self.reading, settings, strides)
-            checkpoint = Checkpoint(options.checkpoint, identity)
-        step, states, operand = self.start()
-        operands = [operand] * len(states)
-        return self.label(
-            run_chains(step, keep, states, operands, options, strides, checkpoint, placement)
-        )
-
-
-def sample_together(
-    samplers: Sequence[Sampler], starts: Sequence[Start], strides: list[int], placement: Placement
-) -> list[list[Thinned]]:
-    """What each gathers, for samplers with one program and the same numbers of sweeps."""
-    options, states = samplers[0].request.options, [s for start in starts for s in start.states]
+    starts, count = list(map(start_chains, models)), options.num_chains
+    states = [state for start in starts for state in start.states]
     operands = [start.operand for start in starts for _ in start.states]
-    found = run_chains(starts[0].step, keep, states, operands, options, strides, None, placement)
-
-    def own(first: int, values: Any) -> Any:
-        return values[first : first + options.num_chains]
-
-    return [
-        [Thinned(jax.tree.map(partial(own, first), values), stride) for values, stride in found]
-        for first in range(0, len(states), options.num_chains)
-    ]
+    try:
+        found = run_chains(
+            starts[0].step, _keep, states, operands, options, strides, checkpoint, placement
+        )
+    except Stopped as stop:
+        raise Stopped(_samples(stop.gathered), stop.count) from None
+    return [_samples(found, slice(first, first + count)) for first in range(0, len(states), count)]

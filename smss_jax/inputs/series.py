@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smss_jax._jax.arrays import as_float
+from smss_jax._jax import as_float
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.indexes import as_dates, grid_of
 from smss_jax.calendars.timeline import Timeline
@@ -181,3 +181,11 @@ def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
             )
         columns[name] = values
     return pd.DataFrame(columns).interpolate()
+
+
+def rows_of(values: Any) -> int:
+    """Return the length of anything that may be a series, and otherwise 0."""
+    try:
+        return len(values)
+    except TypeError:
+        return 0

@@ -1,27 +1,18 @@
 """A normal approximation to each observation's likelihood: learnt in warm-up, then frozen."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import total
+from smss_jax._jax import Values, fusible
+from smss_jax.ssm.approximation import Moments
 
 _FIRST_WEIGHT = 10
 _WANTED_ACCEPTANCE = 0.5
 _WANTED_MOBILITY = 0.5
 _MOST_ROUNDS = 8
-
-
-class Moments(NamedTuple):
-    """Of a path, at each time."""
-
-    mean: Values
-    variance: Values
 
 
 class Approximation(NamedTuple):
@@ -35,41 +26,18 @@ class Approximation(NamedTuple):
     """How far a round moves the predictor: one less its autocorrelation, averaged over time."""
 
     @property
+    def moments(self) -> Moments:
+        return Moments(self.mean, self.variance)
+
+    @property
     def rounds(self) -> Array:
         """How often a sweep goes through its steps, so that slow models give as good draws."""
         return jnp.round(_WANTED_MOBILITY / self.mobility).clip(1, _MOST_ROUNDS).astype(int)
 
 
-class Quadratic(NamedTuple):
-    """An expansion of a log likelihood."""
-
-    centre: Array
-    slope: Array
-    curvature: Array
-
-    def at(self, eta: Array) -> Array:
-        distance = eta - self.centre
-        return distance * (self.slope - self.curvature * distance / 2)
-
-
 def first_approximation(guess: np.ndarray) -> Approximation:
     """At what each observation suggests by itself."""
     return Approximation(guess, np.zeros(len(guess)), np.float64(0.3), np.float64(1))
-
-
-def expand(
-    function: Callable[[Array], Array], around: Approximation | Moments, longest: Values
-) -> Quadratic:
-    """Match the slopes of a concave, element-wise function one standard deviation either side.
-
-    The curvature is raised where the peak would be more than `longest` away.
-    """
-    reach = jnp.sqrt(around.variance).clip(1e-4, 3)
-    points = around.mean + jnp.stack([-reach, reach])
-    left, right = jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))[1]
-    slope = (left + right) / 2
-    curvature = jnp.maximum((left - right) / (2 * reach), jnp.abs(slope) / longest)
-    return Quadratic(around.mean, slope, curvature)
 
 
 def learn(
@@ -81,7 +49,7 @@ def learn(
     pull = jnp.where(sweeps > 0, 0.4 / jnp.sqrt(sweeps + _FIRST_WEIGHT), 0)
     variance = (1 - step) * (now.variance + step * distance**2)
     jumps = jnp.where(variance > 0, (eta - before) ** 2 / (2 * variance), 0)
-    jump = jnp.minimum(total(jumps) / len(eta), 5)
+    jump = jnp.minimum(fusible.sum(jumps) / len(eta), 5)
     return Approximation(
         now.mean + step * distance,
         variance,

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -14,18 +14,17 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import ASSOCIATIVE
+from smss_jax._jax import ASSOCIATIVE, Values
 from smss_jax._jax.programs import Program
-from smss_jax.kernels.chain import Chain, at_chain
-from smss_jax.kernels.starting import first_chain
-from smss_jax.kernels.sweep import Plan, Update, sweep
+from smss_jax.kernels.chain import Chain, Update, first_chain
+from smss_jax.kernels.sweep import Plan, sweep
+from smss_jax.ssm import Layout, StateSpace, at_parameters
 from smss_jax.ssm.sites import parameter_sites, path_sites, with_sites
-from smss_jax.ssm.system import Layout, Problem
-from smss_jax.tracing.reader import Reading, extract, read
+from smss_jax.tracing.extraction import extract
+from smss_jax.tracing.reader import TracedModel, trace_model
 from smss_jax.tracing.recording import Call, record_model
 
-Problems = tuple[Problem, ...]
+Systems = tuple[StateSpace, ...]
 
 
 class State(NamedTuple):
@@ -43,33 +42,38 @@ class State(NamedTuple):
     rng_key: Array
 
 
-def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], problems: Problems) -> State:
+def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], systems: Systems) -> State:
     z: dict[str, Array] = {}
-    effects, offsets = {}, problems[0].offsets
+    effects, offsets = {}, systems[0].data.logits
     if offsets is not None:
         effects = {"signal": offsets, "seasonal": jnp.zeros_like(offsets)}
-    for chain, problem in zip(chains, problems, strict=True):
-        held = {group.indicator for group in problem.layout.groups if group.held}
-        paths, own = path_sites(chain, at_chain(problem, chain))
-        z |= {k: v for k, v in (parameter_sites(chain, problem) | paths).items() if k not in held}
+    for chain, system in zip(chains, systems, strict=True):
+        held = {group.indicator for group in system.layout.groups if group.held}
+        paths, own = path_sites(params := chain.params, at_parameters(system, params))
+        z |= {k: v for k, v in (parameter_sites(params, system) | paths).items() if k not in held}
         if offsets is not None:
-            here = np.arange(offsets.shape[1]) == problem.layout.outcome.category
+            here = np.arange(offsets.shape[1]) == system.layout.outcome.category
             own = {k: jnp.where(here, v[:, None], effects[k]) for k, v in own.items()}
         effects = own
-    rates = [chain.acceptance for chain in chains], [chain.correction for chain in chains]
+    rates = zip(*(chain.diagnostics for chain in chains), strict=True)
     acceptance, correction = (jnp.asarray(sum(each) / len(each)) for each in rates)
     return State(z, effects, acceptance, correction, chains, plan, key)
+
+
+def _with_sites(chains: Sequence[Chain], systems: Systems, values: Mapping) -> tuple[Chain, ...]:
+    pairs = zip(chains, systems, strict=True)
+    return tuple(c._replace(params=with_sites(c.params, system, values)) for c, system in pairs)
 
 
 _first_state = Program(_state)
 
 
 @jax.jit
-def next_state(state: State, problems: Problems) -> State:
+def next_state(state: State, systems: Systems) -> State:
     """One sweep of one chain."""
     with ASSOCIATIVE(state.plan.associative):
-        key, chains = sweep(state.plan, state.rng_key, state.chains, problems)
-    return _state(state.plan, key, chains, problems)
+        key, chains = sweep(state.plan, state.rng_key, state.chains, systems)
+    return _state(state.plan, key, chains, systems)
 
 
 class Sweep(MCMCKernel):
@@ -81,6 +85,7 @@ class Sweep(MCMCKernel):
 
     def __init__(self, model: Callable | None) -> None:
         self.model = model
+        # Of the traced model only these are kept, since a kernel must be able to be pickled.
         self._layouts: tuple[Layout, ...] | None = None
         self._has_deterministic = False
 
@@ -106,7 +111,9 @@ class Sweep(MCMCKernel):
         given = kwargs.pop(GIBBS_SITES_KWARG, {})
         return Call(self.model, args, kwargs), given
 
-    def read(self, model_args: tuple, model_kwargs: Mapping | None, rows: Values = None) -> Reading:
+    def trace(
+        self, model_args: tuple, model_kwargs: Mapping | None, rows: Values = None
+    ) -> TracedModel:
         """Read and check the model. Errors name observations by the labels in `rows`."""
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             warnings.warn(
@@ -114,32 +121,33 @@ class Sweep(MCMCKernel):
                 "numpyro.enable_x64() at the start of the program.",
                 stacklevel=2,
             )
-        reading = read(*self._call(model_args, model_kwargs), self.draws_dynamics, rows)
-        self._layouts = reading.layouts
-        self._has_deterministic = bool(reading.record.deterministic)
-        return reading
+        traced = trace_model(*self._call(model_args, model_kwargs), self.draws_dynamics, rows)
+        self._layouts, self._has_deterministic = traced.layouts, bool(traced.record.deterministic)
+        return traced
 
     def start(
-        self, reading: Reading, key: Array, num_warmup: int, values: Mapping[str, Values]
+        self, traced: TracedModel, key: Array, num_warmup: int, values: Mapping[str, Values]
     ) -> State:
         """The first state: at `values`, and otherwise in the unrestricted model."""
-        problems, record = reading
+        systems, record = traced.systems, traced.record
         known = {*record.components, *record.sites, *record.deterministic}
         known |= {site.name for part in record.components.values() for site in part.sites.values()}
         if unknown := sorted(set(values) - known):
             raise ValueError(f"init_params has sites that the model lacks: {unknown}.")
         plan = Plan(
-            reading.layouts,
-            tuple(map(self.updates, reading.layouts)),
-            self.repeats(reading.layouts[0]),
+            traced.layouts,
+            tuple(map(self.updates, traced.layouts)),
+            self.repeats(traced.layout),
             self.associative_scan,
         )
-        chains = [first_chain(problem, num_warmup) for problem in problems]
+        chains = [first_chain(system, num_warmup) for system in systems]
 
         def one(key: Array, values: Mapping[str, Values]) -> State:
-            moved = map(partial(with_sites, values=values), chains, problems)
-            started = tuple(chain._replace(started=chain.included) for chain in moved)
-            return _first_state(plan, key, started, problems)
+            started = tuple(
+                Chain(params, adaptation._replace(started=params.included))
+                for params, adaptation, _ in _with_sites(chains, systems, values)
+            )
+            return _first_state(plan, key, started, systems)
 
         return (one if is_prng_key(key) else jax.vmap(one))(key, values)
 
@@ -152,18 +160,18 @@ class Sweep(MCMCKernel):
         model_kwargs: Mapping | None,
     ) -> Any:
         """Read the model and make the first state. `init_params` are on the sites' own scales."""
-        reading, given = (
-            self.read(model_args, model_kwargs),
+        traced, given = (
+            self.trace(model_args, model_kwargs),
             self._call(model_args, model_kwargs)[1],
         )
-        if loose := [name for name in reading.foreign if name not in given]:
+        if loose := [name for name in traced.user_sites if name not in given]:
             raise ValueError(
                 f"{type(self).__name__} cannot sample the sites {loose}. Give them to another "
                 "kernel with numpyro.infer.Gibbs, or condition on them."
             )
-        return self.start(reading, rng_key, num_warmup, init_params or {})
+        return self.start(traced, rng_key, num_warmup, init_params or {})
 
-    def _problems(self, state: State, args: tuple, kwargs: Mapping | None) -> Problems:
+    def _systems(self, state: State, args: tuple, kwargs: Mapping | None) -> Systems:
         """Known arguments give constants, so the model leaves no trace in the compiled sweep."""
         if self._layouts not in (None, state.plan.layouts):
             raise ValueError(
@@ -176,13 +184,14 @@ class Sweep(MCMCKernel):
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
         """One sweep, of one chain or of several."""
         advance = next_state if is_prng_key(state.rng_key) else jax.vmap(next_state, (0, None))
-        return advance(state, self._problems(state, model_args, model_kwargs))
+        return advance(state, self._systems(state, model_args, model_kwargs))
 
     def refresh(self, state: State, model_args: tuple, model_kwargs: Mapping | None) -> State:
         """Rebuild the states that sites do not store, after another kernel has moved."""
-        problems = self._problems(state, model_args, model_kwargs)
-        chains = tuple(map(partial(with_sites, values=state.z), state.chains, problems))
-        return _state(state.plan, state.rng_key, chains, problems)
+        systems = self._systems(state, model_args, model_kwargs)
+        return _state(
+            state.plan, state.rng_key, _with_sites(state.chains, systems, state.z), systems
+        )
 
     def wrap_model(self, wrapper: Callable) -> Self:
         """The same kernel on a wrapped model."""
@@ -206,31 +215,3 @@ class Sweep(MCMCKernel):
 
 def _with_deterministic(call: Call, given: Mapping[str, Values], z: dict) -> dict[str, Any]:
     return z | record_model(call, {**given, **z}).deterministic
-
-
-class Step(Sweep):
-    """One Gibbs step.
-
-    In `SMSS(model, steps=[...])` it needs no model. Given one, it runs alone under `MCMC`, and
-    the sites that it does not draw stay at `init_params`.
-    """
-
-    needs_normal = False
-    """Whether it takes the observations to be normal. If so, it must be reversible."""
-
-    def __init__(self, model: Callable | None = None) -> None:
-        super().__init__(model)
-
-    def draws(self, layout: Layout) -> set[str]:
-        """The parts of this model that the step draws; none if it has nothing to do."""
-        raise NotImplementedError
-
-    @property
-    def update(self) -> Update:
-        """The step as a pure function."""
-        raise NotImplementedError
-
-    def updates(self, layout: Layout) -> tuple[Update, ...]:
-        from smss_jax.kernels.default_steps import compose  # It is made of steps.
-
-        return compose([self], layout)

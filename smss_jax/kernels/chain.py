@@ -1,20 +1,18 @@
-"""The state of one chain, for one linear predictor."""
+"""The state of one chain: its parameters, what warm-up has learnt, and its acceptance rates."""
 
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import dot, total
-from smss_jax.gaussian.marginal import Linear
-from smss_jax.kernels.approximation import Approximation
-from smss_jax.kernels.proposal import Pair, Proposal
-from smss_jax.model.families.base import Data, Working
-from smss_jax.ssm.system import Problem
-from smss_jax.ssm.unknowns import at_hypers, at_unknowns
+from smss_jax._jax import Values
+from smss_jax._jax.trees import choose
+from smss_jax.kernels.approximation import Approximation, first_approximation
+from smss_jax.kernels.proposal import Pair, Proposal, first_proposal
+from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.starting import FIRST_HYPERS, first_guess
 
 T = TypeVar("T")
 
@@ -22,47 +20,86 @@ UNRESTRICTED_SWEEPS = 1000
 """The paper's number of sweeps before selection begins; at most a quarter of the warm-up."""
 
 
-class VolatilityState(NamedTuple):
-    """The standard path at times 0 to T, and the moments of the persistence and the scale."""
+class Adaptation(NamedTuple):
+    """What warm-up tunes. All of it is frozen afterwards."""
 
-    path: Values
-    tuning: Pair
-
-
-class Chain(NamedTuple):
-    """Everything that the steps draw, in the order of a `Problem`."""
-
-    coefficients: Values
-    included: Values
-    """For each block."""
+    proposal: Proposal
+    approximation: Approximation
+    volatility: Pair
+    """The moments of a volatility's persistence and scale."""
     started: Values
     """The blocks that were in at the start, which stay in for the first part of warm-up."""
-    states: Values
-    """At times 0 to T."""
-    sigma: Values
-    noise_rate: Values
-    """C0."""
-    shape: Values
-    """The site behind the family's shape."""
-    pool_rates: Values
-    unknowns: Values
-    """The unconstrained parameters of the components' dynamics."""
-    hypers: Values
-    """Likewise their hyperparameters."""
-    volatility: VolatilityState
-    proposal: Proposal
-    acceptance: Values
-    """The share of the last sweep's collapsed proposals that was accepted."""
-    approximation: Approximation
-    correction: Values
-    """The probability with which the true likelihood accepted the last sweep's steps."""
     iteration: Values
     num_warmup: Values
 
+    @property
+    def warming_up(self) -> Array:
+        return self.iteration < self.num_warmup
 
-def choose(first: Array, one: T, other: T) -> T:
-    """One of two trees of arrays."""
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+    @property
+    def unrestricted(self) -> Array:
+        """Whether this is the first part of warm-up, where nothing is dropped."""
+        return self.iteration < jnp.minimum(UNRESTRICTED_SWEEPS, self.num_warmup // 4)
+
+
+class Diagnostics(NamedTuple):
+    """The acceptance rates of the last sweep."""
+
+    acceptance: Values = np.float64(1)
+    """The share of its collapsed proposals that was accepted."""
+    correction: Values = np.float64(1)
+    """The probability with which the true likelihood accepted its steps."""
+
+
+class Chain(NamedTuple):
+    """One chain of one linear predictor."""
+
+    params: Parameters
+    adaptation: Adaptation
+    diagnostics: Diagnostics = Diagnostics()
+
+    def with_params(self, **changes: Values) -> "Chain":
+        return self._replace(params=self.params._replace(**changes))
+
+    def adapted(self, **changes: Values) -> "Chain":
+        """Take these changes to the adaptation if the chain is in warm-up."""
+        now = self.adaptation
+        own = {k: choose(now.warming_up, new, getattr(now, k)) for k, new in changes.items()}
+        return self._replace(adaptation=now._replace(**own))
+
+    def reporting(self, **rates: Values) -> "Chain":
+        return self._replace(diagnostics=self.diagnostics._replace(**rates))
+
+
+class Update(Protocol):
+    """A move that leaves the posterior invariant. Equal ones share compiled code."""
+
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain: ...
+
+
+def first_chain(system: StateSpace, num_warmup: int) -> Chain:
+    """Start a chain in the unrestricted model, with wide proposals around that guess."""
+    layout, (params, log_scales, log_negligible, sigma) = system.layout, first_guess(system)
+    path = np.asarray(layout.family.guess(system.data.observed).response)
+    if not layout.family.corrected:
+        path = np.full(layout.length * bool(layout.volatility), 2 * np.log(sigma))
+    adaptation = Adaptation(
+        first_proposal(log_scales, np.log(sigma), params.unknowns, log_negligible),
+        first_approximation(path),
+        Pair(np.array([FIRST_HYPERS["persistence"], FIRST_HYPERS["scale"]]), np.eye(2) / 4),
+        params.included,
+        *np.array([0, num_warmup], np.int32),
+    )
+    return Chain(params, adaptation)
+
+
+def inclusion_probability(chain: Chain, system: StateSpace) -> Array:
+    """Return the prior probability of each block in this sweep."""
+    pool_of, probability = system.layout.pool_of, system.priors.probability
+    if system.layout.pools:
+        pooled = (pool_of >= 0) & ~system.layout.per_block("held")
+        probability = jnp.where(pooled, chain.params.pool_rates[pool_of], probability)
+    return jnp.where(chain.adaptation.unrestricted & chain.adaptation.started, 1.0, probability)
 
 
 def acceptance(log_ratio: Array) -> Array:
@@ -70,94 +107,13 @@ def acceptance(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
-def is_unrestricted(chain: Chain) -> Array:
-    """Whether the chain is in the first part of warm-up, where nothing is dropped."""
-    return chain.iteration < jnp.minimum(UNRESTRICTED_SWEEPS, chain.num_warmup // 4)
+def in_direction(layout: Layout, backwards: Array, moves: T, first: int = 0) -> T:
+    """Reverse the moves from `first` on, if the family needs a correction and `backwards`.
 
-
-def inclusion_probability(chain: Chain, problem: Problem) -> Array:
-    """The prior probability of each block in this sweep."""
-    pool_of, probability = problem.layout.pool_of, problem.probability
-    if problem.layout.pools:
-        pooled = (pool_of >= 0) & ~problem.layout.per_block("held")
-        probability = jnp.where(pooled, chain.pool_rates[pool_of], probability)
-    return jnp.where(is_unrestricted(chain) & chain.started, 1.0, probability)
-
-
-def split_coefficients(chain: Chain, problem: Problem) -> list[Array]:
-    """The initial values and the scales."""
-    return jnp.split(chain.coefficients, [problem.layout.num_initial])
-
-
-def signal(chain: Chain, problem: Problem) -> Array:
-    """The mean of the response."""
-    initial, scales = split_coefficients(chain, problem)
-    varying = problem.loadings * problem.scale_map.times(scales) * chain.states[1:]
-    return dot(initial, problem.design.T) + total(varying, 1)
-
-
-def pushes(chain: Chain, problem: Problem) -> Array:
-    """The shocks u_t behind the states."""
-    expected = problem.dynamics.transition.each_times(chain.states[:-1])
-    return problem.readout.each_times(chain.states[1:] - expected)
-
-
-def predictor(chain: Chain, problem: Problem) -> Array:
-    """The linear predictor."""
-    return problem.offset + signal(chain, problem)
-
-
-def log_variances(chain: Chain, problem: Problem) -> Array:
-    """The h_t of a volatility, for a problem `at_chain`."""
-    settings = problem.volatility_settings
-    return settings["mean"] + settings["scale"] * chain.volatility.path[1:]
-
-
-def linear(
-    chain: Chain, problem: Problem, variances: Array, working: Working | None = None
-) -> Linear:
-    """For a problem `at_chain`, with its initial values' prior variances at sigma = 1.
-
-    `working` are pseudo-observations of the predictor, if the data is not normal.
+    Reversible moves that are as likely to run backwards as forwards are reversible as a whole.
     """
-    layout, count = problem.layout, problem.layout.num_initial
-    response, weights = problem.response, problem.weights / chain.sigma**2
-    if working is not None:
-        weights = jnp.where(problem.weights > 0, working.weights, 0)
-        response = jnp.where(weights > 0, working.response - problem.offset, 0)
-    units = jnp.where(layout.per_column("relative")[:count], chain.sigma**2, 1)
-    return Linear(
-        problem.dynamics,
-        problem.loadings * problem.scale_map.times(split_coefficients(chain, problem)[1]),
-        weights,
-        problem.design,
-        response,
-        problem.prior_mean[:count],
-        jnp.where(layout.improper[:count], 0, 1 / (units * variances)),
-        chain.included[layout.block_of[:count]],
-    )
 
+    def turn(each: Array) -> Array:
+        return jnp.where(backwards, jnp.concatenate([each[:first], each[first:][::-1]]), each)
 
-def at_chain(problem: Problem, chain: Chain) -> Problem:
-    """The problem at the chain's dynamics, hyperparameters and volatility."""
-    problem = at_hypers(at_unknowns(problem, chain.unknowns), chain.hypers)
-    if not problem.layout.volatility:
-        return problem
-    return replace(
-        problem, weights=problem.steady_weights * jnp.exp(-log_variances(chain, problem))
-    )
-
-
-def noise_level(chain: Chain, problem: Problem) -> Array:
-    """Sigma, or the path of a volatility."""
-    return jnp.exp(log_variances(chain, problem) / 2) if problem.layout.volatility else chain.sigma
-
-
-def current_data(chain: Chain, problem: Problem) -> Data:
-    """The data at the chain's noise and shape."""
-    (values, size, shape), site = problem.data, problem.layout.shape
-    return Data(
-        values,
-        size * noise_level(chain, problem),
-        shape * chain.shape ** site[1] if site else shape,
-    )
+    return jax.tree.map(turn, moves) if layout.family.corrected else moves

@@ -1,9 +1,8 @@
 """Which steps a model needs, and in what order."""
 
-import itertools
 from collections.abc import Sequence
 
-from smss_jax.kernels.base import Step
+from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
 from smss_jax.kernels.steps.coefficient_move import CoefficientMove
 from smss_jax.kernels.steps.collapsed.step import CollapsedMove
@@ -19,22 +18,21 @@ from smss_jax.kernels.steps.start_variance import StartVariance
 from smss_jax.kernels.steps.stretch import Stretch
 from smss_jax.kernels.steps.value_move import ValueMove
 from smss_jax.kernels.steps.volatility.step import Volatility
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.system import Layout
+from smss_jax.ssm import Layout
 
 
-def scheme(layout: Layout, collapsed: bool) -> list[Step]:
+def default_steps(layout: Layout, collapsed: bool) -> list[Step]:
     """The default steps, or the published ones."""
     collapsed &= not layout.fractional
-    kinds = set(layout.per_block("kind"))
+    inverse_gamma, shrinks = layout.traits.avoids_zero.any(), layout.traits.shrinks.any()
     # The class of the 1992 report, whose paths include their start.
-    dynamic_linear = "inverse_gamma" in kinds and not kinds & {"shrunk", "fractional"}
+    dynamic_linear = bool(inverse_gamma and not (shrinks or layout.fractional))
     dynamic_linear &= not any(part.random_start for part in layout.parts)
     core: list[Step] = [IndicatorBlock(), FFBS(with_initial=dynamic_linear)]
     last: list[Step] = []
     if collapsed and layout.num_scales:
         core, last = [CoefficientMove(), CollapsedMove()], [Stretch()]
-    if "inverse_gamma" in kinds or ("shrunk" in kinds and not last):
+    if inverse_gamma or (shrinks and not last):
         last.append(Interweave())
     return [
         InclusionRates(),
@@ -54,24 +52,9 @@ def scheme(layout: Layout, collapsed: bool) -> list[Step]:
 def check_complete(steps: Sequence[Step], layout: Layout) -> None:
     """Refuse steps that leave a part of the model where it starts."""
     drawn = {"signs", "centred scales"}.union(*(step.draws(layout) for step in steps))
-    for needed in scheme(layout, collapsed=False):
+    for needed in default_steps(layout, collapsed=False):
         if missing := needed.draws(layout) - drawn:
             raise ValueError(
                 f"No step draws the {' or the '.join(sorted(missing))} of this model, so the "
                 f"posterior would be wrong. Add {type(needed).__name__} to steps."
             )
-
-
-def compose(steps: Sequence[Step], layout: Layout) -> tuple[Update, ...]:
-    """The updates of a sweep. Each run of steps that need normal data gets its own auxiliaries."""
-    auxiliary = next((s for s in steps if isinstance(s, AuxiliaryMixture)), AuxiliaryMixture())
-    if list(steps) == [auxiliary]:
-        steps = [IndicatorBlock(), FFBS()]
-    steps = [s for s in steps if not isinstance(s, AuxiliaryMixture) and s.draws(layout)]
-    if any("separable scales" in step.draws(layout) for step in steps):
-        steps = [s._beside_coefficient_move() if isinstance(s, CollapsedMove) else s for s in steps]
-    updates: list[Update] = []
-    for normal, run in itertools.groupby(steps, lambda step: step.needs_normal):
-        own = tuple(step.update for step in run)
-        updates += [auxiliary.around(own)] if normal and auxiliary.draws(layout) else own
-    return tuple(updates)

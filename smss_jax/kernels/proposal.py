@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax.ssm.system import Layout
+from smss_jax._jax import Values
+from smss_jax.ssm import Layout
 from smss_jax.variates.uniforms import normal
 
 STUDENT_UNIFORMS = 3

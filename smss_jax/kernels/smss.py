@@ -6,14 +6,16 @@ from typing import Any
 from jax import Array
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
-from smss_jax._jax.arrays import Values
-from smss_jax.kernels.base import State, Step, Sweep
-from smss_jax.kernels.default_steps import check_complete, compose, scheme
+from smss_jax._jax import Values
+from smss_jax.kernels.base import State, Sweep
+from smss_jax.kernels.chain import Update
+from smss_jax.kernels.default_steps import check_complete, default_steps
+from smss_jax.kernels.step import Step, compose
+from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
 from smss_jax.kernels.steps.noise_hierarchy import NoiseHierarchy
-from smss_jax.kernels.sweep import Update
 from smss_jax.kernels.with_nuts import Shared, WithNUTS
-from smss_jax.ssm.system import Layout
-from smss_jax.tracing.reader import Reading
+from smss_jax.ssm import Layout
+from smss_jax.tracing.reader import TracedModel
 
 
 class SMSS(Sweep):
@@ -68,12 +70,12 @@ class SMSS(Sweep):
         """Read the model and make the first state."""
         if GIBBS_SITES_KWARG in (model_kwargs or {}):
             return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
-        reading = self.read(model_args, model_kwargs)
-        return self.begin(reading, rng_key, num_warmup, init_params or {}, model_args, model_kwargs)
+        traced = self.trace(model_args, model_kwargs)
+        return self.begin(traced, rng_key, num_warmup, init_params or {}, model_args, model_kwargs)
 
     def begin(
         self,
-        reading: Reading,
+        traced: TracedModel,
         key: Array,
         num_warmup: int,
         values: Mapping[str, Values],
@@ -81,10 +83,10 @@ class SMSS(Sweep):
         kwargs: Mapping | None,
     ) -> State | Shared:
         """The first state of a model that has been read, with NUTS for sites that are not ours."""
-        state = self.start(reading, key, num_warmup, values)
-        if not reading.foreign:
+        state = self.start(traced, key, num_warmup, values)
+        if not traced.user_sites:
             return state
-        self._with_nuts = WithNUTS(self, reading)
+        self._with_nuts = WithNUTS(self, traced)
         return self._with_nuts.init(state, num_warmup, values, args, kwargs)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
@@ -96,9 +98,11 @@ class SMSS(Sweep):
     def updates(self, layout: Layout) -> tuple[Update, ...]:
         steps = self.steps
         if steps is None:
-            steps = scheme(layout, self.collapsed)
-        elif layout.foreign and layout.noise_kind == "hierarchical":
+            steps = default_steps(layout, self.collapsed)
+        elif layout.user_sites and layout.noise_law.learns_rate:
             # Other kernels integrate C0 out, so it must be drawn before any step uses it.
             steps = [NoiseHierarchy(), *steps]
         check_complete(steps, layout)
-        return compose(steps, layout)
+        chosen = next((s for s in steps if isinstance(s, AuxiliaryMixture)), AuxiliaryMixture())
+        steps = [step for step in steps if not isinstance(step, AuxiliaryMixture)]
+        return compose(steps, layout, chosen.laplace, chosen.correct)

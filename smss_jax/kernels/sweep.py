@@ -2,25 +2,26 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import log_total_exp
-from smss_jax.kernels.chain import Chain, at_chain, signal
-from smss_jax.ssm.system import Group, Layout, Problem
-
-Update = Callable[[Array, Chain, Problem], Chain]
-"""A step: it leaves the posterior invariant on its own. Equal steps share compiled code."""
+from smss_jax._jax import fusible
+from smss_jax._jax.programs import Static
+from smss_jax.kernels.chain import Chain, Update
+from smss_jax.ssm import StateSpace
+from smss_jax.ssm.layout import Group, Layout
+from smss_jax.ssm.parameters import at_parameters, signal
 
 
 @jax.tree_util.register_static
-class Plan(NamedTuple):
+@dataclass(frozen=True)
+class Plan(Static):
     """What `init` found out. As a static part of the state, a new one compiles anew."""
 
     layouts: tuple[Layout, ...]
@@ -32,28 +33,30 @@ class Plan(NamedTuple):
 
 
 def _apply(
-    updates: tuple[Update, ...], repeats: bool, key: Array, chain: Chain, problem: Problem
+    updates: tuple[Update, ...], repeats: bool, key: Array, chain: Chain, system: StateSpace
 ) -> tuple[Array, Chain]:
     def one_round(_: int, carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         (key, *keys), chain = jax.random.split(carry[0], len(updates) + 1), carry[1]
         for update, own in zip(updates, keys, strict=True):
-            chain = update(own, chain, at_chain(problem, chain))
+            chain = update.update(own, chain, at_parameters(system, chain.params))
         return key, chain
 
     if repeats:
-        key, chain = lax.fori_loop(0, chain.approximation.rounds, one_round, (key, chain))
+        key, chain = lax.fori_loop(
+            0, chain.adaptation.approximation.rounds, one_round, (key, chain)
+        )
     else:
         key, chain = one_round(0, (key, chain))
-    return key, chain._replace(iteration=chain.iteration + (chain.iteration < chain.num_warmup))
+    return key, chain.adapted(iteration=chain.adaptation.iteration + 1)
 
 
-def _form(problem: Problem) -> tuple:
+def _form(system: StateSpace) -> tuple:
     """All that the compiled sweep depends on. Names are no part of it."""
 
     def blank(group: Group | None) -> Group | None:
         return group and replace(group, site="", indicator=group.indicator and "indicator")
 
-    layout, names = problem.layout, [part.name for part in problem.layout.parts]
+    layout, names = system.layout, [part.name for part in system.layout.parts]
     parts = [
         replace(
             p,
@@ -66,42 +69,42 @@ def _form(problem: Problem) -> tuple:
         for p in layout.parts
     ]
     unknowns = [(names.index(each.part), *each[2:]) for each in layout.unknowns + layout.hypers]
-    leaves, tree = jax.tree.flatten(replace(problem, layout=None))  # type: ignore[arg-type]
+    leaves, tree = jax.tree.flatten(replace(system, layout=None))  # type: ignore[arg-type]
     return parts, unknowns, layout.patterns, tree, [np.shape(leaf) for leaf in leaves]
 
 
-def _with_logit(logits: Array, own: Array, chain: Chain, problem: Problem) -> Array:
-    moved = signal(chain, at_chain(problem, chain))
-    return jnp.where(own[:, None], problem.offset + moved, logits)
+def _with_logit(logits: Array, own: Array, chain: Chain, system: StateSpace) -> Array:
+    moved = signal(chain.params, at_parameters(system, chain.params))
+    return jnp.where(own[:, None], system.data.offset + moved, logits)
 
 
 def _visit(apply: Callable, tree: Any, carry: tuple, each: tuple) -> tuple[tuple, Chain]:
     """Sweep one category against the rest, whose logits become part of its offset."""
     (key, logits), (own, chain, leaves) = carry, each
-    problem = jax.tree.unflatten(tree, leaves)
-    rivals = log_total_exp(jnp.where(own[:, None], -jnp.inf, logits))
-    key, chain = apply(key, chain, replace(problem, offset=problem.offset - rivals))
-    return (key, _with_logit(logits, own, chain, problem)), chain
+    system = jax.tree.unflatten(tree, leaves)
+    rivals = fusible.logsumexp(jnp.where(own[:, None], -jnp.inf, logits))
+    key, chain = apply(key, chain, system.with_data(offset=system.data.offset - rivals))
+    return (key, _with_logit(logits, own, chain, system)), chain
 
 
 def sweep(
-    plan: Plan, key: Array, chains: tuple[Chain, ...], problems: tuple[Problem, ...]
+    plan: Plan, key: Array, chains: tuple[Chain, ...], systems: tuple[StateSpace, ...]
 ) -> tuple[Array, tuple[Chain, ...]]:
     """Apply each step once to each predictor. Returns the next key too."""
-    if problems[0].offsets is None:
-        key, chain = _apply(plan.updates[0], plan.repeats, key, chains[0], problems[0])
+    if systems[0].data.logits is None:
+        key, chain = _apply(plan.updates[0], plan.repeats, key, chains[0], systems[0])
         return key, (chain,)
-    logits = problems[0].offsets.T
+    logits = systems[0].data.logits.T
     owns = [np.arange(len(logits)) == layout.outcome.category for layout in plan.layouts]
-    for each in zip(owns, chains, problems, strict=True):
+    for each in zip(owns, chains, systems, strict=True):
         logits = _with_logit(logits, *each)
     moved: list[Chain] = []
     # Categories that are modelled alike run in a loop, so that their sweep compiles once.
-    for _, group in itertools.groupby(range(len(chains)), lambda k: _form(problems[k])):
+    for _, group in itertools.groupby(range(len(chains)), lambda k: _form(systems[k])):
         run = list(group)
-        inputs = [(owns[k], chains[k], jax.tree.leaves(problems[k])) for k in run]
+        inputs = [(owns[k], chains[k], jax.tree.leaves(systems[k])) for k in run]
         apply = partial(_apply, plan.updates[run[0]], plan.repeats)
-        visit = partial(_visit, apply, jax.tree.structure(problems[run[0]]))
+        visit = partial(_visit, apply, jax.tree.structure(systems[run[0]]))
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs)
         (key, logits), stacked = lax.scan(visit, (key, logits), stacked)
         moved += [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(run))]

@@ -13,12 +13,12 @@ from numpyro.infer.gibbs import GibbsState, with_conditioning
 from numpyro.primitives import Messenger
 from numpyro.util import is_prng_key
 
-from smss_jax._jax.arrays import Values, as_float
+from smss_jax._jax import Values, as_float
 from smss_jax.kernels.base import State, Sweep
 from smss_jax.model.components.volatility import zero_gaps
-from smss_jax.ssm.system import Problem
-from smss_jax.tracing.reader import Reading
-from smss_jax.tracing.recording import unwrap
+from smss_jax.model.distributions import unwrap
+from smss_jax.ssm import StateSpace
+from smss_jax.tracing.reader import TracedModel
 
 
 class Shared(NamedTuple):
@@ -36,8 +36,8 @@ class Shared(NamedTuple):
 class _MaskGaps(Messenger):
     """Take NaN in the observed site for a gap, as the engine does."""
 
-    def __init__(self, problem: Problem, fn: Callable) -> None:
-        self.layout, self.probability = problem.layout, problem.probability
+    def __init__(self, system: StateSpace, fn: Callable) -> None:
+        self.layout, self.probability = system.layout, system.priors.probability
         super().__init__(fn)
 
     def process_message(self, msg: dict) -> None:
@@ -61,18 +61,18 @@ class WithNUTS:
     if the data has changed since the last round.
     """
 
-    def __init__(self, kernel: Sweep, reading: Reading) -> None:
-        layout, sites = reading.layouts[0], reading.record.all_sites
-        if discrete := [name for name in layout.foreign if sites[name].fn.support.is_discrete]:
+    def __init__(self, kernel: Sweep, traced: TracedModel) -> None:
+        layout, sites = traced.layout, traced.record.all_sites
+        if discrete := [name for name in layout.user_sites if sites[name].fn.support.is_discrete]:
             raise ValueError(
                 f"The sites {discrete} are discrete, so NUTS cannot sample them. Condition on "
                 "them, or give them to DiscreteGibbs in a numpyro.infer.Gibbs of your own."
             )
-        ours = kernel.wrap_model(partial(_MaskGaps, reading.problems[0]))
+        ours = kernel.wrap_model(partial(_MaskGaps, traced.system))
         nuts = NUTS(ours.model, init_strategy=init_to_median)
-        self.gibbs = Gibbs([(ours, None), (nuts, layout.foreign)])
-        self.supports = {name: sites[name].fn.support for name in layout.foreign}
-        self.components = set(reading.record.components)
+        self.gibbs = Gibbs([(ours, None), (nuts, layout.user_sites)])
+        self.supports = {name: sites[name].fn.support for name in layout.user_sites}
+        self.components = set(traced.record.components)
         self.fixed = self.components | {name for name, site in sites.items() if site.given}
 
     def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:

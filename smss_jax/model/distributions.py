@@ -1,16 +1,18 @@
 """The distributions of the sites that components make."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
+from smss_jax.gaussian.recursion import run_states
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import uniforms
 
@@ -140,19 +142,6 @@ def readout(shocks: Values) -> Values:
     return namespace(shocks).linalg.solve(shocks.mT @ shocks, shocks.mT)
 
 
-@jax.jit
-def run_states(transition: Values, shocks: Values, origin: Values, pushes: Values) -> Array:
-    """All states at times 1 to T, from the state at time 0 and the shocks u_t."""
-
-    def step(state: Array, at: tuple) -> tuple[Array, Array]:
-        state = (transition if at[0] is None else at[0]) @ state + at[1]
-        return state, state
-
-    changing = transition if transition.ndim == 3 else None
-    return lax.scan(step, origin, (changing, (shocks @ pushes[..., None])[..., 0]))[1]
-
-
-@jax.jit
 def rebuild_states(transition: Values, shocks: Values, origin: Values, stored: Values) -> Array:
     """The same from the stored part of the states."""
     return run_states(transition - shocks @ readout(shocks) @ transition, shocks, origin, stored)
@@ -163,7 +152,7 @@ def _simulate(transition: Values, shocks: Values, origin: Values, normals: Array
     return run_states(transition, shocks, origin, normals) @ readout(shocks).T
 
 
-class StandardPath(dist.Distribution):
+class NonCentredProcess(dist.Distribution):
     """The states that receive the unit shocks of a linear system.
 
     The others follow from them, so they would have no density and are not stored.
@@ -192,8 +181,25 @@ class StandardPath(dist.Distribution):
         def one(stored: Array) -> Array:
             states = rebuild_states(self.transition, self.shocks, self.origin, stored)
             previous = jnp.concatenate([self.origin[None], states[:-1]])
-            pushes = stored - previous @ (readout(self.shocks) @ self.transition).T
-            return log_slab_density(jnp.sum(pushes**2), pushes.size, None)
+            innovations = stored - previous @ (readout(self.shocks) @ self.transition).T
+            return log_slab_density(jnp.sum(innovations**2), innovations.size, None)
 
         batch_shape = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
         return jax.vmap(one)(self._as_matrices(value)).reshape(batch_shape)
+
+
+class Unwrapped(NamedTuple):
+    """A distribution without its wrappers, and the mask that they applied."""
+
+    fn: dist.Distribution
+    mask: Values
+
+
+def unwrap(fn: dist.Distribution) -> Unwrapped:
+    """Peel off what only reshapes or masks a distribution."""
+    mask = True
+    while isinstance(fn, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
+        if isinstance(fn, dist.MaskedDistribution):
+            mask = mask & fn._mask
+        fn = fn.base_dist
+    return Unwrapped(fn, mask)

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from smss_jax._jax.arrays import Values, as_float, is_traced
+from smss_jax._jax import Values, as_float, is_traced
 
 PARAMETER = "smss_parameter"
 """The key in a site's `infer` that says which parameter of the next component it is."""

@@ -20,7 +20,7 @@ def _component(draws: Draws, name: str | None) -> str:
 
 def _at_paths(draws: Draws, site: str | None, count: int) -> np.ndarray:
     """A parameter at the draws of `path_stride`, with a last axis; zero if the site is None."""
-    chains, length = draws.stats["acceptance_rate"].shape
+    chains, length = draws.sample_shape
     values = np.zeros((chains, length, count)) if site is None else draws.parameters[site]
     values = values[:, :: draws.path_stride]
     return values.reshape(*values.shape[:2], count)

@@ -1,6 +1,7 @@
 """Effective sample sizes, and whether the chains agree (Vehtari and others, 2021)."""
 
 import numpy as np
+import pandas as pd
 from numpyro.diagnostics import effective_sample_size
 from scipy.special import ndtri
 
@@ -79,3 +80,13 @@ def convergence_warnings(draws: Draws) -> list[str]:
     if count := int(draws.stats.get("diverging", np.zeros(0)).sum()):
         found.append(f"NUTS diverged in {count} draws, so the model's own sites may be biased.")
     return found
+
+
+def inclusion_table(draws: Draws) -> pd.DataFrame:
+    """See `Result.inclusion`."""
+    rows = {}
+    for name, values in draws.indicators.items():
+        effective = diagnose(values)[0]
+        rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
+    columns = ["probability", "mcse", "ess"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")

@@ -1,6 +1,7 @@
 """What a run leaves behind, as plain arrays with their labels."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -33,9 +34,9 @@ class Observations(NamedTuple):
     """With NaN in gaps, and a column for each category of a multinomial."""
     family: Family
     size: np.ndarray
-    shape: np.ndarray
+    dispersion: np.ndarray
     """Those of `Data`. If the model's own sites change them, there is one for each contribution."""
-    shape_power: float = 1.0
+    dispersion_power: float = 1.0
     exposure: np.ndarray | float = 1.0
     """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
     logged: bool = False
@@ -94,6 +95,11 @@ class Thinned(NamedTuple):
     stride: int
 
 
+def sample_shape(parameters: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+    """Return the number of chains, and that of the draws in each."""
+    return next(iter(parameters.values())).shape[:2]
+
+
 @dataclass(frozen=True)
 class Draws:
     """Every array of draws has the axes (chain, draw, ...)."""
@@ -110,7 +116,7 @@ class Draws:
     stats: dict[str, np.ndarray]
     components: tuple[ComponentSites, ...]
     noise: str | None
-    shape: str | None
+    dispersion: str | None
     """The site of the dispersion or of the degrees of freedom."""
     observed: Observations
     dims: dict[str, list[str]]
@@ -125,13 +131,18 @@ class Draws:
     """For a seasonal component, the positions of the gaps whose season is never observed."""
 
     @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """The number of chains, and that of the draws in each."""
+        return sample_shape(self.parameters)
+
+    @property
     def path_stride(self) -> int:
         """The draws at which both contributions and states were kept. One divides the other."""
         return max(self.contributions.stride, self.states.stride)
 
     def spread(self, count: int) -> dict[str, np.ndarray]:
         """The parameters and states at up to `count` evenly spaced draws, along one axis."""
-        stride, (chains, length) = self.path_stride, self.stats["acceptance_rate"].shape
+        stride, (chains, length) = self.path_stride, self.sample_shape
         kept = -(-length // stride)
         chain, draw = np.divmod(
             np.linspace(0, chains * kept - 1, min(count, chains * kept)).astype(int), kept

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.posterior.draws import Draws
-from smss_jax.ssm.system import Group, Part, Problem
+from smss_jax.ssm import StateSpace
+from smss_jax.ssm.layout import Group, Part
 
 NO_INFORMATION = "no information"
 
@@ -17,10 +18,12 @@ _TOLERANCE = 1e-11
 _MOST_LISTED = 5
 
 
-def _flat(problem: Problem) -> np.ndarray:
+def _flat(system: StateSpace) -> np.ndarray:
     """Which initial values have a flat prior in every model."""
-    layout = problem.layout
-    return problem.certain & (layout.per_column("kind") == "flat")[: layout.num_initial]
+    layout = system.layout
+    return (
+        system.certain & (layout.traits.improper & ~layout.traits.fractional)[: layout.num_initial]
+    )
 
 
 def _absorbed(design: np.ndarray, flat: np.ndarray) -> np.ndarray:
@@ -30,15 +33,19 @@ def _absorbed(design: np.ndarray, flat: np.ndarray) -> np.ndarray:
     return ~flat & (left <= _TOLERANCE * np.linalg.norm(design, axis=0))
 
 
-def _idle_columns(problem: Problem) -> np.ndarray:
+def _idle_columns(system: StateSpace) -> np.ndarray:
     """Which coefficients, initial values and then scales, leave the likelihood as it is."""
-    layout, seen = problem.layout, problem.weights > 0
-    if layout.foreign:
+    layout, seen = system.layout, system.seen
+    if layout.user_sites:
         # The model's own sites may multiply a component, so only its own zeros are sure to stay.
-        design, loadings = problem.own_design[seen], problem.own_loadings[seen]
+        design, loadings = system.matrices.own_design[seen], system.matrices.own_loadings[seen]
         flat = np.zeros(layout.num_initial, bool)
     else:
-        design, loadings, flat = problem.design[seen], problem.loadings[seen], _flat(problem)
+        design, loadings, flat = (
+            system.matrices.design[seen],
+            system.matrices.loadings[seen],
+            _flat(system),
+        )
     initial, (states, _, scales) = _absorbed(design, flat), layout.clusters
     idle = np.r_[initial, ~np.isin(scales, states[loadings.any(0)])]
     constant = ~np.ptp(design, axis=0).astype(bool)
@@ -62,31 +69,33 @@ def _elements(draws: Draws, group: Group, idle: np.ndarray) -> Iterator[str]:
             yield from itertools.compress(draws.columns(site), flags)
 
 
-def _unseen_seasons(problem: Problem, part: Part) -> np.ndarray:
+def _unseen_seasons(system: StateSpace, part: Part) -> np.ndarray:
     """The gaps at which level and season are no combination of those at observed times."""
-    seen = problem.weights > 0
+    seen = system.seen
     if seen.all() or not part.initial:
         return np.zeros(0, int)
-    design = np.column_stack([np.ones(len(seen)), problem.own_design[:, part.initial.columns.at]])
+    design = np.column_stack(
+        [np.ones(len(seen)), system.matrices.own_design[:, part.initial.columns.at]]
+    )
     sizes, directions = np.linalg.eigh(design[seen].T @ design[seen])
     unknown = directions[:, sizes < 1e-12 * sizes[-1]]
     return np.flatnonzero(~seen & (np.linalg.norm(design @ unknown, axis=1) > 1e-3))
 
 
-def assess(draws: Draws, problems: Sequence[Problem], zeros: Collection[object] = ()) -> Draws:
-    """Add to the draws what the observed values of their `problems` say nothing of, and notes.
+def assess(draws: Draws, systems: Sequence[StateSpace], zeros: Collection[object] = ()) -> Draws:
+    """Add to the draws what the observed values of their `systems` say nothing of, and notes.
 
     `zeros` are the labels of regressors whose columns are zero because the user excluded them.
     """
     names: list[str] = []
     seasons, effects = {}, [each.name for each in draws.components if each.effect]
-    for problem in problems:
-        idle = _idle_columns(problem)
-        for group in problem.layout.groups:
+    for system in systems:
+        idle = _idle_columns(system)
+        for group in system.layout.groups:
             names += _elements(draws, group, idle)
-        for part in problem.layout.parts:
+        for part in system.layout.parts:
             pattern = part.seasonal and part.name not in effects
-            if pattern and len(places := _unseen_seasons(problem, part)):
+            if pattern and len(places := _unseen_seasons(system, part)):
                 seasons[part.name] = places
     excluded = tuple(f"[{label}]" for label in zeros)
     uninformed = tuple(name for name in names if not name.endswith(excluded))

@@ -50,7 +50,7 @@ class Predictive(NamedTuple):
     eta: np.ndarray
     """With a last axis for any categories."""
     size: np.ndarray
-    shape: np.ndarray
+    dispersion: np.ndarray
     states: Mapping[str, np.ndarray] = {}
     """Those of each component, if they were asked for."""
     closed: np.ndarray | None = None
@@ -67,15 +67,17 @@ class Predictive(NamedTuple):
 
     def at(self, times: slice | np.ndarray) -> "Predictive":
         """The same draws at some of the times, without any states."""
-        size, shape = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.shape))
-        eta, size, shape = (each[:, :, times] for each in (self.eta, size, shape))
+        size, dispersion = (
+            np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion)
+        )
+        eta, size, dispersion = (each[:, :, times] for each in (self.eta, size, dispersion))
         closed = None if self.closed is None else self.closed[times]
-        return Predictive(self.draws, self.index[times], eta, size, shape, closed=closed)
+        return Predictive(self.draws, self.index[times], eta, size, dispersion, closed=closed)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """An observation for each draw and time, in the user's units."""
-        observed, usable = self.draws.observed, np.isfinite(self.size * self.shape)
-        data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.shape, 1))
+        observed, usable = self.draws.observed, np.isfinite(self.size * self.dispersion)
+        data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.dispersion, 1))
         values = observed.natural(observed.family.simulate(rng, self._means(), data))
         return values if usable.all() else np.where(usable.T, values.T, np.nan).T
 
@@ -134,14 +136,16 @@ class Predictive(NamedTuple):
 
 
 def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Data) -> Data:
-    """From the `data` at a noise and a shape of 1 to that of every `stride`-th draw."""
+    """From the `data` at a noise and a dispersion of 1 to that of every `stride`-th draw."""
 
     def site(name: str | None) -> np.ndarray:
         return np.ones((1, 1, 1)) if name is None else draws.parameters[name][:, ::stride, None]
 
     noise = site(draws.noise) if volatility is None else volatility
     return Data(
-        None, data.size * noise, data.shape * site(draws.shape) ** draws.observed.shape_power
+        None,
+        data.size * noise,
+        data.dispersion * site(draws.dispersion) ** draws.observed.dispersion_power,
     )
 
 
@@ -149,5 +153,5 @@ def in_sample(draws: Draws) -> Predictive:
     """At the times of the series, gaps included, and the draws whose contributions were kept."""
     observed, (paths, stride) = draws.observed, draws.contributions
     volatility = paths[draws.volatility] if draws.volatility else None
-    data = at_draws(draws, stride, volatility, Data(None, observed.size, observed.shape))
+    data = at_draws(draws, stride, volatility, Data(None, observed.size, observed.dispersion))
     return Predictive(draws, observed.values.index, draws.effects["signal"], *data[1:])

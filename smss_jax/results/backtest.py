@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.calendars.timeline import Timeline
+from smss_jax.forecasting.horizon import check_steps
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import Predictive, spread
@@ -46,12 +47,6 @@ class Backtest:
         return as_html(self._sections())
 
 
-def check_steps(steps: int) -> None:
-    """The length of a forecast."""
-    if isinstance(steps, bool) or not (isinstance(steps, numbers.Integral) and steps > 0):
-        raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}.")
-
-
 def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> None:
     """Refuse forecasts from these positions if no number can be set against them."""
     tails(interval)
@@ -83,11 +78,14 @@ def origin_places(
     return places
 
 
-def compare(draws: Draws, past: Predictive, times: slice, interval: float) -> tuple:
+def compare(draws: Draws, place: int, past: Predictive, times: slice, interval: float) -> tuple:
     """The values, draws of them with the axes (draw, time), and the table of those."""
-    values = past.simulate(np.random.default_rng(0))
+    # The stream differs from that of the states, which the run's seed starts.
+    values = past.simulate(np.random.default_rng([0, 1]))
     paths, mean = np.concatenate(values)[:, times], past.mean(values)[times]
-    actual = draws.observed.natural(draws.observed.values.to_numpy()[times])
+    actual = draws.observed.natural(
+        draws.observed.values.to_numpy()[place:][: len(past.index)][times]
+    )
     return actual, paths, spread(paths, past.index[times], interval, mean=mean)
 
 
@@ -98,15 +96,14 @@ def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
 
 
 def backtest(
-    draws: Draws, places: Sequence[int], found: Iterable[Predictive], steps: int, interval: float
+    draws: Draws, places: Sequence[int], found: Iterable[Predictive], interval: float
 ) -> Backtest:
     """From what a fit to the data before each place predicts."""
     tables, cautions = {}, list[str]()
     for place, past in zip(places, found, strict=True):
-        times = slice(place, place + steps)
-        actual, paths, table = compare(draws, past, times, interval)
+        actual, paths, table = compare(draws, place, past, slice(None), interval)
         what = f"the forecast from {table.index[:1].astype(str)[0]}"
-        cautions += past.at(times).cautions(paths, table["mean"].to_numpy(), what, _REMEDY)
+        cautions += past.cautions(paths, table["mean"].to_numpy(), what, _REMEDY)
         outside = (table["lower"] - actual).clip(0) + (actual - table["upper"]).clip(0)
         table.insert(0, "value", actual)
         table = table.assign(
@@ -117,7 +114,7 @@ def backtest(
             coverage=1 - np.sign(outside),
         )
         table = table.rename_axis("time").reset_index()
-        tables[past.index[place]] = table.set_axis(table.index + 1)
+        tables[past.index[0]] = table.set_axis(table.index + 1)
     forecasts = pd.concat(tables, names=["origin", "step"])
     each = forecasts.loc[:, "absolute_error":]
     scores = pd.concat([each.groupby("step").mean(), each.mean().to_frame("all").T])

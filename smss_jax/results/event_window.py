@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smss_jax.calendars.timeline import Timeline
+from smss_jax.inference.model import Model
 from smss_jax.posterior.draws import Draws
 from smss_jax.results.backtest import check_comparable
+from smss_jax.specification.search_terms import read_event
 
 
 class NamedEvent(NamedTuple):
@@ -24,6 +26,22 @@ class EventWindow(NamedTuple):
     event: int
     first: int
     last: int
+
+
+def named_event(model: Model, component: str) -> NamedEvent:
+    """Find when a component acts, and any last time that the arguments of a search gave it."""
+    layout, matrices = model.traced.layout, model.traced.system.matrices
+    acting = np.ones(layout.length, bool)
+    for part in (part for part in layout.parts if part.name == component):
+        acting = matrices.loadings[:, part.states.at].any(1)
+        acting |= matrices.design[:, part.initial.columns.at].any(1) if part.initial else False
+    given = (model.request.arguments.get("interventions") or {}).get(component)
+    end = (
+        None
+        if given is None
+        else read_event(component, given, model.timeline(model.job.index).grid).end
+    )
+    return NamedEvent(np.flatnonzero(acting), end)
 
 
 def _place(name: str, time: Any, timeline: Timeline) -> int:

@@ -134,6 +134,6 @@ def findings(draws: Draws) -> list[str]:
     if draws.volatility:
         path = draws.contributions.values[draws.volatility].mean((0, 1))
         lines.append(f"noise: changes, between {path.min():.3g} and {path.max():.3g}")
-    if site := draws.shape:
+    if site := draws.dispersion:
         lines.append(f"{site}: {_estimate(*np.quantile(draws.parameters[site], _QUANTILES))}")
     return [*lines, _outliers(draws)] if "weight" in draws.effects else lines

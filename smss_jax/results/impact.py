@@ -95,8 +95,8 @@ def _cautions(
 
 def impact(draws: Draws, window: EventWindow, past: Predictive, interval: float) -> Impact:
     """Set the window's values against what a fit to the data before the event predicts."""
-    times = slice(window.first, window.last + 1)
-    actual, paths, counterfactual = compare(draws, past, times, interval)
+    times = slice(window.first - window.event, window.last + 1 - window.event)
+    actual, paths, counterfactual = compare(draws, window.event, past, times, interval)
     index, seen = counterfactual.index, ~np.isnan(actual)
     expected = counterfactual["mean"].to_numpy()
     effects = actual - paths
@@ -120,7 +120,7 @@ def impact(draws: Draws, window: EventWindow, past: Predictive, interval: float)
         float((1 + np.sign(total).mean()) / 2),
         pd.DataFrame({name: median(values) for name, values in medians.items()}, index),
         pd.Series(median(each), rows, name="median"),
-        past.index[[window.event]],
+        past.index[:1],
         tuple(notes),
         tuple(_cautions(past.at(times), paths, expected, seen)),
     )

@@ -12,7 +12,7 @@ from smss_jax.compare.augmentation import Augmenter, InverseGammas
 from smss_jax.compare.evidence import Evidence
 from smss_jax.posterior.natural import tails
 from smss_jax.results.summary import Text
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.reader import TracedModel
 
 _SMOOTHED = 1000
 """M_X: the number of normals in the density of a state."""
@@ -55,14 +55,14 @@ class MixturePosterior:
         mixture: InverseGammas,
         evidence: Evidence,
         augmenter: Augmenter,
-        reading: Reading,
+        traced: TracedModel,
         index: pd.Index,
     ) -> None:
         self.evidence, self._mixture, self._augmenter = evidence, mixture, augmenter
-        self._reading, self._index, layout = reading, index, reading.layouts[0]
+        self._reading, self._index, layout = traced, index, traced.layout
         names: list[Any] = []
         for part in filter(lambda part: part.scale, layout.parts):
-            labels = reading.record.components[part.name].definition.labels["scale"]
+            labels = traced.record.components[part.name].definition.labels.get("scale")
             names += [part.name] if labels is None else [f"{part.name}[{k}]" for k in labels]
         self.names: list[str] = list(np.array([*names, layout.noise], object)[augmenter.free])
 
@@ -119,8 +119,8 @@ class MixturePosterior:
 
         >>> posterior.smoothed("level")["mean"].mean(axis=1)
         """
-        problem, parts = (
-            self._reading.problems[0],
+        system, parts = (
+            self._reading.systems[0],
             {p.name: p for p in self._reading.layouts[0].parts},
         )
         if component not in parts:
@@ -132,7 +132,10 @@ class MixturePosterior:
                 raise ValueError(f"'{component}' has no labelled states. Leave `state` out.")
             with jax.enable_x64(True):
                 own = definition.view(state)
-        design, loadings = np.zeros_like(problem.design), np.zeros_like(problem.loadings)
+        design, loadings = (
+            np.zeros_like(system.matrices.design),
+            np.zeros_like(system.matrices.loadings),
+        )
         if part.initial:
             design[:, part.initial.columns.at] = own[0]
         if part.scale:

@@ -1,68 +1,58 @@
-"""What the front doors return."""
+"""The result of a fit, and the run that makes one."""
 
+import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smss_jax.calendars.timeline import Timeline
-from smss_jax.compare.evidence import Evidence
+from smss_jax.compare.deviance import dic
+from smss_jax.compare.evidence import ConvergenceWarning, Evidence, estimate_evidence
+from smss_jax.compare.one_step import one_step
+from smss_jax.forecasting.projection import project
+from smss_jax.forecasting.refits import refit_forecasts
+from smss_jax.inference.labelling import padded
+from smss_jax.inference.methods import sample
+from smss_jax.inference.model import Model
+from smss_jax.inference.scores import one_step_scores
 from smss_jax.posterior import coefficients, heavy_tails, natural
-from smss_jax.posterior.convergence import convergence_warnings, diagnose
+from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.inference_data import to_arviz
-from smss_jax.posterior.predictive import Predictive
 from smss_jax.results.backtest import Backtest, backtest, origin_places
-from smss_jax.results.event_window import NamedEvent, event_window
+from smss_jax.results.event_window import event_window, named_event
 from smss_jax.results.impact import Impact, impact
 from smss_jax.results.summary import Section, as_html, as_text, sections
+from smss_jax.runtime.placement import Placement
+from smss_jax.runtime.running import Stopped
+from smss_jax.specification.job import series_index
+from smss_jax.specification.own_model import check_clock
+from smss_jax.specification.request import Request
+from smss_jax.storage.results import save_results
 
 
-class Source(Protocol):
-    """The model behind a result."""
+class Interrupted(KeyboardInterrupt):
+    """What Ctrl-C raises during sampling.
 
-    def dic(self, draws: Mapping[str, np.ndarray], members: list[np.ndarray]) -> np.ndarray: ...
+    Attributes:
+        result: The `Result` of the draws so far; None during warm-up. At a prompt or in a
+            notebook it is `sys.last_value.result`. From `search_many` it is the table so far.
 
-    def evidence(self, visited: pd.DataFrame, **options: Any) -> Evidence: ...
+    >>> try:
+    ...     result = smss.search(y, num_samples=20_000)
+    ... except smss.Interrupted as stop:
+    ...     result = stop.result
+    """
 
-    def one_step(self, draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def refit(self, held: Mapping[str, np.ndarray], **options: Any) -> "Result": ...
-
-    def scores(self, index: pd.Index, times: Any, client: Any, **options: Any) -> pd.DataFrame: ...
-
-    def project(
-        self,
-        draws: Draws,
-        steps: int,
-        future: Mapping[str, Any],
-        rng: np.random.Generator,
-        stride: int = 1,
-        with_states: bool = False,
-    ) -> Predictive: ...
-
-    def hindcasts(
-        self, places: Sequence[int], client: Any, **options: Any
-    ) -> Iterator[Predictive]: ...
-
-    def event(self, component: str) -> NamedEvent: ...
-
-    def timeline(self, index: pd.Index) -> Timeline: ...
-
-    def save(self, draws: Draws, path: str | os.PathLike) -> None: ...
-
-
-def inclusion_table(draws: Draws) -> pd.DataFrame:
-    """See `Result.inclusion`."""
-    rows = {}
-    for name, values in draws.indicators.items():
-        effective = diagnose(values)[0]
-        rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
-    columns = ["probability", "mcse", "ess"]
-    return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")
+    def __init__(self, message: str = "", result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class Result:
@@ -71,11 +61,11 @@ class Result:
     >>> print(result)
     """
 
-    def __init__(self, draws: Draws, source: Source) -> None:
-        self._draws, self._source = draws, source
+    def __init__(self, draws: Draws, model: Model) -> None:
+        self._draws, self._model = draws, model
 
     def _timeline(self) -> Timeline:
-        return self._source.timeline(self._draws.observed.values.index)
+        return self._model.timeline(self._draws.observed.values.index)
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
@@ -91,7 +81,7 @@ class Result:
     @cached_property
     def _visits(self) -> tuple[np.ndarray, np.ndarray]:
         """The visited models, best first, and the rank of the model of each draw."""
-        count = self._draws.stats["acceptance_rate"].size
+        count = math.prod(self._draws.sample_shape)
         columns = [values.ravel() for values in self._draws.indicators.values()]
         table = np.array(columns, int).reshape(-1, count).T
         models, inverse, counts = np.unique(table, axis=0, return_inverse=True, return_counts=True)
@@ -209,7 +199,9 @@ class Result:
         >>> result.scores(4)["score"].sum()
         """
         values = self._draws.observed.values
-        table = self._source.scores(values.index, times, client, **{"num_chains": 1, **options})
+        table = one_step_scores(
+            self._model, values.index, times, client, **{"num_chains": 1, **options}
+        )
         if self._draws.observed.logged:
             table["score"] -= values.loc[table.index]
         return table
@@ -259,8 +251,14 @@ class Result:
                 f"No model has {min_draws} draws. Lower min_draws or raise num_samples."
             )
         flat = {k: v.reshape(-1, *v.shape[2:]) for k, v in self._draws.parameters.items()}
-        figures = self._source.dic(flat, [np.flatnonzero(ranks == rank) for rank in range(count)])
+        traced, members = self._model.traced, [np.flatnonzero(ranks == k) for k in range(count)]
+        figures = dic(traced.system, traced.call, padded(flat, traced), members)
         return self.models.head(count).assign(dic=figures[:, 0], effective_parameters=figures[:, 1])
+
+    def _evidence(self, **options: Any) -> Evidence:
+        model = self._model
+        options = {"progress_bar": model.request.options.progress_bar, **options}
+        return estimate_evidence(model.traced, self.models, model.job.logged, **options)
 
     def evidence(self, **options: Any) -> Any:
         """The marginal likelihood, by a route that does not use the draws. See `smss.evidence`.
@@ -271,7 +269,7 @@ class Result:
 
         >>> result.evidence(num_draws=1000).head(3)
         """
-        found = self._source.evidence(self.models, **options)
+        found = self._evidence(**options)
         if not len(self.inclusion):
             return found
         return found.models[[*self.inclusion.index, "log_evidence", "se", "probability"]]
@@ -289,7 +287,8 @@ class Result:
 
         >>> result.one_step()["residual"].autocorr()
         """
-        logs, residuals = self._source.one_step(self._draws, 200)
+        sites = padded(self._draws.spread(200), traced := self._model.traced)
+        logs, residuals = one_step(traced, sites, self._draws.effects["signal"])
         observed = self._draws.observed
         index, logs = observed.values.index, logs - observed.logged * observed.values.to_numpy()
         if draws:
@@ -327,7 +326,7 @@ class Result:
             )
             for site in draws.indicator_sites
         }
-        return self._source.refit(held, **options)
+        return run(replace(self._model.request.changed(**options), held=held))
 
     def forecast(
         self,
@@ -361,7 +360,7 @@ class Result:
         future |= {} if regressors is None else {"regressors": regressors}
         natural.tails(interval)
         rng = np.random.default_rng(seed)
-        ahead = self._source.project(self._draws, steps, future, rng)
+        ahead = project(self._model, self._draws, steps, rng, future)
         if draws:
             return ahead.paths(rng)
         table, cautions = ahead.table(rng, interval, quantiles)
@@ -388,8 +387,9 @@ class Result:
         >>> print(result.backtest(4, origins=12))
         """
         places = origin_places(self._draws, self._timeline, steps, origins, interval)
-        found = self._source.hindcasts(places, client, **options)
-        scored = backtest(self._draws, places, found, steps, interval)
+        spans = [range(len(self._draws.observed.values))[place : place + steps] for place in places]
+        found = refit_forecasts(self._model.request.changed(**options), spans, client)
+        scored = backtest(self._draws, places, found, interval)
         heavy_tails.warn(scored._warnings)
         return scored
 
@@ -413,9 +413,10 @@ class Result:
         >>> print(result.impact("1980-01", start="1980-07", end="1981-12"))
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
-        event = self._source.event(at) if named else None
+        event = named_event(self._model, at) if named else None
         window = event_window(self._draws, self._timeline(), at, start, end, event, interval)
-        (past,) = self._source.hindcasts([window.event], None, **options)
+        span = range(window.event, len(self._draws.observed.values))
+        (past,) = refit_forecasts(self._model.request.changed(**options), [span], None)
         found = impact(self._draws, window, past, interval)
         heavy_tails.warn(found._warnings)
         return found
@@ -425,7 +426,7 @@ class Result:
 
         >>> result.save("sales.nc")
         """
-        self._source.save(self._draws, path)
+        save_results(path, [(self._draws, self._model.request)])
 
     def _sections(self) -> list[Section]:
         return sections(self._draws, self.inclusion, self.models, self._warnings)
@@ -442,3 +443,29 @@ class Result:
 
     def _repr_html_(self) -> str:
         return as_html(self._sections())
+
+
+def posterior_draws(model: Model, share: float = 1, placement: Placement | None = None) -> Draws:
+    """Return the model's draws, within this `share` of the memory; or raise `Interrupted`."""
+    try:
+        return model.label(*sample([model], share, placement))
+    except Stopped as stop:
+        if stop.count < 4:
+            raise Interrupted("Stopped before any draws were kept.") from None
+        raise Interrupted(
+            f"Stopped after {stop.count} draws of each chain. They are in this exception's "
+            "`result`: sys.last_value.result.",
+            Result(model.label(stop.gathered), model),
+        ) from None
+
+
+def run(request: Request) -> Result:
+    """Fit the model of a request, and warn if its chains have not converged."""
+    model = Model(request)
+    model.check_memory(1, 1)
+    if (job := model.job).index is None:
+        check_clock(job.call, series_index(model.traced), model.traced.user_sites, request.calendar)
+    result = Result(posterior_draws(model), model)
+    for message in result._warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -63,7 +63,7 @@ def sections(
     draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
 ) -> list[Section]:
     """The finding in words, the tables, and any warning."""
-    chains, count = draws.stats["acceptance_rate"].shape
+    chains, count = draws.sample_shape
     gaps = int(draws.observed.gaps.sum())
     header = f"{len(draws.observed.values) - gaps} observations"
     header += f" and {gaps} missing" if gaps else ""

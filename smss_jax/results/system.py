@@ -1,19 +1,21 @@
 """The result of a model with one equation for each series."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smss_jax.forecasting.equations import lagged, simulate_system
+from smss_jax.forecasting.equations import simulate_system
 from smss_jax.posterior import coefficients
 from smss_jax.posterior.information import NO_INFORMATION
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import spread
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html, as_text
+from smss_jax.specification.tvp_model import lagged
+from smss_jax.storage.results import save_results
 
 _CHUNK = 2**22
 """Numbers in the matrices of one chunk of times."""
@@ -31,14 +33,8 @@ class SystemResult:
     >>> system.equations["inflation"].coefficients()
     """
 
-    def __init__(
-        self,
-        equations: Mapping[Hashable, Result],
-        past: np.ndarray,
-        lags: int,
-        save: Callable[["SystemResult", str | os.PathLike], None],
-    ) -> None:
-        self.equations, self._past, self._lags, self._save = dict(equations), past, lags, save
+    def __init__(self, equations: Mapping[Hashable, Result], past: np.ndarray, lags: int) -> None:
+        self.equations, self._past, self._lags = dict(equations), past, lags
         self._draws = [each._draws for each in equations.values()]
         self._names, self._index = list(equations), self._draws[0].observed.values.index
 
@@ -59,7 +55,7 @@ class SystemResult:
 
     def _matrices(self, times: slice) -> tuple[np.ndarray, np.ndarray]:
         """The impact of the shocks, (draw, time, r, r); and the lag matrices, lag by lag."""
-        chains = len(self._draws[0].stats["acceptance_rate"])
+        chains = self._draws[0].sample_shape[0]
         kept = min(coefficients.noise_paths(draws, slice(0, 1)).shape[1] for draws in self._draws)
         shape = chains * kept, len(self._index[times]), len(self._names)
         slopes, sds = np.zeros((self._lags + 1, *shape, shape[2])), np.zeros(shape)
@@ -158,7 +154,8 @@ class SystemResult:
         """
         tails(interval)
         rng = np.random.default_rng(seed)
-        index, paths = simulate_system(self.equations, self._past, self._lags, steps, rng)
+        fits = {name: (each._model, each._draws) for name, each in self.equations.items()}
+        index, paths = simulate_system(fits, self._past, self._lags, steps, rng)
         each = {
             name: pd.DataFrame(own.T, index) if draws else spread(own, index, interval, quantiles)
             for name, own in paths.items()
@@ -170,7 +167,8 @@ class SystemResult:
 
         >>> system.save("system.nc")
         """
-        self._save(self, path)
+        each = [(result._draws, result._model.request) for result in self.equations.values()]
+        save_results(path, each, {"names": self._names, "values": self._past, "lags": self._lags})
 
     def _sections(self) -> list[Section]:
         kinds = ["varying", "constant", "zero"]

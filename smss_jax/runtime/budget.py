@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from smss_jax._jax.batches import cores
+from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
 from smss_jax.runtime.limits import Limit, gigabytes, physical_memory, tightest_limit
-from smss_jax.runtime.running import Options
-from smss_jax.tracing.recording import Record, unwrap
+from smss_jax.specification.options import Options
+from smss_jax.tracing.recording import Record
 
 _PATH_BYTES = 2**29
 """The most memory for the draws of the contributions, and again for those of the states."""
@@ -131,7 +132,7 @@ class Run(NamedTuple):
         return self._replace(options=replace(self.options, **options))
 
 
-def largest(fits: Callable[[int], bool], least: int, most: int) -> int | None:
+def largest_that_fits(fits: Callable[[int], bool], least: int, most: int) -> int | None:
     """Return a round number in the range that fits and is near the largest; None if none does."""
     if most < least or not fits(least):
         return None
@@ -150,18 +151,20 @@ def _remedies(run: Run, limit: Limit) -> list[str]:
         changed = run._replace(model=run.model._replace(length=length)).with_options(**changes)
         return changed.fits(limit, _MARGIN)
 
-    if ahead := largest(lambda n: fits(past + n), 1, steps):
+    if ahead := largest_that_fits(lambda n: fits(past + n), 1, steps):
         found.append(f"lower steps to {ahead}")
-    elif rows := largest(lambda n: fits(n + steps), min(past, 100), past):
+    elif rows := largest_that_fits(lambda n: fits(n + steps), min(past, 100), past):
         found.append(f"use only the last {rows:,} values, or as many totals over longer periods")
-    if samples := largest(lambda n: fits(num_samples=n), 100, options.num_samples):
+    if samples := largest_that_fits(lambda n: fits(num_samples=n), 100, options.num_samples):
         found.append(f"lower num_samples to {samples}")
-    elif chains := largest(lambda n: fits(num_chains=n), 1, options.num_chains):
+    elif chains := largest_that_fits(lambda n: fits(num_chains=n), 1, options.num_chains):
         found.append(f"lower num_chains to {chains}")
-    elif samples := largest(lambda n: fits(num_samples=n, num_chains=1), 100, options.num_samples):
+    elif samples := largest_that_fits(
+        lambda n: fits(num_samples=n, num_chains=1), 100, options.num_samples
+    ):
         found.append(f"lower num_chains to 1 and num_samples to {samples}")
     elif options.num_chains * options.num_samples > math.prod(_SHORT.values()) and (
-        rows := largest(lambda n: fits(n + steps, **_SHORT), min(past, 100), past)
+        rows := largest_that_fits(lambda n: fits(n + steps, **_SHORT), min(past, 100), past)
     ):
         settings = " and ".join(f"{name} to {value}" for name, value in _SHORT.items())
         found.append(f"use the last {rows:,} values and set {settings}")

@@ -1,11 +1,8 @@
 """Run chains in compiled chunks, and gather their draws."""
 
 import itertools
-import numbers
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,43 +16,12 @@ from smss_jax._jax.programs import Program
 from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement, Team, place
 from smss_jax.runtime.termination import Termination
+from smss_jax.specification.options import Options
 from smss_jax.storage.checkpoint import Checkpoint
-from smss_jax.tracing.recording import READING
+from smss_jax.tracing.recording import TRACING_LOCK
 
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 250
-_RANGES = {
-    "num_warmup": (0, 10**9),
-    "num_samples": (4, 10**15),
-    "num_chains": (1, 10**6),
-    "seed": (0, 10**300),
-}
-"""The least and the most of each option. Memory usually sets a lower limit on the draws."""
-
-
-@dataclass(frozen=True)
-class Options:
-    """How long to run, as every front door takes it."""
-
-    num_warmup: int
-    num_samples: int
-    num_chains: int
-    seed: int
-    collapsed: bool
-    progress_bar: bool
-    checkpoint: str | os.PathLike | None = None
-    associative_scan: bool = False
-
-    def __post_init__(self) -> None:
-        for name, (least, most) in _RANGES.items():
-            value = getattr(self, name)
-            if not isinstance(value, numbers.Integral) or value < least:
-                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
-            if int(value) > most:
-                limit = f"{most:,}" if most <= 10**9 else f"{most:.0e}"
-                raise ValueError(f"{name} can be at most {limit}. Give a smaller number.")
-            # NumPy's integers would overflow in the estimate of memory.
-            object.__setattr__(self, name, int(value))
 
 
 class Outputs(NamedTuple):
@@ -69,7 +35,7 @@ class Outputs(NamedTuple):
 class Stopped(KeyboardInterrupt):
     """Carries what was gathered before an interruption."""
 
-    def __init__(self, gathered: list[Thinned], count: int) -> None:
+    def __init__(self, gathered: Any, count: int) -> None:
         self.gathered, self.count = gathered, count
 
 
@@ -98,9 +64,9 @@ def _advance(
         def body(index: jax.Array, carry: tuple) -> tuple:
             state = step(carry[0], operand)
             write = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-            return state, jax.tree.map(write, carry[1], keep(state))
+            return state, jax.tree.map(write, carry[1], keep(state, operand))
 
-        empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), keep(state))
+        empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), keep(state, operand))
         return lax.fori_loop(0, count, body, (state, empty))
 
     return (jax.vmap(chunk) if vectorised else chunk)(state, operand)
@@ -108,7 +74,7 @@ def _advance(
 
 def run_chains(
     step: Callable[[Any, Any], Any],
-    keep: Callable[[Any], Outputs],
+    keep: Callable[[Any, Any], Outputs],
     states: list[Any],
     operands: list[Any],
     options: Options,
@@ -117,7 +83,7 @@ def run_chains(
     placement: Placement | None = None,
 ) -> list[Thinned]:
     """Apply `step(state, operand)` to each chain, and gather each group that `keep` picks."""
-    shapes, placement = keep(states[0]), placement or place(len(states))
+    shapes, placement = keep(states[0], operands[0]), placement or place(len(states))
     size = int(np.clip(_CHUNK_BYTES // _bytes(shapes), 1, _LONGEST_CHUNK))
     teams = placement.teams(operands)
 
@@ -157,7 +123,7 @@ def run_chains(
         ThreadPoolExecutor(placement.threads) as pool,
     ):
         try:
-            with READING:
+            with TRACING_LOCK:
                 advance(-1, 0, states, teams[0])
             bar.reset()
             bar.update(options.num_warmup + done)

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
 from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.notes import closures, long_gap
 from smss_jax.inputs.series import (
@@ -26,7 +26,7 @@ from smss_jax.model.components.volatility import volatility
 from smss_jax.model.families import FAMILIES
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.noise import noise
-from smss_jax.posterior.labelling import Job
+from smss_jax.specification.job import Job
 from smss_jax.tracing.recording import Call
 
 FAMILY_ARGUMENTS = ("exposure", "trials", "df", "dispersion", "baseline")
@@ -42,8 +42,8 @@ class Likelihood:
     series: Observed
     size: Values = 1.0
     """The exposure or the number of trials."""
-    shape: float | None = None
-    """The value of the family's `shape_site`, if it is known."""
+    dispersion: float | None = None
+    """The value of the family's `dispersion_site`, if it is known."""
     categories: pd.Index | None = None
     baseline: int = 0
     volatile: bool = False
@@ -112,21 +112,25 @@ class Likelihood:
     def sample(
         self, predictor: Callable[[str, Values], Values], y: Values, published: bool = False
     ) -> None:
-        """Make the noise, each `predictor(prefix, unit)`, any unknown shape and the site "y"."""
+        """Make the noise, each `predictor(prefix, unit)`, any dispersion and the site "y"."""
         sigma, unit = self._noise(published)
         etas = [predictor(prefix, unit) for prefix in self.prefixes]
         eta = etas[0]
         if self.categories is not None:
             etas.insert(self.baseline, np.zeros(len(eta)))
             eta = namespace(etas).stack(etas, axis=-1)
-        family, shape = self.family, 1.0
-        if site := family.shape_site:
-            shape = numpyro.sample(site.name, site.prior()) if self.shape is None else self.shape
-            shape **= site.power
+        family, dispersion = self.family, 1.0
+        if site := family.dispersion_site:
+            dispersion = (
+                numpyro.sample(site.name, site.prior())
+                if self.dispersion is None
+                else self.dispersion
+            )
+            dispersion **= site.power
         if family.link == "log":
             with np.errstate(divide="ignore"):
                 eta += np.log(self.size)
-        numpyro.sample("y", family.distribution(eta, sigma * self.size, shape), obs=y)
+        numpyro.sample("y", family.distribution(eta, sigma * self.size, dispersion), obs=y)
 
 
 def _logs(series: Observed) -> Observed:
@@ -186,8 +190,8 @@ def read_likelihood(
     own = {"log": "exposure", "softmax": "baseline"}.get(
         family.link, "trials" * (name == "binomial")
     )
-    shape_name = family.shape_site.name if family.shape_site else ""
-    if stray := [k for k, v in given.items() if v is not None and k not in (own, shape_name)]:
+    dispersion_name = family.dispersion_site.name if family.dispersion_site else ""
+    if stray := [k for k, v in given.items() if v is not None and k not in (own, dispersion_name)]:
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
     if volatile not in (False, True) or (volatile and family.link != "identity"):
         raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
@@ -196,11 +200,16 @@ def read_likelihood(
     if family.link == "softmax":
         found = _with_categories(y, family, given[own], timeline)
     else:
-        series, shape = read_series(y, timeline), given.get(shape_name)
-        if not (shape is None or (isinstance(shape, numbers.Real) and 0 < float(shape) < np.inf)):
-            raise ValueError(f"{shape_name} must be a positive number or None, not {shape!r}.")
+        series, dispersion = read_series(y, timeline), given.get(dispersion_name)
+        if not (
+            dispersion is None
+            or (isinstance(dispersion, numbers.Real) and 0 < float(dispersion) < np.inf)
+        ):
+            raise ValueError(
+                f"{dispersion_name} must be a positive number or None, not {dispersion!r}."
+            )
         size = 1.0 if given.get(own) is None else read_sizes(given[own], series, own)
-        found = Likelihood(family, series, size, None if shape is None else float(shape))
+        found = Likelihood(family, series, size, None if dispersion is None else float(dispersion))
     check_observed(found.series, varied=found.has_noise)
     series = _logs(found.series) if log else found.series
     return replace(found, series=series, volatile=volatile, logged=bool(log))

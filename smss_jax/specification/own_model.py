@@ -4,34 +4,21 @@ import contextlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from numpyro.primitives import Messenger
 
-from smss_jax._jax.arrays import as_float, namespace
+from smss_jax._jax import as_float
 from smss_jax.calendars.conventions import Calendar
-from smss_jax.posterior.labelling import Job, series_index
+from smss_jax.specification.job import Job, series_index
 from smss_jax.specification.window import Window, future_rows
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.hiding import hide_future
+from smss_jax.tracing.outcome import read_predictors, read_raw_data
+from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call, record_model
-
-
-class _Hide(Messenger):
-    """Make gaps of the observed site's values from a position on."""
-
-    def __init__(self, fn: Callable, site: str, place: int) -> None:
-        self.site, self.place = site, place
-        super().__init__(fn)
-
-    def process_message(self, msg: dict) -> None:
-        if msg["type"] == "sample" and msg["name"] == self.site:
-            values = as_float(msg["value"])
-            past = np.arange(len(values)) < self.place
-            msg["value"] = namespace(values).where(past, values.T, np.nan).T
 
 
 def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
@@ -88,23 +75,23 @@ class _Arguments:
         return Call(self.call.model, args, {name: values[name] for name in self.call.kwargs})
 
 
-def _numbers(call: Call, reading: Reading) -> list[Any]:
+def _numbers(call: Call, traced: TracedModel) -> list[Any]:
     """The series, and then all that a forecast takes from the model."""
-    outcome, length = reading.layouts[0].outcome, reading.layouts[0].length
-    ones = dict.fromkeys(reading.record.additive, np.ones(length))
-    record = record_model(call, reading.foreign | ones)
+    outcome, length = traced.layout.outcome, traced.layout.length
+    ones = dict.fromkeys(traced.record.additive, np.ones(length))
+    record = record_model(call, traced.user_sites | ones)
     matrices = (x for each in record.components.values() for x in each.definition.matrices)
-    return [*outcome.raw_data(record), outcome.predictors(record), *matrices]
+    return [*read_raw_data(outcome, record), read_predictors(outcome, record), *matrices]
 
 
-def _may_be_unknown(call: Call, blanked: Call, reading: Reading) -> bool:
+def _may_be_unknown(call: Call, blanked: Call, traced: TracedModel) -> bool:
     """Whether NaN in the place of some values makes gaps of the series, or changes nothing."""
-    given, blank = _numbers(call, reading), _numbers(blanked, reading)
+    given, blank = _numbers(call, traced), _numbers(blanked, traced)
     same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(given, blank, strict=True))
     return same or bool(np.isnan(blank[0]).all(0).any())
 
 
-def _check_given(arguments: _Arguments, reading: Reading, name: str, given: Any) -> None:
+def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: Any) -> None:
     """Only the series itself, and what the model does not use, may be left unknown."""
     past, blanks = arguments.values[name], {}
     if isinstance(past, pd.DataFrame):
@@ -119,14 +106,14 @@ def _check_given(arguments: _Arguments, reading: Reading, name: str, given: Any)
     for what, blank in blanks.items():
         # The model's own code may fail in any way on NaN, as when it indexes by the values.
         with contextlib.suppress(TypeError, ValueError, IndexError):
-            if _may_be_unknown(arguments.call, arguments.changed({name: blank}), reading):
+            if _may_be_unknown(arguments.call, arguments.changed({name: blank}), traced):
                 continue
         raise ValueError(f"The forecast needs the future values of {what}. Pass them as {name}=.")
 
 
-def _extended(call: Call, window: Window, reading: Reading) -> Job:
-    n, arguments = reading.layouts[0].length, _Arguments(call)
-    index, changes = _following(series_index(call, reading), window.steps, window.calendar), {}
+def _extended(call: Call, window: Window, traced: TracedModel) -> Job:
+    n, arguments = traced.layout.length, _Arguments(call)
+    index, changes = _following(series_index(traced), window.steps, window.calendar), {}
     series = [name for name, value in arguments.values.items() if _is_series(value, n)]
     window.check_names(series)
     for name, value in arguments.values.items():
@@ -136,12 +123,12 @@ def _extended(call: Call, window: Window, reading: Reading) -> Job:
         elif name in series and isinstance(value, pd.Index) and given is None:
             changes[name] = _following(value, window.steps, window.calendar)
         elif name in series:
-            _check_given(arguments, reading, name, given)
+            _check_given(arguments, traced, name, given)
             changes[name] = _joined(name, value, given, index)
     return Job(arguments.changed(changes), index)
 
 
-def check_clock(call: Call, index: pd.Index, foreign: Mapping, calendar: Calendar) -> None:
+def check_clock(call: Call, index: pd.Index, user_sites: Mapping, calendar: Calendar) -> None:
     """Warn of a seasonal component that counts rows where the calendar skips or repeats a time."""
     if not isinstance(index, pd.DatetimeIndex):
         return
@@ -152,7 +139,7 @@ def check_clock(call: Call, index: pd.Index, foreign: Mapping, calendar: Calenda
     if not (jumps := np.flatnonzero(np.diff(grid.ticks()[0][places]) != 1)).size:
         return
     lags = [int(each) for each in grid.periods if each % 1 == 0 and each < len(index) - 1]
-    for name, (definition, *_) in record_model(call, foreign).components.items():
+    for name, (definition, *_) in record_model(call, user_sites).components.items():
         design = definition.matrices.design
         repeats = any(np.allclose(design[lag:], design[:-lag]) for lag in lags)
         if definition.seasonal and not definition.effect and design.size and repeats:
@@ -166,9 +153,8 @@ def check_clock(call: Call, index: pd.Index, foreign: Mapping, calendar: Calenda
 
 def in_window(call: Call, window: Window) -> Job:
     """The job of a user's model."""
-    if (reading := window.reading) is None:
+    if (traced := window.traced) is None:
         return Job(call)
     if window.hidden is None:
-        return _extended(call, window, reading)
-    model = _Hide(call.model, reading.layouts[0].observed, window.hidden)
-    return Job(call._replace(model=model), series_index(call, reading))
+        return _extended(call, window, traced)
+    return Job(hide_future(call, traced.layout.observed, window.hidden), series_index(traced))

@@ -10,14 +10,14 @@ import numpy as np
 from numpyro.handlers import condition
 
 from smss_jax.calendars.conventions import Calendar, with_calendar
-from smss_jax.posterior.labelling import Job
-from smss_jax.runtime.running import Options
+from smss_jax.specification.job import Job
+from smss_jax.specification.options import Options
 from smss_jax.specification.window import Window
 
 Arguments = Mapping[str, Any]
 
 
-class Door(NamedTuple):
+class EntryPoint(NamedTuple):
     """A front door: its name in saved files, and how it makes its model."""
 
     name: str
@@ -28,7 +28,7 @@ class Door(NamedTuple):
 class Request:
     """A call of a front door."""
 
-    door: Door
+    entry_point: EntryPoint
     arguments: Arguments
     options: Options
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -42,7 +42,7 @@ class Request:
 
     def job(self, window: Window) -> Job:
         calendar = replace(self.calendar, steps=window.steps, padding=window.padding)
-        job = self.door.job(self.arguments, window._replace(calendar=calendar))
+        job = self.entry_point.job(self.arguments, window._replace(calendar=calendar))
         model = with_calendar(job.call.model, calendar)
         model = condition(model, dict(self.held)) if self.held else model
         return replace(job, call=job.call._replace(model=model))
@@ -63,9 +63,9 @@ def model_arguments(given: Arguments) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name not in running}
 
 
-def request(door: Door, given: Arguments, copied: bool = True) -> Request:
+def request(entry_point: EntryPoint, given: Arguments, copied: bool = True) -> Request:
     """From all arguments of a front door, by name."""
     options = {each.name: given[each.name] for each in fields(Options)}
     arguments = model_arguments(given)
     arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments
-    return Request(door, arguments, Options(**options))
+    return Request(entry_point, arguments, Options(**options))

@@ -10,8 +10,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from smss_jax._jax.arrays import Values, namespace
-from smss_jax.model.priors.coefficients import INDICATOR, Flat, Fractional, PriorLike, SpikeSlab
+from smss_jax._jax import Values, namespace
+from smss_jax.model.priors.coefficients import INDICATOR, PriorLike
+from smss_jax.model.priors.improper import Flat, Fractional
+from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.specification.observations import Likelihood
 from smss_jax.specification.search_terms import Term
 from smss_jax.tracing.recording import Call, record_model

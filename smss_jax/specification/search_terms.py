@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.holiday_dates import names_a_holiday

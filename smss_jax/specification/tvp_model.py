@@ -3,7 +3,7 @@
 Its priors are those of standardised data: each is stretched by its coefficient's unit.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,19 +12,20 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 from smss_jax.model.components.regression import regression
 from smss_jax.model.families.base import Data
-from smss_jax.model.priors.coefficients import PriorLike, SpikeSlab
+from smss_jax.model.priors.coefficients import PriorLike
 from smss_jax.model.priors.shrinkage import Shrinkage
+from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.posterior.draws import Padding
-from smss_jax.posterior.labelling import Job
+from smss_jax.specification.job import Job
 from smss_jax.specification.observations import Likelihood
 
 INTERCEPT = "intercept"
 
 
-class Priors(NamedTuple):
+class TVPPriors(NamedTuple):
     """As `tvp` takes them."""
 
     scale: Any
@@ -59,7 +60,7 @@ class TVPModel:
     likelihood: Likelihood
     regressors: pd.DataFrame
     """Centred, if there is an intercept."""
-    priors: Priors
+    priors: TVPPriors
     centres: np.ndarray | None
     offset: float
     zeros: tuple = ()
@@ -99,7 +100,7 @@ def _listed(names: Any) -> list:
 def tvp_model(
     likelihood: Likelihood,
     regressors: pd.DataFrame,
-    priors: Priors,
+    priors: TVPPriors,
     intercept: bool,
     zeros: Collection[Any],
     constant: Collection[Any],
@@ -142,3 +143,8 @@ def tvp_model(
     )
     frame = pd.DataFrame(values, columns=labels)
     return TVPModel(likelihood, frame, priors, centres, offset, tuple(zeros))
+
+
+def lagged(name: Hashable, lag: int) -> Hashable:
+    """Return the label of a series as a regressor in a system of equations."""
+    return f"{name}.l{lag}" if lag else name

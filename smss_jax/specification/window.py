@@ -11,7 +11,8 @@ from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.indexes import as_dates
 from smss_jax.inputs.series import as_frame, as_numbers, check_observed, read_regressors
 from smss_jax.specification.observations import Likelihood
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.hiding import with_gaps_from
+from smss_jax.tracing.reader import TracedModel
 
 
 def future_rows(given: Any, labels: pd.Index, what: str) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class Window(NamedTuple):
     """What is known of them, by the name of an argument."""
     hidden: int | None = None
     """The position from which the series counts as missing."""
-    reading: Reading | None = None
+    traced: TracedModel | None = None
     """That of the model as it was given."""
     padding: int = 0
     """Further times after the steps, which only fill up a shape."""
@@ -118,9 +119,9 @@ class Window(NamedTuple):
         """A front door's series, and any regressors on its grid."""
         series = likelihood.series
         frame = None if regressors is None else read_regressors(regressors, series)
-        values, grid, size = series.values.copy(), series.grid, likelihood.size
+        values, grid, size = series.values, series.grid, likelihood.size
         if self.hidden is not None:
-            values[self.hidden :] = np.nan
+            values = with_gaps_from(values, self.hidden)
             check_observed(series._replace(values=values), likelihood.has_noise)
         if self.steps:
             name = likelihood.size_name

@@ -1,49 +1,76 @@
-"""The linear Gaussian model that is left of a problem once its scales and the like are given."""
-
-from collections.abc import Callable
-from dataclasses import replace
+"""The likelihood of a system with its states and initial values integrated out."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax.kernels.approximation import Moments, expand
-from smss_jax.model.families.base import Data, Working
-from smss_jax.ssm.system import Problem
+from smss_jax._jax import compile_whole
+from smss_jax.gaussian.marginal import LinearModel
+from smss_jax.model.families.base import Working
+from smss_jax.ssm.parameters import Parameters, at_parameters, current_data, split_coefficients
+from smss_jax.ssm.system import StateSpace
 
 
-def centred(problem: Problem) -> tuple[Problem, np.ndarray]:
-    """The problem measured from a fit of its certain initial values, and that fit.
+def centred(system: StateSpace) -> tuple[StateSpace, np.ndarray]:
+    """Return the system measured from a fit of its certain initial values, and that fit.
 
     It keeps Gram matrices free of cancellation, however far the series is from zero.
     """
-    fit = problem.fit_certain()
-    shift = problem.design @ fit
-    return replace(
-        problem,
-        offset=problem.offset + shift,
-        response=(problem.response - shift) * (problem.weights > 0),
-        prior_mean=problem.prior_mean - np.pad(fit, (0, problem.layout.num_scales)),
+    fit = system.fit_certain()
+    shift, mean = (
+        system.matrices.design @ fit,
+        system.priors.mean - np.pad(fit, (0, system.layout.num_scales)),
+    )
+    response = (system.data.response - shift) * system.seen
+    return system.with_data(offset=system.data.offset + shift, response=response).with_priors(
+        mean=mean
     ), fit
 
 
-def normal_near(function: Callable[[Array], Array], around: Moments, longest: Values) -> Working:
-    """Pseudo-observations whose log likelihood is an `expand` of a function."""
-    centre, slope, curvature = expand(function, around, longest)
-    return Working(centre + jnp.where(curvature > 0, slope / curvature, 0), curvature)
+def linear(
+    params: Parameters, system: StateSpace, variances: Array, working: Working | None = None
+) -> LinearModel:
+    """For a problem `at_parameters`, with its initial values' prior variances at sigma = 1.
 
-
-def pseudo_observations(problem: Problem, data: Data, around: Moments) -> Working:
-    """A normal approximation to the likelihood of a predictor that has these moments."""
-    family = problem.layout.family
-    if family.link != "identity":
-        return normal_near(lambda eta: family.log_likelihood(eta, data), around, 5.0)
-    # In units of the noise. The likelihood of an outlier is convex, and keeps a little weight.
-    mean, standard = (around.mean - data.values) / data.size, Data(0.0, 1.0, data.shape)
-    response, weights = normal_near(
-        lambda error: family.log_likelihood(error, standard),
-        Moments(mean, around.variance / data.size**2),
-        2 * jnp.abs(mean) + 1,
+    `working` are pseudo-observations of the predictor, if the data is not normal.
+    """
+    layout, count = system.layout, system.layout.num_initial
+    response, weights = system.data.response, system.data.weights / params.sigma**2
+    if working is not None:
+        weights = jnp.where(system.seen, working.weights, 0)
+        response = jnp.where(weights > 0, working.response - system.data.offset, 0)
+    units = jnp.where(layout.per_column("relative")[:count], params.sigma**2, 1)
+    return LinearModel(
+        system.matrices.dynamics,
+        system.matrices.scaled(split_coefficients(params, system)[1]),
+        weights,
+        system.matrices.design,
+        response,
+        system.priors.mean[:count],
+        jnp.where(layout.traits.improper[:count], 0, 1 / (units * variances)),
+        params.included[layout.block_of[:count]],
     )
-    return Working(data.values + data.size * response, weights / data.size**2)
+
+
+@compile_whole
+def _log_volume(model: LinearModel) -> Array:
+    return model.marginal().log_volume
+
+
+def log_constants(params: Parameters, system: StateSpace) -> Array:
+    """Return the terms of the log likelihood that do not involve the predictor."""
+    family, data = system.layout.family, current_data(params, system)
+    rounding = system.data.floor / (2 * params.sigma**2) if system.layout.noise else 0
+    return (family.log_normaliser(data) + family.log_constant(data)).sum(
+        where=system.seen
+    ) - rounding
+
+
+def log_marginal_likelihood(params: Parameters, system: StateSpace, variances: Array) -> Array:
+    """Return log p(y | indicators, scales, sigma, dynamics, volatility) for normal observations.
+
+    The states and the initial values in `params` play no part. `variances` are the prior variances
+    of the initial values at sigma = 1, and a flat prior counts with density 1.
+    """
+    system = at_parameters(system, params)
+    return _log_volume(linear(params, system, variances)) + log_constants(params, system)

@@ -6,81 +6,81 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values, as_float, namespace
-from smss_jax._jax.loops import compile_whole, total
-from smss_jax.kernels.chain import (
-    Chain,
-    at_chain,
+from smss_jax._jax import Values, as_float, compile_whole, fusible, namespace
+from smss_jax.gaussian.recursion import run_states
+from smss_jax.model.distributions import rebuild_states
+from smss_jax.ssm.layout import Layout, Part
+from smss_jax.ssm.parameters import (
+    Parameters,
     current_data,
+    innovations,
     noise_level,
-    pushes,
     split_coefficients,
 )
-from smss_jax.model.distributions import rebuild_states, run_states
-from smss_jax.ssm.system import Part, Problem
+from smss_jax.ssm.system import StateSpace
 from smss_jax.ssm.unknowns import at_unknowns, constrain, unconstrain
-from smss_jax.tracing.reader import extract
-from smss_jax.tracing.recording import Call
 
 
-def _path_shape(problem: Problem, part: Part) -> tuple[int, ...]:
-    return (problem.layout.length, *[part.shocks.size] * (part.shocks.size > 1))
+def _path_shape(system: StateSpace, part: Part) -> tuple[int, ...]:
+    return (system.layout.length, *[part.shocks.size] * (part.shocks.size > 1))
 
 
-def parameter_sites(chain: Chain, problem: Problem) -> dict[str, Array]:
+def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
     """The sites that have no time axis, held indicators included."""
-    layout, sites = problem.layout, constrain(problem, chain.unknowns)[0]
-    sites |= constrain(problem, chain.hypers, hypers=True)[0]
+    layout, sites = system.layout, constrain(system, params.unknowns)[0]
+    sites |= constrain(system, params.hypers, hypers=True)[0]
     for group in layout.groups:
-        coefficients = chain.coefficients
-        if group.kind == "known":  # Exactly, and not as the moves round it.
-            coefficients = problem.prior_scale * chain.included[layout.block_of]
+        coefficients = params.coefficients
+        if group.traits.known:  # Exactly, and not as the moves round it.
+            coefficients = system.priors.scale * params.included[layout.block_of]
         sites[group.site] = coefficients[group.columns.at].reshape(group.shape)
         if group.indicator:
-            included = chain.included[group.blocks.at].reshape(group.block_shape)
+            included = params.included[group.blocks.at].reshape(group.block_shape)
             sites[group.indicator] = included.astype(int)
     if layout.noise:
-        sites[layout.noise] = chain.sigma
-    if layout.shape:
-        sites[layout.shape[0]] = chain.shape
+        sites[layout.noise] = params.sigma
+    if layout.dispersion:
+        sites[layout.dispersion[0]] = params.dispersion
     for part in layout.parts:
         if part.start_site:
-            own = chain.volatility.path[:1] if part.volatility else chain.states[0, part.states.at]
+            own = params.volatility[:1] if part.volatility else params.states[0, part.states.at]
             sites[part.start_site] = own
-    return sites | {name: chain.pool_rates[index] for index, name in enumerate(layout.pools)}
+    return sites | {name: params.pool_rates[index] for index, name in enumerate(layout.pools)}
 
 
 @compile_whole
-def path_sites(chain: Chain, problem: Problem) -> tuple[dict[str, Array], dict[str, Array]]:
+def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array], dict[str, Array]]:
     """The states and contribution of each component; and the predictor and its seasonal part."""
-    layout, sites = problem.layout, {}
-    effects = {"signal": problem.offset, "seasonal": jnp.zeros(layout.length)}
-    initial, scales = split_coefficients(chain, problem)
-    fixed = problem.own_design * initial
-    varying = problem.own_loadings * problem.scale_map.times(scales) * chain.states[1:]
-    stored = problem.readout.each_times(chain.states[1:])
-    for part, gain in zip(layout.parts, problem.gains, strict=True):
+    layout, sites = system.layout, {}
+    effects = {"signal": system.data.offset, "seasonal": jnp.zeros(layout.length)}
+    initial, scales = split_coefficients(params, system)
+    fixed = system.matrices.own_design * initial
+    varying = (
+        system.matrices.own_loadings * system.matrices.scale_map.times(scales) * params.states[1:]
+    )
+    stored = system.matrices.readout.each_times(params.states[1:])
+    for part, gain in zip(layout.parts, system.matrices.gains, strict=True):
         if part.volatility and part.states_site:
-            sites[part.name] = noise_level(chain, problem)
-            sites[part.states_site] = chain.volatility.path[1:]
+            sites[part.name] = noise_level(params, system)
+            sites[part.states_site] = params.volatility[1:]
             continue
-        sites[part.name] = total(varying[:, part.states.at], 1)
+        sites[part.name] = fusible.sum(varying[:, part.states.at], 1)
         if part.initial:
-            sites[part.name] += total(fixed[:, part.initial.columns.at], 1)
+            sites[part.name] += fusible.sum(fixed[:, part.initial.columns.at], 1)
         if part.states_site:
-            own = pushes(chain, problem) if part.stores_shocks else stored
-            sites[part.states_site] = own[:, part.shocks.at].reshape(_path_shape(problem, part))
+            own = innovations(params, system) if part.stores_innovations else stored
+            sites[part.states_site] = own[:, part.shocks.at].reshape(_path_shape(system, part))
         for effect in ("signal", "seasonal")[: 1 + part.seasonal]:
             effects[effect] += gain * sites[part.name]
     return sites, effects | layout.family.diagnostics(
-        effects["signal"], current_data(chain, problem)
+        effects["signal"], current_data(params, system)
     )
 
 
-def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> Chain:
+def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Values]) -> Parameters:
     """A chain at the given values of some sites. Coefficients that are switched off become zero."""
-    layout, xp = problem.layout, namespace(chain, problem, dict(values))
-    unknowns = unconstrain(problem, chain.unknowns, values)
+    layout, xp = system.layout, namespace(params, system, dict(values))
+    unknowns = unconstrain(system, params.unknowns, values)
 
     def flat(site: str | None, current: Values) -> Values:
         if site is None or site not in values:
@@ -92,49 +92,50 @@ def with_sites(chain: Chain, problem: Problem, values: Mapping[str, Values]) -> 
     def joined(arrays: list[Values]) -> Values:
         return xp.concatenate([np.zeros(0), *arrays])
 
-    groups, volatility = layout.groups, chain.volatility
-    included = joined([flat(g.indicator, chain.included[g.blocks.at]) for g in groups]) != 0
-    included = (included | (problem.probability == 1)) & (problem.probability > 0)
-    coefficients = joined([flat(g.site, chain.coefficients[g.columns.at]) for g in groups])
+    groups, volatility = layout.groups, params.volatility
+    included = joined([flat(g.indicator, params.included[g.blocks.at]) for g in groups]) != 0
+    included = (included | (system.priors.probability == 1)) & (system.priors.probability > 0)
+    coefficients = joined([flat(g.site, params.coefficients[g.columns.at]) for g in groups])
     states = []
     for part in layout.parts:
-        path = chain.states[:, part.states.at]
+        path = params.states[:, part.states.at]
         if part.volatility:
             own = [
-                flat(part.start_site, volatility.path[:1]),
-                flat(part.states_site, volatility.path[1:]),
+                flat(part.start_site, volatility[:1]),
+                flat(part.states_site, volatility[1:]),
             ]
-            volatility = volatility._replace(path=joined(own))
+            volatility = joined(own)
             states.append(path)
             continue
         origin, path = flat(part.start_site, path[0]), path[1:]
         if part.states_site in values:
-            dynamics = at_unknowns(problem, unknowns).dynamics
+            dynamics = at_unknowns(system, unknowns).matrices.dynamics
             transition = dynamics.transition.values[..., part.states.at, part.states.at]
             shocks = dynamics.shocks.values[..., part.states.at, part.shocks.at]
-            rebuild = run_states if part.stores_shocks else rebuild_states
+            rebuild = run_states if part.stores_innovations else rebuild_states
             stored = flat(part.states_site, np.zeros((layout.length, part.shocks.size)))
             path = rebuild(transition, shocks, origin, stored)
         states.append(xp.vstack([origin, path]))
-    rates = [flat(name, chain.pool_rates[index]) for index, name in enumerate(layout.pools)]
-    return chain._replace(
+    rates = [flat(name, params.pool_rates[index]) for index, name in enumerate(layout.pools)]
+    return params._replace(
         coefficients=coefficients * included[layout.block_of],
         included=included,
         states=xp.hstack(states),
-        sigma=flat(layout.noise, chain.sigma),
-        shape=flat(layout.shape[0] if layout.shape else None, chain.shape),
+        sigma=flat(layout.noise, params.sigma),
+        dispersion=flat(layout.dispersion[0] if layout.dispersion else None, params.dispersion),
         pool_rates=xp.asarray(rates, float),
         unknowns=unknowns,
-        hypers=unconstrain(problem, chain.hypers, values, hypers=True),
+        hypers=unconstrain(system, params.hypers, values, hypers=True),
         volatility=volatility,
     )
 
 
-def at_draw(
-    chain: Chain, problem: Problem, call: Call | None, values: Mapping[str, Values]
-) -> tuple[Chain, Problem]:
-    """The chain and the problem at one draw of all sites. Only foreign sites need the `call`."""
-    if call and problem.layout.foreign:
-        problem = extract(problem.layout, call, {k: values[k] for k in problem.layout.foreign})
-    chain = with_sites(chain, problem, values)
-    return chain, at_chain(problem, chain)
+def states_at(params: Parameters, layout: Layout, time: Values) -> dict[str, Array]:
+    """Return all states of each component after `time` steps, from which a forecast starts."""
+    return {
+        part.name: params.volatility[time][None]
+        if part.volatility
+        else params.states[time, part.states.at]
+        for part in layout.parts
+        if part.states_site
+    }

@@ -4,7 +4,6 @@ The sampler holds each of the two kinds as one vector of unconstrained coordinat
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +11,12 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import put, total
+from smss_jax._jax import Values, fusible, put
 from smss_jax.gaussian.sparse import Sparse
+from smss_jax.model.distributions import unwrap
 from smss_jax.model.parameters import START_VARIANCE
-from smss_jax.ssm.system import Problem, Span, Unknown
-from smss_jax.tracing.recording import unwrap
+from smss_jax.ssm.layout import Span, Unknown
+from smss_jax.ssm.system import StateSpace
 
 
 def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
@@ -42,26 +41,26 @@ def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
     transform = biject_to(unwrap(prior).fn.support)
     value = transform(free)
     stretch = transform.log_abs_det_jacobian(free, value)
-    return value, total(jnp.ravel(_log_kernel(prior, value) + stretch))
+    return value, fusible.sum(jnp.ravel(_log_kernel(prior, value) + stretch))
 
 
-def shape_start(prior: dist.Distribution) -> np.ndarray:
+def dispersion_start(prior: dist.Distribution) -> np.ndarray:
     """A value inside the support of a scalar site."""
     return np.asarray(biject_to(prior.support)(0.0), float)
 
 
-def _paired(problem: Problem, hypers: bool) -> Iterable[tuple[Unknown, dist.Distribution]]:
+def _paired(system: StateSpace, hypers: bool) -> Iterable[tuple[Unknown, dist.Distribution]]:
     if hypers:
-        return zip(problem.layout.hypers, problem.hyper_priors, strict=True)
-    return zip(problem.layout.unknowns, problem.unknown_priors, strict=True)
+        return zip(system.layout.hypers, system.priors.hypers, strict=True)
+    return zip(system.layout.unknowns, system.priors.unknowns, strict=True)
 
 
 def constrain(
-    problem: Problem, coordinates: Array, hypers: bool = False
+    system: StateSpace, coordinates: Array, hypers: bool = False
 ) -> tuple[dict[str, Array], Array]:
     """The values of the sites, and the log prior of the coordinates up to a constant."""
     values, log_prior = {}, jnp.zeros(())
-    for unknown, prior in _paired(problem, hypers):
+    for unknown, prior in _paired(system, hypers):
         free = coordinates[unknown.coordinates.at].reshape(unknown.shape)
         values[unknown.site], own = constrain_one(prior, free)
         log_prior += own
@@ -69,10 +68,10 @@ def constrain(
 
 
 def unconstrain(
-    problem: Problem, coordinates: Values, values: Mapping[str, Values], hypers: bool = False
+    system: StateSpace, coordinates: Values, values: Mapping[str, Values], hypers: bool = False
 ) -> Values:
     """The coordinates, with those of some sites set from their values."""
-    for unknown, prior in _paired(problem, hypers):
+    for unknown, prior in _paired(system, hypers):
         if unknown.site in values:
             free = biject_to(prior.support).inv(jnp.asarray(values[unknown.site]))
             coordinates = with_coordinates(
@@ -87,13 +86,13 @@ def with_coordinates(coordinates: Values, places: Iterable[int], values: Array) 
     return put(jnp.asarray(coordinates), np.array(places)[order], values[order])
 
 
-def at_hypers(problem: Problem, coordinates: Array) -> Problem:
+def at_hypers(system: StateSpace, coordinates: Array) -> StateSpace:
     """Set the hyperparameters, and the start variances among them."""
-    layout, start = problem.layout, problem.dynamics.start
+    layout, start = system.layout, system.matrices.dynamics.start
     if not layout.hypers:
-        return problem
-    values, settings = constrain(problem, coordinates, hypers=True)[0], []
-    for part, own in zip(layout.parts, problem.settings, strict=True):
+        return system
+    values, settings = constrain(system, coordinates, hypers=True)[0], []
+    for part, own in zip(layout.parts, system.priors.settings, strict=True):
         drawn = {
             each.parameter: values[each.site] for each in layout.hypers if each.part == part.name
         }
@@ -101,8 +100,8 @@ def at_hypers(problem: Problem, coordinates: Array) -> Problem:
         if START_VARIANCE in drawn:
             root = np.eye(part.states.size) * jnp.sqrt(drawn[START_VARIANCE])
             start = Sparse(_with_block(start.values, part.states, part.start, root), start.spans)
-    dynamics = problem.dynamics._replace(start=start)
-    return replace(problem, settings=tuple(settings), dynamics=dynamics)
+    dynamics = system.matrices.dynamics._replace(start=start)
+    return system.with_priors(settings=tuple(settings)).with_matrices(dynamics=dynamics)
 
 
 def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Array:
@@ -111,15 +110,17 @@ def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Arr
     return jnp.where(jnp.pad(jnp.ones_like(block, bool), margins), jnp.pad(block, margins), matrix)
 
 
-def at_unknowns(problem: Problem, coordinates: Array) -> Problem:
+def at_unknowns(system: StateSpace, coordinates: Array) -> StateSpace:
     """Rebuild the matrices that depend on unknown parameters."""
-    layout = problem.layout
+    layout = system.layout
     if not layout.unknowns:
-        return problem
-    values, times = constrain(problem, coordinates)[0], Span(0, layout.length)
-    design, own_design = problem.design, problem.own_design
-    transition, start = problem.dynamics.transition, problem.dynamics.start
-    for part, gain, recipe in zip(layout.parts, problem.gains, problem.recipes, strict=True):
+        return system
+    values, times = constrain(system, coordinates)[0], Span(0, layout.length)
+    design, own_design = system.matrices.design, system.matrices.own_design
+    transition, start = system.matrices.dynamics.transition, system.matrices.dynamics.start
+    for part, gain, recipe in zip(
+        layout.parts, system.matrices.gains, system.matrices.recipes, strict=True
+    ):
         if part.build is None:
             continue
         drawn = {u.parameter: values[u.site] for u in layout.unknowns if u.part == part.name}
@@ -135,5 +136,5 @@ def at_unknowns(problem: Problem, coordinates: Array) -> Problem:
             start = Sparse(
                 _with_block(start.values, part.states, part.start, built["start"]), start.spans
             )
-    dynamics = problem.dynamics._replace(transition=transition, start=start)
-    return replace(problem, design=design, own_design=own_design, dynamics=dynamics)
+    dynamics = system.matrices.dynamics._replace(transition=transition, start=start)
+    return system.with_matrices(design=design, own_design=own_design, dynamics=dynamics)

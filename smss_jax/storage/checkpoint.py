@@ -12,24 +12,24 @@ from smss_jax._jax.release import release
 from smss_jax._jax.trees import unfolded
 from smss_jax.posterior.draws import Thinned
 from smss_jax.storage import netcdf
-from smss_jax.tracing.reader import Reading
+from smss_jax.tracing.reader import TracedModel
 
 _SECONDS = 60.0
 _LARGEST_SHARE = 0.1
 """Of a run's time that goes to writing."""
 
 
-def fingerprint(reading: Reading, *settings: Any) -> str:
+def fingerprint(traced: TracedModel, *settings: Any) -> str:
     """Return a digest that differs if the model, its data, the settings or the release do."""
-    priors = [reading.record.sites[name].fn for name in reading.foreign]
-    names = [part.name for layout in reading.layouts for part in layout.parts]
+    priors = [traced.record.sites[name].fn for name in traced.user_sites]
+    names = [part.name for layout in traced.layouts for part in layout.parts]
     kinds = [
-        (each.family.names[0], each.family.link, *each.per_block("kind").tolist())
-        for each in reading.layouts
+        (each.family.names[0], each.family.link, *each.per_block("law").tolist())
+        for each in traced.layouts
     ]
-    digest = hashlib.sha256(repr((names, kinds, list(reading.foreign), settings)).encode())
+    digest = hashlib.sha256(repr((names, kinds, list(traced.user_sites), settings)).encode())
     digest.update(release().encode())
-    for leaf in jax.tree.leaves(unfolded((reading.problems, priors))):
+    for leaf in jax.tree.leaves(unfolded((traced.systems, priors))):
         digest.update(np.asarray(leaf, float).tobytes())
     return digest.hexdigest()
 
@@ -49,7 +49,7 @@ class Checkpoint:
         """Where the run had got to, with its draws put into `stores`; else the start, as given."""
         if not self._path.exists():
             return done, states
-        with netcdf.reading(self._path, "checkpoint") as file:
+        with netcdf.opened(self._path, "checkpoint") as file:
             (leaves, tree), saved = jax.tree.flatten(states), file.document
             if saved.get("release") != release():
                 raise ValueError(

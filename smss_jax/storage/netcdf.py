@@ -111,7 +111,7 @@ def writing(path: str | os.PathLike, content: str) -> Iterator[Writer]:
 
 
 @contextlib.contextmanager
-def reading(path: str | os.PathLike, content: str) -> Iterator[Reader]:
+def opened(path: str | os.PathLike, content: str) -> Iterator[Reader]:
     """Open a file that should have this content."""
     import h5netcdf
 

@@ -16,6 +16,8 @@ from smss_jax.storage import netcdf
 from smss_jax.storage.values import Unsupported, decode, encode
 
 CONTENT = "saved result"
+_OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposure", "logged")
+"""The keys of the fields of `Observations`."""
 _OPTIONS = ("num_warmup", "num_samples", "num_chains", "seed", "collapsed", "progress_bar")
 
 
@@ -27,13 +29,14 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
         }
 
     observed = draws.observed
+    family: Any = [observed.family.names[0], observed.link]
     rest = {
         "strides": {"components": draws.contributions.stride, "states": draws.states.stride},
         "components": [each._asdict() for each in draws.components],
         "regressions": {name: each._asdict() for name, each in draws.regressions.items()},
-        "observed": observed._asdict() | {"family": [observed.family.names[0], observed.link]},
+        "observed": dict(zip(_OBSERVED, observed._replace(family=family), strict=True)),
         "noise": draws.noise,
-        "shape": draws.shape,
+        "shape": draws.dispersion,
         "volatility": draws.volatility,
         "dims": draws.dims,
         "coords": draws.coords,
@@ -60,6 +63,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         for name, group in saved["groups"].items()
     }
     families = {(each.names[0], each.link): each for each in FAMILIES}
+    observed = rest["observed"] | {"family": families[tuple(rest["observed"]["family"])]}
     return Draws(
         groups["posterior"],
         Thinned(groups["components"], rest["strides"]["components"]),
@@ -70,7 +74,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         tuple(ComponentSites(**each) for each in rest["components"]),
         rest["noise"],
         rest["shape"],
-        Observations(**rest["observed"] | {"family": families[tuple(rest["observed"]["family"])]}),
+        Observations(*map(observed.get, _OBSERVED)),
         rest["dims"],
         rest["coords"],
         rest["notes"],
@@ -96,9 +100,9 @@ def read_calendar(file: netcdf.Reader, saved: Mapping[str, Any]) -> Calendar:
     )
 
 
-def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str = "") -> dict:
+def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str) -> dict:
     options = {name: getattr(request.options, name) for name in _OPTIONS}
-    found = {"door": request.door.name, "options": encode(file, options)}
+    found = {"door": request.entry_point.name, "options": encode(file, options)}
     found |= {"held": encode(file, request.held), **_write_draws(file, draws, folder)}
     found["calendar"] = _write_calendar(file, request.calendar)
     try:
@@ -109,23 +113,19 @@ def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str = ""
         warnings.warn(
             f"The draws are saved, but not the model's arguments: {error}. To forecast from the "
             "file, use smss.fit, and pass the model with its arguments to smss.load.",
-            stacklevel=5,
+            stacklevel=4,
         )
     return found
 
 
-def save_result(draws: Draws, request: Request, path: str | os.PathLike) -> None:
-    """See `Result.save`."""
-    with netcdf.writing(path, CONTENT) as file:
-        file.document["results"] = [_write(file, draws, request)]
-
-
-def save_system(system: Any, path: str | os.PathLike) -> None:
-    """The same for a `SystemResult`."""
+def save_results(
+    path: str | os.PathLike, results: list[tuple[Draws, Request]], system: dict | None = None
+) -> None:
+    """Write one result; or the equations of a `system`, which holds what they share."""
     with netcdf.writing(path, CONTENT) as file:
         file.document["results"] = [
-            _write(file, each._draws, each._source.request, f"equation_{row}/")
-            for row, each in enumerate(system.equations.values())
+            _write(file, *each, f"equation_{row}/" if system else "")
+            for row, each in enumerate(results)
         ]
-        shared = {"names": list(system.equations), "values": system._past, "lags": system._lags}
-        file.document["system"] = encode(file, shared)
+        if system:
+            file.document["system"] = encode(file, system)

@@ -15,9 +15,10 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints, transforms
 
-from smss_jax._jax.arrays import as_float
-from smss_jax.model.priors.coefficients import Flat, Fractional, SpikeSlab
+from smss_jax._jax import as_float
+from smss_jax.model.priors.improper import Flat, Fractional
 from smss_jax.model.priors.shrinkage import DoubleGamma, Horseshoe, Lasso, TripleGamma
+from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.storage.netcdf import Reader, Writer
 
 _PRIORS = {

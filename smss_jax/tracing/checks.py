@@ -6,11 +6,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import numpyro.distributions as dist
 
-from smss_jax._jax.arrays import Values, as_float
-from smss_jax.model.priors.shrinkage import LARGEST_SHAPE
-from smss_jax.ssm.system import Layout, Problem
-from smss_jax.ssm.unknowns import shape_start
-from smss_jax.tracing.outcome import NEVER
+from smss_jax._jax import Values, as_float
+from smss_jax.model.priors.normal_gamma import LARGEST_SHAPE
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.unknowns import dispersion_start
+from smss_jax.tracing.outcome import NEVER, read_observed, read_predictor, read_raw_data
 from smss_jax.tracing.recording import Record
 from smss_jax.tracing.separation import unbounded_columns
 
@@ -42,7 +42,7 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
                     "outside them, and wrap only the observed site."
                 )
             indicator = role in ("present", "varies")
-            known = role == "scale" and definition.scale and definition.scale.kind == "known"
+            known = role == "scale" and definition.scale and definition.scale.law.traits.known
             if site.name in taken or (site.given and not (indicator or known)):
                 raise ValueError(
                     f"The site '{site.name}' is conditioned on or left to another kernel. Of a "
@@ -56,7 +56,7 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
 def check_known(records: Sequence[Record]) -> None:
     """A scale that is given as a number must be the same wherever the model is run."""
     for name, declared in records[0].components.items():
-        if (prior := declared.definition.scale) and prior.kind == "known":
+        if (prior := declared.definition.scale) and prior.law.traits.known:
             values = [each.components[name].sites["scale"].value for each in records]
             if not all(np.array_equal(value, prior.scale, equal_nan=True) for value in values):
                 raise ValueError(
@@ -94,9 +94,9 @@ def check_data(layout: Layout, record: Record, rows: Values) -> None:
     site, outcome = record.sites[layout.observed], layout.outcome
     if site.scaled:
         raise ValueError(f"The observed site '{site.name}' is scaled or subsampled. Use all data.")
-    values = outcome.observed(record)
+    values = read_observed(outcome, record)
     each = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
-    least = layout.improper.sum() + (2 if layout.noise else 1)
+    least = layout.traits.improper.sum() + (2 if layout.noise else 1)
     rows = [f"row {row}" for row in range(len(values))] if rows is None else rows
     check_series(
         f"The series '{site.name}'",
@@ -106,9 +106,9 @@ def check_data(layout: Layout, record: Record, rows: Values) -> None:
         varied=bool(layout.noise or layout.volatility),
     )
     with np.errstate(invalid="ignore"):
-        faults = layout.family.faults(values, outcome.raw_data(record))
+        faults = layout.family.faults(values, read_raw_data(outcome, record))
     if layout.family.link == "log":
-        impossible = (values > 0) & (outcome.predictor(record) == -np.inf)
+        impossible = (values > 0) & (read_predictor(outcome, record) == -np.inf)
         faults["is positive where the exposure is zero. Correct one of the two"] = impossible
     for fault, where in faults.items():
         if (bad := where & ~np.isnan(each)).any():
@@ -127,11 +127,11 @@ def _positive(values: Values) -> Values:
 
 def check_priors(layout: Layout, record: Record) -> None:
     """Parameters must lie in their ranges, and fractional priors stand alone."""
-    if layout.shape:
-        site, prior = layout.shape[0], record.sites[layout.shape[0]].fn
+    if layout.dispersion:
+        site, prior = layout.dispersion[0], record.sites[layout.dispersion[0]].fn
         positive = getattr(prior.support, "lower_bound", -1) >= 0
         _require(positive, site, "all its mass must be on positive values")
-        _require(np.isfinite(prior.log_prob(shape_start(prior))), site, "it has no density")
+        _require(np.isfinite(prior.log_prob(dispersion_start(prior))), site, "it has no density")
     for name in filter(None, (layout.noise, *layout.pools)):
         for key, value in record.sites[name].fn.get_args().items():
             _require(_positive(as_float(value)), name, f"its {key} must be positive, not {value}")
@@ -153,20 +153,19 @@ def check_priors(layout: Layout, record: Record) -> None:
             if prior.probability is not None:
                 chance = prior.probability
                 _require((chance >= 0) & (chance <= 1), site, "probability must lie in [0, 1]")
-            if prior.kind == "fractional":
+            if prior.law.traits.fractional:
                 fractions.add(float(prior.fraction))
                 _require(0 < prior.fraction < 1, site, "the fraction must lie between 0 and 1")
                 _require(len(fractions) == 1, site, "all fractional priors must share one fraction")
             elif layout.fractional:
-                alone = prior.kind == "flat" and role == "initial"
+                alone = prior.law.traits.improper and role == "initial"
                 _require(alone, site, "beside Fractional, use only None or a Flat initial value")
     for hyper in layout.hypers:
         prior = record.sites[hyper.site]
         _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
     of_scales = layout.clusters[2]
     shared = (of_scales[:, None] == of_scales).sum(0) > 1
-    inverse = layout.per_column("kind")[layout.num_initial :] == "inverse_gamma"
-    if (shared & (inverse | layout.known)).any():
+    if (shared & ~layout.traits.conjugate[layout.num_initial :]).any():
         raise ValueError(
             "Scales that share states cannot be known or have an InverseGamma prior. Use another "
             "prior, or separate_scales=True in a component."
@@ -175,12 +174,12 @@ def check_priors(layout: Layout, record: Record) -> None:
         raise ValueError(
             "Fractional priors have no joint distribution with volatility. Use SpikeSlab."
         )
-    if layout.fractional and layout.foreign:
+    if layout.fractional and layout.user_sites:
         raise ValueError(
-            f"Fractional priors have no joint distribution, so {list(layout.foreign)} cannot be "
+            f"Fractional priors have no joint distribution, so {list(layout.user_sites)} cannot be "
             "sampled beside them. Use SpikeSlab."
         )
-    if layout.fractional and layout.noise_kind == "half_normal":
+    if layout.fractional and not layout.noise_law.conjugate:
         raise ValueError(
             f"Fractional priors need a prior for '{layout.noise}' other than HalfNormal."
         )
@@ -208,12 +207,12 @@ def _column_names(layout: Layout, record: Record) -> np.ndarray:
     return np.array(names, dtype=object)
 
 
-def check_problems(problems: Sequence[Problem], record: Record) -> None:
+def check_systems(systems: Sequence[StateSpace], record: Record) -> None:
     """The matrices must be finite, and improper priors must leave a proper posterior."""
-    for problem in problems:
-        _check_problem(problem, record)
-    if len(columns := unbounded_columns(problems)):
-        names = np.concatenate([_column_names(problem.layout, record) for problem in problems])
+    for system in systems:
+        _check_system(system, record)
+    if len(columns := unbounded_columns(systems)):
+        names = np.concatenate([_column_names(system.layout, record) for system in systems])
         raise ValueError(
             f"The data puts no bound on the initial values of {_listed(names[columns])}, as when "
             "all counts are zero or one outcome never occurs, in the whole series or in a part of "
@@ -221,8 +220,8 @@ def check_problems(problems: Sequence[Problem], record: Record) -> None:
         )
 
 
-def _check_problem(problem: Problem, record: Record) -> None:
-    layout = problem.layout
+def _check_system(system: StateSpace, record: Record) -> None:
+    layout = system.layout
     for name, declared in ((part.name, record.components[part.name]) for part in layout.parts):
         for key, values in declared.definition.matrices._asdict().items():
             if len(bad := np.argwhere(~np.isfinite(values))):
@@ -234,39 +233,46 @@ def _check_problem(problem: Problem, record: Record) -> None:
                     f"The {key} of '{name}' is not finite in column {column} at row {row}. Only "
                     "the observed series may have gaps."
                 )
-    whole = np.column_stack([problem.offset, problem.design, problem.loadings])
-    if problem.offsets is not None:
-        whole = np.hstack([whole, problem.offsets])
+    whole = np.column_stack([system.data.offset, system.matrices.design, system.matrices.loadings])
+    if system.data.logits is not None:
+        whole = np.hstack([whole, system.data.logits])
     if len(bad := np.argwhere(~np.isfinite(whole))):
         raise ValueError(
             f"The mean of '{layout.observed}' is not finite at row {bad[0, 0]}. Only the observed "
             "series may have gaps: fill in what is added to or multiplies the components."
         )
-    if layout.foreign and layout.family.link == "log" and (never := problem.offset <= NEVER).any():
+    if (
+        layout.user_sites
+        and layout.family.link == "log"
+        and (never := system.data.offset <= NEVER).any()
+    ):
         raise ValueError(
-            f"The exposure is zero at row {never.argmax()}, which leaves {list(layout.foreign)} "
+            f"The exposure is zero at row {never.argmax()}, which leaves {list(layout.user_sites)} "
             "without a gradient. Make it 1 there, and mark the value as missing."
         )
-    if not (seen := problem.weights > 0).any():
+    if not (seen := system.seen).any():
         raise ValueError(f"No value of '{layout.observed}' has any trials or exposure.")
     for part in layout.parts:
-        improper_scale = part.scale and part.scale.kind in ("flat", "fractional")
-        if improper_scale and not problem.loadings[seen, part.states.at].any():
+        improper_scale = part.scale and part.scale.traits.improper
+        if improper_scale and not system.matrices.loadings[seen, part.states.at].any():
             raise ValueError(
                 f"'{part.name}' never meets the data, so its scale needs a proper prior."
             )
 
-    root = np.sqrt(problem.weights[seen])
-    design, response = root[:, None] * problem.design[seen], root * problem.response[seen]
+    root = np.sqrt(system.data.weights[seen])
+    design, response = (
+        root[:, None] * system.matrices.design[seen],
+        root * system.data.response[seen],
+    )
     names = _column_names(layout, record)
-    improper = layout.improper[: len(names)]
+    improper = layout.traits.improper[: len(names)]
     if len(columns := _dependent_columns(design[:, improper])):
         raise ValueError(
             f"The data cannot tell apart the initial values of {_listed(names[improper][columns])}"
             ": they are collinear or never observed, so flat and fractional priors give no "
             "posterior. Drop one, or use a proper prior."
         )
-    possible = problem.probability[layout.block_of[: len(names)]] > 0
+    possible = system.priors.probability[layout.block_of[: len(names)]] > 0
     if len(columns := _dependent_columns(design[:, possible])):
         warnings.warn(
             f"The initial values of {_listed(names[possible][columns])} are collinear or never "
@@ -274,9 +280,9 @@ def _check_problem(problem: Problem, record: Record) -> None:
             stacklevel=2,
         )
     # The sampler works on the residuals of the coefficients that are always in the model.
-    left = response - design @ problem.fit_certain()
+    left = response - design @ system.fit_certain()
     centred = response - root * (root @ response) / (root @ root)
-    if layout.noise and problem.floor == 0:
+    if layout.noise and system.data.floor == 0:
         raise ValueError(
             f"The series '{layout.observed}' is constant once the known part of its mean is taken "
             "off, so there is no noise to estimate."

@@ -5,10 +5,12 @@ from collections.abc import Collection, Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
+from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
-from smss_jax.tracing.outcome import NEVER, Outcome, linearise
-from smss_jax.tracing.recording import Call, Record, record_model, unwrap
+from smss_jax.ssm.layout import Outcome
+from smss_jax.tracing.outcome import NEVER, linearise, read_predictors
+from smss_jax.tracing.recording import Call, Record, record_model
 
 MAGNITUDES = (1.0, 1e-9, 0.03, 30.0, 1e6, 1e15)
 """Sizes of the probes, far apart so that a clip or a threshold shows."""
@@ -68,7 +70,7 @@ class Linearity:
 
     def _categories(self, outcome: Outcome) -> Equations:
         """Find a baseline against which each component enters the logit of one category."""
-        count = outcome._replace(baseline=0).predictors(self.record).shape[1]
+        count = read_predictors(outcome._replace(baseline=0), self.record).shape[1]
         each = [self._linearise(outcome._replace(category=k, baseline=0))[1] for k in range(count)]
         gains = np.nan_to_num([[own[name] for name in self.names] for own in each])
         for baseline in range(count):
@@ -102,7 +104,7 @@ class Linearity:
             """With where it is exact, which a large logit of any category can spoil."""
             with np.errstate(all="ignore"):
                 record = record_model(self.call, {**self.latent, **contributions})
-                eta = outcome.predictors(record)
+                eta = read_predictors(outcome, record)
             if outcome.category is None:
                 return eta, True
             return eta[:, outcome.category], (np.abs(eta) < high).all(1)

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from smss_jax._jax.arrays import Values, as_float
+from smss_jax._jax import Values, as_float
+from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
 from smss_jax.model.priors.noise import noise_prior
 from smss_jax.tracing.linearity import MAGNITUDES, Equations, Linearity, close
-from smss_jax.tracing.recording import Call, Record, record_model, unwrap
+from smss_jax.tracing.recording import Call, Record, record_model
 
 _NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
 
@@ -24,8 +25,8 @@ class Dependence(NamedTuple):
 
     equations: Equations
     noise: str | None
-    shape: tuple[str, float] | None
-    """The site, and the power of it, to which the family's shape is proportional."""
+    dispersion: tuple[str, float] | None
+    """The site, and the power of it, to which the family's dispersion is proportional."""
     relative: frozenset[str]
     """Sites whose prior scale is a multiple of the noise."""
     pools: tuple[tuple[str, frozenset[tuple[str, int]]], ...]
@@ -41,7 +42,7 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
             if prior := getattr(definition, role):
                 for key in ("loc", "scale", "df", "fraction", "probability"):
                     # A shrinkage prior is never taken to be a multiple of the noise.
-                    own = key if prior.kind in ("normal", "student") or key != "scale" else "unit"
+                    own = key if prior.law.traits.follows_noise or key != "scale" else "unit"
                     facts[sites[role].name, own] = getattr(prior, key)
         facts.update({(name, key): value for key, value in definition.settings.items()})
     for name, site in record.sites.items():
@@ -50,7 +51,9 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
             facts[name, "value"] = site.value
         if family := next(iter(families_of(fn)), None):
             facts[name, "loc"] = family.predictor(fn)
-            _, facts[name, family.size_name], facts[name, "shape"] = family.read(fn, np.zeros(()))
+            _, facts[name, family.size_name], facts[name, "dispersion"] = family.read(
+                fn, np.zeros(())
+            )
         else:
             # Attributes, not tree leaves: a user's distribution need not declare its parameters.
             held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, _NUMERIC)]
@@ -119,7 +122,7 @@ class Prober:
             {site.name for name in names for site in self.record.components[name].sites.values()}
             for _, names in equations
         ]
-        noise, shape, relative, pools = None, None, frozenset[str](), []
+        noise, dispersion, relative, pools = None, None, frozenset[str](), []
         for name in self.latent:
             site = self.record.sites[name]
             fn = site.fn
@@ -131,9 +134,9 @@ class Prober:
             elif type(fn) is dist.Beta and not fn.shape() and (blocks := self._pooled(name)):
                 if any(all(member in own for member, _ in blocks) for own in sites):
                     pools.append((name, blocks))
-            elif shape is None and (power := self._power(name, equations)):
-                shape = name, power
-        return Dependence(equations, noise, shape, relative, tuple(pools))
+            elif dispersion is None and (power := self._power(name, equations)):
+                dispersion = name, power
+        return Dependence(equations, noise, dispersion, relative, tuple(pools))
 
     def _observed(self) -> str:
         """The one site that depends on the components, checked to be data of a known family."""
@@ -202,21 +205,21 @@ class Prober:
         return frozenset(site for site, _ in changed) if proportional else None
 
     def _power(self, name: str, equations: Equations) -> float | None:
-        """The power of this site that the family's shape follows, if that is all that it does."""
+        """Find the power of this site that the dispersion follows, if that is all that it does."""
         outcome, fn = equations[0][0], self.record.sites[name].fn
-        if outcome.family.shape_site is None or fn.shape() or fn.support.is_discrete:
+        if outcome.family.dispersion_site is None or fn.shape() or fn.support.is_discrete:
             return None
-        shape, loc = (outcome.site, "shape"), (outcome.site, "loc")
+        own, loc = (outcome.site, "dispersion"), (outcome.site, "loc")
         base = self._facts_at({name: np.float64(1)})
         probes = {size: self._facts_at({name: np.float64(size)}) for size in MAGNITUDES[1:]}
         alone = all(
-            set(_changed(base, facts)) <= {shape, loc}
+            set(_changed(base, facts)) <= {own, loc}
             and close(facts[loc], base[loc], 1 + np.abs(base[loc]))
             for facts in probes.values()
         )
         for power in (1, -1, 2, -2) if alone else ():
-            expected = {size: size**power * base[shape] for size in probes}
-            if all(close(probes[size][shape], each, each) for size, each in expected.items()):
+            expected = {size: size**power * base[own] for size in probes}
+            if all(close(probes[size][own], each, each) for size, each in expected.items()):
                 return power
         return None
 

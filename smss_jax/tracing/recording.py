@@ -14,13 +14,13 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from smss_jax._jax.arrays import Values, is_traced
-from smss_jax.model.components.general import Definition, listener
+from smss_jax._jax import Values, is_traced
+from smss_jax.model.components.general import DECLARATION, Definition
 from smss_jax.model.parameters import PARAMETER
 from smss_jax.model.priors.coefficients import ROLE
 from smss_jax.model.priors.noise import noise_prior
 
-READING = threading.RLock()
+TRACING_LOCK = threading.RLock()
 """Held by whatever runs a model, since all threads share NumPyro's stack of handlers."""
 
 
@@ -57,13 +57,6 @@ class Declared(NamedTuple):
     """The sites that it made for the parameters of its `Recipe` and for its settings."""
 
 
-class Observation(NamedTuple):
-    """The site that holds the data, without its wrappers."""
-
-    fn: dist.Distribution
-    mask: Values
-
-
 @dataclass
 class Record:
     """What one run of a model said."""
@@ -86,16 +79,6 @@ class Record:
     def additive(self) -> list[str]:
         """The components of the predictor."""
         return [name for name, each in self.components.items() if not each.definition.volatility]
-
-
-def unwrap(fn: dist.Distribution) -> Observation:
-    """Peel off what only reshapes or masks a distribution."""
-    mask = True
-    while isinstance(fn, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
-        if isinstance(fn, dist.MaskedDistribution):
-            mask = mask & fn._mask
-        fn = fn.base_dist
-    return Observation(fn, mask)
 
 
 def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> Values:
@@ -126,10 +109,9 @@ class _Recorder(Messenger):
         self.parameters: list[str] = []
         self.declared: tuple[Definition, dict[str, Site]] | None = None
 
-    def declare(self, definition: Definition) -> None:
-        self.declared, self.pending = (definition, self.pending), {}
-
     def process_message(self, msg: dict) -> None:
+        if msg["type"] == DECLARATION:
+            self.declared, self.pending, msg["value"] = (msg["definition"], self.pending), {}, True
         if msg["type"] not in ("sample", "deterministic"):
             return
         name, record = msg["name"], self.record
@@ -148,6 +130,8 @@ class _Recorder(Messenger):
         if role is None:
             event_dims = msg.get("infer", {}).get("event_dims", [])
             record.dims[name] = [frame.name for frame in frames] + list(event_dims)
+        if msg["type"] == "deterministic" and self.pending:
+            raise ValueError(f"The component '{name}' is blocked. Remove the handler.")
         if msg["type"] == "deterministic":
             record.deterministic[name] = msg["value"]
             return
@@ -170,10 +154,6 @@ def record_model(call: Call, values: Mapping[str, Values], seed: int = 0) -> Rec
     Contributions that are left out are zero, and other sites take a value that `seed` picks.
     """
     recorder = _Recorder(values, seed)
-    token = listener.set(recorder.declare)
-    try:
-        with READING, recorder, numpyro.validation_enabled(False), np.errstate(all="ignore"):
-            call.model(*call.args, **call.kwargs)
-    finally:
-        listener.reset(token)
+    with TRACING_LOCK, recorder, numpyro.validation_enabled(False), np.errstate(all="ignore"):
+        call.model(*call.args, **call.kwargs)
     return recorder.record

@@ -6,28 +6,30 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from smss_jax.ssm.system import Problem
+from smss_jax.ssm import StateSpace
 
 
-def unbounded_columns(problems: Sequence[Problem]) -> np.ndarray:
+def unbounded_columns(systems: Sequence[StateSpace]) -> np.ndarray:
     """Initial values with improper priors that can move for ever without losing likelihood.
 
     Along such a direction no outcome that occurred loses ground to any other (Albert and
     Anderson, 1984). The positions count through all the problems' initial values.
     """
-    first, seen = problems[0], problems[0].weights > 0
+    first, seen = systems[0], systems[0].seen
     improper = np.concatenate(
-        [each.layout.improper[: each.layout.num_initial] for each in problems]
+        [each.layout.traits.improper[: each.layout.num_initial] for each in systems]
     )
     if not first.layout.family.corrected or not improper.any():
         return np.zeros(0, int)
     from scipy.optimize import LinearConstraint, milp  # Slow to import.
 
-    stacked = scipy.linalg.block_diag(*(each.design[seen] for each in problems))[:, improper]
-    designs = np.split(stacked / np.abs(stacked).max(0), len(problems))
-    counts = [each.data.values[seen] for each in problems]
+    stacked = scipy.linalg.block_diag(*(each.matrices.design[seen] for each in systems))[
+        :, improper
+    ]
+    designs = np.split(stacked / np.abs(stacked).max(0), len(systems))
+    counts = [each.data.observed.values[seen] for each in systems]
     limited = first.layout.family.link != "log"
-    counts.append(first.data.size[seen] - sum(counts) if limited else np.ones(seen.sum()))
+    counts.append(first.data.observed.size[seen] - sum(counts) if limited else np.ones(seen.sum()))
     designs.append(0 * designs[0])
     pairs = itertools.permutations(range(len(designs)), 2)
     rows = np.unique(

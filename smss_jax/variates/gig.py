@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import total
+from smss_jax._jax import fusible
 
 _TRIES = 20
 """A try fails with probability under 0.3, so all of them fail less often than 4e-11."""
@@ -55,7 +55,7 @@ def log_gig(uniform: Array, p: Array, log_a: Array, log_b: Array) -> Array:
         return index + 2, jnp.where(accept, t, found), done | accept
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] < len(uniform)) & (total(jnp.ravel(~state[2]).astype(int)) > 0)
+        return (state[0] < len(uniform)) & (fusible.sum(jnp.ravel(~state[2]).astype(int)) > 0)
 
     first = jnp.uint32(0), jnp.zeros_like(left), jnp.zeros(left.shape, bool)
     t = lax.while_loop(unfinished, attempt, first)[1]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import total
+from smss_jax._jax import fusible
 
 
 class Mixture(NamedTuple):
@@ -74,5 +74,5 @@ def chi_square_mixture() -> Mixture:
 def nearest_mixture(shape: Array) -> Mixture:
     """For each shape, the mixture of the tabulated shape that is nearest in skewness."""
     edges, table = _table()
-    row = total((jnp.expand_dims(edges, range(1, shape.ndim + 1)) > shape**-0.5).astype(int))
+    row = fusible.sum((jnp.expand_dims(edges, range(1, shape.ndim + 1)) > shape**-0.5).astype(int))
     return Mixture(*(jnp.asarray(each).at[:, row].get(mode="promise_in_bounds") for each in table))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smss_jax._jax.loops import total
+from smss_jax._jax import fusible
 
 SLICE_UNIFORMS = 32
 """How many uniforms one move takes, along the first axis."""
@@ -32,7 +32,7 @@ def slice_move(
         return index + 1, height, low, high, jnp.where(found, point, best), done | found
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] < len(uniform)) & (total(jnp.ravel(~state[-1]).astype(int)) > 0)
+        return (state[0] < len(uniform)) & (fusible.sum(jnp.ravel(~state[-1]).astype(int)) > 0)
 
     low = value - width * uniform[0]
     first = (jnp.uint32(1), value, low, low + width, value, jnp.zeros(jnp.shape(value), bool))

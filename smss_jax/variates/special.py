@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from scipy.special import zeta
 
-from smss_jax._jax.loops import largest
+from smss_jax._jax import fusible
 
 
 def log_rising(base: Array, count: Array | float) -> Array:
@@ -90,7 +90,7 @@ def log_bessel_k(order: Array, log_x: Array) -> Array:
     mu = order - whole
     low = _small_bessel(mu, jnp.minimum(log_x, np.log(2)))
     high = _large_bessel(mu, jnp.maximum(log_x, np.log(2)))
-    x, most = jnp.exp(log_x), largest(jnp.where(jnp.isfinite(whole), whole, 0).ravel())
+    x, most = jnp.exp(log_x), fusible.max(jnp.where(jnp.isfinite(whole), whole, 0).ravel())
 
     def raise_order(state: tuple) -> tuple:
         n, log_k, ratio = state

@@ -9,7 +9,6 @@ from scipy.special import ndtr
 from series import QUICK, nile
 
 import smss_jax as smss
-from smss_jax.inputs.examples import ground_water
 from smss_jax.posterior.convergence import diagnose
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
@@ -37,11 +36,11 @@ def linear_trend(y):
 
 @pytest.fixture(scope="module")
 def mixture():
-    return smss.data_augmentation(linear_trend, ground_water(), progress_bar=False)
+    return smss.data_augmentation(linear_trend, smss.example("ground-water"), progress_bar=False)
 
 
 def test_ground_water_by_both_estimators(mixture):
-    direct = smss.evidence(linear_trend, ground_water(), progress_bar=False)
+    direct = smss.evidence(linear_trend, smss.example("ground-water"), progress_bar=False)
     for found in (direct, mixture.evidence):
         assert abs(found.log_evidence + 19.86) < 0.02 + 4 * found.se < 0.1
 
@@ -58,7 +57,7 @@ def test_ground_water_variances(mixture):
 @pytest.mark.parametrize("collapsed", [True, False])
 def test_ground_water_by_gibbs(mixture, collapsed):
     options = {"num_samples": 50_000, "collapsed": collapsed, "progress_bar": False}
-    result = smss.fit(linear_trend, ground_water(), **options)
+    result = smss.fit(linear_trend, smss.example("ground-water"), **options)
     draws = result._draws.parameters
     logs = 2 * np.log(np.abs(np.dstack([draws["trend_scale"], draws["sigma"]])))
     errors = LOG_SDS / np.sqrt([diagnose(logs[..., i])[0] for i in range(3)])

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 from smss_jax._jax.loops import ASSOCIATIVE
 from smss_jax.gaussian.filtering import kalman_filter
-from smss_jax.gaussian.marginal import Linear
+from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.smoothing import SMOOTHERS, smoothed_moments
 
 KINDS = ["walks", "structural", "general", "changing"]
@@ -126,7 +126,7 @@ def test_regressors_are_integrated_out_as_in_dense(seed):
     (loadings, weights, series), rng = draw_case("changing", seed), np.random.default_rng(seed)
     design, mean, precision = rng.normal(size=(N, 3)), rng.normal(size=3), rng.lognormal(size=3)
     active, y, seen = rng.random(3) < 0.7, series[:, 0], weights > 0
-    model = Linear(
+    model = LinearModel(
         dense.dynamics("changing"), loadings, weights, design, y, mean, precision, active
     )
     log_volume, draws, (errors, variances) = jax.device_get(all_of(model))
@@ -166,9 +166,9 @@ def test_long_path_with_a_fixed_slope_keeps_its_recursions(method):
     normals = rng.normal(size=SMOOTHERS[method].num_normals(dynamics, n))
     draw = jax.jit(SMOOTHERS[method].draw)
     states = np.asarray(draw(normals, dynamics, loadings, np.ones(n), rng.normal(size=n)))
-    pushes = states[1:] - states[:-1] @ dense.system("structural")[0].T
-    np.testing.assert_allclose(pushes[:, [2, 4, 5]], 0, atol=1e-8 * np.abs(states).max())
-    assert abs(pushes[:, 1].var() - 1) < 4 * np.sqrt(2 / n)
+    innovations = states[1:] - states[:-1] @ dense.system("structural")[0].T
+    np.testing.assert_allclose(innovations[:, [2, 4, 5]], 0, atol=1e-8 * np.abs(states).max())
+    assert abs(innovations[:, 1].var() - 1) < 4 * np.sqrt(2 / n)
 
 
 @given(seed=st.integers(0, 2**30))

@@ -10,7 +10,8 @@ import pytest
 from series import COAL
 
 import smss_jax as smss
-from smss_jax.inference.gibbs import Sampler
+from smss_jax.inference.gibbs import start_chains
+from smss_jax.inference.model import Model
 from smss_jax.kernels.base import next_state
 from smss_jax.model.families import FAMILIES
 
@@ -52,9 +53,9 @@ def cases(*quick):
 
 
 def start_of(name, monkeypatch, **options):
-    door, args, own = SWEEPS[name]
-    monkeypatch.setitem(door.__globals__, "run", Sampler)
-    return door(*args, **own, **SHORT, **options).start()
+    entry_point, args, own = SWEEPS[name]
+    monkeypatch.setitem(entry_point.__globals__, "run", Model)
+    return start_chains(entry_point(*args, **own, **SHORT, **options))
 
 
 def host_calls(function, *args):
@@ -84,9 +85,9 @@ def test_a_sweep_exports_for_cuda_with_no_host_callback(name, associative, monke
 
 
 def test_a_host_callback_would_be_found(monkeypatch):
-    def talking(state, problems):
+    def talking(state, operand):
         jax.debug.print("{}", state.accept_prob)
-        return next_state(state, problems)
+        return next_state(state, operand[0])
 
     _, states, operand = start_of("published", monkeypatch)
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
@@ -96,6 +97,8 @@ def test_a_host_callback_would_be_found(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["search", "published", "dynamics", "shrinkage", "poisson"])
 def test_associative_scans_give_the_same_draws(name):
-    door, args, options = SWEEPS[name]
-    one, other = (door(*args, **options, **SHORT, associative_scan=each) for each in (False, True))
+    entry_point, args, options = SWEEPS[name]
+    one, other = (
+        entry_point(*args, **options, **SHORT, associative_scan=each) for each in (False, True)
+    )
     pd.testing.assert_frame_equal(one.components(), other.components(), rtol=1e-5, atol=1e-7)

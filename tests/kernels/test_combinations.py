@@ -124,7 +124,7 @@ def random_case(seed):
 
 def refused(kernel, data):
     try:
-        kernel.read((data,), {})
+        kernel.trace((data,), {})
     except ValueError as error:
         if re.match(REFUSALS, str(error)):
             return True

@@ -60,7 +60,7 @@ def test_families_use_nothing_that_needs_a_library(family):
         maybe = smss.SpikeSlab(1.0)
         eta = smss.level("level", N, initial=maybe, scale=maybe)
         eta = jnp.stack([0 * eta, eta], -1) if family.link == "softmax" else eta
-        shape = numpyro.sample("shape", dist.Gamma(2.0, 1.0)) if family.shape_site else None
+        shape = numpyro.sample("shape", dist.Gamma(2.0, 1.0)) if family.dispersion_site else None
         numpyro.sample("y", family.distribution(eta, 1, shape), obs=y)
 
     y = np.arange(N) % 2

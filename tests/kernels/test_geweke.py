@@ -181,13 +181,9 @@ def test_single_moves_and_textbook_smoother():
 class WrongStates(kernels.FFBS):
     """Draws the states as if the noise were a tenth larger."""
 
-    @property
-    def update(self):
-        def update(key, chain, problem):
-            wrong = draw_states(key, chain._replace(sigma=1.1 * chain.sigma), problem, "fast")
-            return chain._replace(states=jnp.asarray(wrong.states))
-
-        return update
+    def move(self, key, params, system):
+        wrong = draw_states(key, params._replace(sigma=1.1 * params.sigma), system, "fast")
+        return params._replace(states=jnp.asarray(wrong.states))
 
 
 def test_a_wrong_conditional_fails():

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ def test_a_program_serves_other_numbers_and_nothing_else(tmp_path, monkeypatch):
     assert anew(tmp_path, 2, PLAN, X + 1) == ([2, 4, 6], False)
     assert anew(tmp_path, 3, PLAN, X) == ([0, 3, 6], True)
     assert anew(tmp_path, 2, PLAN, X[:2]) == ([0, 2], True)
-    assert anew(tmp_path, 2, PLAN._replace(repeats=True), X) == ([1, 3, 5], True)
+    assert anew(tmp_path, 2, replace(PLAN, repeats=True), X) == ([1, 3, 5], True)
     monkeypatch.setattr(programs, "_build", lambda: "another release")
     assert anew(tmp_path, 2, PLAN, X)[1]
 

@@ -108,9 +108,11 @@ def test_chain_methods_agree_and_thin():
 def test_a_continued_run_is_frozen_and_follows_new_data(jit_model_args):
     mcmc = make(smss.SMSS(local_level), jit_model_args=jit_model_args)
     mcmc.warmup(KEY, Y)
-    tuned = mcmc.post_warmup_state.chains[0].proposal
+    tuned = mcmc.post_warmup_state.chains[0].adaptation.proposal
     mcmc.run(jax.random.key(1), Y + 100)
-    jax.tree.map(np.testing.assert_array_equal, mcmc.last_state.chains[0].proposal, tuned)
+    jax.tree.map(
+        np.testing.assert_array_equal, mcmc.last_state.chains[0].adaptation.proposal, tuned
+    )
     assert abs(mcmc.get_samples()["level"].mean() - Y.mean() - 100) < 1
     with pytest.raises(ValueError, match="another shape"):
         mcmc.run(KEY, Y[:-1])

@@ -91,6 +91,6 @@ def test_a_forecast_that_one_draw_of_the_prior_dominates_names_the_median(result
     initial = result._draws.parameters["regression_initial"].copy()
     initial[0, 0, 1] = -1e9
     parameters = result._draws.parameters | {"regression_initial": initial}
-    extreme = smss.Result(replace(result._draws, parameters=parameters), result._source)
+    extreme = smss.Result(replace(result._draws, parameters=parameters), result._model)
     with pytest.warns(smss.DominatedMeanWarning, match="at 2020Q2 the mean is -1e.07"):
         extreme.forecast(2, {"tiny": [0, 0], "planned": [0, 1], "fixed": [3, 3]})

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from smss_jax.model.priors.shrinkage import (
+from smss_jax.model.priors.normal_gamma import (
     LOG_FLOOR,
     SIZE_UNIFORMS,
     draw_log_size,

@@ -27,6 +27,7 @@ from smss_jax.inputs.files import (
     FileFormat,
     parse_date,
     read_file,
+    read_groups,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -529,6 +530,9 @@ def test_round_trip(read, cents, start, layout, separator, marks, gap, encoding,
 @pytest.mark.skipif(not SAMPLES.is_dir(), reason="the sample files are absent")
 def test_real_files_agree_with_pandas():
     for path in sorted(SAMPLES.glob("*.csv")):
+        if path.stem == "infant_sleep_states":
+            assert len(read_groups(path, by=["infant"])) == pd.read_csv(path)["infant"].nunique()
+            continue
         table, frame = read_file(path), pd.read_csv(path, dtype=str)
         if table.index.name:
             assert list(table.index.astype(str)) == list(frame.pop(table.index.name)), path.name

@@ -15,7 +15,7 @@ import xarray as xr
 from series import nile
 
 import smss_jax as smss
-from smss_jax.inference import gibbs
+from smss_jax.inference.model import Model
 from smss_jax.posterior.inference_data import to_arviz
 from smss_jax.runtime import budget, limits
 
@@ -46,7 +46,7 @@ def container(monkeypatch):
         found = limits.Limit("the container's limit", int(size), GB // 2)
         monkeypatch.setattr(budget, "tightest_limit", lambda: found)
 
-    monkeypatch.setattr(gibbs.Sampler, "reading", property(accept))
+    monkeypatch.setattr(Model, "traced", property(accept))
     monkeypatch.setattr(budget, "physical_memory", lambda: 64 * GB)
     monkeypatch.setattr(budget, "cores", lambda: 2)
     return limit

@@ -16,7 +16,7 @@ from series import COAL, air_passengers, nile
 import smss_jax as smss
 from smss_jax.api.many import batch
 from smss_jax.api.many import search as many
-from smss_jax.inputs.many import read_panel
+from smss_jax.inputs.many import read_many
 from smss_jax.runtime import placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
@@ -84,8 +84,8 @@ def test_the_key_and_the_seed_choose_the_draws(table):
 def test_wide_long_and_grouped_tables_are_the_same_series():
     long = pd.concat(PANEL, names=["key", "year"]).rename("value")
     for given_as in (long, long.reset_index("key").groupby("key", sort=False)["value"]):
-        assert all(own.equals(PANEL[key]) for key, own in read_panel(given_as).items())
-    wide = read_panel(pd.DataFrame(PANEL).sort_index())
+        assert all(own.equals(PANEL[key]) for key, own in read_many(given_as).items())
+    wide = read_many(pd.DataFrame(PANEL).sort_index())
     assert [own.index[0] for own in wide.values()] == [y.index[0] for y in PANEL.values()]
     assert all(wide[key].dropna().equals(y) for key, y in PANEL.items())
 

@@ -63,7 +63,7 @@ def test_sigterm_writes_the_checkpoint_and_the_run_continues(tmp_path, monkeypat
         signal_at(patch, 300)
         with pytest.raises(smss.Interrupted, match="after 250 draws"):
             smss.search(Y, checkpoint=path, **SHORT)
-    with netcdf.reading(path, "checkpoint") as file:
+    with netcdf.opened(path, "checkpoint") as file:
         assert file.document["done"] == 250
     assert calls == [signal.SIGTERM]
     assert signal.getsignal(signal.SIGTERM) is handler
@@ -153,5 +153,5 @@ def test_the_longest_warm_up_starts(tmp_path, monkeypatch, calls):
     signal_at(monkeypatch, 500)
     with pytest.raises(smss.Interrupted, match="before any draws"):
         smss.search(Y, checkpoint=tmp_path / "run.nc", **SHORT | {"num_warmup": 10**9})
-    with netcdf.reading(tmp_path / "run.nc", "checkpoint") as file:
+    with netcdf.opened(tmp_path / "run.nc", "checkpoint") as file:
         assert file.document["done"] == 500 - 10**9

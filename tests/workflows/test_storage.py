@@ -188,7 +188,7 @@ def spelt(value):
 def test_values_come_back_as_they_were(value, tmp_path):
     with netcdf.writing(tmp_path / "v.nc", "test") as file:
         file.document["value"] = encode(file, value)
-    with netcdf.reading(tmp_path / "v.nc", "test") as file:
+    with netcdf.opened(tmp_path / "v.nc", "test") as file:
         assert spelt(decode(file, file.document["value"])) == spelt(value)
 
 
@@ -240,7 +240,7 @@ def test_a_killed_run_continues_from_its_last_checkpoint(own, tmp_path, stop_aft
     stop_after(550, SystemExit)
     with pytest.raises(SystemExit):
         smss.fit(level, COAL, **options)
-    with netcdf.reading(tmp_path / "run.nc", "checkpoint") as file:
+    with netcdf.opened(tmp_path / "run.nc", "checkpoint") as file:
         assert file.document["done"] == 250
     same_draws(smss.fit(level, COAL, **options), own)
 

@@ -11,17 +11,18 @@ import pandas as pd
 
 from smss_jax._jax.batches import cores
 from smss_jax.api.many.fallbacks import constant_rows, with_possible_period
-from smss_jax.inference.gibbs import Sampler, rows_of, sample_together
-from smss_jax.posterior.convergence import convergence_warnings
+from smss_jax.forecasting.projection import project
+from smss_jax.inference.methods import sample
+from smss_jax.inference.model import Model
+from smss_jax.inputs.series import rows_of
+from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.draws import Draws
-from smss_jax.posterior.predictive import Predictive, in_sample
-from smss_jax.results.result import inclusion_table
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
 from smss_jax.storage.journal import Rows
-from smss_jax.tracing.recording import READING
+from smss_jax.tracing.recording import TRACING_LOCK
 
 _SHARE = 1 / 8
 """Of the memory for draws that a series gets. It is fixed, so that thinning is too."""
@@ -48,29 +49,30 @@ def failure(error: BaseException) -> Rows:
     return [{"kind": "error", "message": str(error) if named else repr(error)}]
 
 
-def _prepare(task: Task, batch_size: int) -> tuple[Sampler, int, Rows]:
-    """Return the padded model, the series' own length, and any notes and warnings.
+def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
+    """Return the padded model, and any notes and warnings.
 
     Padding is a gap at the end.
     """
     options, copies = task.request.options, min(cores() * batch_size, round(1 / _SHARE))
     check_start(rows_of(task.request.arguments["y"]), options, _SHARE, copies, 0)
-    with READING, warnings.catch_warnings(record=True) as caught:
+    with TRACING_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         # Events are checked against the series as it was given.
         request, job, said = with_possible_period(task.request)
         length = len(job.call.args[0])
         padding = padded_length(length + task.steps) - length - task.steps
-        sampler = Sampler(request, Window(task.steps, task.future, padding=padding))
-        sampler.check_memory(_SHARE, copies)
-        sampler.strides(_SHARE)
+        model = Model(request, Window(task.steps, task.future, padding=padding))
+        model.check_memory(_SHARE, copies)
+        model.strides(_SHARE)
     warned = (str(each.message) for each in caught if each.category is UserWarning)
-    return sampler, length, said + [{"kind": "warning", "message": each} for each in warned]
+    return model, said + [{"kind": "warning", "message": each} for each in warned]
 
 
-def _forecast_rows(found: Predictive, times: slice, task: Task) -> Rows:
-    ahead = found.at(times)._replace(index=pd.RangeIndex(1, task.steps + 1, name="step"))
+def _forecast_rows(model: Model, draws: Draws, task: Task) -> Rows:
     rng = np.random.default_rng(task.request.options.seed)
+    ahead = project(model, draws, task.steps, rng)
+    ahead = ahead._replace(index=pd.RangeIndex(1, task.steps + 1, name="step"))
     table, cautions = ahead.table(rng, task.interval, [0.5])
     tables = {k: table[k] for k in table.columns.unique(0)} if ahead.eta.ndim == 4 else {"y": table}
     return [
@@ -80,12 +82,10 @@ def _forecast_rows(found: Predictive, times: slice, task: Task) -> Rows:
     ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
-def _rows(task: Task, sampler: Sampler, draws: Draws, length: int, said: Rows) -> Rows:
+def _rows(task: Task, model: Model, draws: Draws, said: Rows) -> Rows:
     inclusion = inclusion_table(draws)[["probability", "mcse"]].rename_axis("name")
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
-    if task.steps:
-        times = slice(length, length + task.steps)
-        rows += _forecast_rows(in_sample(draws)._replace(closed=sampler.job.closed), times, task)
+    rows += _forecast_rows(model, draws, task) if task.steps else []
     notes = [{"kind": "note", "message": each} for each in draws.notes]
     warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]
     return rows + notes + said + warned
@@ -108,15 +108,14 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
             if rows := constant_rows(task.request.arguments, task.steps, task.future):
                 found[index] = rows
                 continue
-            sampler, *rest = _prepare(task, batch_size)
-            start = sampler.start()
-            groups[start.program, *sampler.strides(_SHARE)].append((index, sampler, start, rest))
-    for (_, *strides), members in groups.items():
-        indices, samplers, starts, _ = zip(*members, strict=True)
-        placement = in_one_slot(batch_size * len(starts[0].states), slot, batch_size > 1)
+            model, said = _prepare(task, batch_size)
+            groups[model.shape, *model.strides(_SHARE)].append((index, model, said))
+    for members in groups.values():
+        indices, models, _ = zip(*members, strict=True)
+        chains = batch_size * models[0].request.options.num_chains
         with reporting(*indices):
-            gathered = sample_together(samplers, starts, strides, placement)
-            for (index, sampler, _, rest), own in zip(members, gathered, strict=True):
+            sampled = sample(models, _SHARE, in_one_slot(chains, slot, batch_size > 1))
+            for (index, model, said), own in zip(members, sampled, strict=True):
                 with reporting(index):
-                    found[index] = _rows(tasks[index], sampler, sampler.label(own), *rest)
+                    found[index] = _rows(tasks[index], model, model.label(own), said)
     return [found[index] for index in range(len(tasks))]

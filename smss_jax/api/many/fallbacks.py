@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from smss_jax.inputs.many import future_times
+from smss_jax.api.many.table import future_times
 from smss_jax.inputs.series import as_numbers, read_categories, read_series, read_sizes
-from smss_jax.posterior.labelling import Job
+from smss_jax.specification.job import Job
 from smss_jax.specification.request import Arguments, Request
 from smss_jax.specification.search_terms import TooShortForPeriod
 from smss_jax.specification.window import Window, future_rows

@@ -16,17 +16,18 @@ from tqdm.auto import tqdm
 
 from smss_jax._jax.batches import cores
 from smss_jax.api.many.batch import Task, failure, run_batch
+from smss_jax.api.many.table import tidy_table
 from smss_jax.api.search import SEARCH, search
-from smss_jax.api.source import Interrupted
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.forecasting.horizon import check_most_steps
-from smss_jax.inference.gibbs import rows_of
-from smss_jax.inputs.many import read_panel, tidy_table
+from smss_jax.forecasting.horizon import check_steps
+from smss_jax.inputs.many import read_many
+from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.natural import tails
+from smss_jax.results.result import Interrupted
 from smss_jax.runtime.dispatch import check_client, killed_worker, outcomes
 from smss_jax.runtime.placement import accelerators
-from smss_jax.runtime.running import Options
 from smss_jax.runtime.termination import Termination
+from smss_jax.specification.options import Options
 from smss_jax.specification.request import Request, request
 from smss_jax.storage.journal import Journal, Rows, identity
 
@@ -45,7 +46,7 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     given = shared | dict(own)
     steps, future, interval = map(given.pop, ("steps", "future", "interval"))
     if steps != 0:
-        check_most_steps(steps)
+        check_steps(steps)
     if not isinstance(future, Mapping | None) or (future and not steps):
         raise ValueError("future needs steps, and values by name, as in {'exposure': 1000}.")
     tails(interval)
@@ -119,11 +120,11 @@ def search_many(
     >>> table = smss.search_many(shops, steps=12, log=True, checkpoint="sales.jsonl")
     >>> table.query("kind == 'forecast'").pivot(index="time", columns="series", values="median")
     """
-    panel, by_series, devices = read_panel(series), by_series or {}, accelerators()
-    if not all(key in panel and isinstance(by_series[key], Mapping) for key in by_series):
+    by_key, by_series, devices = read_many(series), by_series or {}, accelerators()
+    if not all(key in by_key and isinstance(by_series[key], Mapping) for key in by_series):
         raise ValueError(
             "by_series must map keys of the series to arguments, as in "
-            f"{{{next(iter(panel))!r}: {{'period': 12}}}}, but has {list(by_series)[:5]}."
+            f"{{{next(iter(by_key))!r}: {{'period': 12}}}}, but has {list(by_series)[:5]}."
         )
     size = (_GPU_BATCH if devices else 1) if batch_size is None else batch_size
     if not (isinstance(size, numbers.Integral) and 0 < int(size) <= _LARGEST_BATCH):
@@ -134,7 +135,7 @@ def search_many(
     shared = arguments | {"steps": steps, "future": future, "interval": interval, "seed": seed}
     shared |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     shared["progress_bar"] = False
-    tasks = {key: _task(key, y, shared, by_series.get(key, {})) for key, y in panel.items()}
+    tasks = {key: _task(key, y, shared, by_series.get(key, {})) for key, y in by_key.items()}
 
     journal, names = None if checkpoint is None else Journal(checkpoint), {}
     found: dict[Hashable, Rows] = {}
@@ -149,7 +150,7 @@ def search_many(
             found[key] = journal.finished[names[key]]
 
     # Neighbours in length share a shape, and the longest should not be left for last.
-    left = sorted((key for key in tasks if key not in found), key=lambda key: -rows_of(panel[key]))
+    left = sorted((key for key in tasks if key not in found), key=lambda key: -rows_of(by_key[key]))
     running = _finished({key: tasks[key] for key in left}, int(size), int(size), client)
     bar = tqdm(None, "searching", len(tasks), False, initial=len(found), disable=not progress_bar)
     try:
@@ -162,8 +163,8 @@ def search_many(
                 termination.check()
     except KeyboardInterrupt:
         message = f"Stopped after {len(found)} series. They are in this exception's `result`."
-        raise Interrupted(message, tidy_table(panel, found)) from None
-    _report(table := tidy_table(panel, found), len(tasks))
+        raise Interrupted(message, tidy_table(by_key, found)) from None
+    _report(table := tidy_table(by_key, found), len(tasks))
     return table
 
 

@@ -15,20 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import compile_whole, log_total_exp, put
+from smss_jax._jax import compile_whole, fusible, put
 from smss_jax.gaussian.filtering import kalman_filter, scalar_dynamics
 from smss_jax.gaussian.regression import weigh
 from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.kernels import proposal
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, inclusion_probability, signal
-from smss_jax.kernels.shrunk import is_shrunk, shrunk
-from smss_jax.kernels.steps.collapsed.schedule import in_direction, separable_scales
+from smss_jax.kernels.chain import Chain, in_direction, inclusion_probability
+from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.value_move import candidate_shapes, candidate_variances
-from smss_jax.kernels.sweep import Update
-from smss_jax.model.priors.shrinkage import SIZE_UNIFORMS
-from smss_jax.ssm.conjugate import log_scale_prior
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.model.priors.normal_gamma import SIZE_UNIFORMS
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.densities import log_scale_prior, shrunk
+from smss_jax.ssm.parameters import signal
+from smss_jax.ssm.separable import separable_scales
 from smss_jax.variates.uniforms import categorical, normals, uniforms
 
 _CANDIDATES = 3
@@ -51,25 +50,27 @@ class Coefficient(NamedTuple):
 
 
 def _candidates(
-    uniform: list[Array], chain: Chain, problem: Problem, columns: np.ndarray
+    uniform: list[Array], chain: Chain, system: StateSpace, columns: np.ndarray
 ) -> tuple[Array, Array]:
     """Each scale's options, of which the first is zero, and their log weights before the data."""
-    layout, (for_steps, for_signs, for_prior) = problem.layout, uniform
-    current, count = chain.coefficients[columns], for_steps.shape[1]
-    centre, spread = (each[columns - layout.num_initial] for each in chain.proposal.fitted(True))
+    layout, (for_steps, for_signs, for_prior) = system.layout, uniform
+    current, count = chain.params.coefficients[columns], for_steps.shape[1]
+    centre, spread = (
+        each[columns - layout.num_initial] for each in chain.adaptation.proposal.fitted(True)
+    )
     logs = proposal.draw(proposal.student(for_steps), centre, spread, folded=True)
-    present, poles = jnp.log(jnp.abs(current)), is_shrunk(layout)[columns]
+    present, poles = jnp.log(jnp.abs(current)), layout.traits.shrinks[columns]
     # Only the prior itself covers the many orders of magnitude of its pole.
     if poles.any():
-        prior = shrunk(problem, columns)
+        prior = shrunk(system, columns)
         logs = jnp.where(poles & (for_prior[0] < 0.5), prior.draw_sizes(for_prior[2:]), logs)
         present = jnp.where(poles, prior.sizes(for_prior[1, 0], current), present)
-    kept = (np.arange(count) == 0)[:, None] & chain.included[layout.block_of[columns]]
+    kept = (np.arange(count) == 0)[:, None] & chain.params.included[layout.block_of[columns]]
     logs = jnp.where(kept & jnp.isfinite(present), present, logs)
-    target = log_scale_prior(problem, columns, logs, jnp.log(chain.sigma))
+    target = log_scale_prior(system, columns, logs, jnp.log(chain.params.sigma))
     proposed = proposal.log_density(logs, centre, spread, folded=True)
     proposed = jnp.where(poles, jnp.logaddexp(proposed, target) - np.log(2), proposed)
-    probability = inclusion_probability(chain, problem)[layout.block_of[columns]]
+    probability = inclusion_probability(chain, system)[layout.block_of[columns]]
     log_weights = jnp.log(probability / count) + target - proposed
     options = jnp.exp(logs) * jnp.where(for_signs < 0.5, -1, 1)
     options = jnp.vstack([jnp.zeros(len(columns)), options])
@@ -95,7 +96,7 @@ def _visit(weights: Array, residuals: Array, own: Coefficient) -> tuple[Array, t
         gains, posterior = weigh(variances[:, None], products[1], products[0])
         scores = (scores + gains).ravel()
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
-    index = categorical(own.choice, jnp.exp(scores - log_total_exp(scores)))
+    index = categorical(own.choice, jnp.exp(scores - fusible.logsumexp(scores)))
     scale = own.options[index % len(fits)]
     if own.partner:
         variance = posterior.ravel()[index]
@@ -108,11 +109,12 @@ def _visit(weights: Array, residuals: Array, own: Coefficient) -> tuple[Array, t
 
 
 @compile_whole
-def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
+def move_coefficients(key: Array, chain: Chain, system: StateSpace) -> Chain:
     """Draw each separable scale with its indicator and then its path, given everything else."""
-    layout, (scales, states, partners) = problem.layout, separable_scales(problem.layout)
+    params = chain.params
+    layout, (scales, states, partners) = system.layout, separable_scales(system.layout)
     columns, count, paired = scales + layout.num_initial, len(scales), partners >= 0
-    poles = bool(is_shrunk(layout)[columns].any())
+    poles = bool(layout.traits.shrinks[columns].any())
     options = (_SHRUNK_CANDIDATES if poles else _CANDIDATES, count)
     for_choice, for_paths, for_order, *uniform = uniforms(
         key,
@@ -126,39 +128,39 @@ def move_coefficients(key: Array, chain: Chain, problem: Problem) -> Chain:
     )
     partner = None
     if paired.any():
-        variances = candidate_variances(uniform[3:], chain, problem, partners)
+        variances = candidate_variances(uniform[3:], params, system, partners)
         partner = (
-            paired[:, None] * problem.design[:, partners].T,
-            chain.coefficients[partners],
+            paired[:, None] * system.matrices.design[:, partners].T,
+            params.coefficients[partners],
             variances,
         )
-    dynamics, shocks = problem.dynamics, np.array(layout.patterns.shocks)[states, 0]
+    dynamics, shocks = system.matrices.dynamics, np.array(layout.patterns.shocks)[states, 0]
     starts = jnp.sqrt(dynamics.start.row_squares())[states]
     each = Coefficient(
-        (problem.loadings[:, states] * problem.scale_map.values[states, scales]).T,
+        (system.matrices.loadings[:, states] * system.matrices.scale_map.values[states, scales]).T,
         (
             dynamics.transition.first.values[states, states],
             dynamics.shocks.first.values[states, shocks],
             starts,
         ),  # type: ignore[arg-type]
-        chain.coefficients[columns],
-        chain.states[1:, states].T,
-        *_candidates(uniform[:3], chain, problem, columns),
+        params.coefficients[columns],
+        params.states[1:, states].T,
+        *_candidates(uniform[:3], chain, system, columns),
         for_choice,
         normals(for_paths),
         partner,
     )
-    visit, backwards = partial(_visit, problem.weights / chain.sigma**2), for_order < 0.5
-    residuals = problem.response - signal(chain, problem)
+    visit, backwards = partial(_visit, system.data.weights / params.sigma**2), for_order < 0.5
+    residuals = system.data.response - signal(params, system)
     visited = lax.scan(visit, residuals, in_direction(layout, backwards, each))[1]
     drawn, values, paths = in_direction(layout, backwards, visited)
-    coefficients = put(chain.coefficients, columns, drawn)
+    coefficients = put(params.coefficients, columns, drawn)
     if paired.any():
         coefficients = put(coefficients, partners[paired], values[np.flatnonzero(paired)])
-    return chain._replace(
+    return chain.with_params(
         coefficients=coefficients,
-        included=put(chain.included, layout.block_of[columns], drawn != 0),
-        states=put(chain.states, states, paths.T),
+        included=put(params.included, layout.block_of[columns], drawn != 0),
+        states=put(params.states, states, paths.T),
     )
 
 
@@ -177,6 +179,5 @@ class CoefficientMove(Step):
         applies = separable_scales(layout).scales.size and not layout.fractional
         return {"separable scales"} if applies else set()
 
-    @property
-    def update(self) -> Update:
-        return move_coefficients
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        return move_coefficients(key, chain, system)

@@ -1,14 +1,13 @@
-"""The shape of the observations' distribution, with any auxiliary variables integrated out."""
+"""The dispersion of the observations' distribution, with any auxiliary variables integrated out."""
 
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
-from smss_jax._jax.loops import compile_whole, total
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, current_data, predictor
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax._jax import compile_whole, fusible
+from smss_jax.kernels.step import Step
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.parameters import Parameters, current_data, predictor
 from smss_jax.ssm.unknowns import constrain_one
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import uniforms
@@ -18,19 +17,19 @@ _WIDTH = 6.0
 
 
 @compile_whole
-def draw_dispersion(key: Array, chain: Chain, problem: Problem) -> Chain:
+def draw_dispersion(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Slice sampling on the true likelihood."""
-    family, prior, eta = problem.layout.family, problem.shape_prior, predictor(chain, problem)
+    family, prior, eta = system.layout.family, system.priors.dispersion, predictor(params, system)
 
     def log_density(free: Array) -> Array:
         value, log_prior = constrain_one(prior, free)
-        data = current_data(chain._replace(shape=value), problem)
+        data = current_data(params._replace(dispersion=value), system)
         each = family.log_likelihood(eta, data) + family.log_normaliser(data)
-        return log_prior + total(jnp.where(problem.weights > 0, each, 0))
+        return log_prior + fusible.sum(jnp.where(system.seen, each, 0))
 
     transform, (uniform,) = biject_to(prior.support), uniforms(key, (SLICE_UNIFORMS,))
-    free = slice_move(uniform, log_density, transform.inv(chain.shape), _WIDTH)
-    return chain._replace(shape=transform(free))
+    free = slice_move(uniform, log_density, transform.inv(params.dispersion), _WIDTH)
+    return params._replace(dispersion=transform(free))
 
 
 class Dispersion(Step):
@@ -40,8 +39,6 @@ class Dispersion(Step):
     """
 
     def draws(self, layout: Layout) -> set[str]:
-        return {"dispersion"} if layout.shape else set()
+        return {"dispersion"} if layout.dispersion else set()
 
-    @property
-    def update(self) -> Update:
-        return draw_dispersion
+    move = staticmethod(draw_dispersion)

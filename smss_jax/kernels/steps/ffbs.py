@@ -1,59 +1,59 @@
 """The states, given everything else."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smss_jax._jax.loops import compile_whole, dot
+from smss_jax._jax import compile_whole, dot
 from smss_jax.gaussian.smoothing import SMOOTHERS
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, linear, split_coefficients
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.conjugate import prior_variances, slab_uniforms
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.kernels.step import Step
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
+from smss_jax.ssm.likelihood import linear
+from smss_jax.ssm.parameters import Parameters, split_coefficients
 from smss_jax.variates.uniforms import normals, uniforms
 
 
-def draw_states(key: Array, chain: Chain, problem: Problem, method: str) -> Chain:
+def draw_states(key: Array, params: Parameters, system: StateSpace, method: str) -> Parameters:
     """Step (b). States whose scale is zero have no loading, and so come from their prior."""
     smoother = SMOOTHERS[method]
-    initial, scales = split_coefficients(chain, problem)
+    initial, scales = split_coefficients(params, system)
     states = smoother.draw(
-        normals(*uniforms(key, (smoother.num_normals(problem.dynamics, problem.layout.length),))),
-        problem.dynamics,
-        problem.loadings * problem.scale_map.times(scales),
-        problem.weights / chain.sigma**2,
-        problem.response - dot(initial, problem.design.T),
+        normals(
+            *uniforms(key, (smoother.num_normals(system.matrices.dynamics, system.layout.length),))
+        ),
+        system.matrices.dynamics,
+        system.matrices.scaled(scales),
+        system.data.weights / params.sigma**2,
+        system.residuals(initial),
     )
-    return chain._replace(states=states)
+    return params._replace(states=states)
 
 
 @compile_whole
-def draw_states_and_initial(key: Array, chain: Chain, problem: Problem) -> Chain:
+def draw_states_and_initial(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Both in one draw, as the 1992 report's path includes the states at time 0."""
-    layout, (initial, scales) = problem.layout, split_coefficients(chain, problem)
+    layout, (initial, scales) = system.layout, split_coefficients(params, system)
     count = layout.num_initial
-    size = count + SMOOTHERS["fast"].num_normals(problem.dynamics, layout.length)
+    size = count + SMOOTHERS["fast"].num_normals(system.matrices.dynamics, layout.length)
     for_slabs, for_normals = uniforms(key, slab_uniforms(layout, count), (size,))
-    model = linear(chain, problem, prior_variances(for_slabs, chain, problem, count)[:count])
+    model = linear(params, system, prior_variances(for_slabs, params, system, count)[:count])
     # Measured from the present values, so that the Gram matrix has no cancellation.
     model = model._replace(
         response=model.response - dot(initial, model.design.T), mean=model.mean - initial
     )
     change, states, _ = model.draw(normals(for_normals), model.marginal())
-    return chain._replace(coefficients=jnp.append(initial + change, scales), states=states)
+    return params._replace(coefficients=jnp.append(initial + change, scales), states=states)
 
 
-@cache
-def state_update(method: str) -> Update:
-    """The step, by one of the `SMOOTHERS`."""
+def state_move(method: str) -> Callable[[Array, Parameters, StateSpace], Parameters]:
+    """Return the draw of the states by one of the `SMOOTHERS`."""
     if method not in SMOOTHERS:
         raise ValueError(f"method must be one of {list(SMOOTHERS)}, not {method!r}.")
-    update = partial(draw_states, method=method)
-    return compile_whole(update) if method == "fast" else jax.jit(update)
+    move = partial(draw_states, method=method)
+    return compile_whole(move) if method == "fast" else move
 
 
 class FFBS(Step):
@@ -75,16 +75,16 @@ class FFBS(Step):
         self, model: Callable | None = None, *, method: str = "fast", with_initial: bool = False
     ) -> None:
         super().__init__(model)
-        state_update(method)
+        state_move(method)
         if with_initial and method != "fast":
             raise ValueError("with_initial needs method='fast'.")
         self.method, self.with_initial = method, with_initial
 
     def draws(self, layout: Layout) -> set[str]:
-        if self.with_initial and (layout.fractional or "shrunk" in layout.per_block("kind")):
+        if self.with_initial and (layout.fractional or layout.traits.shrinks.any()):
             raise ValueError("with_initial does not suit fractional or shrinkage priors.")
         return {"states"} if layout.num_states else set()
 
-    @property
-    def update(self) -> Update:
-        return draw_states_and_initial if self.with_initial else state_update(self.method)
+    def move(self, key: Array, params: Parameters, system: StateSpace) -> Parameters:
+        move = draw_states_and_initial if self.with_initial else state_move(self.method)
+        return move(key, params, system)

@@ -5,26 +5,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import compile_whole, total
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax._jax import compile_whole, fusible
+from smss_jax.kernels.step import Step
+from smss_jax.ssm import Layout, Parameters, StateSpace
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import uniforms
 
 
 @compile_whole
-def draw_inclusion_rates(key: Array, chain: Chain, problem: Problem) -> Chain:
+def draw_inclusion_rates(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Each alpha of the 2010 paper's section 5, from its Beta conditional."""
-    layout = problem.layout
+    layout = system.layout
     members = layout.pool_of[:, None] == np.arange(len(layout.pools))
-    outcomes = jnp.stack([chain.included, ~chain.included], axis=1).astype(float)
-    shapes = problem.pool_prior + total(members[:, :, None] * outcomes[:, None])
+    outcomes = jnp.stack([params.included, ~params.included], axis=1).astype(float)
+    shapes = system.priors.pools + fusible.sum(members[:, :, None] * outcomes[:, None])
     logs = log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shapes.shape))[0], shapes)
     limits = jnp.finfo(logs.dtype)
     rates = jax.nn.sigmoid(logs[:, 0] - logs[:, 1]).clip(limits.tiny, 1 - limits.epsneg)
-    return chain._replace(pool_rates=rates)
+    return params._replace(pool_rates=rates)
 
 
 class InclusionRates(Step):
@@ -36,6 +34,4 @@ class InclusionRates(Step):
     def draws(self, layout: Layout) -> set[str]:
         return {"inclusion rates"} if layout.pools else set()
 
-    @property
-    def update(self) -> Update:
-        return draw_inclusion_rates
+    move = staticmethod(draw_inclusion_rates)

@@ -1,36 +1,35 @@
 """Indicators, noise and coefficients in one block, given the states."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
-from smss_jax._jax.loops import compile_whole
+from smss_jax._jax import compile_whole
 from smss_jax.gaussian.regression import cross_products
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.conjugate import Regression, prior_variances, slab_uniforms
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.kernels.chain import Chain, inclusion_probability
+from smss_jax.kernels.step import Step
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.conjugate import Regression
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.variates.uniforms import uniforms
 
 
-def draw_indicator_block(key: Array, chain: Chain, problem: Problem, most: int) -> Chain:
+def draw_indicator_block(key: Array, chain: Chain, system: StateSpace, most: int) -> Chain:
     """Step (a) of Fruehwirth-Schnatter and Wagner (2010, section 2.4)."""
-    regression = Regression(chain, problem, len(chain.coefficients), most)
-    for_slabs, *rest = uniforms(key, slab_uniforms(problem.layout), *regression.uniform_shapes)
-    paths = problem.scale_map.transposed_times((problem.loadings * chain.states[1:]).T).T
-    columns = jnp.column_stack([problem.design, paths])
+    params, probability = chain.params, inclusion_probability(chain, system)
+    regression = Regression(params, system, probability, len(params.coefficients), most)
+    for_slabs, *rest = uniforms(key, slab_uniforms(system.layout), *regression.uniform_shapes)
+    paths = system.matrices.scale_map.transposed_times(
+        (system.matrices.loadings * params.states[1:]).T
+    ).T
+    columns = jnp.column_stack([system.matrices.design, paths])
     columns = jnp.column_stack([columns, regression.response(columns)])
-    gram = cross_products(columns, problem.weights)
-    variances = prior_variances(for_slabs, chain, problem)
-    return regression.draw(rest, regression.border(gram, variances, chain.sigma))
-
-
-@cache
-def _update(most: int) -> Update:
-    return compile_whole(partial(draw_indicator_block, most=most))
+    gram = cross_products(columns, system.data.weights)
+    variances = prior_variances(for_slabs, params, system)
+    bordered = regression.border(gram, variances, params.sigma)
+    return chain._replace(params=regression.draw(rest, bordered))
 
 
 class IndicatorBlock(Step):
@@ -59,6 +58,7 @@ class IndicatorBlock(Step):
             return set()
         return {"coefficients", "noise"} if layout.conjugate else {"coefficients"}
 
-    @property
-    def update(self) -> Update:
-        return _update(self.max_enumerated)
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        return compile_whole(partial(draw_indicator_block, most=self.max_enumerated))(
+            key, chain, system
+        )

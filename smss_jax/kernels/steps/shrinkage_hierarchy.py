@@ -7,13 +7,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax._jax.loops import compile_whole, total
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain
-from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, by_column, is_shrunk, shrunk
-from smss_jax.kernels.sweep import Update
-from smss_jax.model.priors.shrinkage import LARGEST_SHAPE
-from smss_jax.ssm.system import Group, Layout, Problem
+from smss_jax._jax import compile_whole, fusible
+from smss_jax.kernels.step import Step
+from smss_jax.model.priors.normal_gamma import LARGEST_SHAPE, VARIANCE_UNIFORMS
+from smss_jax.ssm import Parameters, StateSpace
+from smss_jax.ssm.densities import shrunk
+from smss_jax.ssm.layout import Group, Layout
 from smss_jax.ssm.unknowns import at_hypers, constrain_one, with_coordinates
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
@@ -33,37 +32,37 @@ def _learnt(layout: Layout, key: str) -> dict[Group, int]:
 
 
 def _move(
-    uniform: Array, hypers: Array, problem: Problem, key: str, each: Callable[[Problem], Array]
+    uniform: Array, hypers: Array, system: StateSpace, key: str, each: Callable[[StateSpace], Array]
 ) -> Array:
     """Slice one hyperparameter of all groups at once. `each` is its likelihood by coefficient."""
-    layout, learnt = problem.layout, _learnt(problem.layout, key)
+    layout, learnt = system.layout, _learnt(system.layout, key)
     places = [layout.hypers[place].coordinates.first for place in learnt.values()]
-    columns = np.flatnonzero(is_shrunk(layout))
+    columns = np.flatnonzero(layout.traits.shrinks)
     members = np.array([(g.columns.first <= columns) & (columns < g.columns.stop) for g in learnt])
 
     def log_density(free: Array) -> Array:
-        terms = each(at_hypers(problem, with_coordinates(hypers, places, free)))
-        priors = [problem.hyper_priors[place] for place in learnt.values()]
+        terms = each(at_hypers(system, with_coordinates(hypers, places, free)))
+        priors = [system.priors.hypers[place] for place in learnt.values()]
         log_priors = jnp.stack([constrain_one(prior, free[i])[1] for i, prior in enumerate(priors)])
-        density = log_priors + total(jnp.where(members, terms, 0), 1)
+        density = log_priors + fusible.sum(jnp.where(members, terms, 0), 1)
         return jnp.where(jnp.abs(free) < _WIDEST_LOG, density, -jnp.inf)
 
     widths = jnp.full(len(places), _WIDTH)
     if key == "shrinkage":
         # Its log has a left tail of length 1 / (shape x coefficients), which can be hundreds.
-        now = at_hypers(problem, hypers)
-        tails = [1 / (now.hyperparameters(group)["shape"] * group.columns.size) for group in learnt]
-        widths *= jnp.minimum(2 + 2 * jnp.stack(tails), _WIDEST_LOG)
+        firsts, sizes = np.array([(g.columns.first, g.columns.size) for g in learnt]).T
+        tails = 1 / (shrunk(at_hypers(system, hypers), firsts).shape * sizes)
+        widths *= jnp.minimum(2 + 2 * tails, _WIDEST_LOG)
     moved = slice_move(uniform[:, : len(places)], log_density, hypers[np.array(places)], widths)
     return with_coordinates(hypers, places, moved)
 
 
 @compile_whole
-def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
+def draw_shrinkage(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Steps (d) and (e) of the 2019 paper; then the triple gamma's local rates and its tail."""
-    layout, hypers = problem.layout, chain.hypers
-    columns, tailed = np.flatnonzero(is_shrunk(layout)), _learnt(layout, "local")
-    count, groups = len(columns), [group for group in layout.groups if group.kind == "shrunk"]
+    layout, hypers = system.layout, params.hypers
+    columns, tailed = np.flatnonzero(layout.traits.shrinks), _learnt(layout, "local")
+    count, groups = len(columns), [group for group in layout.groups if group.traits.shrinks]
     for_slices, for_sizes, for_variances, for_locals = uniforms(
         key,
         (2 + bool(tailed), SLICE_UNIFORMS, len(groups)),
@@ -71,37 +70,39 @@ def draw_shrinkage(key: Array, chain: Chain, problem: Problem) -> Chain:
         (VARIANCE_UNIFORMS * bool(tailed), count),
         (GAMMA_UNIFORMS * bool(tailed), count),
     )
-    values, free = chain.coefficients[columns], chain.included[layout.block_of[columns]]
-    sizes = shrunk(problem, columns).sizes(for_sizes, values)
+    values, free = params.coefficients[columns], params.included[layout.block_of[columns]]
+    sizes = shrunk(system, columns).sizes(for_sizes, values)
 
-    def of_sizes(moved: Problem) -> Array:
+    def of_sizes(moved: StateSpace) -> Array:
         prior = shrunk(moved, columns)
         density = prior._replace(shape=jnp.minimum(prior.shape, LARGEST_SHAPE)).log_density(sizes)
         return jnp.where(prior.shape > LARGEST_SHAPE, -jnp.inf, jnp.where(free, density, 0))
 
     for uniform, name in zip(for_slices, ("shape", "shrinkage"), strict=False):
         if _learnt(layout, name):
-            hypers = _move(uniform, hypers, problem, name, of_sizes)
+            hypers = _move(uniform, hypers, system, name, of_sizes)
     if not tailed:
-        return chain._replace(hypers=hypers)
+        return params._replace(hypers=hypers)
 
-    problem = at_hypers(problem, hypers)
-    prior, tails = shrunk(problem, columns), by_column(problem, "tail", columns)
+    system = at_hypers(system, hypers)
+    prior, tails = shrunk(system, columns), system.priors_of(columns).hyperparameters["tail"]
     pull = prior.draw_log_variances(for_variances, values) + prior.log_rate
-    pull = jnp.where(free, pull - jnp.log(by_column(problem, "local", columns)), -jnp.inf)
+    pull = jnp.where(
+        free, pull - jnp.log(system.priors_of(columns).hyperparameters["local"]), -jnp.inf
+    )
     logs = log_gamma(for_locals, tails + free * prior.shape) - jnp.logaddexp(jnp.log(tails), pull)
     logs = jnp.maximum(logs, -_WIDEST_LOG)
     for group, place in tailed.items():
         own = np.flatnonzero((group.columns.first <= columns) & (columns < group.columns.stop))
         hypers = with_coordinates(hypers, range(*layout.hypers[place].coordinates), logs[own])
 
-    def of_locals(moved: Problem) -> Array:
-        tail = by_column(moved, "tail", columns)
+    def of_locals(moved: StateSpace) -> Array:
+        tail = moved.priors_of(columns).hyperparameters["tail"]
         return tail * (jnp.log(tail) + logs - jnp.exp(logs)) - gammaln(tail)
 
     if _learnt(layout, "tail"):
-        hypers = _move(for_slices[2], hypers, problem, "tail", of_locals)
-    return chain._replace(hypers=hypers)
+        hypers = _move(for_slices[2], hypers, system, "tail", of_locals)
+    return params._replace(hypers=hypers)
 
 
 class ShrinkageHierarchy(Step):
@@ -114,6 +115,4 @@ class ShrinkageHierarchy(Step):
         learns = any(_learnt(layout, key) for key in ("shape", "shrinkage", "local"))
         return {"shrinkage"} if learns else set()
 
-    @property
-    def update(self) -> Update:
-        return draw_shrinkage
+    move = staticmethod(draw_shrinkage)

@@ -5,15 +5,13 @@ normal approximation follows it along that ridge.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import compile_whole, total
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, current_data, signal
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.conjugate import prior_variances, slab_uniforms
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax._jax import compile_whole, fusible
+from smss_jax.kernels.step import Step
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
+from smss_jax.ssm.parameters import Parameters, current_data, signal
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import uniforms
 
@@ -21,23 +19,23 @@ _WIDTH = 1.5
 
 
 @compile_whole
-def stretch(key: Array, chain: Chain, problem: Problem) -> Chain:
+def stretch(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Multiply all coefficients by a factor drawn from its conditional (Liu and Sabatti 2000)."""
-    layout, data, path = problem.layout, current_data(chain, problem), signal(chain, problem)
+    layout, data, path = system.layout, current_data(params, system), signal(params, system)
     for_slice, for_slabs = uniforms(key, (SLICE_UNIFORMS,), slab_uniforms(layout))
-    included = chain.included[layout.block_of]
-    precisions = (included & ~layout.improper) / prior_variances(for_slabs, chain, problem)
+    included = params.included[layout.block_of]
+    precisions = (included & ~layout.traits.improper) / prior_variances(for_slabs, params, system)
 
     def log_density(log_factor: Array) -> Array:
         factor = jnp.exp(log_factor)
-        fits = layout.family.log_likelihood(problem.offset + factor * path, data)
-        squares = precisions * (factor * chain.coefficients - problem.prior_mean) ** 2
-        return total(jnp.where(problem.weights > 0, fits, 0)) + total(
+        fits = layout.family.log_likelihood(system.data.offset + factor * path, data)
+        squares = precisions * (factor * params.coefficients - system.priors.mean) ** 2
+        return fusible.sum(jnp.where(system.seen, fits, 0)) + fusible.sum(
             included * log_factor - squares / 2
         )
 
     factor = jnp.exp(slice_move(for_slice, log_density, jnp.zeros(()), _WIDTH))
-    return chain._replace(coefficients=factor * chain.coefficients)
+    return params._replace(coefficients=factor * params.coefficients)
 
 
 class Stretch(Step):
@@ -47,9 +45,7 @@ class Stretch(Step):
     """
 
     def draws(self, layout: Layout) -> set[str]:
-        normal = np.isin(layout.per_block("kind"), ("normal", "student", "flat")).all()
+        normal = not (layout.fractional or layout.traits.holds_at_zero.any())
         return {"amplitude"} if layout.family.corrected and normal else set()
 
-    @property
-    def update(self) -> Update:
-        return stretch
+    move = staticmethod(stretch)

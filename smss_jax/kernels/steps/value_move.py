@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import compile_whole, dot, log_total_exp, put
+from smss_jax._jax import compile_whole, dot, fusible, put
 from smss_jax.gaussian.regression import weigh
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, signal
-from smss_jax.kernels.shrunk import VARIANCE_UNIFORMS, is_shrunk, shrunk
-from smss_jax.kernels.steps.collapsed.schedule import in_direction, separable_scales
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.kernels.chain import in_direction
+from smss_jax.kernels.step import Step
+from smss_jax.model.priors.normal_gamma import VARIANCE_UNIFORMS
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.densities import shrunk
+from smss_jax.ssm.parameters import Parameters, signal
+from smss_jax.ssm.separable import separable_scales
 from smss_jax.variates.gamma import GAMMA_UNIFORMS
 from smss_jax.variates.uniforms import categorical, normal, uniforms
 
@@ -29,26 +30,26 @@ def candidate_shapes(count: int) -> tuple[tuple[int, ...], ...]:
 
 
 def candidate_variances(
-    uniform: list[Array], chain: Chain, problem: Problem, columns: np.ndarray
+    uniform: list[Array], params: Parameters, system: StateSpace, columns: np.ndarray
 ) -> Array:
     """A row for each column; zero where the coefficient is held at zero."""
-    prior = shrunk(problem, columns)
-    present = prior.draw_log_variances(uniform[0], chain.coefficients[columns])
+    prior = shrunk(system, columns)
+    present = prior.draw_log_variances(uniform[0], params.coefficients[columns])
     variances = prior.variances(jnp.vstack([present, prior.draw_prior_log_variances(uniform[1])]))
-    return (variances * chain.included[problem.layout.block_of[columns]]).T
+    return (variances * params.included[system.layout.block_of[columns]]).T
 
 
 def _columns(layout: Layout) -> np.ndarray:
     """Those that `CoefficientMove` does not move with their scales."""
-    every = np.flatnonzero(is_shrunk(layout)[: layout.num_initial])
+    every = np.flatnonzero(layout.traits.shrinks[: layout.num_initial])
     return np.setdiff1d(every, separable_scales(layout).partners)
 
 
 @compile_whole
-def move_values(key: Array, chain: Chain, problem: Problem) -> Chain:
+def move_values(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """One value at a time, given the states."""
-    layout, columns = problem.layout, _columns(problem.layout)
-    weights = problem.weights / chain.sigma**2
+    layout, columns = system.layout, _columns(system.layout)
+    weights = system.data.weights / params.sigma**2
     for_each, for_order, *for_variances = uniforms(
         key, (len(columns), 2), (), *candidate_shapes(len(columns))
     )
@@ -58,16 +59,16 @@ def move_values(key: Array, chain: Chain, problem: Problem) -> Chain:
         residuals += value * design
         score = dot(weights * design, residuals)
         gains, posterior = weigh(variances, dot(weights * design, design), score)
-        variance = posterior[categorical(uniform[0], jnp.exp(gains - log_total_exp(gains)))]
+        variance = posterior[categorical(uniform[0], jnp.exp(gains - fusible.logsumexp(gains)))]
         value = variance * score + jnp.sqrt(variance) * normal(uniform[1])
         return residuals - value * design, value
 
-    variances = candidate_variances(for_variances, chain, problem, columns)
-    each = problem.design[:, columns].T, chain.coefficients[columns], variances, for_each
+    variances = candidate_variances(for_variances, params, system, columns)
+    each = system.matrices.design[:, columns].T, params.coefficients[columns], variances, for_each
     each = in_direction(layout, for_order < 0.5, each)
-    values = lax.scan(visit, problem.response - signal(chain, problem), each)[1]
+    values = lax.scan(visit, system.data.response - signal(params, system), each)[1]
     values = in_direction(layout, for_order < 0.5, values)
-    return chain._replace(coefficients=put(chain.coefficients, columns, values))
+    return params._replace(coefficients=put(params.coefficients, columns, values))
 
 
 class ValueMove(Step):
@@ -81,6 +82,4 @@ class ValueMove(Step):
     def draws(self, layout: Layout) -> set[str]:
         return {"shrunken values"} if len(_columns(layout)) else set()
 
-    @property
-    def update(self) -> Update:
-        return move_values
+    move = staticmethod(move_values)

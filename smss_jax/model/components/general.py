@@ -3,7 +3,6 @@
 import itertools
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import apply_stack
 
-from smss_jax._jax.arrays import Values, as_float, namespace
+from smss_jax._jax import Values, as_float, namespace
+from smss_jax.gaussian.recursion import run_states
 from smss_jax.model.components.matrices import (
     Matrices,
     build_matrices,
@@ -21,10 +21,10 @@ from smss_jax.model.components.matrices import (
     propagate,
     separate_shocks,
 )
-from smss_jax.model.distributions import StandardPath, rebuild_states, run_states
+from smss_jax.model.distributions import NonCentredProcess, rebuild_states
+from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import (
     TIME,
-    Prior,
     PriorLike,
     resolve_prior,
     sample_coefficients,
@@ -58,14 +58,19 @@ class Definition(NamedTuple):
     """Its hyperparameters. Those that are sites have steps of their own."""
     volatility: bool = False
     """Whether it is the noise's standard deviation, and no part of the predictor."""
-    stores_shocks: bool = False
+    stores_innovations: bool = False
     """Whether the site of its states holds the shocks u_t instead."""
     view: Callable[[Hashable], tuple[Values, Values]] | None = None
     """From a state's label to the design and the loadings that give that state, centred."""
 
 
-listener: ContextVar[Callable[[Definition], None] | None] = ContextVar("listener", default=None)
-"""Set while a model is being read. Components then declare themselves and compute nothing."""
+DECLARATION = "smss_jax_component"
+"""The type of the NumPyro message by which a component offers its `Definition`."""
+
+
+def declare(definition: Definition) -> bool:
+    """Offer a definition to the handlers. If one takes it, the component need compute nothing."""
+    return apply_stack({"type": DECLARATION, "definition": definition, "value": False})["value"]
 
 
 def length(name: str, n: int) -> int:
@@ -159,9 +164,9 @@ def component(
                 "shock_covariance. Give `shocks`, and the start as the prior `initial`."
             )
         matrices = separate_shocks(own)
-    stores_shocks = separate_scales or 3 in (own.transition.ndim, own.shocks.ndim)
+    stores_innovations = separate_scales or 3 in (own.transition.ndim, own.shocks.ndim)
     if shocks is not None:
-        check_shocks(name, matrices, stores_shocks)
+        check_shocks(name, matrices, stores_innovations)
     if scale_labels is None and (scale_map is not None or separate_scales):
         scale_labels = range(matrices.scale_map.shape[1])
     basis = np.eye(own.design.shape[1])
@@ -190,8 +195,8 @@ def component(
         seasonal=seasonal,
         effect=effect,
         random_walk=all(x is None for x in (transition, shocks, shock_covariance))
-        and not stores_shocks,
-        stores_shocks=stores_shocks,
+        and not stores_innovations,
+        stores_innovations=stores_innovations,
         view=view if design is None else None,
     )
 
@@ -208,7 +213,7 @@ def sample_component(
     random_walk: bool = False,
     recipe: Recipe | None = None,
     settings: Mapping[str, Values] | None = None,
-    stores_shocks: bool = False,
+    stores_innovations: bool = False,
     view: Callable[[Hashable], tuple[Values, Values]] | None = None,
 ) -> Array:
     """Make a component's sites. Its scales form a vector if they have labels."""
@@ -242,20 +247,18 @@ def sample_component(
         scale_prior = resolve_prior(scale, f"{name}_scale", shape, sizes)
         settings |= sample_hyperparameters(name, "scale", scale_prior)
         scale_values = sample_coefficients(name, "scale", scale_prior, settings)
-        origin, stored = sample_path(name, n, matrices, stores_shocks)
+        origin, stored = sample_path(name, n, matrices, stores_innovations)
 
     value: Values = None
-    if (declare := listener.get()) is not None:
-        said = matrices, initial_prior, scale_prior, labels, seasonal, effect, recipe, settings
-        declare(Definition(*said, stores_shocks=stores_shocks, view=view))
-    else:
+    said = matrices, initial_prior, scale_prior, labels, seasonal, effect, recipe, settings
+    if not declare(Definition(*said, stores_innovations=stores_innovations, view=view)):
         value = jnp.zeros(n)
         if count:
             value += matrices.design @ jnp.ravel(initial_values)
         if scales:
             states = jnp.reshape(stored, (n, -1))
             if not random_walk:
-                rebuild = run_states if stores_shocks else rebuild_states
+                rebuild = run_states if stores_innovations else rebuild_states
                 states = rebuild(matrices.transition, matrices.shocks, origin, states)
             value += (states * matrices.loadings) @ (matrices.scale_map @ jnp.ravel(scale_values))
     return emit(name, value)
@@ -273,7 +276,7 @@ def _check_labels(name: str, labels: Labels, count: int) -> None:
 
 
 def sample_path(
-    name: str, n: int, matrices: Matrices, stores_shocks: bool = False
+    name: str, n: int, matrices: Matrices, stores_innovations: bool = False
 ) -> tuple[Values, Values]:
     """Make the sites of a standard path. Returns its start and its stored states."""
     origin = np.zeros(matrices.transition.shape[-1])
@@ -282,7 +285,7 @@ def sample_path(
         origin = sample_site(name, "start", normal)
     count = matrices.shocks.shape[-1]
     shape = (n,) if count == 1 else (n, count)
-    path = StandardPath(matrices.transition, matrices.shocks, origin, shape)
-    if stores_shocks:
+    path = NonCentredProcess(matrices.transition, matrices.shocks, origin, shape)
+    if stores_innovations:
         path = dist.Normal(np.zeros(shape), 1.0).to_event(len(shape))
     return origin, sample_site(name, "states", path)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.arrays import Values, as_float, is_traced, namespace
+from smss_jax._jax import Values, as_float, is_traced, namespace
 from smss_jax.model.distributions import readout
 
 
@@ -129,7 +129,7 @@ def _cholesky(name: str, what: str, covariance: Values) -> Values:
     raise ValueError(f"The {what}_covariance of '{name}' must be symmetric and positive definite.")
 
 
-def check_shocks(name: str, matrices: Matrices, stores_shocks: bool) -> None:
+def check_shocks(name: str, matrices: Matrices, stores_innovations: bool) -> None:
     """The site of the states must determine them all."""
     n, transition, shocks = len(matrices.design), matrices.transition, matrices.shocks
     if is_traced(transition, shocks):
@@ -141,7 +141,7 @@ def check_shocks(name: str, matrices: Matrices, stores_shocks: bool) -> None:
             f"The shocks of '{name}' need linearly independent columns, at every time. Drop the "
             "redundant ones."
         )
-    if stores_shocks:
+    if stores_innovations:
         return
     carried = transition - shocks @ readout(shocks) @ transition
     growth = np.abs(np.linalg.eigvals(carried)).max()

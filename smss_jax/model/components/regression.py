@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
-from smss_jax._jax.arrays import Values, as_float
+from smss_jax._jax import Values, as_float
 from smss_jax.model.components.general import Labels, length, sample_component
 from smss_jax.model.components.matrices import build_matrices
 from smss_jax.model.parameters import START_VARIANCE, Parameter, parameter

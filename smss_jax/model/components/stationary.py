@@ -12,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from smss_jax._jax.arrays import Values, as_float, is_traced, namespace
+from smss_jax._jax import Values, as_float, is_traced, namespace
 from smss_jax.model.components.general import Recipe, length, sample_component
 from smss_jax.model.components.matrices import Matrices
 from smss_jax.model.parameters import Parameter, parameter

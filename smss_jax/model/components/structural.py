@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
 from smss_jax.calendars.conventions import model_grid
 from smss_jax.calendars.indexes import DatedAt
 from smss_jax.calendars.seasons import Seasons, seasons_of

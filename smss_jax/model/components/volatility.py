@@ -7,8 +7,8 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
-from smss_jax._jax.arrays import Values, as_float, namespace
-from smss_jax.model.components.general import Definition, emit, length, listener, sample_path
+from smss_jax._jax import Values, as_float, namespace
+from smss_jax.model.components.general import Definition, declare, emit, length, sample_path
 from smss_jax.model.components.matrices import Matrices, empty_matrices
 from smss_jax.model.parameters import Parameter, parameter
 
@@ -54,8 +54,7 @@ def volatility(
     path = sample_path(name, n, Matrices(np.zeros((n, 0)), np.ones((n, 1)), phi, one, start, one))[
         1
     ]
-    if (declare := listener.get()) is not None:
-        declare(Definition(empty_matrices(np.zeros((n, 0))), settings=settings, volatility=True))
+    if declare(Definition(empty_matrices(np.zeros((n, 0))), settings=settings, volatility=True)):
         return emit(name, None)
     return emit(name, jnp.exp((settings["mean"] + settings["scale"] * path) / 2))
 

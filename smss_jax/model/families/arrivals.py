@@ -10,8 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import total
+from smss_jax._jax import Values, fusible
 from smss_jax.model.families.base import Family, Working
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.mixtures import Mixture, nearest_mixture
@@ -36,7 +35,7 @@ class ByArrivals(Family):
 
     def log_error(self, eta: Array, latent: Any) -> Array:
         errors = latent.mixture.log_error(latent.slopes * (latent.centres - eta), latent.slopes**2)
-        return total(jnp.where(latent.used, errors, 0))
+        return fusible.sum(jnp.where(latent.used, errors, 0))
 
 
 def draw_arrivals(
@@ -52,8 +51,8 @@ def draw_arrivals(
     means, sds, _ = mixture.draw_component(uniform[2:4], slopes * (centres - eta))
     used = jnp.stack([count >= 0, count > 0])
     weights = jnp.where(used, shapes / sds**2, 0)
-    response = total(weights * (centres - means / slopes)) / total(weights)
-    return Working(response, total(weights)), Arrivals(centres, slopes, used, mixture)
+    response = fusible.sum(weights * (centres - means / slopes)) / fusible.sum(weights)
+    return Working(response, fusible.sum(weights)), Arrivals(centres, slopes, used, mixture)
 
 
 def log_odds_kernel(log_odds: Array, successes: Array, failures: Array) -> Array:

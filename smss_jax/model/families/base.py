@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 
 Link = Literal["identity", "log", "logit", "probit", "softmax"]
 
@@ -23,7 +23,7 @@ class Data(NamedTuple):
     values: Values
     size: Values = 1.0
     """The scale, or the number of trials."""
-    shape: Values = 1.0
+    dispersion: Values = 1.0
     """The degrees of freedom, or the concentration."""
 
 
@@ -34,8 +34,8 @@ class Working(NamedTuple):
     weights: Values
 
 
-class ShapeSite(NamedTuple):
-    """How a search treats an unknown shape: as a site to some power."""
+class DispersionSite(NamedTuple):
+    """How a search treats an unknown dispersion: as a site to some power."""
 
     name: str
     prior: Callable[[], dist.Distribution]
@@ -50,7 +50,7 @@ class Family:
     link: ClassVar[Link]
     distributions: ClassVar[tuple[type, ...]]
     size_name: ClassVar[str] = "trials"
-    shape_site: ClassVar[ShapeSite | None] = None
+    dispersion_site: ClassVar[DispersionSite | None] = None
     uniforms: ClassVar[int] = 0
     """How many `augment` takes for each time; none if the family is normal already."""
     corrected: ClassVar[bool] = True
@@ -72,7 +72,7 @@ class Family:
         """Check a site's `values`, and the `data` that was read from them."""
         return {}
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         """The inverse of `predictor` and `read`."""
         raise NotImplementedError
 
@@ -89,7 +89,7 @@ class Family:
         raise NotImplementedError
 
     def log_normaliser(self, data: Data) -> Array:
-        """Those terms, but for any without the shape."""
+        """Those terms, but for any without the dispersion."""
         return jnp.zeros_like(data.values)
 
     def log_constant(self, data: Data) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
 from smss_jax.model.families.base import Data, Faults, count_faults
 from smss_jax.model.families.logit import Logit
 
@@ -35,7 +35,7 @@ class Multinomial(Logit):
             "does not add up to its total_count": values.sum(1) != data.size,
         }
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.MultinomialLogits(eta, size)
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
@@ -55,7 +55,7 @@ class Categorical(Multinomial):
         last = data.values.shape[1] - 1
         return {f"is no category. Number them from 0 to {last}": data.values.sum(1) == 0}
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.CategoricalLogits(eta)
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:

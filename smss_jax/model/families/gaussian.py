@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 from smss_jax.model.families.base import Data, Family, Faults, Working, not_positive
 
 
@@ -27,7 +27,7 @@ class Gaussian(Family):
     def faults(self, values: np.ndarray, data: Data) -> Faults:
         return {"has a standard deviation that is not positive and finite": not_positive(data.size)}
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.Normal(eta, size)
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
 from smss_jax.model.families import arrivals
 from smss_jax.model.families.base import Data, Family, Faults, Link, Working, count_faults
 
@@ -59,7 +59,7 @@ class Logit(Trials, arrivals.ByArrivals):
     def reach(self, fn: Any) -> tuple[float, float]:
         return (-70, 12) if type(fn) in BY_PROBABILITY else super().reach(fn)
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.BinomialLogits(eta, size)
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:

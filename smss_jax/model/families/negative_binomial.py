@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 from smss_jax.model.families import arrivals
-from smss_jax.model.families.base import Data, Faults, ShapeSite, Working, not_positive
+from smss_jax.model.families.base import Data, DispersionSite, Faults, Working, not_positive
 from smss_jax.model.families.poisson import Poisson
 from smss_jax.variates.special import log_rising
 
@@ -23,42 +23,44 @@ class NegativeBinomial(Poisson):
         dist.NegativeBinomialLogits,
     )
     # The extra coefficient of variation, sqrt(dispersion), is half-normal: Poisson data fits too.
-    shape_site = ShapeSite("dispersion", lambda: dist.Gamma(0.5, 0.5), -1)
+    dispersion_site = DispersionSite("dispersion", lambda: dist.Gamma(0.5, 0.5), -1)
     uniforms = arrivals.ODDS_UNIFORMS
 
     def predictor(self, fn: Any) -> Values:
         return jnp.log(fn.concentration) - jnp.log(fn.rate)
 
     def read(self, fn: Any, values: Values) -> Data:
-        return Data(values, shape=fn.concentration)
+        return Data(values, dispersion=fn.concentration)
 
     def faults(self, values: np.ndarray, data: Data) -> Faults:
-        own = {"has a concentration that is not positive and finite": not_positive(data.shape)}
+        own = {"has a concentration that is not positive and finite": not_positive(data.dispersion)}
         return super().faults(values, data) | own
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
-        return dist.NegativeBinomial2(jnp.exp(eta), shape)
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
+        return dist.NegativeBinomial2(jnp.exp(eta), dispersion)
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
-        rates = mean * rng.standard_gamma(data.shape, mean.shape) / data.shape
+        rates = mean * rng.standard_gamma(data.dispersion, mean.shape) / data.dispersion
         return super().simulate(rng, rates, data)
 
     def guess(self, data: Data) -> Working:
         response, weights = super().guess(data)
-        return Working(response, 1 / (1 / weights + 1 / data.shape))
+        return Working(response, 1 / (1 / weights + 1 / data.dispersion))
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:
-        return arrivals.log_odds_kernel(eta - jnp.log(data.shape), data.values, data.shape)
+        return arrivals.log_odds_kernel(
+            eta - jnp.log(data.dispersion), data.values, data.dispersion
+        )
 
     def log_normaliser(self, data: Data) -> Array:
-        return log_rising(data.shape, data.values)
+        return log_rising(data.dispersion, data.values)
 
     def log_constant(self, data: Data) -> Array:
         return -gammaln(data.values + 1)
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:
-        shift = -jnp.log(data.shape)
-        return arrivals.draw_odds_arrivals(uniform, eta, data.values, data.shape, shift)
+        shift = -jnp.log(data.dispersion)
+        return arrivals.draw_odds_arrivals(uniform, eta, data.values, data.dispersion, shift)
 
     def leftover(self, eta: Array, data: Data) -> Array:
-        return arrivals.odds_leftover(eta, data.values, data.shape)
+        return arrivals.odds_leftover(eta, data.values, data.dispersion)

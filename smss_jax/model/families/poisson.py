@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax._jax.arrays import Values, namespace
+from smss_jax._jax import Values, namespace
 from smss_jax.model.families.arrivals import ByArrivals, draw_arrivals
 from smss_jax.model.families.base import Data, Faults, Working, count_faults
 
@@ -27,7 +27,7 @@ class Poisson(ByArrivals):
     def faults(self, values: np.ndarray, data: Data) -> Faults:
         return count_faults(values)
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.Poisson(jnp.exp(eta))
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:

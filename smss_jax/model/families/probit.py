@@ -12,8 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
-from smss_jax._jax.arrays import Values
-from smss_jax._jax.loops import total
+from smss_jax._jax import Values, fusible
 from smss_jax.model.families.base import Data, Working
 from smss_jax.model.families.logit import BY_PROBABILITY, Trials
 
@@ -35,7 +34,7 @@ class Probit(Trials):
     def reach(self, fn: Any) -> tuple[float, float]:
         return -4, 4
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
         return dist.BinomialProbs(ndtr(eta), size)
 
     def guess(self, data: Data) -> Working:
@@ -55,7 +54,9 @@ class Probit(Trials):
         sizes = jnp.where(
             means > -35, means - ndtri(uniform * ndtr(means)), jnp.log(uniform) / means
         )
-        return Working(total(used * _SIGNS * sizes) / total(used), total(used)), None
+        return Working(
+            fusible.sum(used * _SIGNS * sizes) / fusible.sum(used), fusible.sum(used)
+        ), None
 
     def leftover(self, eta: Array, data: Data) -> Array:
         successes, failures = jnp.maximum(_outcomes(data) - 1, 0)

@@ -7,8 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from smss_jax._jax.arrays import Values
-from smss_jax.model.families.base import Data, Faults, ShapeSite, Working, not_positive
+from smss_jax._jax import Values
+from smss_jax.model.families.base import Data, DispersionSite, Faults, Working, not_positive
 from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.special import log_rising
@@ -18,37 +18,40 @@ class StudentT(Gaussian):
     names = ("student_t",)
     distributions = (dist.StudentT,)
     # The prior of Juarez and Steel (2010).
-    shape_site = ShapeSite("df", lambda: dist.Gamma(2.0, 0.1), 1)
+    dispersion_site = DispersionSite("df", lambda: dist.Gamma(2.0, 0.1), 1)
     uniforms = GAMMA_UNIFORMS
 
     def read(self, fn: Any, values: Values) -> Data:
         return Data(values, fn.scale, fn.df)
 
     def faults(self, values: np.ndarray, data: Data) -> Faults:
-        own = {"has a df that is not positive and finite": not_positive(data.shape)}
+        own = {"has a df that is not positive and finite": not_positive(data.dispersion)}
         return super().faults(values, data) | own
 
-    def distribution(self, eta: Array, size: Values, shape: Values) -> dist.Distribution:
-        return dist.StudentT(shape, eta, size)
+    def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
+        return dist.StudentT(dispersion, eta, size)
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
-        return mean + data.size * rng.standard_t(data.shape, mean.shape)
+        return mean + data.size * rng.standard_t(data.dispersion, mean.shape)
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:
         residuals = (data.values - eta) / data.size
-        return -(data.shape + 1) / 2 * jnp.log1p(residuals**2 / data.shape)
+        return -(data.dispersion + 1) / 2 * jnp.log1p(residuals**2 / data.dispersion)
 
     def log_normaliser(self, data: Data) -> Array:
-        return log_rising(data.shape / 2, 0.5) - jnp.log(data.shape) / 2
+        return log_rising(data.dispersion / 2, 0.5) - jnp.log(data.dispersion) / 2
 
     def log_constant(self, data: Data) -> Array:
         return -jnp.log(np.sqrt(np.pi) * data.size)
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, None]:
-        rate = (data.shape + ((data.values - eta) / data.size) ** 2) / 2
-        multiples = jnp.exp(log_gamma(uniform, (data.shape + 1) / 2)) / rate
+        rate = (data.dispersion + ((data.values - eta) / data.size) ** 2) / 2
+        multiples = jnp.exp(log_gamma(uniform, (data.dispersion + 1) / 2)) / rate
         return Working(data.values, multiples / data.size**2), None
 
     def diagnostics(self, eta: Array, data: Data) -> dict[str, Array]:
         residuals = (data.values - eta) / data.size
-        return {"residual": residuals, "weight": (data.shape + 1) / (data.shape + residuals**2)}
+        return {
+            "residual": residuals,
+            "weight": (data.dispersion + 1) / (data.dispersion + residuals**2),
+        }

@@ -1,20 +1,24 @@
-"""Priors for a component's initial values and scales."""
+"""The sites of a component's initial values and scales, under whichever prior a user gives."""
 
 import math
 import numbers
-from dataclasses import dataclass
+from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from smss_jax._jax.arrays import Values, as_float, namespace
-from smss_jax.model.distributions import Improper, Shape, SignedRoot, Slab
+from smss_jax._jax import Values, as_float, namespace
+from smss_jax.model.distributions import Shape
 from smss_jax.model.parameters import parameter
-from smss_jax.model.priors.shrinkage import NormalGamma, Shrinkage, log_rate
+from smss_jax.model.priors.base import Prior, PriorLaw
+from smss_jax.model.priors.improper import Flat, Fractional
+from smss_jax.model.priors.shrinkage import Shrinkage
+from smss_jax.model.priors.spike_slab import NormalLaw, SpikeSlab
+from smss_jax.model.priors.variances import InverseGammaLaw, KnownLaw
 
 TIME = "time"
 
@@ -26,86 +30,9 @@ ROLE = "smss_role"
 _NUMBERS = (numbers.Real, np.ndarray, jax.Array, list, tuple)
 
 
-@dataclass(frozen=True)
-class Flat:
-    """The improper constant prior. The component is always in the model.
-
-    >>> smss.level("level", 100, initial=smss.Flat(), scale=None)
-    """
-
-
-@dataclass(frozen=True)
-class SpikeSlab:
-    """Exactly zero, or else drawn from a slab centred on zero.
-
-    Args:
-        scale: The slab's standard deviation, or its scale if `df` is given. The papers' prior
-            is `sqrt(B0) * sigma`.
-        probability: The prior probability of the slab. 0 or 1 holds the indicator there. The
-            value of a `Beta` site gives a beta-binomial prior over models.
-        df: Degrees of freedom for a Student t slab; 1 is Cauchy. Coefficients that share an
-            indicator are jointly multivariate t.
-
-    >>> smss.SpikeSlab(0.1, probability=0.25, df=1)
-    """
-
-    scale: Values = 1.0
-    probability: Values = 0.5
-    df: float | None = None
-
-
-@dataclass(frozen=True)
-class Fractional:
-    """Exactly zero, or else the fractional prior of O'Hagan (1995) given the states.
-
-    It is made from the data and has no joint distribution, so it cannot be simulated from,
-    combines only with `Flat` and `None`, and always runs the published sampler.
-
-    Args:
-        fraction: The share b of the likelihood that serves as the prior, between 0 and 1.
-        probability: As for `SpikeSlab`.
-
-    >>> smss.Fractional(1e-4)
-    """
-
-    fraction: float
-    probability: Values = 0.5
-
-
 PriorLike = (
     Flat | SpikeSlab | Fractional | Shrinkage | dist.Normal | dist.InverseGamma | float | None
 )
-Kind = Literal["normal", "student", "flat", "fractional", "shrunk", "inverse_gamma", "known"]
-
-
-class Prior(NamedTuple):
-    """Any of the priors, with its parameters spread over coefficients and blocks."""
-
-    kind: Kind
-    shape: Shape
-    """The shape of the site."""
-    block_shape: Shape
-    """The shape of its indicator: empty where all coefficients form one block."""
-    sizes: Shape
-    """The size of each block."""
-    loc: Values
-    scale: Values
-    """Of an inverse gamma, the root of its rate. Of a known scale, its value."""
-    df: Values
-    """Of an inverse gamma, its shape."""
-    fraction: Values
-    probability: Values | None
-    """None where there is no indicator."""
-    hyperparameters: dict[str, Any]
-    """Those of a shrinkage prior: numbers or distributions."""
-
-    @property
-    def held(self) -> Values:
-        """The coefficients that a scale of zero holds at zero, where the prior allows that."""
-        single = (
-            self.kind in ("shrunk", "inverse_gamma", "known") and self.block_shape == self.shape
-        )
-        return (self.scale == 0) if single else False
 
 
 def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> Prior:
@@ -131,19 +58,15 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
         value = as_float(value)
         return namespace(value).broadcast_to(value.reshape(-1), to or (1,)).reshape(to)
 
-    kind: Kind
-    if isinstance(given, Flat | Fractional):
-        kind = "flat" if isinstance(given, Flat) else "fractional"
-    elif isinstance(given, SpikeSlab | dist.Normal):
-        kind = "normal" if getattr(given, "df", None) is None else "student"
-    elif isinstance(given, Shrinkage):
-        kind = "shrunk"
+    law: Any = None if isinstance(given, type) else getattr(given, "law", None)
+    if isinstance(given, dist.Normal):
+        law = NormalLaw()
     elif isinstance(given, dist.InverseGamma) and site.endswith("_scale"):
-        kind = "inverse_gamma"
+        law = InverseGammaLaw()
         given = SimpleNamespace(scale=as_float(given.rate) ** 0.5, df=given.concentration)
     elif isinstance(given, _NUMBERS) and not isinstance(given, bool) and site.endswith("_scale"):
-        kind, given = "known", SimpleNamespace(scale=given)
-    else:
+        law, given = KnownLaw(), SimpleNamespace(scale=given)
+    elif not isinstance(law, PriorLaw):
         raise TypeError(
             f"The prior of '{site}' is a {type(given).__name__}, which cannot be sampled exactly. "
             "Use None, dist.Normal, smss.Flat(), smss.SpikeSlab, smss.Fractional, a shrinkage "
@@ -152,7 +75,7 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
             "are signed, so dist.Normal(0, s) is a half-normal prior on a standard deviation."
         )
     return Prior(
-        kind,
+        law,
         shape,
         block_shape,
         sizes or (math.prod(shape),),
@@ -197,19 +120,11 @@ def sample_coefficients(name: str, role: str, prior: Prior, settings: dict[str, 
         included = sample_site(name, INDICATOR[role], bernoulli)
         if np.shape(included) != prior.block_shape:
             included = namespace(included).broadcast_to(included, prior.block_shape)
-    if prior.kind == "known":
-        return sample_site(
-            name, role, dist.Delta(prior.scale, event_dim=len(prior.shape)), prior.scale
-        )
-    if prior.kind in ("flat", "fractional"):
-        fn = Improper(included, prior.sizes, prior.shape)
-    elif prior.kind == "shrunk":
-        own = [settings.get(f"{role}_{key}", 1.0) for key in ("shape", "shrinkage", "local")]
-        fn = NormalGamma(prior.scale, own[0], log_rate(*own))
-    elif prior.kind == "inverse_gamma":
-        fn = SignedRoot(prior.df, prior.scale**2).to_event(len(prior.shape))
-    elif prior.probability is None:
-        fn = dist.Normal(prior.loc, prior.scale).to_event(len(prior.shape))
-    else:
-        fn = Slab(included, prior.sizes, prior.scale, prior.df if prior.kind == "student" else None)
-    return sample_site(name, role, fn)
+    fn = prior.law.distribution(prior, included, hyperparameters_of(settings, role))
+    return sample_site(name, role, fn, prior.scale if prior.law.traits.known else None)
+
+
+def hyperparameters_of(settings: Mapping[str, Values], role: str) -> dict[str, Values]:
+    """Pick from a component's settings those of the prior of its initial values or its scales."""
+    prefix = f"{role}_"
+    return {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}

@@ -1,21 +1,24 @@
 """The standard deviation of the observations, and its priors."""
 
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln
 from numpyro.distributions import constraints
 
-from smss_jax._jax.arrays import Values
+from smss_jax._jax import Values
 from smss_jax.model.distributions import RootInverseGamma, Shape, draw_gamma
+from smss_jax.model.priors.base import log_gamma_density
+from smss_jax.variates.gamma import log_gamma
+from smss_jax.variates.uniforms import log_logistic_density, logistic
 
 _SHAPE, _HYPER_SHAPE = 2.5, 5.0
 """c0 and g0 of Fruehwirth-Schnatter and Wagner (2010, section 3.3)."""
-
-NoiseKind = Literal["known", "inverse_gamma", "hierarchical", "half_normal"]
 
 
 class NoisePrior(NamedTuple):
@@ -29,6 +32,53 @@ class NoisePrior(NamedTuple):
     decay: Values = 0.0
     hyper_shape: Values = 1.0
     hyper_rate: Values = 1.0
+
+
+@dataclass(frozen=True)
+class NoiseLaw:
+    """The form of the noise's prior. This one is inverse gamma, and serves a known noise too."""
+
+    conjugate: ClassVar[bool] = True
+    learns_rate: ClassVar[bool] = False
+
+    def log_density(self, prior: NoisePrior, log_sigma: Array) -> Array:
+        """Return the log density of log sigma, with the rate of a hierarchy integrated out."""
+        return np.log(2) + log_gamma_density(jnp.log(prior.rate) - 2 * log_sigma, prior.shape)
+
+    def draw_variance(self, uniform: Array, variance: Array, posterior: NoisePrior) -> Array:
+        """Move the variance, leaving invariant a posterior of the same form as the prior."""
+        return posterior.rate * jnp.exp(-log_gamma(uniform, posterior.shape))
+
+
+class HierarchicalLaw(NoiseLaw):
+    learns_rate = True
+
+    def log_density(self, prior: NoisePrior, log_sigma: Array) -> Array:
+        ratio, total = 2 * log_sigma + jnp.log(prior.hyper_rate), prior.shape + prior.hyper_shape
+        density = prior.hyper_shape * ratio - total * jnp.logaddexp(0, ratio)
+        return np.log(2) + (density - betaln(prior.shape, prior.hyper_shape))
+
+
+class HalfNormalLaw(NoiseLaw):
+    conjugate = False
+
+    def log_density(self, prior: NoisePrior, log_sigma: Array) -> Array:
+        return np.log(2) + log_gamma_density(2 * log_sigma + jnp.log(prior.decay), 0.5)
+
+    def draw_variance(self, uniform: Array, variance: Array, posterior: NoisePrior) -> Array:
+        """Take a Metropolis-Hastings step, with a proposal that is fitted at the mode."""
+        shape, rate, decay = posterior[:3]
+        mode = 2 * rate / (shape + jnp.sqrt(shape**2 + 4 * rate * decay))
+        spread = 0.6 / jnp.sqrt(rate / mode + decay * mode)
+
+        def log_weight(value: Array) -> Array:
+            distance = jnp.log(value / mode)
+            target = -shape * distance - rate / value - decay * value
+            return target - log_logistic_density(distance / spread)
+
+        proposed = mode * jnp.exp(spread * logistic(uniform[0]))
+        accept = jnp.log(uniform[1]) < log_weight(proposed) - log_weight(variance)
+        return jnp.where(accept, proposed, variance)
 
 
 class HierarchicalNoise(dist.Distribution):
@@ -81,16 +131,18 @@ def noise(name: str, prior: Values | dist.Distribution) -> Values:
     return numpyro.sample(name, prior)
 
 
-def noise_prior(fn: dist.Distribution) -> tuple[NoiseKind, NoisePrior] | None:
+def noise_prior(fn: dist.Distribution) -> tuple[NoiseLaw, NoisePrior] | None:
     """The common form of a site's distribution, if it is one that a noise may have."""
     if fn.shape():
         return None
     if isinstance(fn, HierarchicalNoise):
-        return "hierarchical", NoisePrior(_SHAPE, hyper_shape=_HYPER_SHAPE, hyper_rate=1 / fn.unit)
+        return HierarchicalLaw(), NoisePrior(
+            _SHAPE, hyper_shape=_HYPER_SHAPE, hyper_rate=1 / fn.unit
+        )
     if isinstance(fn, dist.HalfCauchy):
-        return "hierarchical", NoisePrior(0.5, hyper_shape=0.5, hyper_rate=1 / fn.scale**2)
+        return HierarchicalLaw(), NoisePrior(0.5, hyper_shape=0.5, hyper_rate=1 / fn.scale**2)
     if isinstance(fn, dist.HalfNormal):
-        return "half_normal", NoisePrior(-0.5, decay=0.5 / fn.scale**2)
+        return HalfNormalLaw(), NoisePrior(-0.5, decay=0.5 / fn.scale**2)
     if isinstance(fn, RootInverseGamma):
-        return "inverse_gamma", NoisePrior(fn.concentration, fn.rate)
+        return NoiseLaw(), NoisePrior(fn.concentration, fn.rate)
     return None

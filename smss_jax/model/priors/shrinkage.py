@@ -1,35 +1,18 @@
-"""Shrinkage priors: a normal whose variance is gamma (Bitto and Fruehwirth-Schnatter, 2019).
-
-    coefficient = scale z,    z ~ Normal(0, xi^2),    xi^2 ~ Gamma(shape, shape shrinkage local / 2)
-
-`local` is 1, or Gamma(tail, tail) for each coefficient. The xi^2 are integrated out.
-"""
+"""The shrinkage priors that users name, each a normal-gamma prior with its own defaults."""
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
-from smss_jax._jax.arrays import Values, namespace
-from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
-from smss_jax.variates.special import log_bessel_k
-from smss_jax.variates.uniforms import normal, uniforms
+from smss_jax._jax import Values
+from smss_jax.model.priors.base import PriorLaw
+from smss_jax.model.priors.normal_gamma import NormalGammaLaw
 
 Hyper: TypeAlias = float | dist.Distribution
-
-LARGEST_SHAPE = 1000.0
-"""Beyond it the prior is normal to three digits, and its density is slow to compute."""
-
-LOG_FLOOR = -230.0
-"""A shape near zero puts mass on sizes that floats cannot hold. So any |z| below 1e-100 stands for
-"somewhere below that", and the prior's mass there is spread as exp(log |z|)."""
 
 
 def _vague() -> dist.Distribution:
@@ -51,6 +34,7 @@ class Shrinkage:
     """What the shrinkage priors share."""
 
     scale: Values = 1.0
+    law: ClassVar[PriorLaw] = NormalGammaLaw()
 
     @property
     def hyperparameters(self) -> dict[str, Hyper]:
@@ -128,60 +112,3 @@ class Horseshoe(Shrinkage):
     @property
     def hyperparameters(self) -> dict[str, Hyper]:
         return {"shape": 0.5, "shrinkage": self.shrinkage, "tail": 0.5}
-
-
-def log_rate(shape: Values, shrinkage: Values, local: Values = 1.0) -> Array:
-    """The log of the rate of xi^2."""
-    xp = namespace(shape, shrinkage, local)
-    return xp.log(shape / 2) + xp.log(shrinkage) + xp.log(local)
-
-
-def pole(shape: Values) -> Array:
-    """Near zero, the probability of |z| < s goes as s to this power."""
-    return jnp.minimum(2 * shape, 1)
-
-
-def log_size_density(log_size: Array, shape: Values, log_rates: Values) -> Array:
-    """The log density of log |z|, equation (14)."""
-    log_x = jnp.maximum(log_size, LOG_FLOOR) + (log_rates + np.log(2)) / 2
-    constant = (1.5 - shape) * np.log(2) - np.log(np.pi) / 2 - gammaln(shape)
-    density = constant + (shape + 0.5) * log_x + log_bessel_k(jnp.asarray(shape - 0.5), log_x)
-    below = log_size - LOG_FLOOR - jnp.log(pole(shape))
-    return density + jnp.where(log_size < LOG_FLOOR, below, 0)
-
-
-SIZE_UNIFORMS = GAMMA_UNIFORMS + 1
-
-
-def draw_log_size(uniform: Array, shape: Values, log_rates: Values) -> Array:
-    """log |z| from the prior."""
-    size = (log_gamma(uniform[1:], shape) - log_rates) / 2 + jnp.log(jnp.abs(normal(uniform[0])))
-    return jnp.where(size < LOG_FLOOR, LOG_FLOOR + pole(shape) * (size - LOG_FLOOR), size)
-
-
-class NormalGamma(dist.Distribution):
-    """Coefficients under a shrinkage prior, given its hyperparameters."""
-
-    pytree_data_fields = ("scale", "concentration", "log_rates")
-
-    def __init__(self, scale: Values, concentration: Values, log_rates: Values) -> None:
-        self.scale, self.concentration, self.log_rates = scale, concentration, log_rates
-        super().__init__((), jnp.shape(scale))
-
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.real_vector if self.event_shape else constraints.real
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = self.shape(sample_shape)
-        for_size, for_sign = uniforms(key, (SIZE_UNIFORMS, *shape), shape)
-        sizes = jnp.exp(draw_log_size(for_size, self.concentration, self.log_rates))
-        return self.scale * jnp.where(for_sign < 0.5, -sizes, sizes)
-
-    def log_prob(self, value: Values) -> Array:
-        free = self.scale > 0
-        unit = jnp.where(free, self.scale, 1)
-        logs = jnp.log(jnp.maximum(jnp.abs(value) / unit, np.exp(LOG_FLOOR - 1)))
-        density = jax.jit(log_size_density)(logs, self.concentration, self.log_rates)
-        density = jnp.where(free, density - logs - jnp.log(2 * unit), jnp.log(value == 0))
-        return density.sum(-1) if self.event_shape else density

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import total
+from smss_jax._jax import fusible
+from smss_jax._jax.trees import choose
 from smss_jax.kernels import proposal
-from smss_jax.kernels.chain import Chain, choose, inclusion_probability
-from smss_jax.kernels.shrunk import is_shrunk, shrunk
+from smss_jax.kernels.chain import Chain, inclusion_probability
 from smss_jax.kernels.steps.collapsed.schedule import Schedule, touched, traded
-from smss_jax.model.priors.shrinkage import SIZE_UNIFORMS
+from smss_jax.model.priors.normal_gamma import SIZE_UNIFORMS
+from smss_jax.ssm import StateSpace
 from smss_jax.ssm.conjugate import Bordered
-from smss_jax.ssm.system import Problem
+from smss_jax.ssm.densities import shrunk
 
 _TRADE_SPREAD = 0.5
 """Of the log of a scale that makes up for another."""
@@ -75,25 +76,27 @@ class Move(NamedTuple):
     log_uniform: Array
 
 
-def move_shapes(chain: Chain, plan: Schedule) -> tuple[tuple[int, ...], ...]:
+def move_shapes(learnt: proposal.Proposal, plan: Schedule) -> tuple[tuple[int, ...], ...]:
     """The shapes of the uniforms that `draw_moves` takes."""
-    moves, coordinates = len(plan.widths), chain.proposal.mean.shape[1]
+    moves, coordinates = len(plan.widths), learnt.mean.shape[1]
     steps = proposal.STUDENT_UNIFORMS, moves, coordinates
-    scales = moves, len(chain.proposal.inclusion)
+    scales = moves, len(learnt.inclusion)
     return (3,), (2, moves), steps, (2, *scales), (SIZE_UNIFORMS * ("prior" in plan.kinds), *scales)
 
 
-def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, problem: Problem) -> Move:
+def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, system: StateSpace) -> Move:
     """All moves of a sweep, along the first axis."""
-    (for_choice, for_moves, for_steps, for_scales, for_prior), layout = uniforms, problem.layout
+    (for_choice, for_moves, for_steps, for_scales, for_prior), layout = uniforms, system.layout
     count, columns = layout.num_scales, layout.num_initial + np.arange(layout.num_scales)
-    prior = inclusion_probability(chain, problem)[layout.block_of[columns]]
-    from_prior, prior_draws = (plan.kinds[:, None] == "prior") & is_shrunk(layout)[columns], 0.0
+    prior = inclusion_probability(chain, system)[layout.block_of[columns]]
+    from_prior, prior_draws = (plan.kinds[:, None] == "prior") & layout.traits.shrinks[columns], 0.0
     if from_prior.any():
-        prior_draws = shrunk(problem, columns).draw_sizes(for_prior)  # type: ignore[assignment]
+        prior_draws = shrunk(system, columns).draw_sizes(for_prior)  # type: ignore[assignment]
     switched, making_up = traded(plan, for_steps.shape[-1], for_choice[1:])
     local, small = plan.local[:, None] & ~switched, plan.kinds[:, None] == "small"
-    frequency = jnp.where(switched[:, :count] | small, 0.5, chain.proposal.inclusion.clip(0.1, 0.9))
+    frequency = jnp.where(
+        switched[:, :count] | small, 0.5, chain.adaptation.proposal.inclusion.clip(0.1, 0.9)
+    )
     return Move(
         touched=touched(plan, count, for_choice[0]) | switched | making_up,
         local=local,
@@ -137,7 +140,7 @@ def metropolis(
     def log_density(values: Array, origin: Position, on: Array, log_priors: Array) -> Array:
         densities = with_prior(proposal.log_density(values, *towards(origin, on)), log_priors)
         drawn = move.touched & jnp.pad(on, (0, len(values) - count), constant_values=True)
-        return total(jnp.where(drawn, densities, 0))
+        return fusible.sum(jnp.where(drawn, densities, 0))
 
     proposed = with_prior(proposal.draw(move.steps, *towards(old, on)), move.prior_draws)
     proposed = jnp.where(move.touched, proposed, old.coordinates)
@@ -152,7 +155,7 @@ def metropolis(
         - now.log_posterior
         + log_density(returned, new, old.on, now.log_priors)
         - log_density(proposed, old, on, then.log_priors)
-        + total(jnp.where(switch, jnp.log(staying / (1 - staying)), 0))
+        + fusible.sum(jnp.where(switch, jnp.log(staying / (1 - staying)), 0))
     )
     accept = (move.log_uniform < log_ratio) | (now.log_posterior == -jnp.inf)
     accept &= jnp.isfinite(then.log_posterior)

@@ -1,71 +1,20 @@
 """Which coordinates each of a sweep's collapsed moves proposes."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax.ssm.system import Layout
-
-T = TypeVar("T")
-
-_WIDEST_MOVE = 10
-"""The most scales to propose at once. Acceptance falls geometrically with their number."""
-
-
-class Separable(NamedTuple):
-    """Scales that each scale one state of their own."""
-
-    scales: np.ndarray
-    states: np.ndarray
-    partners: np.ndarray
-    """For each, the shrunken initial value that moves with it, or -1."""
-
-
-def separable_scales(layout: Layout) -> Separable:
-    """The scales that are better moved one at a time: a wide regression's, or shrunken ones."""
-    patterns, found = layout.patterns, list[tuple[int, int, int]]()
-    for part in layout.parts:
-        count = part.states.size
-        if not part.scale or part.build or count != part.scale.columns.size:
-            continue
-        if part.stores_shocks or part.scale.kind == "known":
-            continue
-        wide = layout.num_scales > _WIDEST_MOVE and count > 1
-        if not (wide or part.scale.kind == "shrunk") or (part.start.size and not part.random_start):
-            continue
-        firsts = part.states.first, part.shocks.first, part.scale.columns.first - layout.num_initial
-        matrices = patterns.transition, patterns.shocks, patterns.scale_map
-        if all(
-            spans[part.states.at] == tuple((first + i, first + i + 1) for i in range(count))
-            for spans, first in zip(matrices, firsts, strict=True)
-        ):
-            own = part.initial.columns if part.initial and part.initial.kind == "shrunk" else None
-            partners = range(*own) if own and own.size == count else [-1] * count
-            found += zip(
-                range(firsts[2], firsts[2] + count), range(*part.states), partners, strict=True
-            )
-    return Separable(*np.array(found, int).reshape(-1, 3).T)
-
-
-def in_direction(layout: Layout, backwards: Array, moves: T, first: int = 0) -> T:
-    """Reverse the moves from `first` on, if the family needs a correction and `backwards`.
-
-    Reversible moves that are as likely to run backwards as forwards are reversible as a whole.
-    """
-
-    def turn(each: Array) -> Array:
-        return jnp.where(backwards, jnp.concatenate([each[:first], each[first:][::-1]]), each)
-
-    return jax.tree.map(turn, moves) if layout.family.corrected else moves
+from smss_jax.model.priors.base import Traits
+from smss_jax.ssm import Layout
+from smss_jax.ssm.separable import WIDEST_MOVE, separable_scales
 
 
 def _rivals(layout: Layout) -> np.ndarray:
     """The scales of components that can stand in for one another, as a level can for a slope."""
     scales = [p.scale for p in layout.parts if p.scale and not p.seasonal]
-    plain = [scale.columns for scale in scales if scale.kind != "known"]
+    plain = [scale.columns for scale in scales if not scale.traits.known]
     return np.array([each.first - layout.num_initial for each in plain if each.size == 1], int)
 
 
@@ -100,14 +49,14 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     moves = [(0, nothing, True)]
     wide = min(len(ring), 2) if left.size else max(6 if len(ring) <= 3 else 8, len(ring) // 2)
     wide -= 2 * (layout.family.corrected and wide > 2)
-    moves += [(min(len(ring), _WIDEST_MOVE), joint, False)] * wide
+    moves += [(min(len(ring), WIDEST_MOVE), joint, False)] * wide
     moves += [(3, nothing, False)] * (len(ring) // 8)
     moves += [(1, noise, True)] * bool(len(ring) or layout.noise)
     # Heavy tails leave room for a noise that is negligible, and so poorly determined.
-    if layout.noise and "student" in layout.per_block("kind") and not left.size:
+    if layout.noise and layout.traits.heavy_tailed.any() and not left.size:
         moves += [(0, noise, True)]
     if layout.unknowns:
-        moves += [(min(len(ring), _WIDEST_MOVE), joint | unknowns, False)] * 4
+        moves += [(min(len(ring), WIDEST_MOVE), joint | unknowns, False)] * 4
     for each in index[1:]:
         moves += [(0, index == each, False), (1, index == each, True)]
     # With many scales a joint move is rarely accepted, and it proposes only what warm-up has seen.
@@ -117,11 +66,11 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     # Auxiliary variables that were drawn without a path only let it in if it is small.
     if layout.family.corrected and len(ring):
         moves, kinds = [*moves, *[(1, nothing, False)] * 2], [*kinds, "small", "small"]
-    priors = set(layout.per_column("kind")[layout.num_initial + ring])
+    priors = Traits(*(each[layout.num_initial + ring].any() for each in layout.traits))
     # Until warm-up has found a narrow inverse gamma, it blocks the indicators that move with it.
-    if "inverse_gamma" in priors and priors & {"normal", "student"}:
+    if priors.avoids_zero and priors.follows_noise:
         moves, kinds = moves + [(1, nothing, False)] * len(ring), kinds + ["plain"] * len(ring)
-    if "shrunk" in priors:
+    if priors.shrinks:
         moves, kinds = moves + [(1, nothing, False)] * len(ring), kinds + ["prior"] * len(ring)
     return Schedule(ring, *map(np.array, (*zip(*moves, strict=True), kinds)), rivals)  # type: ignore[call-arg, arg-type]
 

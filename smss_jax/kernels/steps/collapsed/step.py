@@ -5,9 +5,8 @@ initial values, their indicators and, under conjugate priors, sigma. Metropolis-
 that likelihood; all that was integrated out is then drawn again.
 """
 
-import copy
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Self
 
 import jax
@@ -15,18 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax.loops import compile_whole, dot, log_total_exp, total
+from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax.trees import choose
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.kernels import proposal
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import (
-    Chain,
-    choose,
-    inclusion_probability,
-    is_unrestricted,
-    split_coefficients,
-)
-from smss_jax.kernels.shrunk import is_shrunk, shrunk
+from smss_jax.kernels.chain import Chain, in_direction, inclusion_probability
+from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.collapsed.metropolis import (
     Position,
     Scored,
@@ -34,16 +27,12 @@ from smss_jax.kernels.steps.collapsed.metropolis import (
     metropolis,
     move_shapes,
 )
-from smss_jax.kernels.steps.collapsed.schedule import in_direction, schedule
-from smss_jax.kernels.steps.ffbs import state_update
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.conjugate import (
-    Regression,
-    log_scale_prior,
-    prior_variances,
-    slab_uniforms,
-)
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.kernels.steps.collapsed.schedule import schedule
+from smss_jax.kernels.steps.ffbs import state_move
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.conjugate import Regression
+from smss_jax.ssm.densities import log_scale_prior, prior_variances, shrunk, slab_uniforms
+from smss_jax.ssm.parameters import split_coefficients
 from smss_jax.ssm.unknowns import at_unknowns, constrain
 from smss_jax.variates.uniforms import uniforms
 
@@ -52,24 +41,26 @@ _MOST_PRESENT = 6
 
 
 def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Scored]:
-    problem, layout = regression.problem, regression.problem.layout
+    system, layout = regression.system, regression.system.layout
     columns = layout.num_initial + np.arange(layout.num_scales)
-    probability = inclusion_probability(regression.chain, problem)[regression.num_blocks :]
+    probability = regression.probability[regression.num_blocks :]
     log_in, log_out = jnp.log(probability), jnp.log1p(-probability)
 
     def score(position: Position) -> Scored:
-        loadings = problem.loadings * problem.scale_map.times(position.ratios)
-        moved = at_unknowns(problem, position.unknowns)
-        series = jnp.column_stack([moved.design, regression.response(moved.design)])
-        filtered = kalman_filter(moved.dynamics, loadings, problem.weights, series)
+        loadings = system.matrices.scaled(position.ratios)
+        moved = at_unknowns(system, position.unknowns)
+        series = jnp.column_stack(
+            [moved.matrices.design, regression.response(moved.matrices.design)]
+        )
+        filtered = kalman_filter(moved.matrices.dynamics, loadings, system.data.weights, series)
         bordered = regression.border(filtered.gram, variances, jnp.exp(position.log_sigma))
         scores, squares = regression.score_models(bordered)
-        log_evidence = log_total_exp(scores)
+        log_evidence = fusible.logsumexp(scores)
 
         logs = position.log_ratios + position.log_sigma
-        densities = log_scale_prior(problem, columns, logs, position.log_sigma)
-        log_prior = total(jnp.where(position.on, log_in + densities, log_out))
-        log_prior += constrain(problem, position.unknowns)[1]
+        densities = log_scale_prior(system, columns, logs, position.log_sigma)
+        log_prior = fusible.sum(jnp.where(position.on, log_in + densities, log_out))
+        log_prior += constrain(system, position.unknowns)[1]
 
         if layout.conjugate:
             rate = regression.rate(dot(jnp.exp(scores - log_evidence), squares))
@@ -81,22 +72,23 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
     return score
 
 
-def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: bool) -> Chain:
+def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable: bool) -> Chain:
     """Draw all but the states, which are left stale."""
-    layout, count = problem.layout, problem.layout.num_scales
-    regression = Regression(chain, problem, layout.num_initial, _MOST_PRESENT)
+    layout, count = system.layout, system.layout.num_scales
+    (params, adaptation, _), probability = chain, inclusion_probability(chain, system)
+    regression = Regression(params, system, probability, layout.num_initial, _MOST_PRESENT)
     plan = schedule(layout, leave_separable)
     for_slabs, for_order, for_sizes, *uniform = uniforms(
         key,
         slab_uniforms(layout, layout.num_initial),
         (2,),
         (count,),
-        *move_shapes(chain, plan),
+        *move_shapes(adaptation.proposal, plan),
         *regression.uniform_shapes,
     )
     for_moves, for_rest = uniform[:5], uniform[5:]
     blocks = slice(regression.num_blocks, None)
-    moves = draw_moves(for_moves, plan, chain, problem)
+    moves = draw_moves(for_moves, plan, chain, system)
     # A correction needs the whole step to be reversible. So its moves run in either direction, and
     # where `present` is drawn singly, either that happens or they do.
     either = layout.family.corrected and len(regression.free) > len(regression.enumerated)
@@ -104,24 +96,26 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
     moves = moves._replace(log_uniform=jnp.where(singly, jnp.inf, moves.log_uniform))
     moves = in_direction(layout, for_order[0] < 0.5, moves, first=1)
 
-    scales = split_coefficients(chain, problem)[1]
-    log_ratios = jnp.where(scales == 0, chain.proposal.mean[1, :count], jnp.log(jnp.abs(scales)))
-    if (poles := is_shrunk(layout)[layout.num_initial :]).any():
-        sizes = shrunk(problem, layout.num_initial + np.arange(count)).sizes(for_sizes, scales)
+    scales = split_coefficients(params, system)[1]
+    log_ratios = jnp.where(
+        scales == 0, adaptation.proposal.mean[1, :count], jnp.log(jnp.abs(scales))
+    )
+    if (poles := layout.traits.shrinks[layout.num_initial :]).any():
+        sizes = shrunk(system, layout.num_initial + np.arange(count)).sizes(for_sizes, scales)
         log_ratios = jnp.where(poles, sizes, log_ratios)
-    log_sigma = jnp.log(chain.sigma)
+    log_sigma = jnp.log(params.sigma)
     signs = jnp.where(scales < 0, -1.0, 1.0)
     position = Position(
-        chain.included[blocks], signs, log_ratios - log_sigma, log_sigma, chain.unknowns
+        params.included[blocks], signs, log_ratios - log_sigma, log_sigma, params.unknowns
     )
-    score = _scorer(regression, prior_variances(for_slabs, chain, problem, layout.num_initial))
+    score = _scorer(regression, prior_variances(for_slabs, params, system, layout.num_initial))
     # The first move scores the present position, so that the filter is compiled only once.
     unscored = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, position))
     last, accepted = lax.scan(
         partial(
             metropolis,
             score,
-            lambda on: chain.proposal.fitted(proposal.in_use(layout, on)),
+            lambda on: adaptation.proposal.fitted(proposal.in_use(layout, on)),
         ),
         unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf)),
         moves,
@@ -129,13 +123,13 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
 
     drawn = regression.draw(for_rest, last.bordered, last.scores, hold=either & ~singly)
     position = last.position
-    negligible = poles & (position.coordinates[:count] < chain.proposal.least)
+    negligible = poles & (position.coordinates[:count] < adaptation.proposal.least)
     learnt = proposal.learn(
-        chain.proposal,
+        adaptation.proposal,
         position.coordinates,
         proposal.in_use(layout, position.on & ~negligible),
-        chain.iteration,
-        ~is_unrestricted(chain),
+        adaptation.iteration,
+        ~adaptation.unrestricted,
     )
     moved = max(len(accepted) - 1, 1)
     drawn = drawn._replace(
@@ -144,23 +138,10 @@ def move_collapsed(key: Array, chain: Chain, problem: Problem, leave_separable: 
         ),
         included=jnp.append(drawn.included[: regression.num_blocks], position.on),
         unknowns=position.unknowns,
-        proposal=choose(chain.iteration < chain.num_warmup, learnt, chain.proposal),
-        acceptance=total(accepted[-moved:].astype(float)) / moved,
     )
-    return choose(jnp.isfinite(last.log_posterior), drawn, chain)
-
-
-@cache
-def _update(method: str, leave_separable: bool) -> Update:
-    move = compile_whole(partial(move_collapsed, leave_separable=leave_separable))
-    draw_states = state_update(method)
-
-    def update(key: Array, chain: Chain, problem: Problem) -> Chain:
-        move_key, states_key = jax.random.split(key)
-        chain = move(move_key, chain, problem)
-        return draw_states(states_key, chain, at_unknowns(problem, chain.unknowns))
-
-    return update
+    rate = fusible.sum(accepted[-moved:].astype(float)) / moved
+    after = chain._replace(params=drawn).adapted(proposal=learnt).reporting(acceptance=rate)
+    return choose(jnp.isfinite(last.log_posterior), after, chain)
 
 
 class CollapsedMove(Step):
@@ -177,14 +158,13 @@ class CollapsedMove(Step):
 
     def __init__(self, model: Callable | None = None, *, method: str = "fast") -> None:
         super().__init__(model)
-        state_update(method)
+        state_move(method)
         self.method = method
         self._leave_separable = False
 
-    def _beside_coefficient_move(self) -> Self:
-        """The same step, leaving to `CoefficientMove` the scales that it draws."""
-        step = copy.copy(self)
-        step._leave_separable = True
+    def beside(self, drawn: set[str]) -> Self:
+        step = super().beside(drawn)
+        step._leave_separable = "separable scales" in drawn
         return step
 
     @property
@@ -203,6 +183,9 @@ class CollapsedMove(Step):
             else set()
         )
 
-    @property
-    def update(self) -> Update:
-        return _update(self.method, self._leave_separable)
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        move_key, states_key = jax.random.split(key)
+        move = compile_whole(partial(move_collapsed, leave_separable=self._leave_separable))
+        params = (chain := move(move_key, chain, system)).params
+        params = state_move(self.method)(states_key, params, at_unknowns(system, params.unknowns))
+        return chain._replace(params=params)

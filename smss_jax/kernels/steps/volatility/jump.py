@@ -11,40 +11,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import dot, log_total_exp, total
+from smss_jax._jax import dot, fusible
 from smss_jax.gaussian.associative import affine_scan
-from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.gaussian.filtering import autoregression, kalman_filter
 from smss_jax.kernels import proposal
-from smss_jax.kernels.approximation import expand
-from smss_jax.kernels.chain import Chain
+from smss_jax.kernels.chain import Adaptation
 from smss_jax.kernels.steps.volatility.parameters import (
     PAIR,
     Residuals,
-    autoregression,
     free_of,
     free_pair,
     place_of,
     value_of,
     with_free,
 )
-from smss_jax.ssm.system import Problem
+from smss_jax.ssm import Parameters, StateSpace
+from smss_jax.ssm.approximation import expand
 from smss_jax.variates.uniforms import categorical
 
 JUMP_UNIFORMS = (proposal.STUDENT_UNIFORMS, 2, 4)
 """For the present position and three candidates."""
 
 
-def jump(uniform: Array, chain: Chain, problem: Problem, residuals: Residuals) -> Chain:
+def jump(
+    uniform: Array,
+    params: Parameters,
+    adaptation: Adaptation,
+    system: StateSpace,
+    residuals: Residuals,
+) -> Parameters:
     """Choose among the present parameters and candidates from their warm-up distribution."""
-    layout, (path, tuning) = problem.layout, chain.volatility
-    mean = value_of(problem, "mean", free_of(chain, layout, "mean"))[0]
-    expansion = expand(residuals.log_likelihood, chain.approximation, jnp.array(100.0))
+    layout, path, tuning = system.layout, params.volatility, adaptation.volatility
+    mean = value_of(system, "mean", free_of(params, layout, "mean"))[0]
+    expansion = expand(residuals.log_likelihood, adaptation.approximation.moments, jnp.array(100.0))
     weights = expansion.curvature
     response = expansion.centre + jnp.where(weights > 0, expansion.slope / weights, 0) - mean
 
     def backward_law(free: Array) -> tuple[Array, ...]:
         """x_t given x_(t+1) is normal, with mean base + gain x_(t+1)."""
-        (phi, first), (scale, second) = map(value_of, [problem] * 2, PAIR, free)
+        (phi, first), (scale, second) = map(value_of, [system] * 2, PAIR, free)
         filtered = kalman_filter(
             autoregression(phi), jnp.full((layout.length, 1), scale), weights, response[:, None]
         )
@@ -56,7 +61,7 @@ def jump(uniform: Array, chain: Chain, problem: Problem, residuals: Residuals) -
         return share * means, share * ahead * variances, jnp.sqrt(share * variances), scale, fit
 
     drawn = tuning.draw(proposal.student(uniform[..., 1:]))
-    options = jnp.vstack([free_pair(chain, layout), drawn])
+    options = jnp.vstack([free_pair(params, layout), drawn])
     bases, gains, sds, scales, fits = jax.vmap(backward_law, out_axes=-1)(options)
     white = (path - bases[:, 0] - gains[:, 0] * jnp.append(path[1:], 0)) / sds[:, 0]
 
@@ -67,13 +72,13 @@ def jump(uniform: Array, chain: Chain, problem: Problem, residuals: Residuals) -
     paths = affine_scan(back, 0 * scales, (bases + sds * white[:, None], gains), reverse=True)[1].T
     h = mean + scales[:, None] * paths[:, 1:]
     learnt = np.array([place_of(layout, key) is not None for key in PAIR], float)
-    scores = fits + total(residuals.log_likelihood(h) - expansion.at(h), 1)
+    scores = fits + fusible.sum(residuals.log_likelihood(h) - expansion.at(h), 1)
     scores -= dot(jnp.asarray(learnt), tuning.log_densities(options))
     # Huge weights can round a variance to zero or below. No move starts or ends at such a law.
     sound = (sds > 0).all(0) & ~jnp.isnan(scores)
     scores = jnp.where(sound & sound[0], scores, -jnp.inf)
-    index = categorical(uniform[0, 0, 0], jnp.exp(scores - log_total_exp(scores)))
+    index = categorical(uniform[0, 0, 0], jnp.exp(scores - fusible.logsumexp(scores)))
     for key, free in zip(PAIR, options[index], strict=True):
-        chain = with_free(chain, layout, key, free)
+        params = with_free(params, layout, key, free)
     path = jnp.where(index == 0, path, paths[index])
-    return chain._replace(volatility=chain.volatility._replace(path=path))
+    return params._replace(volatility=path)

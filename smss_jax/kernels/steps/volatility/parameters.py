@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smss_jax.gaussian.filtering import Dynamics, scalar_dynamics
-from smss_jax.kernels.chain import Chain
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.ssm import Layout, Parameters, StateSpace
 from smss_jax.ssm.unknowns import constrain_one, with_coordinates
 
 PAIR = ("persistence", "scale")
@@ -27,36 +25,32 @@ def place_of(layout: Layout, key: str) -> int | None:
     return layout.hyper_place(layout.volatility, key)  # type: ignore[arg-type]
 
 
-def autoregression(persistence: Array) -> Dynamics:
-    return scalar_dynamics(persistence, jnp.ones(()), (1 - persistence**2) ** -0.5)
-
-
-def mean_prior(problem: Problem) -> tuple[Array, Array]:
+def mean_prior(system: StateSpace) -> tuple[Array, Array]:
     """Its mean and variance."""
-    if (place := place_of(problem.layout, "mean")) is None:
-        return problem.volatility_settings["mean"], jnp.zeros(())
-    return problem.hyper_priors[place].loc, problem.hyper_priors[place].scale ** 2
+    if (place := place_of(system.layout, "mean")) is None:
+        return system.volatility_settings["mean"], jnp.zeros(())
+    return system.priors.hypers[place].loc, system.priors.hypers[place].scale ** 2
 
 
-def with_free(chain: Chain, layout: Layout, key: str, free: Array) -> Chain:
+def with_free(params: Parameters, layout: Layout, key: str, free: Array) -> Parameters:
     """A chain at a new unconstrained value of a parameter, unless that is fixed."""
     if (place := place_of(layout, key)) is None:
-        return chain
+        return params
     where = [layout.hypers[place].coordinates.first]
-    return chain._replace(hypers=with_coordinates(chain.hypers, where, free[None]))
+    return params._replace(hypers=with_coordinates(params.hypers, where, free[None]))
 
 
-def free_of(chain: Chain, layout: Layout, key: str) -> Array:
+def free_of(params: Parameters, layout: Layout, key: str) -> Array:
     place = place_of(layout, key)
-    return jnp.zeros(()) if place is None else chain.hypers[layout.hypers[place].coordinates.first]
+    return jnp.zeros(()) if place is None else params.hypers[layout.hypers[place].coordinates.first]
 
 
-def value_of(problem: Problem, key: str, free: Array) -> tuple[Array, Array]:
+def value_of(system: StateSpace, key: str, free: Array) -> tuple[Array, Array]:
     """A parameter, and the log prior of its unconstrained form."""
-    if (place := place_of(problem.layout, key)) is None:
-        return problem.volatility_settings[key], jnp.zeros(())
-    return constrain_one(problem.hyper_priors[place], free)
+    if (place := place_of(system.layout, key)) is None:
+        return system.volatility_settings[key], jnp.zeros(())
+    return constrain_one(system.priors.hypers[place], free)
 
 
-def free_pair(chain: Chain, layout: Layout) -> Array:
-    return jnp.stack([free_of(chain, layout, key) for key in PAIR])
+def free_pair(params: Parameters, layout: Layout) -> Array:
+    return jnp.stack([free_of(params, layout, key) for key in PAIR])

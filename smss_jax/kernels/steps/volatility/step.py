@@ -6,23 +6,23 @@ that is accepted by the ratio of the true density to the mixture's.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax.loops import compile_whole, dot, total
-from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax.trees import choose
+from smss_jax.gaussian.filtering import autoregression, kalman_filter
 from smss_jax.gaussian.regression import weigh
 from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.kernels import approximation
-from smss_jax.kernels.base import Step
-from smss_jax.kernels.chain import Chain, acceptance, choose, log_variances, signal
+from smss_jax.kernels.chain import Chain, acceptance
+from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.volatility.jump import JUMP_UNIFORMS, jump
 from smss_jax.kernels.steps.volatility.parameters import (
     Residuals,
-    autoregression,
     free_of,
     free_pair,
     mean_prior,
@@ -30,8 +30,8 @@ from smss_jax.kernels.steps.volatility.parameters import (
     value_of,
     with_free,
 )
-from smss_jax.kernels.sweep import Update
-from smss_jax.ssm.system import Layout, Problem
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.parameters import Parameters, log_variances, signal
 from smss_jax.ssm.unknowns import at_hypers
 from smss_jax.variates.mixtures import chi_square_mixture
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
@@ -42,12 +42,12 @@ _TINY = -25.0
 
 
 def _draw_path(
-    uniform: list[Array], chain: Chain, problem: Problem, residuals: Residuals
-) -> tuple[Chain, Array]:
+    uniform: list[Array], params: Parameters, system: StateSpace, residuals: Residuals
+) -> tuple[Parameters, Array]:
     """The mean and the path."""
-    layout, (for_components, for_path, for_choice) = problem.layout, uniform
-    mixture, root, old = chi_square_mixture(), np.sqrt(0.5), log_variances(chain, problem)
-    average = dot(residuals.seen * 1.0, residuals.logs) / problem.count
+    layout, (for_components, for_path, for_choice) = system.layout, uniform
+    mixture, root, old = chi_square_mixture(), np.sqrt(0.5), log_variances(params, system)
+    average = dot(residuals.seen * 1.0, residuals.logs) / system.data.num_observed
     tiny = residuals.logs < average + _TINY
     means, sds, log_mixture = mixture.draw_component(for_components, root * (old - residuals.logs))
     response = jnp.where(tiny, average - 500, residuals.logs + means / root)
@@ -55,12 +55,12 @@ def _draw_path(
 
     def remainder(h: Array, log_mixture: Array) -> Array:
         used = jnp.where(tiny, -weights * (h - response) ** 2 / 2, log_mixture)
-        return total(residuals.log_likelihood(h) - jnp.where(residuals.seen, used, 0))
+        return fusible.sum(residuals.log_likelihood(h) - jnp.where(residuals.seen, used, 0))
 
-    centre, variance = mean_prior(problem)
+    centre, variance = mean_prior(system)
     series = jnp.column_stack([response - centre, jnp.ones(layout.length)])
 
-    settings = problem.volatility_settings
+    settings = system.volatility_settings
     dynamics, scale = autoregression(settings["persistence"]), settings["scale"]
     loadings, noise = jnp.full((layout.length, 1), scale), normals(for_path)
     gram = kalman_filter(dynamics, loadings, weights, series).gram
@@ -71,84 +71,76 @@ def _draw_path(
     new = mean + scale * path[1:]
     log_ratio = remainder(new, mixture.log_density(root * (new - residuals.logs)))
     log_ratio -= remainder(old, log_mixture)
-    moved = chain._replace(volatility=chain.volatility._replace(path=path))
+    moved = params._replace(volatility=path)
     moved = with_free(moved, layout, "mean", mean)
     probability = acceptance(log_ratio)
-    return choose(for_choice < probability, moved, chain), probability
+    return choose(for_choice < probability, moved, params), probability
 
 
 def _slice(
-    uniform: Array, chain: Chain, problem: Problem, key: str, fit: Callable[[Array], Array]
-) -> tuple[Chain, Array]:
+    uniform: Array, params: Parameters, system: StateSpace, key: str, fit: Callable[[Array], Array]
+) -> tuple[Parameters, Array]:
     """Draw a parameter whose log likelihood is `fit`. Returns its value too."""
 
     def log_density(free: Array) -> Array:
-        value, log_prior = value_of(problem, key, free)
+        value, log_prior = value_of(system, key, free)
         return log_prior + fit(value)
 
-    free = free_of(chain, problem.layout, key)
-    if place_of(problem.layout, key) is not None:
+    free = free_of(params, system.layout, key)
+    if place_of(system.layout, key) is not None:
         free = slice_move(uniform, log_density, free, 2.0)
-    return with_free(chain, problem.layout, key, free), value_of(problem, key, free)[0]
+    return with_free(params, system.layout, key, free), value_of(system, key, free)[0]
 
 
 def _interweave(
-    uniform: Array, chain: Chain, problem: Problem, residuals: Residuals, both: bool
-) -> Chain:
+    uniform: Array, params: Parameters, system: StateSpace, residuals: Residuals, both: bool
+) -> Parameters:
     """The parameters given the centred path, and if `both` the scale given the non-centred one."""
-    settings = at_hypers(problem, chain.hypers).volatility_settings
-    mean, scale, count = settings["mean"], settings["scale"], len(chain.volatility.path)
-    h = scale * chain.volatility.path
+    settings = at_hypers(system, params.hypers).volatility_settings
+    mean, scale, count = settings["mean"], settings["scale"], len(params.volatility)
+    h = scale * params.volatility
     whole, inner, lagged = dot(h, h), dot(h[1:-1], h[1:-1]), dot(h[1:], h[:-1])
 
     def fit(phi: Array, scale: Array) -> Array:
         squares = whole - 2 * phi * lagged + phi**2 * inner
         return jnp.log1p(-(phi**2)) / 2 - count * jnp.log(scale) - squares / (2 * scale**2)
 
-    chain, phi = _slice(uniform[0], chain, problem, "persistence", lambda phi: fit(phi, scale))
-    chain, scale = _slice(uniform[1], chain, problem, "scale", partial(fit, phi))
+    params, phi = _slice(uniform[0], params, system, "persistence", lambda phi: fit(phi, scale))
+    params, scale = _slice(uniform[1], params, system, "scale", partial(fit, phi))
     loads = (1 - phi) * jnp.where(np.arange(count) % (count - 1) == 0, 1, 1 - phi) / scale**2
-    centre, variance = mean_prior(problem)
+    centre, variance = mean_prior(system)
     pull = dot(loads, h + mean - centre)
-    spread = weigh(variance, total(loads), pull)[1]
+    spread = weigh(variance, fusible.sum(loads), pull)[1]
     drawn = centre + spread * pull + jnp.sqrt(spread) * normal(uniform[3, 0])
-    path, chain = (h + mean - drawn) / scale, with_free(chain, problem.layout, "mean", drawn)
-    chain = chain._replace(volatility=chain.volatility._replace(path=path))
+    path, params = (h + mean - drawn) / scale, with_free(params, system.layout, "mean", drawn)
+    params = params._replace(volatility=path)
 
     def likelihood(scale: Array) -> Array:
-        return total(residuals.log_likelihood(drawn + scale * path[1:]))
+        return fusible.sum(residuals.log_likelihood(drawn + scale * path[1:]))
 
-    return _slice(uniform[2], chain, problem, "scale", likelihood)[0] if both else chain
+    return _slice(uniform[2], params, system, "scale", likelihood)[0] if both else params
 
 
-def draw_volatility(key: Array, chain: Chain, problem: Problem, collapsed: bool) -> Chain:
+def draw_volatility(key: Array, chain: Chain, system: StateSpace, collapsed: bool) -> Chain:
     """Given the residuals, at the weights that they would have without volatility."""
-    layout, length = problem.layout, problem.layout.length
-    errors = problem.response - (signal(chain, problem) if layout.groups else 0)
-    logs = jnp.log(problem.steady_weights * errors**2).clip(-1e3)
-    residuals = Residuals(jnp.where(problem.weights > 0, logs, 0), problem.weights > 0)
+    layout, length = system.layout, system.layout.length
+    errors = system.data.response - (signal(chain.params, system) if layout.groups else 0)
+    logs = jnp.log(system.data.steady_weights * errors**2).clip(-1e3)
+    residuals = Residuals(jnp.where(system.seen, logs, 0), system.seen)
     for_slices, for_jump, *rest = uniforms(
         key, (4, SLICE_UNIFORMS), JUMP_UNIFORMS, (length,), (2 * length + 2,), ()
     )
-    chain, probability = _draw_path(rest, chain, problem, residuals)
-    chain = _interweave(
-        for_slices, chain._replace(correction=probability), problem, residuals, not collapsed
-    )
-    if not collapsed:
-        return chain
-    chain = jump(for_jump, chain, problem, residuals)
-    h, sweeps = log_variances(chain, at_hypers(problem, chain.hypers)), chain.iteration
-    tuning = chain.volatility.tuning.learn(free_pair(chain, layout), sweeps)
-    learnt = chain._replace(
-        volatility=chain.volatility._replace(tuning=tuning),
-        approximation=approximation.learn(chain.approximation, h, h, probability, sweeps),
-    )
-    return choose(chain.iteration < chain.num_warmup, learnt, chain)
-
-
-@cache
-def _update(collapsed: bool) -> Update:
-    return compile_whole(partial(draw_volatility, collapsed=collapsed))
+    params, probability = _draw_path(rest, chain.params, system, residuals)
+    params = _interweave(for_slices, params, system, residuals, not collapsed)
+    if collapsed:
+        now = chain.adaptation
+        params = jump(for_jump, params, now, system, residuals)
+        h = log_variances(params, at_hypers(system, params.hypers))
+        chain = chain.adapted(
+            volatility=now.volatility.learn(free_pair(params, layout), now.iteration),
+            approximation=approximation.learn(now.approximation, h, h, probability, now.iteration),
+        )
+    return chain._replace(params=params).reporting(correction=probability)
 
 
 class Volatility(Step):
@@ -173,6 +165,5 @@ class Volatility(Step):
     def draws(self, layout: Layout) -> set[str]:
         return {"volatility"} if layout.volatility else set()
 
-    @property
-    def update(self) -> Update:
-        return _update(self.collapsed)
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        return compile_whole(partial(draw_volatility, collapsed=self.collapsed))(key, chain, system)

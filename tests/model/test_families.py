@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 import smss_jax as smss
 from smss_jax.model.families import FAMILIES
 from smss_jax.model.families.base import Data
-from smss_jax.tracing.reader import read
+from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 N = 8
@@ -21,13 +21,13 @@ Y = np.array([0, 1, 1, 0, 2, 1, 0, 2])
 GAIN = np.linspace(0.5, 2000, N)
 
 
-def problems(site, y=Y, initial=None):
+def systems(site, y=Y, initial=None):
     def model():
         maybe = smss.SpikeSlab(1.0)
         a = smss.level("a", N, initial=initial or maybe, scale=maybe)
         numpyro.sample("y", site(a, smss.slope("b", N, initial=maybe, scale=maybe)), obs=y)
 
-    return read(Call(model, (), {})).problems
+    return trace_model(Call(model, (), {})).systems
 
 
 def stack(*logits):
@@ -41,7 +41,7 @@ def test_log_likelihood(family, seed):
     eta, shape = rng.normal(size=(2, N)), rng.lognormal(size=(2, N))
     data = Data(Y * 1.0, np.full(N, 3.0), shape)
     ours = jax.vmap(family.log_likelihood, (0, Data(None, None, 0)))(eta, data)
-    ours += family.log_normaliser(data) if family.shape_site else 0
+    ours += family.log_normaliser(data) if family.dispersion_site else 0
     theirs = family.distribution(eta, 3, shape).log_prob(Y)
     # NumPyro's negative binomial has a log beta function that is good to about 1e-6.
     np.testing.assert_allclose(ours[0] - ours[1], theirs[0] - theirs[1], atol=1e-5)
@@ -61,10 +61,10 @@ def test_log_likelihood(family, seed):
     ],
 )
 def test_family_and_link_are_read_off_the_site(site, name, link):
-    (found,) = problems(lambda a, b: site(0.3 + GAIN * a + b))
+    (found,) = systems(lambda a, b: site(0.3 + GAIN * a + b))
     assert (found.layout.family.names[0], found.layout.family.link) == (name, link)
-    np.testing.assert_allclose(found.offset, 0.3)
-    np.testing.assert_allclose(found.design.T, [GAIN, np.arange(1, N + 1)])
+    np.testing.assert_allclose(found.data.offset, 0.3)
+    np.testing.assert_allclose(found.matrices.design.T, [GAIN, np.arange(1, N + 1)])
 
 
 def test_no_exposure_and_no_trials_are_gaps():
@@ -74,7 +74,7 @@ def test_no_exposure_and_no_trials_are_gaps():
         lambda a, b: dist.NegativeBinomial2(size * jnp.exp(a + b), 2.0),
         lambda a, b: dist.Binomial(size, logits=a + b),
     ):
-        np.testing.assert_array_equal(problems(site)[0].weights > 0, size > 0)
+        np.testing.assert_array_equal(systems(site)[0].data.weights > 0, size > 0)
 
 
 @pytest.mark.parametrize(
@@ -86,8 +86,8 @@ def test_a_shape_that_is_no_power_of_its_site_is_left_to_nuts(concentration, sha
         k = numpyro.sample("k", dist.HalfNormal(1.0))
         return dist.NegativeBinomial2(jnp.exp(a + b), concentration(k))
 
-    layout = problems(site)[0].layout
-    assert (layout.shape, layout.foreign) == (shape, () if shape else ("k",))
+    layout = systems(site)[0].layout
+    assert (layout.dispersion, layout.user_sites) == (shape, () if shape else ("k",))
 
 
 def at_row_4(value):
@@ -130,7 +130,11 @@ def multinomial(a, b):
         (lambda a, b: dist.Poisson(jax.nn.softplus(a + b)), Y, "not linear"),
         (lambda a, b: dist.Poisson(jnp.exp(a + b.clip(-15, 15))), Y, "not linear in 'b'"),
         (lambda a, b: dist.Binomial(2, -jnp.expm1(-jnp.exp(a + b))), Y, "logit or probit"),
-        (lambda a, b: dist.NegativeBinomial2(jnp.exp(a), jnp.exp(b)), Y, "shape of 'y' depends"),
+        (
+            lambda a, b: dist.NegativeBinomial2(jnp.exp(a), jnp.exp(b)),
+            Y,
+            "dispersion of 'y' depends",
+        ),
         (lambda a, b: dist.Categorical(logits=stack(0, a + b, 2 * a)), Y, "just one category"),
         (lambda a, b: dist.Categorical(logits=stack(0, a, b + a**2)), Y, "not linear in 'a'"),
         (lambda a, b: dist.Categorical(logits=stack(0, a, b + a * b)), Y, "not linear"),
@@ -138,7 +142,7 @@ def multinomial(a, b):
 )
 def test_refusals(site, y, message):
     with pytest.raises(ValueError, match=message):
-        problems(site, y)
+        systems(site, y)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +155,7 @@ def test_refusals(site, y, message):
     ],
 )
 def test_a_flat_prior_that_the_data_does_not_bound_is_refused(site, unbounded, bounded):
-    problems(site, bounded, smss.Flat())
-    problems(site, unbounded)
+    systems(site, bounded, smss.Flat())
+    systems(site, unbounded)
     with pytest.raises(ValueError, match="no bound on the initial values of 'a'"):
-        problems(site, unbounded, smss.Flat())
+        systems(site, unbounded, smss.Flat())

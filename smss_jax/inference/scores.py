@@ -11,38 +11,38 @@ import pandas as pd
 from jax import Array
 from tqdm.auto import tqdm
 
-from smss_jax.compare.scores import before, log_predictive
-from smss_jax.inference.gibbs import Sampler
-from smss_jax.kernels.base import Problems, State, next_state
+from smss_jax.compare.scores import log_predictive
+from smss_jax.inference.gibbs import start_chains
+from smss_jax.inference.model import Model
+from smss_jax.kernels.base import State, Systems, next_state
 from smss_jax.posterior.convergence import diagnose
 from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.runtime.running import Outputs, chain_keys, run_chains
 from smss_jax.specification.request import Request
-from smss_jax.ssm.system import Problem
-from smss_jax.tracing.checks import check_problems
-from smss_jax.tracing.reader import Reading
-from smss_jax.tracing.recording import READING
+from smss_jax.ssm import StateSpace
+from smss_jax.tracing.checks import check_systems
+from smss_jax.tracing.recording import TRACING_LOCK
 
 
 class _Origin(NamedTuple):
-    past: Problems
-    whole: Problem
+    past: Systems
+    whole: StateSpace
     time: Any
 
 
 def _step(carry: tuple[State, Array], origin: _Origin) -> tuple[State, Array]:
     state = next_state(carry[0], origin.past)
-    return state, log_predictive(state.chains[0], origin.whole, origin.time)
+    return state, log_predictive(state.chains[0].params, origin.whole, origin.time)
 
 
-def _keep(carry: tuple[State, Array]) -> Outputs:
+def _keep(carry: tuple[State, Array], _: _Origin) -> Outputs:
     return Outputs(carry[1], None, None)
 
 
-def _places(times: Any, index: pd.Index, request: Request) -> np.ndarray:
+def _places(times: Any, index: pd.Index, model: Model) -> np.ndarray:
     if not isinstance(times, numbers.Integral):
-        return request.calendar.timeline(index, request.arguments.get("dated_at")).rows(times)
+        return model.timeline(index).rows(times)
     if not 0 < int(times) < len(index):
         raise ValueError(f"Score from 1 to {len(index) - 1} of the last values, not {times}.")
     return np.arange(len(index))[-int(times) :]
@@ -50,12 +50,12 @@ def _places(times: Any, index: pd.Index, request: Request) -> np.ndarray:
 
 def _refits(request: Request, places: np.ndarray, keys: np.ndarray, remote: bool) -> list[tuple]:
     """The score at each place, and its error. All are chains of one compiled program."""
-    sampler, options = Sampler(request), request.options
-    with READING, warnings.catch_warnings():
+    model, options = Model(request), request.options
+    with TRACING_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The first fit has said it all.
-        problem = sampler.reading.problems[0]
-    states = [(state, np.float64(0)) for state in sampler.start(keys).states]
-    origins = [_Origin((before(problem, time),), problem, time) for time in places]
+        traced = model.traced
+    states = [(state, np.float64(0)) for state in start_chains(model, keys).states]
+    origins = [_Origin(traced.before(time), traced.system, time) for time in places]
     operands = [origin for origin in origins for _ in range(options.num_chains)]
     placement = in_one_slot(len(keys), places[0]) if remote else None
     found = run_chains(_step, _keep, states, operands, options, [1, 1, 1], None, placement)
@@ -68,21 +68,24 @@ def _refits(request: Request, places: np.ndarray, keys: np.ndarray, remote: bool
     return rows
 
 
-def scores(
-    request: Request, reading: Reading, index: pd.Index, times: Any, client: Any
+def one_step_scores(
+    model: Model, index: pd.Index, times: Any, client: Any, **changes: Any
 ) -> pd.DataFrame:
     """The refits share the cores, or are each a task for the client."""
-    problem = reading.problems[0]
-    if problem.layout.family.uniforms or reading.foreign or problem.layout.fractional:
+    traced, request = model.traced, model.request.changed(**changes)
+    system = traced.system
+    if system.layout.family.uniforms or traced.user_sites or system.layout.fractional:
         raise ValueError(
             "Scores need normal observations, no fractional prior and no sites that NUTS samples."
         )
-    places = _places(times, index, request)
-    if not len(places := places[problem.weights[places] > 0]):
+    places = _places(times, index, model)
+    if not len(places := places[system.data.weights[places] > 0]):
         raise ValueError("There is no observed value at these times, so there is nothing to score.")
-    if before(problem, places[0]).count < problem.layout.improper.sum() + 4:
+    if (first := traced.before(places[0]))[
+        0
+    ].data.num_observed < system.layout.traits.improper.sum() + 4:
         raise ValueError(f"There is too little data before {index[places[0]]}. Start later.")
-    check_problems([before(problem, places[0])], reading.record)
+    check_systems(first, traced.record)
     options, remote = request.options, client is not None
     keys, count = (
         chain_keys(options.seed, len(places) * options.num_chains),

@@ -11,7 +11,7 @@ from numpyro import handlers
 from series import coal_model
 
 import smss_jax as smss
-from smss_jax.tracing.reader import read
+from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 N = 12
@@ -28,25 +28,25 @@ def model(mean=lambda a, b: a + b, site=dist.Normal, y=Y, extra=None, **priors):
     numpyro.sample("y", site(mean(level, slope), sigma), obs=y)
 
 
-def problem(wrap=lambda model: model, **changes):
-    return read(Call(wrap(model), (), changes)).problems[0]
+def system(wrap=lambda model: model, **changes):
+    return trace_model(Call(wrap(model), (), changes)).systems[0]
 
 
 @given(seed=st.integers(0, 2**30))
 def test_offsets_gains_and_weights(seed):
     offset, gain, spread = np.random.default_rng(seed).lognormal(size=(3, N))
-    found = problem(
+    found = system(
         mean=lambda a, b: offset + gain * (a - b / 2),
         site=lambda mean, sigma: dist.Normal(mean, spread * sigma),
     )
-    np.testing.assert_allclose(found.response, Y - offset)
-    np.testing.assert_allclose(found.design.T, [gain, -gain * np.arange(1, N + 1) / 2])
-    np.testing.assert_allclose(found.weights, spread**-2)
+    np.testing.assert_allclose(found.data.response, Y - offset)
+    np.testing.assert_allclose(found.matrices.design.T, [gain, -gain * np.arange(1, N + 1) / 2])
+    np.testing.assert_allclose(found.data.weights, spread**-2)
     assert found.layout.conjugate
 
 
 def test_priors_that_ignore_the_noise_are_not_conjugate():
-    layout = problem(scale=dist.Normal(0, 2)).layout
+    layout = system(scale=dist.Normal(0, 2)).layout
     assert [group.relative for group in layout.groups] == [True, True, False, True]
     assert not layout.conjugate
 
@@ -61,8 +61,8 @@ def test_priors_that_ignore_the_noise_are_not_conjugate():
     ],
 )
 def test_a_noise_with_other_uses_is_left_to_nuts(changes):
-    layout = problem(**changes).layout
-    assert (layout.noise, layout.foreign) == (None, ("sigma",))
+    layout = system(**changes).layout
+    assert (layout.noise, layout.user_sites) == (None, ("sigma",))
 
 
 def other_site(name, **options):
@@ -107,7 +107,7 @@ def other_site(name, **options):
 )
 def test_refusals(changes, message, compilations):
     with pytest.raises((ValueError, TypeError), match=message):
-        problem(**changes)
+        system(**changes)
     assert not [name for name in compilations if "state" in name or "advance" in name]
 
 
@@ -133,7 +133,7 @@ def test_own_sites_are_probed_where_their_priors_lie():
         return jnp.where(np.arange(1, N + 1) < time, jnp.exp(level), level) + slope
 
     with pytest.raises(ValueError, match="not linear in 'level'"):
-        problem(mean=switching)
+        system(mean=switching)
 
 
 def test_hidden_dependence_on_a_component_is_refused():
@@ -146,6 +146,6 @@ def test_hidden_dependence_on_a_component_is_refused():
         numpyro.factor("positive", jnp.where((level > 0).all(), 0, -jnp.inf))
 
     with pytest.raises(ValueError, match="'positive' is not finite"):
-        problem(extra=constrain)
+        system(extra=constrain)
     with pytest.raises(ValueError, match="'z' is Own"):
-        problem(extra=lambda level, _: numpyro.sample("z", Own(level[-1]), obs=1.0))
+        system(extra=lambda level, _: numpyro.sample("z", Own(level[-1]), obs=1.0))

@@ -1,0 +1,111 @@
+"""A model's numbers at the times of a forecast."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smss_jax._jax import Values
+from smss_jax.model.families.base import Data
+from smss_jax.ssm import StateSpace
+from smss_jax.ssm.unknowns import at_unknowns, unconstrain
+from smss_jax.tracing.extraction import extract, raw_data
+from smss_jax.tracing.recording import Call
+
+
+class Numbers(NamedTuple):
+    """All that a forecast takes from a system, over some times."""
+
+    offset: Values
+    logits: Values
+    design: Values
+    loadings: Values
+    transition: Values
+    shocks: Values
+    scale_map: Values
+    size: Values
+    dispersion: Values
+
+
+def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
+    """Return the numbers at these positions. Constant dynamics keep their two axes."""
+    moves = (
+        x.values if x.by_time is None else x.values[times] for x in system.matrices.dynamics[:2]
+    )
+    logits = system.data.offset[:, None] if system.data.logits is None else system.data.logits
+    each = system.data.offset, logits, system.matrices.design, system.matrices.loadings
+    sizes = data.size[times], data.dispersion[times]
+    return Numbers._make(
+        (*(x[times] for x in each), *moves, system.matrices.scale_map.values, *sizes)
+    )
+
+
+def numbers_at_draw(shared: tuple, sites: Mapping, call: Call | None = None) -> Numbers:
+    """Return the same at a draw of the unknown dynamics, and of the own sites of any `call`."""
+    (system, data, times), layout = shared, shared[0].layout
+    if call:
+        own = {name: sites[name] for name in layout.user_sites}
+        system, data = extract(layout, call, own), raw_data(layout, call, own)
+    system = at_unknowns(system, unconstrain(system, np.zeros(layout.num_unknowns), sites))
+    system, data = jax.tree.map(jnp.asarray, (system, data))
+    return numbers_at(system, data, times)
+
+
+def longer_system(
+    past: StateSpace, call: Call, user_sites: Mapping, steps: int
+) -> tuple[StateSpace, Data]:
+    """Return the system with `steps` more times and its data, if its past stays the same."""
+    n, layout = past.layout.length, replace(past.layout, length=past.layout.length + steps)
+    advice = (
+        f"The model must take the series and every array that depends on time as arguments, and "
+        f"its length from them or from an argument, so that it can run for {layout.length} times"
+    )
+    try:
+        with np.errstate(all="ignore"):
+            system, data = extract(layout, call, user_sites), raw_data(layout, call, user_sites)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{advice}. It failed with: {error}") from error
+    if len(data.values) != layout.length:
+        raise ValueError(f"{advice}, but it still has {len(data.values)}.")
+    before, now = (
+        numbers_at(each, each.data.observed, slice(n))._asdict()
+        | {"values": each.data.observed.values[:n]}
+        for each in (past, system)
+    )
+    for name, old in before.items():
+        rounding = 1e-12 * np.abs(old).max(initial=0)
+        if np.shape(old) != np.shape(now[name]) or not np.allclose(old, now[name], 1e-9, rounding):
+            raise ValueError(
+                f"When the model runs for more times, its past numbers change ({name}), so the "
+                "draws do not fit it. Compute means and the like outside the model, and pass them."
+            )
+    for name, values in numbers_at(system, data, slice(n, None))._asdict().items():
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The model's future {name} is not finite. Give future values of all that it "
+                "uses; lags of the series itself are unknown, so use smss.autoregressive."
+            )
+    return system, data
+
+
+def identified_coefficients(system: StateSpace) -> np.ndarray:
+    """Return which coefficients a refit's forecast counts.
+
+    An event or a regressor that acts only in the hidden future has nothing but its prior, so the
+    counterfactual leaves it out.
+    """
+    layout, (states, _, scales) = system.layout, system.layout.clusters
+    known = [
+        each[system.seen].any(0) | ~each.any(0)
+        for each in (system.matrices.design, system.matrices.loadings)
+    ]
+    if layout.user_sites and not all(map(np.all, known)):
+        raise ValueError(
+            "A part of the model acts only after the data that is fitted, and the model has sites "
+            "of its own. Leave that part out of the model."
+        )
+    met = system.matrices.loadings[system.seen].any(0)
+    return np.append(known[0], np.isin(scales, states[met]))

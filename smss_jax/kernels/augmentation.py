@@ -1,0 +1,173 @@
+"""Make any family normal, run steps that need it to be, and correct them.
+
+Given auxiliary variables, the likelihood is a normal one in pseudo-observations times a remainder.
+A step that is reversible under the normal part is a Metropolis-Hastings proposal whose ratio is
+that of the remainders, so accepting by it keeps the true posterior.
+
+Auxiliary variables say more about the predictor than the data does, and so hold the chain back.
+An observation may go without them, with a Laplace approximation as its normal part; the remainder
+is then larger. Which ones do is drawn regardless of the chain's position.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smss_jax._jax import compile_whole, fusible
+from smss_jax._jax.trees import choose
+from smss_jax.kernels import approximation
+from smss_jax.kernels.chain import Chain, Update, acceptance
+from smss_jax.model.families.base import Data, Working
+from smss_jax.ssm import StateSpace
+from smss_jax.ssm.approximation import Quadratic, expand
+from smss_jax.ssm.parameters import at_parameters, current_data, noise_level, predictor
+from smss_jax.variates.uniforms import uniforms
+
+_SETTLING_SWEEPS = 50
+
+_FULL_SHARE = 0.1
+"""In this share of sweeps all observations are augmented. Such a sweep moves from anywhere, also
+from a tail that the Laplace approximation lacks."""
+
+_FARTHEST = 10.0
+"""An observation whose log likelihood is this far below its peak would lie in a tail where the
+mixtures fail (Gardini, Greco and Trivisano, 2025), so it is never augmented."""
+
+
+class Augmented(NamedTuple):
+    """The auxiliary variables of one sweep, with what `_remainder` needs."""
+
+    chosen: Array
+    latent: Any
+    expansion: Quadratic
+
+
+class Judged(NamedTuple):
+    """A chain, and how the likelihood rates it."""
+
+    chain: Chain
+    eta: Array
+    remainder: Array
+    log_likelihood: Array
+
+
+def _sweeps_settled(chain: Chain) -> Array:
+    """Negative at the start of warm-up, when the chain may be far from the posterior."""
+    return chain.adaptation.iteration - jnp.minimum(
+        _SETTLING_SWEEPS, chain.adaptation.num_warmup // 4
+    )
+
+
+def _smooth_part(system: StateSpace, data: Data, chosen: Array, eta: Array) -> Array:
+    family = system.layout.family
+    return jnp.where(chosen, family.leftover(eta, data), family.log_likelihood(eta, data))
+
+
+def _judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
+    family, data, eta = (
+        system.layout.family,
+        current_data(chain.params, system),
+        predictor(chain.params, system),
+    )
+    remainder = _smooth_part(system, data, augmented.chosen, eta) - augmented.expansion.at(eta)
+    remainder += jnp.where(augmented.chosen, family.log_error(eta, augmented.latent), 0)
+    both = jnp.stack([remainder, family.log_likelihood(eta, data)])
+    return Judged(chain, eta, *fusible.sum(jnp.where(system.seen, both, 0), 1))
+
+
+def _masked(working: Working, system: StateSpace) -> Working:
+    seen = system.seen & (working.weights > 0)
+    response = jnp.where(seen, working.response - system.data.offset, 0)
+    return Working(response, jnp.where(seen, working.weights, 0))
+
+
+@compile_whole
+def _augment_exactly(key: Array, chain: Chain, system: StateSpace) -> Working:
+    family = system.layout.family
+    (uniform,) = uniforms(key, (family.uniforms, system.layout.length))
+    working = family.augment(
+        uniform, predictor(chain.params, system), current_data(chain.params, system)
+    )[0]
+    return _masked(
+        working._replace(weights=working.weights * noise_level(chain.params, system) ** 2), system
+    )
+
+
+def _augment(
+    key: Array, chain: Chain, system: StateSpace, laplace: bool, correct: bool
+) -> tuple[Working, Augmented, Judged]:
+    family, length, learnt = (
+        system.layout.family,
+        system.layout.length,
+        chain.adaptation.approximation,
+    )
+    data, settling = current_data(chain.params, system), _sweeps_settled(chain) < 0
+    for_family, for_each, for_all = uniforms(key, (family.uniforms, length), (length,), ())
+    share = jnp.where(for_all < _FULL_SHARE, 1, learnt.share) if laplace else 1
+    peak = family.log_likelihood(family.guess(data).response, data)
+    near = peak - family.log_likelihood(learnt.mean, data) < _FARTHEST
+    chosen = ((for_each < share) & near & ~settling) | (not correct)
+
+    drawn, latent = family.augment(for_family, predictor(chain.params, system), data)
+    smooth = partial(_smooth_part, system, data, chosen)
+    expansion = expand(smooth, learnt.moments, jnp.where(settling, 2, 100))
+    weights = jnp.where(chosen, drawn.weights, 0) + expansion.curvature
+    pull = jnp.where(chosen, drawn.weights * (drawn.response - learnt.mean), 0) + expansion.slope
+    augmented = Augmented(chosen, latent, expansion)
+    working = _masked(Working(learnt.mean + pull / weights, weights), system)
+    return working, augmented, _judge(chain, system, augmented)
+
+
+@compile_whole
+def _correct(
+    uniform: Array, now: Judged, proposed: Chain, system: StateSpace, augmented: Augmented
+) -> tuple[Judged, Array]:
+    then = _judge(proposed, at_parameters(system, proposed.params), augmented)
+    log_ratio = then.remainder - now.remainder
+    # Far from the posterior the approximation overrates every move, so the exact ratio would
+    # refuse even those that improve the fit.
+    gain = then.log_likelihood - now.log_likelihood
+    log_ratio = jnp.where(_sweeps_settled(proposed) < 0, jnp.fmax(log_ratio, gain), log_ratio)
+    probability = acceptance(log_ratio)
+    now = now._replace(chain=now.chain._replace(diagnostics=proposed.diagnostics))
+    return choose(uniform < probability, then, now), probability
+
+
+@compile_whole
+def _learn(chain: Chain, before: Array, eta: Array, probability: Array) -> Chain:
+    learnt = approximation.learn(
+        chain.adaptation.approximation, before, eta, probability, _sweeps_settled(chain)
+    )
+    return chain.adapted(approximation=learnt).reporting(correction=probability)
+
+
+class OnPseudoObservations(NamedTuple):
+    """Steps that need normal data, run on fresh pseudo-observations."""
+
+    steps: tuple[Update, ...]
+    laplace: bool
+    correct: bool
+
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        (steps, laplace, correct), corrected = self, system.layout.family.corrected
+        key, accept_key, *keys = jax.random.split(key, len(steps) + 2)
+        if corrected:
+            augment = compile_whole(partial(_augment, laplace=laplace, correct=correct))
+            (response, weights), augmented, now = augment(key, chain, system)
+            before = now.eta
+        else:
+            response, weights = _augment_exactly(key, chain, system)
+        normal = system.with_data(response=response, weights=weights, steady_weights=weights)
+        (chances,), probabilities = uniforms(accept_key, (len(steps),)), []
+        for step, own, chance in zip(steps, keys, chances, strict=True):
+            chain = step.update(own, chain, at_parameters(normal, chain.params))
+            if correct and corrected:
+                now, probability = _correct(chance, now, chain, system, augmented)
+                chain = now.chain
+                probabilities.append(probability)
+        if not probabilities:
+            return chain
+        return _learn(chain, before, now.eta, sum(probabilities) / len(steps))

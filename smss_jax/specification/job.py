@@ -1,0 +1,41 @@
+"""A model that is ready to run, and how to label what comes out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.tracing.reader import TracedModel
+from smss_jax.tracing.recording import Call
+
+
+@dataclass(frozen=True)
+class Job:
+    """A model, and how to label what comes out."""
+
+    call: Call
+    index: pd.Index | None = None
+    notes: tuple[str, ...] = ()
+    categories: pd.Index | None = None
+    exposure: np.ndarray | float = 1.0
+    centring: tuple = ()
+    """For a `tvp`, the last fields of its `Regressors`."""
+    logged: bool = False
+    zeros: tuple = ()
+    """For a `tvp`, the labels of the coefficients that the user holds at zero."""
+    closed: np.ndarray | None = None
+    """Which times lie in a season that is never observed, and so get no forecast."""
+
+
+def series_index(traced: TracedModel) -> pd.Index:
+    """The labels of the observed series, or of an argument that could be it."""
+    layout = traced.layout
+    for candidate in (
+        traced.record.sites[layout.observed].value,
+        *traced.call.args,
+        *traced.call.kwargs.values(),
+    ):
+        index = candidate.index if isinstance(candidate, pd.Series | pd.DataFrame) else candidate
+        if isinstance(index, pd.Index) and len(index) == layout.length:
+            return index
+    return pd.RangeIndex(layout.length)

@@ -1,0 +1,38 @@
+"""The arguments that say how to run, as opposed to which model."""
+
+import numbers
+import os
+from dataclasses import dataclass
+
+_RANGES = {
+    "num_warmup": (0, 10**9),
+    "num_samples": (4, 10**15),
+    "num_chains": (1, 10**6),
+    "seed": (0, 10**300),
+}
+"""The least and the most of each option. Memory usually sets a lower limit on the draws."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How long to run, as every front door takes it."""
+
+    num_warmup: int
+    num_samples: int
+    num_chains: int
+    seed: int
+    collapsed: bool
+    progress_bar: bool
+    checkpoint: str | os.PathLike | None = None
+    associative_scan: bool = False
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _RANGES.items():
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Integral) or value < least:
+                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            if int(value) > most:
+                limit = f"{most:,}" if most <= 10**9 else f"{most:.0e}"
+                raise ValueError(f"{name} can be at most {limit}. Give a smaller number.")
+            # NumPy's integers would overflow in the estimate of memory.
+            object.__setattr__(self, name, int(value))

@@ -1,0 +1,117 @@
+"""The unknowns of a state space system, and the paths that follow from them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax._jax import Values, dot, fusible
+from smss_jax.gaussian.regression import eliminate
+from smss_jax.model.families.base import Data
+from smss_jax.ssm.layout import Layout
+from smss_jax.ssm.system import StateSpace
+from smss_jax.ssm.unknowns import at_hypers, at_unknowns
+
+
+class Parameters(NamedTuple):
+    """All that a posterior is over, for one linear predictor, in the order of its layout."""
+
+    coefficients: Values
+    included: Values
+    """The indicator of each block."""
+    states: Values
+    """The non-centred states at times 0 to T."""
+    sigma: Values
+    noise_rate: Values
+    """The rate C0 of the noise's prior."""
+    dispersion: Values
+    """The site behind the family's dispersion."""
+    pool_rates: Values
+    unknowns: Values
+    """The unconstrained parameters of the components' dynamics."""
+    hypers: Values
+    """The unconstrained hyperparameters."""
+    volatility: Values
+    """The non-centred process of the log variance at times 0 to T; empty if there is none."""
+
+
+def split_coefficients(params: Parameters, system: StateSpace) -> list[Array]:
+    """The initial values and the scales."""
+    return jnp.split(params.coefficients, [system.layout.num_initial])
+
+
+def signal(params: Parameters, system: StateSpace) -> Array:
+    """The mean of the response."""
+    initial, scales = split_coefficients(params, system)
+    varying = system.matrices.scaled(scales) * params.states[1:]
+    return dot(initial, system.matrices.design.T) + fusible.sum(varying, 1)
+
+
+def innovations(params: Parameters, system: StateSpace) -> Array:
+    """The shocks u_t behind the states."""
+    expected = system.matrices.dynamics.transition.each_times(params.states[:-1])
+    return system.matrices.readout.each_times(params.states[1:] - expected)
+
+
+def predictor(params: Parameters, system: StateSpace) -> Array:
+    """The linear predictor."""
+    return system.data.offset + signal(params, system)
+
+
+def log_variances(params: Parameters, system: StateSpace) -> Array:
+    """The h_t of a volatility, for a problem `at_parameters`."""
+    settings = system.volatility_settings
+    return settings["mean"] + settings["scale"] * params.volatility[1:]
+
+
+def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
+    """The problem at the chain's dynamics, hyperparameters and volatility."""
+    system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
+    if not system.layout.volatility:
+        return system
+    return system.with_data(
+        weights=system.data.steady_weights * jnp.exp(-log_variances(params, system))
+    )
+
+
+def noise_level(params: Parameters, system: StateSpace) -> Array:
+    """Sigma, or the path of a volatility."""
+    return jnp.exp(log_variances(params, system) / 2) if system.layout.volatility else params.sigma
+
+
+def current_data(params: Parameters, system: StateSpace) -> Data:
+    """The data at the chain's noise and dispersion."""
+    (values, size, dispersion), site = system.data.observed, system.layout.dispersion
+    return Data(
+        values,
+        size * noise_level(params, system),
+        dispersion * params.dispersion ** site[1] if site else dispersion,
+    )
+
+
+def _random_states(layout: Layout) -> np.ndarray:
+    return np.flatnonzero([stop > first for first, stop in layout.patterns.start])
+
+
+def normal_counts(layout: Layout) -> np.ndarray:
+    """For each scale, the number of standard normals in its path."""
+    of_states, of_shocks, of_scales = layout.clusters
+    starts = (of_states[_random_states(layout), None] == of_scales).sum(0)
+    return layout.length * (of_shocks[:, None] == of_scales).sum(0) + starts
+
+
+def path_squares(params: Parameters, system: StateSpace) -> Array:
+    """Their sum of squares."""
+    of_states, of_shocks, of_scales = system.layout.clusters
+    members = jnp.asarray(of_shocks[:, None] == of_scales, float)
+    squares = dot(fusible.sum(innovations(params, system) ** 2), members)
+    if len(random := _random_states(system.layout)):
+        origin, covariance = (
+            params.states[0, random],
+            system.matrices.dynamics.start.gram()[random][:, random],
+        )
+        bordered = jnp.vstack([jnp.column_stack([covariance, origin]), jnp.append(origin, 0)])
+        rows, own = eliminate(bordered, len(random)).rows, of_states[random, None] == of_scales
+        squares += dot(rows[:, -1] ** 2 / jnp.diagonal(rows), jnp.asarray(own, float))
+    return squares

@@ -1,0 +1,141 @@
+"""The numbers of a model whose layout is known. Its arguments and its own sites may be traced."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smss_jax._jax import Values, as_float, namespace
+from smss_jax.gaussian.filtering import Dynamics
+from smss_jax.gaussian.sparse import Sparse
+from smss_jax.model.components.matrices import Matrices, block_diagonal
+from smss_jax.model.components.volatility import zero_gaps
+from smss_jax.model.distributions import readout
+from smss_jax.model.families.base import Data
+from smss_jax.model.priors.base import Prior
+from smss_jax.model.priors.coefficients import INDICATOR
+from smss_jax.model.priors.noise import NoisePrior, noise_prior
+from smss_jax.ssm import Layout
+from smss_jax.ssm.system import RESOLUTION, Priors, SeriesData, StateSpace, SystemMatrices
+from smss_jax.tracing.outcome import (
+    linearise,
+    read_data,
+    read_observed,
+    read_predictors,
+    read_raw_data,
+)
+from smss_jax.tracing.recording import Call, Record, record_model
+
+
+def only_components(record: Record, names: Collection[str]) -> Record:
+    return replace(record, components={name: record.components[name] for name in names})
+
+
+def reference_values(layout: Layout, user_sites: Mapping[str, Values]) -> dict[str, Values]:
+    units = filter(None, (layout.noise, layout.dispersion and layout.dispersion[0]))
+    halves = dict.fromkeys(layout.pools, np.float64(0.5))
+    return {**user_sites, **halves, **dict.fromkeys(units, np.float64(1))}
+
+
+def coefficient_priors(record: Record) -> list[tuple[str, str, Prior]]:
+    """The component, role and prior of each group, in the order of the coefficients."""
+    return [
+        (name, role, prior)
+        for role in INDICATOR
+        for name, declared in record.components.items()
+        if (prior := getattr(declared.definition, role))
+    ]
+
+
+def joint_matrices(record: Record) -> dict[str, Values]:
+    """The components' matrices as the diagonal blocks of joint ones, by the names of `Patterns`."""
+    each = [declared.definition.matrices for declared in record.components.values()]
+    blocks = {key: [getattr(m, key) for m in each] for key in Matrices._fields[2:]}
+    blocks["readout"] = [readout(m.shocks) for m in each]
+    return {key: block_diagonal(values) for key, values in blocks.items()}
+
+
+def extract(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> StateSpace:
+    """The numbers of a model that has been read. Arguments and foreign sites may be traced."""
+    values = reference_values(layout, user_sites)
+    record = only_components(record_model(call, values), [part.name for part in layout.parts])
+    offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
+    gains = {name: gains.get(name, np.zeros(layout.length)) for name in record.components}
+    xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
+
+    def join(arrays: Sequence[Values]) -> Values:
+        return xp.concatenate([np.zeros(0), *(xp.ravel(as_float(array)) for array in arrays)])
+
+    priors = coefficient_priors(record)
+    probabilities, scales = [], join([prior.scale for *_, prior in priors])
+    for name, role, prior in priors:
+        indicator = record.components[name].sites.get(INDICATOR[role])
+        chance = indicator.value if indicator and indicator.given else prior.probability
+        chance = 1.0 - prior.held if chance is None else chance
+        probabilities.append(xp.broadcast_to(chance, prior.block_shape))
+
+    data, seen = read_data(layout.outcome, record, offset)
+    if layout.volatility:
+        seen &= ~zero_gaps(read_observed(layout.outcome, record), join(probabilities))
+    guess = jax.tree.map(as_float, layout.family.guess(data))
+    weights = xp.where(seen, guess.weights, 0)
+    response = xp.where(seen, guess.response - offset, 0)
+    centred = response - (weights * response).sum() / weights.sum()
+    resolution = RESOLUTION * float(jnp.finfo(jnp.result_type(float)).eps)
+
+    own = {name: declared.definition.matrices for name, declared in record.components.items()}
+    joint = {
+        key: Sparse(v, getattr(layout.patterns, key)) for key, v in joint_matrices(record).items()
+    }
+    noise = noise_prior(record.sites[layout.noise].fn) if layout.noise else None
+    betas = [record.sites[name].fn for name in layout.pools]
+    logits = None if layout.outcome.category is None else read_predictors(layout.outcome, record)
+    sums = as_float(seen.sum()), resolution * (weights * centred**2).sum()
+    matrices = SystemMatrices(
+        design=xp.hstack([gains[name][:, None] * m.design for name, m in own.items()]),
+        loadings=xp.hstack([gains[name][:, None] * m.loadings for name, m in own.items()]),
+        own_design=xp.hstack([m.design for m in own.values()]),
+        own_loadings=xp.hstack([m.loadings for m in own.values()]),
+        gains=tuple(gains[name] for name in own),
+        recipes=tuple(
+            jax.tree.map(as_float, recipe.parameters)
+            if part.build and (recipe := record.components[part.name].definition.recipe)
+            else {}
+            for part in layout.parts
+        ),
+        dynamics=Dynamics(joint["transition"], joint["shocks"], joint["start"]),
+        scale_map=joint["scale_map"],
+        readout=joint["readout"],
+    )
+    settings = (dict(each.definition.settings) for each in record.components.values())
+    numbers = Priors(
+        mean=join([prior.loc for *_, prior in priors]),
+        scale=xp.where(scales > 0, scales, 1),
+        df=join([xp.broadcast_to(prior.df, prior.block_shape) for *_, prior in priors]),
+        probability=join(probabilities),
+        fraction=join([prior.fraction for *_, prior in priors]).max(initial=0),
+        pools=join([each for b in betas for each in (b.concentration1, b.concentration0)]).reshape(
+            -1, 2
+        ),
+        noise=NoisePrior(*map(as_float, noise[1] if noise else NoisePrior())),
+        dispersion=layout.dispersion and record.sites[layout.dispersion[0]].fn,
+        unknowns=tuple(record.sites[unknown.site].fn for unknown in layout.unknowns),
+        hypers=tuple(record.sites[hyper.site].fn for hyper in layout.hypers),
+        settings=jax.tree.map(as_float, tuple(settings)),
+    )
+    series = SeriesData(response, weights, weights, offset, data, logits, *sums)
+    return StateSpace(layout, series, matrices, numbers)
+
+
+def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Data:
+    """Return the data with NaN in gaps, and with the model's own sizes and dispersions there."""
+    return read_raw_data(layout.outcome, record_model(call, reference_values(layout, user_sites)))
+
+
+def _leaves(record: Record) -> Any:
+    """The arrays that a model may have closed over."""
+    sites = [(site.fn, site.value) for site in record.sites.values()]
+    return sites, [declared.definition[:3] for declared in record.components.values()]
