@@ -45,9 +45,8 @@ def _first(start: dist.InverseGamma | None, augmenter: Augmenter) -> InverseGamm
         return InverseGammas(ones, augmenter.guess[None, augmenter.free])
     if not isinstance(start, dist.InverseGamma) or start.shape() not in ((), ones.shape):
         raise TypeError(f"start must be a dist.InverseGamma, for one variance or all {len(ones)}.")
-    return InverseGammas(
-        ones * np.asarray(start.concentration), ones[None] * np.asarray(start.rate)
-    )
+    shapes, rates = np.asarray(start.concentration), np.asarray(start.rate)
+    return InverseGammas(ones * shapes, ones[None] * rates)
 
 
 def data_augmentation(

@@ -39,19 +39,14 @@ def evidence(
 
     >>> smss.evidence(level, y, training=5).log_evidence
     """
-    options: dict[str, Any] = {
-        "training": training,
-        "num_draws": num_draws,
-        "seed": seed,
-        "progress_bar": progress_bar,
-    }
+    options: dict[str, Any] = {"training": training, "num_draws": num_draws, "seed": seed}
     if isinstance(model, Result):
         if args or kwargs:
             raise TypeError("A Result has its own data. Give it no arguments for the model.")
-        return model._evidence(**options)
+        return model._evidence(progress_bar=progress_bar, **options)
     with jax.enable_x64(True):
         traced = trace_model(Call(model, args, kwargs))
-    return estimate_evidence(traced, **options)
+    return estimate_evidence(traced, progress_bar=progress_bar, **options)
 
 
 def _title(slab: float | Fractional | None) -> str:

@@ -36,10 +36,8 @@ def _refuse(message: str, arguments: Arguments, window: Window) -> Job:
 
 
 def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any]) -> Request:
-    (entry_point, function), arguments = (
-        _ENTRY_POINTS[saved["door"]],
-        decode(file, saved.get("arguments", {"type": "dict", "items": []})),
-    )
+    entry_point, function = _ENTRY_POINTS[saved["door"]]
+    arguments = decode(file, saved["arguments"]) if "arguments" in saved else {}
     if function and own:
         raise TypeError(f"The file holds a result of {function.__name__}, which takes no model.")
     if function and arguments:
@@ -54,31 +52,24 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
         if function:
             message = "This needs a prior that could not be saved. Fit the model again."
         entry_point = entry_point._replace(job=partial(_refuse, message))
-    options = Options(**decode(file, saved["options"]))
-    return Request(
-        entry_point, arguments, options, decode(file, saved["held"]), read_calendar(file, saved)
-    )
+    options, held = Options(**decode(file, saved["options"])), decode(file, saved["held"])
+    return Request(entry_point, arguments, options, held, read_calendar(file, saved))
 
 
 def _check_model(result: Result) -> None:
     """A model that is passed in again must have the sites and the data of the draws."""
     traced, draws = result._model.traced, result._draws
     sites = traced.record.all_sites
-    saved = {
-        name: values.shape[2:] for name, values in (draws.parameters | draws.states.values).items()
-    }
-    latent = {
-        name: site.fn.shape() for name, site in sites.items() if not site.given or name in saved
-    }
+    saved = {k: v.shape[2:] for k, v in (draws.parameters | draws.states.values).items()}
+    latent = {k: site.fn.shape() for k, site in sites.items() if not site.given or k in saved}
     if latent != saved or traced.layout.family != draws.observed.family:
         differing = sorted(k for k in latent | saved if latent.get(k) != saved.get(k))
         raise ValueError(
             f"This is not the model that was saved: they differ in {differing or 'their family'}."
         )
     values, seen = read_observed(traced.layout.outcome, traced.record), ~draws.observed.gaps
-    if len(values) != len(seen) or not np.allclose(
-        values[seen], draws.observed.values[seen], 1e-12, 0
-    ):
+    fitted = draws.observed.values[seen]
+    if len(values) != len(seen) or not np.allclose(values[seen], fitted, 1e-12, 0):
         raise ValueError("The model has other data than the saved result. Pass the same.")
 
 

@@ -14,7 +14,7 @@ from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result, run
 from smss_jax.specification import search_terms
 from smss_jax.specification.job import Job
-from smss_jax.specification.observations import FAMILY_ARGUMENTS, read_likelihood
+from smss_jax.specification.observations import likelihood_of
 from smss_jax.specification.request import Arguments, EntryPoint, request
 from smss_jax.specification.search_model import ModelPrior, search_model
 from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
@@ -133,15 +133,7 @@ def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, 
 
 
 def _job(given: Arguments, window: Window) -> Job:
-    whole = read_likelihood(
-        given["y"],
-        given["family"],
-        given["link"],
-        given["volatility"],
-        given["log"],
-        timeline=partial(window.calendar.timeline, dated_at=given["dated_at"]),
-        **{name: given[name] for name in FAMILY_ARGUMENTS},
-    )
+    whole = likelihood_of(given, partial(window.calendar.timeline, dated_at=given["dated_at"]))
     likelihood, frame = window.apply(whole, given["regressors"])
     series = likelihood.series
     n, grid, notes = len(series.values), series.grid, list[str]()

@@ -68,19 +68,11 @@ def _equation(given: Arguments, window: Window) -> Job:
     if count := int((lacking & y.notna()).sum()):
         notes.append(f"{count} values are left out, because one of their regressors is missing.")
     filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
+    y, timeline = y.mask(lacking), window.calendar.timeline
     try:
-        likelihood, frame = window.apply(
-            read_likelihood(
-                y.mask(lacking),
-                "gaussian",
-                None,
-                given["volatility"],
-                timeline=window.calendar.timeline,
-            ),
-            filled.set_axis(y.index) if filled.shape[1] else None,
-        )
-        frame = pd.DataFrame(index=range(len(likelihood.series.values))) if frame is None else frame
-        width = _width(frame.shape[1] + bool(lags), widest)
+        whole = read_likelihood(y, "gaussian", None, given["volatility"], timeline=timeline)
+        likelihood, frame = window.apply(whole, filled.set_axis(y.index) if filled.size else None)
+        width = _width(filled.shape[1] + bool(lags), widest)
         priors = tvp_priors(given["prior"])
         return tvp_model(likelihood, frame, priors, bool(lags), zeros, constant, width).job(*notes)
     except ValueError as error:
@@ -154,9 +146,8 @@ def tvp_var(
 
     >>> smss.tvp_var(frame, lags=2, volatility=True).impulse_responses(12)
     """
-    if not (
-        isinstance(lags, numbers.Integral) and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))
-    ):
+    whole = isinstance(lags, numbers.Integral)
+    if not (whole and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))):
         raise ValueError(f"lags must be a whole number from 1 up, below the length, not {lags!r}.")
     return _system(locals())
 

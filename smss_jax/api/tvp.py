@@ -5,12 +5,11 @@ from collections.abc import Collection
 from typing import Any, Literal
 
 import numpyro.distributions as dist
-import pandas as pd
 
 from smss_jax.model.priors.shrinkage import DoubleGamma
 from smss_jax.results.result import Result, run
 from smss_jax.specification.job import Job
-from smss_jax.specification.observations import FAMILY_ARGUMENTS, read_likelihood
+from smss_jax.specification.observations import likelihood_of
 from smss_jax.specification.request import Arguments, EntryPoint, request
 from smss_jax.specification.tvp_model import TVPPriors, tvp_model
 from smss_jax.specification.window import Window
@@ -78,17 +77,7 @@ def tvp(
 
 
 def _job(given: Arguments, window: Window) -> Job:
-    whole = read_likelihood(
-        given["y"],
-        given["family"],
-        given["link"],
-        given["volatility"],
-        timeline=window.calendar.timeline,
-        **{name: given[name] for name in FAMILY_ARGUMENTS},
-    )
-    likelihood, frame = window.apply(whole, given["X"])
-    if frame is None:
-        frame = pd.DataFrame(index=range(len(likelihood.series.values)))
+    likelihood, frame = window.apply(likelihood_of(given, window.calendar.timeline), given["X"])
     priors = tvp_priors(given["prior"], given["initial_prior"], given["start_variance"])
     held = given["zeros"], given["constant"]
     return tvp_model(likelihood, frame, priors, given["intercept"], *held).job()

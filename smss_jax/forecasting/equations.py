@@ -48,10 +48,8 @@ def simulate_system(
         start -= 1
     if np.isnan(past[start - lags : start]).any():
         raise ValueError(f"A forecast needs {lags} rows in a run with no gap, but Y has none.")
-    indexes, paths, sds = zip(
-        *(_equation(*each, len(past) - start, steps, rng) for each in equations.values()),
-        strict=True,
-    )
+    found = [_equation(*each, len(past) - start, steps, rng) for each in equations.values()]
+    indexes, paths, sds = zip(*found, strict=True)
     count, names = min(map(len, sds)), list(equations)
     known = np.vstack([past[start - lags :], np.full((steps, len(names)), np.nan)])
     values = np.tile(known, (count, 1, 1))

@@ -3,7 +3,7 @@
 The states move in NumPy, so a forecast compiles nothing unless the matrices depend on the draw.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -89,18 +89,14 @@ def _predictor(
     parts = [part for part in layout.parts if part.states.size]
     last = _side_by_side([(ends[part.name], part.states.size) for part in parts], count)
     moving = {k: sites[k] for k in (*layout.user_sites, *(u.site for u in layout.unknowns))}
-    function: Callable = (
-        partial(numbers_at_draw, call=call) if layout.user_sites else numbers_at_draw
-    )
+    function = partial(numbers_at_draw, call=call) if layout.user_sites else numbers_at_draw
     now = Numbers(*(np.asarray(x)[None] for x in numbers_at(*shared)))
     for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
         if moving:
             now = in_batches(function, shared, partial(_picked, moving, rows), len(rows))
         own = (coefficients[rows] * counted)[..., None]
-        (initial, scales), states = (
-            np.split(own, [layout.num_initial], 1),
-            _move(now, last[rows], rng),
-        )
+        initial, scales = np.split(own, [layout.num_initial], 1)
+        states = _move(now, last[rows], rng)
         eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
         rest = now.logits, now.size, now.dispersion, states[..., : None if with_states else 0]
         each = (np.broadcast_to(x, (len(rows), *x.shape[1:])).copy() for x in rest)
@@ -137,11 +133,8 @@ def project(
         {name: np.concatenate(values[:, ::stride]) for name, values in each.items()}
         for each in (draws.parameters, draws.ends)
     )
-    lead, states = (
-        (draws.sample_shape[0], -(-draws.sample_shape[1] // stride)),
-        dict[str, np.ndarray](),
-    )
-    logits = None
+    lead = draws.sample_shape[0], -(-draws.sample_shape[1] // stride)
+    states, logits = dict[str, np.ndarray](), None
     for system, data in both:
         counted = 1 if model.window.hidden is None else identified_coefficients(system)
         found = _predictor((system, data, times), job.call, counted, sites, ends, rng, with_states)

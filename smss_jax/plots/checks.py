@@ -62,10 +62,8 @@ def residuals(result: Result) -> Figure:
 
     lags = np.arange(1, min(max(len(values) // 4, 2), 36) + 1)
     correlations, spread = _autocorrelations(values, lags)
-    edges = np.append(lags - 0.5, lags[-1] + 0.5)
-    memory.stairs(
-        _LIMIT * spread, edges, baseline=-_LIMIT * spread, fill=True, color=GREY, alpha=0.18
-    )
+    edges, limit = np.append(lags - 0.5, lags[-1] + 0.5), _LIMIT * spread
+    memory.stairs(limit, edges, baseline=-limit, fill=True, color=GREY, alpha=0.18)
     memory.bar(lags, correlations, 0.45, color=BLUE)
     reference(memory)
     memory.use_sticky_edges = False
@@ -79,13 +77,8 @@ def residuals(result: Result) -> Figure:
     quantiles.set(xlabel="standard normal", ylabel="residual")
     title(quantiles, "quantiles")
 
-    bars.hist(
-        ordered,
-        int(np.clip(len(ordered) ** 0.5 * 1.5, 5, 50)),
-        density=True,
-        color=BLUE,
-        alpha=0.45,
-    )
+    bins = int(np.clip(len(ordered) ** 0.5 * 1.5, 5, 50))
+    bars.hist(ordered, bins, density=True, color=BLUE, alpha=0.45)
     x = np.linspace(-3.5, 3.5, 141)
     bell = curve(bars, x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), ORANGE, 1)
     bars.set_xlabel("residual")

@@ -51,9 +51,8 @@ def volatility(
         x, distances = times(values.index), (values - draws.effects["signal"].mean((0, 1))).abs()
         dots = points(ax, x, distances)
         dots.set(alpha=0.4, zorder=1)
-        mean, area = band(
-            ax, x, bands(draws, draws.contributions.values[draws.volatility], interval)
-        )
+        sds = draws.contributions.values[draws.volatility]
+        mean, area = band(ax, x, bands(draws, sds, interval))
         ax.set_ylim(bottom=0)
         title(ax, name, "of the logs" * draws.observed.logged)
     time_axis(axes, values.index)

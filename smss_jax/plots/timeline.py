@@ -61,9 +61,8 @@ def curve(ax: Axes, x: np.ndarray, values: Any, color: str = BLUE, width: float 
     seen = np.pad(np.isfinite(np.asarray(values, float)), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     dots: dict[str, Any] = {"marker": "o", "markersize": 3, "markevery": alone}
-    return ax.plot(
-        x, np.asarray(values), color=color, linewidth=width, **dots if alone.any() else {}
-    )[0]
+    dots = dots if alone.any() else {}
+    return ax.plot(x, np.asarray(values), color=color, linewidth=width, **dots)[0]
 
 
 def band(

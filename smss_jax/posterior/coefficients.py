@@ -61,9 +61,7 @@ def coefficients(draws: Draws, name: str | None, interval: float) -> pd.DataFram
     values = paths(draws, name)
     if regression.centres is not None:
         values[..., 0] += regression.offset - values @ regression.centres
-    each = {
-        label: bands(draws, values[..., i], interval) for i, label in enumerate(regression.labels)
-    }
+    each = {k: bands(draws, values[..., i], interval) for i, k in enumerate(regression.labels)}
     return pd.concat(each, axis=1)
 
 

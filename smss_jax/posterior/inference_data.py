@@ -61,17 +61,13 @@ def to_arviz(draws: Draws) -> Any:
             posterior |= thinned.values
         else:
             groups[f"thinned_{name}"] = dataset(*thinned)
-    observed = draws.observed
+    observed, simulated = draws.observed, in_sample(draws).simulate(np.random.default_rng(0))
+    data = observed.natural(observed.values.to_numpy())
     groups = {
         "posterior": dataset(posterior),
-        "posterior_predictive": dataset(
-            {observed.site: in_sample(draws).simulate(np.random.default_rng(0))},
-            draws.contributions.stride,
-        ),
+        "posterior_predictive": dataset({observed.site: simulated}, draws.contributions.stride),
         "sample_stats": dataset(draws.stats),
-        "observed_data": dataset(
-            {observed.site: observed.natural(observed.values.to_numpy())}, None
-        ),
+        "observed_data": dataset({observed.site: data}, None),
         **groups,
     }
     if az.__version__.startswith("0."):

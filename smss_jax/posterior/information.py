@@ -20,10 +20,8 @@ _MOST_LISTED = 5
 
 def _flat(system: StateSpace) -> np.ndarray:
     """Which initial values have a flat prior in every model."""
-    layout = system.layout
-    return (
-        system.certain & (layout.traits.improper & ~layout.traits.fractional)[: layout.num_initial]
-    )
+    traits = system.layout.traits
+    return system.certain & (traits.improper & ~traits.fractional)[: system.layout.num_initial]
 
 
 def _absorbed(design: np.ndarray, flat: np.ndarray) -> np.ndarray:
@@ -41,11 +39,8 @@ def _idle_columns(system: StateSpace) -> np.ndarray:
         design, loadings = system.matrices.own_design[seen], system.matrices.own_loadings[seen]
         flat = np.zeros(layout.num_initial, bool)
     else:
-        design, loadings, flat = (
-            system.matrices.design[seen],
-            system.matrices.loadings[seen],
-            _flat(system),
-        )
+        design, loadings = system.matrices.design[seen], system.matrices.loadings[seen]
+        flat = _flat(system)
     initial, (states, _, scales) = _absorbed(design, flat), layout.clusters
     idle = np.r_[initial, ~np.isin(scales, states[loadings.any(0)])]
     constant = ~np.ptp(design, axis=0).astype(bool)
@@ -74,9 +69,8 @@ def _unseen_seasons(system: StateSpace, part: Part) -> np.ndarray:
     seen = system.seen
     if seen.all() or not part.initial:
         return np.zeros(0, int)
-    design = np.column_stack(
-        [np.ones(len(seen)), system.matrices.own_design[:, part.initial.columns.at]]
-    )
+    own = system.matrices.own_design[:, part.initial.columns.at]
+    design = np.column_stack([np.ones(len(seen)), own])
     sizes, directions = np.linalg.eigh(design[seen].T @ design[seen])
     unknown = directions[:, sizes < 1e-12 * sizes[-1]]
     return np.flatnonzero(~seen & (np.linalg.norm(design @ unknown, axis=1) > 1e-3))

@@ -67,10 +67,8 @@ class Predictive(NamedTuple):
 
     def at(self, times: slice | np.ndarray) -> "Predictive":
         """The same draws at some of the times, without any states."""
-        size, dispersion = (
-            np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion)
-        )
-        eta, size, dispersion = (each[:, :, times] for each in (self.eta, size, dispersion))
+        whole = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion))
+        eta, size, dispersion = (each[:, :, times] for each in (self.eta, *whole))
         closed = None if self.closed is None else self.closed[times]
         return Predictive(self.draws, self.index[times], eta, size, dispersion, closed=closed)
 
@@ -142,11 +140,8 @@ def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Dat
         return np.ones((1, 1, 1)) if name is None else draws.parameters[name][:, ::stride, None]
 
     noise = site(draws.noise) if volatility is None else volatility
-    return Data(
-        None,
-        data.size * noise,
-        data.dispersion * site(draws.dispersion) ** draws.observed.dispersion_power,
-    )
+    dispersion = site(draws.dispersion) ** draws.observed.dispersion_power
+    return Data(None, data.size * noise, data.dispersion * dispersion)
 
 
 def in_sample(draws: Draws) -> Predictive:

@@ -13,13 +13,13 @@ from smss_jax.forecasting.horizon import check_steps
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import Predictive, spread
-from smss_jax.results.summary import Section, as_html, as_text
+from smss_jax.results.summary import Section, Summarised
 
 _REMEDY = "it is a column of the backtest's `forecasts`"
 
 
-@dataclass(frozen=True)
-class Backtest:
+@dataclass(frozen=True, repr=False)
+class Backtest(Summarised):
     """What `Result.backtest` finds. Scores are in the series' units, and lower is better.
 
     Attributes:
@@ -39,12 +39,6 @@ class Backtest:
         origins = self.forecasts.index.unique("origin")
         title = f"Mean scores by step, over {len(origins)} origins; errors are the median's"
         return [Section(title, self.scores), *(Section(f"Warning: {w}") for w in self._warnings)]
-
-    def __repr__(self) -> str:
-        return str(as_text(self._sections()))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())
 
 
 def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> None:

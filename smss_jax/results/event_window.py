@@ -36,11 +36,9 @@ def named_event(model: Model, component: str) -> NamedEvent:
         acting = matrices.loadings[:, part.states.at].any(1)
         acting |= matrices.design[:, part.initial.columns.at].any(1) if part.initial else False
     given = (model.request.arguments.get("interventions") or {}).get(component)
-    end = (
-        None
-        if given is None
-        else read_event(component, given, model.timeline(model.job.index).grid).end
-    )
+    end = None
+    if given is not None:
+        end = read_event(component, given, model.timeline(model.job.index).grid).end
     return NamedEvent(np.flatnonzero(acting), end)
 
 

@@ -27,9 +27,8 @@ def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fix
 
     `fixed` says whether it could be fixed.
     """
-    exists = float(
-        np.mean(np.logical_or(0 if present is None else present, 0 if varies is None else varies))
-    )
+    either = np.logical_or(0 if present is None else present, 0 if varies is None else varies)
+    exists = float(np.mean(either))
     words, figures = [_verdict(exists, "present", "absent")], [f"present {exists:.2f}"]
     if fixed and varies is not None:
         if exists >= 0.5:
@@ -117,14 +116,9 @@ def _verdicts(draws: Draws, name: str) -> list[str]:
 
 def findings(draws: Draws) -> list[str]:
     """A line for each component and each likely effect, then for the observations' distribution."""
-    described = [
-        component for component in draws.components if component.initial or component.scale
-    ]
-    lines = []
-    for each in described:
-        lines += (
-            _verdicts(draws, each.name) if each.name in judged(draws) else _describe(draws, each)
-        )
+    lines, regressions = [], judged(draws)
+    for each in (each for each in draws.components if each.initial or each.scale):
+        lines += _verdicts(draws, each.name) if each.name in regressions else _describe(draws, each)
     for name, row in natural.effects(draws, 0.95, averaged=False).iterrows():
         if row.probability > 0.5 - _UNSURE:
             size = _estimate(row.lower, row["median"], row.upper)

@@ -11,13 +11,13 @@ from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import Predictive, median, spread
 from smss_jax.results.backtest import compare
 from smss_jax.results.event_window import EventWindow
-from smss_jax.results.summary import Section, as_html, as_text
+from smss_jax.results.summary import Section, Summarised
 
 _REMEDY = "the impact has it in `medians` and `median_totals`"
 
 
-@dataclass(frozen=True)
-class Impact:
+@dataclass(frozen=True, repr=False)
+class Impact(Summarised):
     """What `Result.impact` finds. Gaps have no effect, and add nothing to the cumulative one.
 
     Attributes:
@@ -54,12 +54,6 @@ class Impact:
             *(Section(f"Note: {note}") for note in self._notes),
             *(Section(f"Warning: {warning}") for warning in self._warnings),
         ]
-
-    def __repr__(self) -> str:
-        return str(as_text(self._sections()))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())
 
 
 def _relative(actual: float, baselines: np.ndarray, interval: float) -> tuple[np.ndarray, list]:

@@ -59,7 +59,7 @@ class MixturePosterior:
         index: pd.Index,
     ) -> None:
         self.evidence, self._mixture, self._augmenter = evidence, mixture, augmenter
-        self._reading, self._index, layout = traced, index, traced.layout
+        self._traced, self._index, layout = traced, index, traced.layout
         names: list[Any] = []
         for part in filter(lambda part: part.scale, layout.parts):
             labels = traced.record.components[part.name].definition.labels.get("scale")
@@ -74,9 +74,8 @@ class MixturePosterior:
         names = list(variances.keys())
         if not names or not set(names) <= set(self.names):
             raise ValueError(f"Give values for some of the variances {self.names}, not {names}.")
-        values = np.stack(
-            np.broadcast_arrays(*(np.asarray(variances[k], float) for k in names)), -1
-        )
+        columns = [np.asarray(variances[name], float) for name in names]
+        values = np.stack(np.broadcast_arrays(*columns), -1)
         outside = np.asarray((values <= 0).any(-1))
         rows = np.where(outside[..., None], 1, values).reshape(-1, len(names))
         logs = self._mixture.marginal([self.names.index(k) for k in names]).log_density(rows)
@@ -87,9 +86,8 @@ class MixturePosterior:
 
         >>> posterior.sample(100)["level"]
         """
-        return pd.DataFrame(
-            self._mixture.draw(np.random.default_rng(seed), num_draws), columns=self.names
-        )
+        rng = np.random.default_rng(seed)
+        return pd.DataFrame(self._mixture.draw(rng, num_draws), columns=self.names)
 
     def variances(self, interval: float = 0.95) -> pd.DataFrame:
         """For each its `median`, `lower` and `upper`, and the moments of its log.
@@ -97,12 +95,8 @@ class MixturePosterior:
         >>> posterior.variances(0.8)
         """
         shapes, logs = self._mixture.shapes, np.log(self._mixture.rates)
-        table = (
-            self.sample(20_000)
-            .quantile([0.5, *tails(interval)])
-            .T.set_axis(["median", "lower", "upper"], axis=1)
-        )
-        return table.assign(
+        table = self.sample(20_000).quantile([0.5, *tails(interval)]).T
+        return table.set_axis(["median", "lower", "upper"], axis=1).assign(
             log_mean=logs.mean(0) - digamma(shapes),
             log_sd=np.sqrt(logs.var(0) + polygamma(1, shapes)),
         )
@@ -119,23 +113,18 @@ class MixturePosterior:
 
         >>> posterior.smoothed("level")["mean"].mean(axis=1)
         """
-        system, parts = (
-            self._reading.systems[0],
-            {p.name: p for p in self._reading.layouts[0].parts},
-        )
+        parts = {p.name: p for p in self._traced.layout.parts}
         if component not in parts:
             raise ValueError(f"The components are {list(parts)}, not {component!r}.")
-        part, definition = parts[component], self._reading.record.components[component].definition
+        part, definition = parts[component], self._traced.record.components[component].definition
         own = definition.matrices[:2]
         if state is not None:
             if definition.view is None:
                 raise ValueError(f"'{component}' has no labelled states. Leave `state` out.")
             with jax.enable_x64(True):
                 own = definition.view(state)
-        design, loadings = (
-            np.zeros_like(system.matrices.design),
-            np.zeros_like(system.matrices.loadings),
-        )
+        matrices = self._traced.system.matrices
+        design, loadings = np.zeros_like(matrices.design), np.zeros_like(matrices.loadings)
         if part.initial:
             design[:, part.initial.columns.at] = own[0]
         if part.scale:
@@ -156,11 +145,10 @@ class MixturePosterior:
         """
         tails(interval)
         mixture = self.smoothed(component, state)
+        normals = zip(mixture["mean"].to_numpy(), mixture["sd"].to_numpy(), strict=True)
         rows = [
             (time, means.mean(), *ends)
-            for time, (means, sds) in enumerate(
-                zip(mixture["mean"].to_numpy(), mixture["sd"].to_numpy(), strict=True)
-            )
+            for time, (means, sds) in enumerate(normals)
             for ends in _densest(means, sds, interval)
         ]
         table = pd.DataFrame(rows, columns=["time", "mean", "lower", "upper"])

@@ -28,7 +28,7 @@ from smss_jax.posterior.inference_data import to_arviz
 from smss_jax.results.backtest import Backtest, backtest, origin_places
 from smss_jax.results.event_window import event_window, named_event
 from smss_jax.results.impact import Impact, impact
-from smss_jax.results.summary import Section, as_html, as_text, sections
+from smss_jax.results.summary import Section, Summarised, as_text, sections
 from smss_jax.runtime.placement import Placement
 from smss_jax.runtime.running import Stopped
 from smss_jax.specification.job import series_index
@@ -55,7 +55,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-class Result:
+class Result(Summarised):
     """The posterior of a model or of a search. `smss.search`, `smss.tvp` and `smss.fit` make it.
 
     >>> print(result)
@@ -96,9 +96,8 @@ class Result:
         """
         models, ranks = self._visits
         table = pd.DataFrame(models, columns=list(self._draws.indicators))
-        return pd.concat(
-            [table, pd.Series(np.bincount(ranks) / len(ranks), name="probability")], axis=1
-        )
+        shares = pd.Series(np.bincount(ranks) / len(ranks), name="probability")
+        return pd.concat([table, shares], axis=1)
 
     @cached_property
     def idata(self) -> Any:
@@ -198,10 +197,8 @@ class Result:
 
         >>> result.scores(4)["score"].sum()
         """
-        values = self._draws.observed.values
-        table = one_step_scores(
-            self._model, values.index, times, client, **{"num_chains": 1, **options}
-        )
+        values, options = self._draws.observed.values, {"num_chains": 1, **options}
+        table = one_step_scores(self._model, values.index, times, client, **options)
         if self._draws.observed.logged:
             table["score"] -= values.loc[table.index]
         return table
@@ -314,18 +311,14 @@ class Result:
                 raise ValueError(f"There are {len(table)} visited models, so no row {model}.")
             chosen = dict(table.iloc[model])
         else:
-            chosen = dict(table.iloc[0]) | {
-                k: v for k, v in dict(model).items() if k != "probability"
-            }  # type: ignore[arg-type]
+            chosen = dict(table.iloc[0]) | dict(model)  # type: ignore[arg-type]
+            chosen.pop("probability", None)
             if unknown := [name for name in chosen if name not in table]:
                 raise ValueError(f"{unknown} are not among the indicators {list(table)}.")
-        draws = self._draws
-        held = {
-            site: np.reshape(
-                [chosen[k] for k in draws.columns(site)], draws.parameters[site].shape[2:]
-            )
-            for site in draws.indicator_sites
-        }
+        draws, held = self._draws, {}
+        for site in draws.indicator_sites:
+            values = [chosen[name] for name in draws.columns(site)]
+            held[site] = np.reshape(values, draws.parameters[site].shape[2:])
         return run(replace(self._model.request.changed(**options), held=held))
 
     def forecast(
@@ -437,12 +430,6 @@ class Result:
         >>> text = result.summary()
         """
         return as_text(self._sections())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())
 
 
 def posterior_draws(model: Model, share: float = 1, placement: Placement | None = None) -> Draws:

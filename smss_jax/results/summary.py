@@ -42,9 +42,7 @@ def _best_models(models: pd.DataFrame) -> Section:
     names = best.columns[:-1]
     if len(names) <= _WIDEST_TABLE:
         return Section(title, best, labelled=False)
-    rows = [
-        f"{row[-1]:.3f}  {', '.join(names[row[:-1] == 1]) or 'none'}" for row in best.to_numpy()
-    ]
+    rows = [f"{r[-1]:.3f}  {', '.join(names[r[:-1] == 1]) or 'none'}" for r in best.to_numpy()]
     return Section("\n".join([title, *rows]))
 
 
@@ -71,9 +69,8 @@ def sections(
         Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"),
         Section("\n".join(findings(draws))),
     ]
-    found += [
-        Section(f"Coefficients of {k}", coefficients.verdicts(draws, k)) for k in judged(draws)
-    ]
+    for name in judged(draws):
+        found.append(Section(f"Coefficients of {name}", coefficients.verdicts(draws, name)))
     found += _selection(draws, inclusion, models)
     found += [Section(f"Note: {note}") for note in draws.notes]
     return found + [Section(f"Warning: {warning}") for warning in warnings]
@@ -102,3 +99,17 @@ def as_html(found: list[Section]) -> str:
         if section.table is not None:
             parts.append(section.table.to_html(border=0, **_layout(section)))
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Summarised:
+    """A result that shows its sections as text at a prompt, and as HTML in a notebook."""
+
+    def _sections(self) -> list[Section]:
+        """Return the parts of the summary, in order."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(as_text(self._sections()))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())

@@ -13,7 +13,7 @@ from smss_jax.posterior.information import NO_INFORMATION
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import spread
 from smss_jax.results.result import Result
-from smss_jax.results.summary import Section, as_html, as_text
+from smss_jax.results.summary import Section, Summarised, as_text
 from smss_jax.specification.tvp_model import lagged
 from smss_jax.storage.results import save_results
 
@@ -21,7 +21,7 @@ _CHUNK = 2**22
 """Numbers in the matrices of one chunk of times."""
 
 
-class SystemResult:
+class SystemResult(Summarised):
     """The posterior of `smss.tvp_var` or `smss.cholesky_sv`.
 
     Each series is regressed on those before it at the same time, and on any lags. The equations'
@@ -44,9 +44,7 @@ class SystemResult:
         >>> system.verdicts().loc["inflation"]
         """
         each = {name: result.verdicts() for name, result in self.equations.items()}
-        return pd.concat(
-            {name: table for name, table in each.items() if len(table)}, names=["equation"]
-        )
+        return pd.concat({k: table for k, table in each.items() if len(table)}, names=["equation"])
 
     def _time(self, at: Any) -> slice:
         first = next(iter(self.equations.values()))
@@ -79,10 +77,9 @@ class SystemResult:
             if standardised:
                 impact /= np.linalg.norm(impact, axis=-1, keepdims=True)
             means.append((impact @ impact.swapaxes(-1, -2)).mean(0))
-        index = (
-            pd.MultiIndex.from_product([self._index, self._names]) if at is None else self._names
-        )
-        return pd.DataFrame(np.concatenate(means).reshape(-1, len(self._names)), index, self._names)
+        names = self._names
+        index = pd.MultiIndex.from_product([self._index, names]) if at is None else names
+        return pd.DataFrame(np.concatenate(means).reshape(-1, len(names)), index, names)
 
     def covariance(self, at: Any = None) -> pd.DataFrame:
         """The posterior mean of the noise's covariance matrix, at one time or at all of them.
@@ -175,10 +172,8 @@ class SystemResult:
         counts = {k: r.verdicts().verdict.value_counts() for k, r in self.equations.items()}
         kinds += [NO_INFORMATION] * any(NO_INFORMATION in own for own in counts.values())
         table = pd.DataFrame(counts, kinds).fillna(0).astype(int).T
-        found = [
-            Section(f"{len(self._names)} series at {len(self._index)} times"),
-            Section("", table),
-        ]
+        header = f"{len(self._names)} series at {len(self._index)} times"
+        found = [Section(header), Section("", table)]
         for name, result in self.equations.items():
             found += [Section(f"Note on {name}: {note}") for note in result._draws.notes]
             found += [Section(f"Warning on {name}: {warning}") for warning in result._warnings]
@@ -190,9 +185,3 @@ class SystemResult:
         >>> text = system.summary()
         """
         return as_text(self._sections())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())

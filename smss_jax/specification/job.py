@@ -29,12 +29,9 @@ class Job:
 
 def series_index(traced: TracedModel) -> pd.Index:
     """The labels of the observed series, or of an argument that could be it."""
-    layout = traced.layout
-    for candidate in (
-        traced.record.sites[layout.observed].value,
-        *traced.call.args,
-        *traced.call.kwargs.values(),
-    ):
+    layout, call = traced.layout, traced.call
+    observed = traced.record.sites[layout.observed].value
+    for candidate in (observed, *call.args, *call.kwargs.values()):
         index = candidate.index if isinstance(candidate, pd.Series | pd.DataFrame) else candidate
         if isinstance(index, pd.Index) and len(index) == layout.length:
             return index

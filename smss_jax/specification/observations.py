@@ -1,7 +1,7 @@
 """The observed site of a front door's model, from `family` and its arguments."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -81,20 +81,10 @@ class Likelihood:
 
     def job(self, model: Callable, *notes: str, centring: tuple = ()) -> Job:
         """That of a model which takes the series as its one argument."""
-        return Job(
-            Call(model, (self.series.values,), {}),
-            self.series.grid.labels,
-            (
-                *closures(self.series.grid),
-                *long_gap(self.series.grid, self.series.seen),
-                *notes,
-                *self.notes,
-            ),
-            self.categories,
-            self.exposure,
-            centring,
-            self.logged,
-        )
+        values, grid = self.series.values, self.series.grid
+        notes = (*closures(grid), *long_gap(grid, self.series.seen), *notes, *self.notes)
+        call = Call(model, (values,), {})
+        return Job(call, grid.labels, notes, self.categories, self.exposure, centring, self.logged)
 
     def _noise(self, published: bool) -> tuple[Values, Values]:
         """The scale of the observations, and the unit of slabs."""
@@ -121,11 +111,8 @@ class Likelihood:
             eta = namespace(etas).stack(etas, axis=-1)
         family, dispersion = self.family, 1.0
         if site := family.dispersion_site:
-            dispersion = (
-                numpyro.sample(site.name, site.prior())
-                if self.dispersion is None
-                else self.dispersion
-            )
+            known = self.dispersion
+            dispersion = numpyro.sample(site.name, site.prior()) if known is None else known
             dispersion **= site.power
         if family.link == "log":
             with np.errstate(divide="ignore"):
@@ -187,9 +174,8 @@ def read_likelihood(
 ) -> Likelihood:
     """`given` are the `FAMILY_ARGUMENTS`, each None if it was left out."""
     family = _family(name, link)
-    own = {"log": "exposure", "softmax": "baseline"}.get(
-        family.link, "trials" * (name == "binomial")
-    )
+    by_link = {"log": "exposure", "softmax": "baseline"}
+    own = by_link.get(family.link, "trials" if name == "binomial" else "")
     dispersion_name = family.dispersion_site.name if family.dispersion_site else ""
     if stray := [k for k, v in given.items() if v is not None and k not in (own, dispersion_name)]:
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
@@ -201,10 +187,8 @@ def read_likelihood(
         found = _with_categories(y, family, given[own], timeline)
     else:
         series, dispersion = read_series(y, timeline), given.get(dispersion_name)
-        if not (
-            dispersion is None
-            or (isinstance(dispersion, numbers.Real) and 0 < float(dispersion) < np.inf)
-        ):
+        positive = isinstance(dispersion, numbers.Real) and 0 < float(dispersion) < np.inf
+        if not (dispersion is None or positive):
             raise ValueError(
                 f"{dispersion_name} must be a positive number or None, not {dispersion!r}."
             )
@@ -213,3 +197,10 @@ def read_likelihood(
     check_observed(found.series, varied=found.has_noise)
     series = _logs(found.series) if log else found.series
     return replace(found, series=series, volatile=volatile, logged=bool(log))
+
+
+def likelihood_of(given: Mapping[str, Any], timeline: ReadIndex) -> Likelihood:
+    """Return the likelihood that the arguments of `search` or `tvp` describe."""
+    chosen = given["family"], given["link"], given["volatility"], given.get("log", False)
+    own = {name: given[name] for name in FAMILY_ARGUMENTS}
+    return read_likelihood(given["y"], *chosen, timeline=timeline, **own)

@@ -100,9 +100,8 @@ def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: A
             blanks[f"the column {column!r} of {name!r}"] = blank = past.copy()
             blank[column] = np.nan
     elif given is None:
-        blanks[repr(name)] = np.nan * (
-            past if isinstance(past, pd.Series) else np.ones(np.shape(past))
-        )
+        like = past if isinstance(past, pd.Series) else np.ones(np.shape(past))
+        blanks[repr(name)] = np.nan * like
     for what, blank in blanks.items():
         # The model's own code may fail in any way on NaN, as when it indexes by the values.
         with contextlib.suppress(TypeError, ValueError, IndexError):

@@ -83,11 +83,8 @@ def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
 
 def check_slab(slab: float | Fractional | None) -> float | Fractional | None:
     """The argument `slab`, if it is valid."""
-    if not (
-        slab is None
-        or isinstance(slab, Fractional)
-        or (isinstance(slab, numbers.Real) and 0 < slab < math.inf)
-    ):
+    positive = isinstance(slab, numbers.Real) and 0 < slab < math.inf
+    if not (slab is None or isinstance(slab, Fractional) or positive):
         raise ValueError(f"slab must be None, a positive number or smss.Fractional, not {slab!r}.")
     return slab
 
@@ -124,30 +121,23 @@ def search_model(
             )
     elif not default:
         even = model_prior
-    if not all(
-        isinstance(p, numbers.Real) and 0 <= float(p) <= 1 for p in (even, *chosen.values())
-    ):
+    given = even, *chosen.values()
+    if not all(isinstance(p, numbers.Real) and 0 <= float(p) <= 1 for p in given):
         raise ValueError(f"model_prior needs probabilities between 0 and 1, not {model_prior!r}.")
     pooled = model_prior == "beta_binomial"
 
     model = SearchModel(tuple(terms), likelihood, slab, frozenset(["level", *keep]))
     sites = _indicators(model)
-    probabilities = {
-        site: np.full(names.shape, np.nan if pooled else even, float)
-        for site, names in sites.items()
-    }
-    for prefix, kind in itertools.product(
-        likelihood.prefixes if default else (), INDICATOR.values()
-    ):
+    usual, prefixes = np.nan if pooled else even, likelihood.prefixes
+    probabilities = {site: np.full(names.shape, usual, float) for site, names in sites.items()}
+    for prefix, kind in itertools.product(prefixes if default else (), INDICATOR.values()):
         if (own := probabilities.get(f"{prefix}regression_{kind}")) is not None:
             own[:] = min(even, _MOST_EXPECTED / own.size)
     # The narrower name comes later and so prevails: one element, or one category.
     for values in (chosen, hold):
         for name in sorted(values, key=lambda name: (str(name).endswith("]"), len(str(name)))):
-            meant = [name, *(f"{prefix}{name}" for prefix in likelihood.prefixes)]
-            matches = {
-                site: np.isin(names, meant) | (site in meant) for site, names in sites.items()
-            }
+            meant = [name, *(f"{prefix}{name}" for prefix in prefixes)]
+            matches = {k: np.isin(names, meant) | (k in meant) for k, names in sites.items()}
             if not any(map(np.any, matches.values())):
                 raise ValueError(
                     f"{name!r} is not among the indicators of this search: {sorted(sites)}."

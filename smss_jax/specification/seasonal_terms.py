@@ -100,7 +100,5 @@ def seasonal_terms(
         notes.append(
             f"The seasonal pattern, of period {listed}, is trigonometric, not a dummy one."
         )
-    make = partial(
-        trigonometric_pattern, cycles=cycles, form=_FORMS[form], num_harmonics=num_harmonics
-    )
-    return [Term("seasonal", make)]
+    options = {"cycles": cycles, "form": _FORMS[form], "num_harmonics": num_harmonics}
+    return [Term("seasonal", partial(trigonometric_pattern, **options))]

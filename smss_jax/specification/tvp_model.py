@@ -99,7 +99,7 @@ def _listed(names: Any) -> list:
 
 def tvp_model(
     likelihood: Likelihood,
-    regressors: pd.DataFrame,
+    regressors: pd.DataFrame | None,
     priors: TVPPriors,
     intercept: bool,
     zeros: Collection[Any],
@@ -108,6 +108,8 @@ def tvp_model(
 ) -> TVPModel:
     """Standardise, and add columns of zeros up to `width`, so that models share a compilation."""
     seen, centres, offset = likelihood.series.seen, None, 0.0
+    if regressors is None:
+        regressors = pd.DataFrame(index=range(len(seen)))
     if intercept:
         if INTERCEPT in regressors:
             raise ValueError(

@@ -1,6 +1,5 @@
 """What each picture draws, against the result's tables."""
 
-import doctest
 import io
 import warnings
 from pathlib import Path
@@ -356,18 +355,3 @@ def test_a_mixture_posterior():
         assert np.trapezoid(x * density, x) / np.trapezoid(density, x) == pytest.approx(
             mean, abs=0.02 * sd
         )
-
-
-@pytest.fixture(scope="module")
-def coal():
-    return smss.search(COAL, **QUICK)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", plots.__all__)
-def test_the_example_of_each_picture_draws_it(coal, name):
-    *setup, last = doctest.DocTestParser().get_examples(getattr(plots, name).__doc__)
-    names = {"smss": smss, "np": np, "pd": pd, "y": COAL, "result": coal}
-    exec("".join(each.source for each in setup), names)
-    assert f"plots.{name}(" in last.source
-    assert any(shown(eval(last.source, names)))

@@ -140,10 +140,9 @@ def search_many(
     journal, names = None if checkpoint is None else Journal(checkpoint), {}
     found: dict[Hashable, Rows] = {}
     for key, task in tasks.items() if journal else ():
+        asked = task.request
         try:
-            names[key] = identity(
-                dict(task.request.arguments), vars(task.request.options), *task[1:]
-            )
+            names[key] = identity(dict(asked.arguments), vars(asked.options), *task[1:])
         except TypeError as error:
             found[key] = failure(TypeError(f"No checkpoint can hold this series: {error}."))
         if journal and names.get(key) in journal.finished:
