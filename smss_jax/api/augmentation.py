@@ -66,13 +66,26 @@ def data_augmentation(
     iterations are pooled by their importance weights, which takes out the drift that is left.
 
     Args:
-        schedule: Stages of (iterations, paths in each). The report uses
-            `[(40, 100), (20, 500), (1, 2000)]`, which is too short for a vague prior.
+        model: A NumPyro function that is a Gaussian dynamic linear model.
+        *args: The model's positional arguments.
+        schedule: Stages of (iterations, paths in each). The report uses `[(40, 100), (20, 500), (1,
+            2000)]`, which is too short for a vague prior.
         start: The first density of the variances. By default it is guessed from the data.
         seed: The same seed gives the same result.
         progress_bar: Show progress on standard error.
+        **kwargs: The model's keyword arguments.
 
-    >>> smss.data_augmentation(level, y).hpd("level")
+    Returns:
+        The posterior of the variances and the states as mixture densities, with the evidence.
+
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+        >>> posterior.names
+        ['level', 'sigma']
     """
     sizes, rng, call = _sizes(schedule), np.random.default_rng(seed), Call(model, args, kwargs)
     with jax.enable_x64(True):

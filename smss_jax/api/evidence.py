@@ -25,19 +25,32 @@ def evidence(
     progress_bar: bool = True,
     **kwargs: Any,
 ) -> Evidence:
-    """The marginal likelihood of `model(*args, **kwargs)`, or of the model behind a `Result`.
+    """Estimate the marginal likelihood of `model(*args, **kwargs)`, or of a `Result`'s model.
 
     It is found by importance sampling with the states integrated out, and uses no Markov chain. A
     model with indicators has the average over all their settings, which `models` lists.
 
     Args:
+        model: A NumPyro function that is written with components, or a `Result`.
+        *args: The model's positional arguments.
         training: Let this many first observations serve as the prior. The evidence is then that of
             the rest given them, which makes models with different flat priors comparable.
-        num_draws: For each setting of the indicators. The error falls with its root.
+        num_draws: Importance draws for each setting of the indicators. The error falls with its
+            square root.
         seed: The same seed gives the same estimate.
         progress_bar: Show progress on standard error.
+        **kwargs: The model's keyword arguments.
 
-    >>> smss.evidence(level, y, training=5).log_evidence
+    Returns:
+        The log evidence with its standard error, overall and for each setting of the indicators.
+
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> print(smss.evidence(model, smss.example("ground-water")).se < 0.1)
+        True
     """
     options: dict[str, Any] = {"training": training, "num_draws": num_draws, "seed": seed}
     if isinstance(model, Result):
@@ -58,16 +71,23 @@ def _title(slab: float | Fractional | None) -> str:
 def sensitivity(
     y: Any, slabs: Iterable[float | Fractional | None] = (None, 1, 10, 100), **options: Any
 ) -> pd.DataFrame:
-    """How a search depends on its prior: a row of inclusion probabilities for each slab.
+    """Repeat a search under several slabs, to show how it depends on its prior.
 
-    The last column, `mcse`, is the largest Monte Carlo error in the row. This is Table 2 of
-    Fruehwirth-Schnatter and Wagner (2010).
+    This is Table 2 of Fruehwirth-Schnatter and Wagner (2010).
 
     Args:
-        y: As for `search`, which also takes the `options`.
-        slabs: Values of its `slab`. None is the default prior.
+        y: The series, as for `search`.
+        slabs: Values of the argument `slab` of `search`. None is the default prior.
+        **options: Other arguments of `search`.
 
-    >>> smss.sensitivity(y, [None, 1, 100, smss.Fractional(1e-4)], trading_days=True)
+    Returns:
+        A row of inclusion probabilities for each slab. The last column, `mcse`, is the largest
+        Monte Carlo error in the row.
+
+    Examples:
+        >>> table = smss.sensitivity(smss.example("uk-coal"), [None, 1], log=True)
+        >>> list(table.index)
+        ['default', 'B0 = 1']
     """
     slabs = list(slabs) if isinstance(slabs, Iterable) else []
     if not slabs or "slab" in options:

@@ -31,6 +31,8 @@ def fit(
     Results are labelled by the index of the observed series if that is a pandas object.
 
     Args:
+        model: A NumPyro function that is written with components.
+        *args: The model's positional arguments.
         num_warmup: Sweeps of each chain that tune the sampler and are not kept.
         num_samples: Draws kept from each chain.
         num_chains: How many chains to run.
@@ -40,8 +42,19 @@ def fit(
         progress_bar: Show progress on standard error.
         checkpoint: A file to which the run is written about once a minute and when it stops. The
             same call continues from there, with the same draws as a run that never stopped.
+        **kwargs: The model's keyword arguments.
 
-    >>> result = smss.fit(model, len(y), 0.75 * y.var(ddof=1), y)
+    Returns:
+        The posterior, with its summaries and forecasts.
+
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> result = smss.fit(model, smss.example("ground-water"))
+        >>> result.forecast(2).index.tolist()
+        [1989, 1990]
     """
     return run(request(FIT, locals()))
 

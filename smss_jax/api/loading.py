@@ -81,8 +81,20 @@ def load(
     A result of `smss.fit` summarises and plots as it is. To forecast or refit, pass its `model`
     again. The file holds the model's arguments, unless saving warned that it could not.
 
-    >>> result.save("sales.nc")
-    >>> smss.load("sales.nc").forecast(12)
+    Args:
+        path: The file to read.
+        model: For a result of `smss.fit`, the function that was fitted.
+        *args: The model's positional arguments, if the file does not hold them.
+        **kwargs: The model's keyword arguments, if the file does not hold them.
+
+    Returns:
+        The `Result` or `SystemResult` that was saved.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> result.save("coal.nc")
+        >>> smss.load("coal.nc").forecast(4).shape
+        (4, 3)
     """
     model = kwargs.pop("model", None) if model is None else model
     own: dict[str, Any] = {} if model is None else {"model": model}

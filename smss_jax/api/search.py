@@ -64,22 +64,22 @@ def search(
     """Find which components a series has and which of them change over time.
 
     The components are `level`, `slope`, `seasonal` and those asked for. The level's initial value
-    is flat and always in; everything else is searched. The last eight arguments are those of `fit`.
+    is flat and always in; everything else is searched.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
         period: The seasonal period, or several; None for no seasonal; "auto" reads the dates.
         seasonal: "dummy"; "trigonometric", with one scale; "harmonics", with a scale for each
-            frequency; or "contrasts", with a common scale and departures from it. "dummy" needs
-            one whole period of at most 24, and is otherwise "trigonometric".
+            frequency; or "contrasts", with a common scale and departures from it. "dummy" needs one
+            whole period of at most 24, and is otherwise "trigonometric".
         trading_days: True for six regressors, "single" for weekdays against weekends.
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
-            Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`.
-            A list may hold both.
-        interventions: Events by name: `{"law": "1983-02"}` is a level shift, and
-            `{"strike": ("1974-01", "pulse")}` gives a kind of `intervention`. An event that ends
-            is `(first, last)` or `(first, last, kind)`. Without dates, give labels of the index,
-            which for an array are positions.
+            Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`. A
+            list may hold both.
+        interventions: Events by name: `{"law": "1983-02"}` is a level shift, and `{"strike":
+            ("1974-01", "pulse")}` gives a kind of `intervention`. An event that ends is `(first,
+            last)` or `(first, last, kind)`. Without dates, give labels of the index, which for an
+            array are positions.
         regressors: A DataFrame or an array, for the component `regression`.
         keep: Components whose initial values are flat and always in.
         family: "gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "binomial",
@@ -93,7 +93,7 @@ def search(
         volatility: Let the noise's variance change. Slabs are then in units of the standard
             deviation of the series' changes over the root of 2, in place of sigma.
         link: Of a Bernoulli or binomial; "logit" unless given.
-        df: Of a Student t; None leaves them unknown.
+        df: The degrees of freedom of a Student t; None leaves them unknown.
         dispersion: Of a negative binomial, whose variance is mean + dispersion * mean^2; None
             leaves it unknown.
         baseline: The category against which the others are modelled; by default the commonest.
@@ -114,8 +114,22 @@ def search(
             finer data each of those days has an effect of its own.
         dated_at: Whether a date is the "start" or the "end" of its hour, week, month or quarter.
             None follows the index's `freq` or the dates; where that is a guess, a note says so.
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: The same seed gives the same draws.
+        collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
+        progress_bar: Show progress on standard error.
+        checkpoint: A file that keeps the run, so that the same call can continue it.
 
-    >>> print(smss.search(sales, log=True, trading_days=True, holidays=["easter"]))
+    Returns:
+        The posterior over models, with the inclusion probabilities, components and forecasts.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> print(result.inclusion.loc["seasonal_present", "probability"] > 0.5)
+        True
     """
     return run(request(SEARCH, locals()))
 

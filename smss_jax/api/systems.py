@@ -132,7 +132,7 @@ def tvp_var(
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
 ) -> SystemResult:
-    """A vector autoregression whose coefficients may drift, in triangular form.
+    """Fit a vector autoregression whose coefficients may drift, in triangular form.
 
     Each series is a `tvp` on an intercept, the series to its left, and lags such as "rate.l1". So
     the order of the columns matters, and identifies the shocks. A value is left out of an equation
@@ -140,11 +140,30 @@ def tvp_var(
 
     Args:
         Y: A DataFrame or an array with a column for each series.
+        lags: How many lags of every series each equation has.
+        prior: The prior of the scales, as for `tvp`; by default `DoubleGamma()`.
+        volatility: Let the variance of each equation's noise change.
         zeros: For some series, the coefficients held at zero: `{"inflation": ["rate.l1"]}`.
-        constant: Likewise those that may not vary.
+        constant: For some series, the coefficients that may not vary.
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: The same seed gives the same draws.
+        collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
+        progress_bar: Show progress on standard error.
+        checkpoint: The stem of the files that keep the run, one for each equation, so that the same
+            call can continue it.
         client: A `distributed.Client`, whose workers then fit the equations.
 
-    >>> smss.tvp_var(frame, lags=2, volatility=True).impulse_responses(12)
+    Returns:
+        The posterior of all equations, with their impulse responses and joint forecasts.
+
+    Examples:
+        >>> values = np.random.default_rng(0).normal(size=(60, 2))
+        >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+        >>> list(system.equations["rate"].verdicts().index)
+        ['intercept', 'gdp', 'gdp.l1', 'rate.l1']
     """
     whole = isinstance(lags, numbers.Integral)
     if not (whole and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))):
@@ -168,11 +187,34 @@ def cholesky_sv(
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
 ) -> SystemResult:
-    """A covariance matrix that changes over time, for returns with a mean of zero.
+    """Fit a covariance matrix that changes over time, for returns with a mean of zero.
 
-    Each series is a `tvp` with volatility on the series to its left, with no intercept (equation
-    27). The arguments are those of `tvp_var`.
+    Each series is a `tvp` with volatility on the series to its left, with no intercept (Bitto and
+    Fruehwirth-Schnatter, 2019, equation 27).
 
-    >>> smss.cholesky_sv(np.log(prices).diff().iloc[1:]).correlation(at="1974-01")
+    Args:
+        Y: A DataFrame or an array with a column for each series.
+        prior: The prior of the scales, as for `tvp`; by default `DoubleGamma()`.
+        zeros: For some series, the coefficients held at zero: `{"stocks": ["bonds"]}`.
+        constant: For some series, the coefficients that may not vary.
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: The same seed gives the same draws.
+        collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
+        progress_bar: Show progress on standard error.
+        checkpoint: The stem of the files that keep the run, one for each equation, so that the same
+            call can continue it.
+        client: A `distributed.Client`, whose workers then fit the equations.
+
+    Returns:
+        The posterior of all equations, with the covariance and correlation at each time.
+
+    Examples:
+        >>> values = np.random.default_rng(0).normal(size=(60, 2))
+        >>> system = smss.cholesky_sv(pd.DataFrame(values, columns=["bonds", "stocks"]))
+        >>> system.correlation(at=59).shape
+        (2, 2)
     """
     return _system({**locals(), "lags": 0, "volatility": True})

@@ -54,9 +54,7 @@ def tvp(
 ) -> Result:
     """Regress y on X with coefficients that may drift (Bitto and Fruehwirth-Schnatter, 2019).
 
-    The component is `beta`. Priors apply to standardised data, and results are in your units. Read
-    `verdicts()` and `coefficients()`. `family` and its arguments are those of `search`, and the
-    last eight those of `fit`.
+    The component is `beta`. Priors apply to standardised data, and results are in your units.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
@@ -64,14 +62,38 @@ def tvp(
         prior: Of the scales: `DoubleGamma()`, which is the default, `Lasso()`, `TripleGamma()`,
             `Horseshoe()`, `SpikeSlab()`, `dist.Normal`, or `dist.InverseGamma` for their squares.
         volatility: Let the noise's variance change, as the component `volatility`.
+        family: The distribution of the observations, as for `search`.
+        exposure: What multiplies the rate of counts, such as the population at risk.
+        trials: Of a binomial. Like `exposure`, one number or one for each row.
+        link: Of a Bernoulli or binomial; "logit" unless given.
+        df: The degrees of freedom of a Student t; None leaves them unknown.
+        dispersion: Of a negative binomial; None leaves it unknown.
+        baseline: The category against which the others are modelled; by default the commonest.
         intercept: Whether to add one, and centre y and X.
-        initial_prior: Of the coefficients' means. By default `prior` again; beside an
-            InverseGamma, a normal of variance 10.
-        start_variance: P0, as for `regression`. The paper's is InverseGamma(20, 19).
+        initial_prior: Of the coefficients' means. By default `prior` again; beside an InverseGamma,
+            a normal of variance 10.
+        start_variance: The variance P0 of the non-centred states at time 0, as for `regression`.
+            The paper's is InverseGamma(20, 19).
         zeros: Names of coefficients that are held at zero.
         constant: Names of coefficients that may not vary.
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: The same seed gives the same draws.
+        collapsed: False selects the published sampler, which mixes far more slowly.
+        associative_scan: Filter all times at once, as is meant for long series on a GPU.
+        progress_bar: Show progress on standard error.
+        checkpoint: A file that keeps the run, so that the same call can continue it.
 
-    >>> print(smss.tvp(frame["inflation"], frame[["unemployment", "rate"]], volatility=True))
+    Returns:
+        The posterior, whose `verdicts()` and `coefficients()` say how each coefficient behaves.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+        >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+        >>> result.verdicts().loc["price", "verdict"]
+        'constant'
     """
     return run(request(TVP, locals()))
 

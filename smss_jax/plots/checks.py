@@ -39,11 +39,21 @@ def _autocorrelations(values: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray,
 
 
 def residuals(result: Result) -> Figure:
-    """The standardised errors of `Result.one_step`: over time, by lag, as quantiles and as bars.
+    """Plot the standardised residuals of `Result.one_step`.
 
     In a right model they are uncorrelated with variance 1, and normal if the observations are.
 
-    >>> smss.plots.residuals(result)
+    Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
+
+    Returns:
+        A figure of the residuals over time, their autocorrelations, their normal quantiles and
+        their histogram.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.residuals(result).axes)
+        4
     """
     require(result, Result, "a Result")
     if result._draws.observed.link == "softmax":
@@ -88,15 +98,23 @@ def residuals(result: Result) -> Figure:
 
 
 def scores(tables: Mapping[Hashable, pd.DataFrame]) -> Figure:
-    """Cumulative log predictive scores, and each model's lead over the first. Higher is better.
+    """Plot the cumulative log predictive scores of some models; higher is better.
 
     Only the times that all models have count.
 
     Args:
         tables: What `Result.scores` gave for each model, by name.
 
-    >>> fixed = result.refit({"slope_varies": 0})
-    >>> smss.plots.scores({"searched": result.scores(8), "fixed slope": fixed.scores(8)})
+    Returns:
+        A figure of the cumulative scores and, if there are several, each model's lead over the
+        first.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+        >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+        >>> len(smss.plots.scores({"double gamma": result.scores(2)}).axes)
+        1
     """
     if not (
         isinstance(tables, Mapping)

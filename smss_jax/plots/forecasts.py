@@ -62,15 +62,23 @@ def forecast(
     history: int | None = None,
     **future: Any,
 ) -> Figure:
-    """The recent data, and the forecast's median within its 50%, 80% and outer `interval`.
-
-    Each category, and each series of a `SystemResult`, has a panel.
+    """Plot the recent data, and the forecast's median within its 50%, 80% and outer intervals.
 
     Args:
+        result: A `Result` or a `SystemResult`.
+        steps: How many times to forecast.
+        regressors: Their future values, as for `Result.forecast`.
+        interval: The probability within the outer band.
         history: How many past times to show; by default four times `steps`, and at least 40.
-        future: With `steps` and `regressors`, as for `Result.forecast`.
+        **future: Other future values, as for `Result.forecast`.
 
-    >>> smss.plots.forecast(result, 12, history=60)
+    Returns:
+        A figure with one panel, or one for each category or series.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.forecast(result, 12, history=60).axes)
+        1
     """
     require(result, Result | SystemResult, "a Result or a SystemResult")
     inner = {each: tails(each) for each in _INNER if each < interval}
@@ -115,7 +123,7 @@ def forecast(
 
 
 def impact(found: Impact, result: Result | None = None, *, history: int | None = None) -> Figure:
-    """The data against the counterfactual, the difference at each time, and its running total.
+    """Plot the effect of an event.
 
     The lines are medians, over the window in which the effect was counted.
 
@@ -124,7 +132,14 @@ def impact(found: Impact, result: Result | None = None, *, history: int | None =
         result: Pass it to show the data before the event too.
         history: How many of those earlier times; by default twice the later ones, and at least 12.
 
-    >>> smss.plots.impact(result.impact("1980"), result)
+    Returns:
+        A figure of the data against the counterfactual, their difference at each time, and its
+        running total.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.impact(result.impact("1984-04"), result).axes)
+        3
     """
     require(found, Impact, "what result.impact(at) returns")
     table, data = found.table, found.table["observed"]["value"]
@@ -163,13 +178,19 @@ def impact(found: Impact, result: Result | None = None, *, history: int | None =
 
 
 def backtest(found: Backtest, step: int | None = None) -> Figure:
-    """The forecasts of one step against what happened; and the errors and coverage of all steps.
+    """Plot the forecasts of a backtest against what happened.
 
     Args:
         found: What `Result.backtest` gave.
         step: Which forecasts to show; by default those that look furthest ahead.
 
-    >>> smss.plots.backtest(result.backtest(4, origins=6), step=1)
+    Returns:
+        A figure of the forecasts of one step, above the errors and the coverage of all steps.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.backtest(result.backtest(2, origins=2), step=1).axes)
+        3
     """
     require(found, Backtest, "what result.backtest(steps) returns")
     scores = found.scores.drop(index="all")

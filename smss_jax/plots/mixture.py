@@ -23,17 +23,23 @@ _WANTED = "the MixturePosterior of smss.data_augmentation"
 
 
 def variances(posterior: MixturePosterior, names: Any = None) -> Figure:
-    """The marginal density of the natural log of each unknown variance.
+    """Plot the marginal posterior density of the natural log of each unknown variance.
 
     Args:
+        posterior: What `smss.data_augmentation` returned.
         names: Some of `posterior.names`; all by default.
 
-    >>> import numpyro, numpyro.distributions as dist
-    >>> def model(y):
-    ...     vague = dist.InverseGamma(0.01, 1e-5)
-    ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=vague)
-    ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", vague)), obs=y)
-    >>> smss.plots.variances(smss.data_augmentation(model, y))
+    Returns:
+        A figure with a panel for each variance.
+
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+        >>> len(smss.plots.variances(posterior).axes)
+        2
     """
     require(posterior, MixturePosterior, _WANTED)
     if not posterior.names:
@@ -57,16 +63,27 @@ def variances(posterior: MixturePosterior, names: Any = None) -> Figure:
 def hpd(
     posterior: MixturePosterior, component: str, state: Hashable = None, *, interval: float = 0.95
 ) -> Figure:
-    """A component or one of its states over time, within the regions of `MixturePosterior.hpd`.
+    """Plot a component over time, within its regions of highest posterior density.
 
     If any region has several parts, all are drawn as bars in place of a band.
 
-    >>> import numpyro, numpyro.distributions as dist
-    >>> def model(y):
-    ...     vague = dist.InverseGamma(0.01, 1e-5)
-    ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=vague)
-    ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", vague)), obs=y)
-    >>> smss.plots.hpd(smss.data_augmentation(model, y), "level")
+    Args:
+        posterior: What `smss.data_augmentation` returned.
+        component: The name of a component.
+        state: The label of one of its states, as for `MixturePosterior.smoothed`.
+        interval: The probability of each region.
+
+    Returns:
+        A figure with one panel.
+
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+        >>> smss.plots.hpd(posterior, "level").axes[0].get_title("left")
+        'level'
     """
     require(posterior, MixturePosterior, _WANTED)
     table = posterior.hpd(component, state, interval=interval)

@@ -30,12 +30,21 @@ _MOST_FIGURES = 10
 def volatility(
     result: Result | SystemResult, names: Any = None, *, interval: float = 0.95
 ) -> Figure:
-    """The noise's standard deviation over time, with each value's distance from the signal.
+    """Plot the noise's standard deviation over time, with each value's distance from the signal.
 
     Args:
+        result: A `Result` or a `SystemResult` of a model with volatility.
         names: The equations of a `SystemResult` to show; all by default.
+        interval: The probability within each band.
 
-    >>> smss.plots.volatility(smss.search(y, volatility=True))
+    Returns:
+        A figure with a panel for each series.
+
+    Examples:
+        >>> values = np.random.default_rng(0).normal(size=(60, 2))
+        >>> system = smss.cholesky_sv(pd.DataFrame(values, columns=["bonds", "stocks"]))
+        >>> len(smss.plots.volatility(system).axes)
+        2
     """
     require(result, Result | SystemResult, "a Result or a SystemResult")
     each = result.equations if isinstance(result, SystemResult) else {"volatility": result}
@@ -62,10 +71,21 @@ def volatility(
 
 
 def covariance(result: SystemResult, at: Any = None, *, correlation: bool = False) -> Figure:
-    """A heat map of the noise's covariance or `correlation` matrix at a time, by default the last.
+    """Plot the noise's covariance matrix at one time as a heat map.
 
-    >>> changes = pd.DataFrame({"quarterly": y.diff(), "yearly": y.diff(4)}).dropna()
-    >>> smss.plots.covariance(smss.cholesky_sv(changes), "1974-01", correlation=True)
+    Args:
+        result: What `smss.tvp_var` or `smss.cholesky_sv` returned.
+        at: The time; by default the last.
+        correlation: Show the correlation matrix instead.
+
+    Returns:
+        A figure of the matrix and its colour bar.
+
+    Examples:
+        >>> values = np.random.default_rng(0).normal(size=(60, 2))
+        >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+        >>> smss.plots.covariance(system, correlation=True).axes[0].get_title("left")
+        'correlation at 59'
     """
     require(result, SystemResult, "the SystemResult of smss.tvp_var or smss.cholesky_sv")
     when = result._index[result._time(at)]

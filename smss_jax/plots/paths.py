@@ -40,17 +40,25 @@ _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 
 
 def components(result: Result, names: Any = None, *, interval: float = 0.95) -> Figure:
-    """The data with its fitted mean, rate or probability, and below it each component.
+    """Plot the data with its fitted mean, rate or probability, and below it each component.
 
     Counts are shown for one unit of exposure, and successes and categories as shares. The lines
     are posterior means, or medians if a few draws dominate any of those, or if the sample has
     no information on a term.
 
     Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
         names: The components to show. By default all, with their sum "trend" in place of "level"
             and "slope", since the data often cannot tell those two apart.
+        interval: The probability within each band.
 
-    >>> smss.plots.components(result, ["level", "slope"], interval=0.8)
+    Returns:
+        A figure with a panel for the data, or for each category, and one for each component.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.components(result, ["level", "slope"], interval=0.8).axes)
+        3
     """
     require(result, Result, "a Result")
     draws, observed = result._draws, result._draws.observed
@@ -109,14 +117,23 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
 def coefficients(
     result: Result, names: Any = None, *, interval: float = 0.95, component: str | None = None
 ) -> Figure:
-    """The path of each coefficient of a regression, with its verdict.
+    """Plot the path of each coefficient of a regression, with its verdict.
 
     Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
         names: The coefficients to show; all by default.
+        interval: The probability within each band.
         component: Which regression, if the model has several.
 
-    >>> lags = pd.DataFrame({"last quarter": y.shift(1), "last year": y.shift(4)})
-    >>> smss.plots.coefficients(smss.tvp(y.iloc[4:], lags.iloc[4:]), ["last year"])
+    Returns:
+        A figure with a panel for each coefficient.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+        >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+        >>> smss.plots.coefficients(result, ["price"]).axes[0].get_title("left")
+        'price (constant)'
     """
     require(result, Result, "a Result")
     if not any(len(each.labels) for each in result._draws.regressions.values()):

@@ -48,9 +48,19 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
 
 
 def inclusion(result: Result) -> Figure:
-    """For each component, the probabilities that its initial value is not zero and that it varies.
+    """Plot the inclusion probabilities of each component.
 
-    >>> smss.plots.inclusion(result)
+    Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
+
+    Returns:
+        A figure with two panels of bars: the probability that each initial value is not zero, and
+        that each component varies.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> [ax.get_title("left") for ax in smss.plots.inclusion(result).axes]
+        ['initial value is not zero', 'varies']
     """
     _check_indicators(result)
     draws, probability = result._draws, result.inclusion["probability"]
@@ -80,12 +90,22 @@ def inclusion(result: Result) -> Figure:
 
 
 def models(result: Result, count: int = 10) -> Figure:
-    """The `count` best models: the probability of each, above the indicators that it has.
+    """Plot the best models of a search.
 
     Of more than 15 indicators, those that are in none of these models are left out. So are those
     on which the sample has no information; models that differ only in them count as one.
 
-    >>> smss.plots.models(result, 5)
+    Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
+        count: How many models to show, up to 50.
+
+    Returns:
+        A figure of each model's probability, above the indicators that it has.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> len(smss.plots.models(result, 5).axes)
+        2
     """
     _check_indicators(result)
     if not (isinstance(count, numbers.Integral) and 1 <= count <= 50):
@@ -129,14 +149,22 @@ def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scales(result: Result, names: Any = None) -> Figure:
-    """The posterior of each signed scale: two humps if it varies, and one at zero if it is fixed.
+    """Plot the posterior density of each signed scale.
 
-    The probability of exactly zero is a stem, for which the panel's height is 1.
+    It has two humps if the component varies, and one at zero if it is fixed. The probability of
+    exactly zero is a stem, for which the panel's height is 1.
 
     Args:
+        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
         names: The scales to show, such as "level" or "beta[price]"; all by default.
 
-    >>> smss.plots.scales(result, ["level", "slope"])
+    Returns:
+        A figure with a panel for each scale.
+
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> [ax.get_title("left") for ax in smss.plots.scales(result, ["level", "slope"]).axes]
+        ['level', 'slope']
     """
     require(result, Result, "a Result")
     draws, found, remarks = result._draws, {}, {}

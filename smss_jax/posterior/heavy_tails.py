@@ -16,8 +16,11 @@ _TAIL = 0.01
 class DominatedMeanWarning(UserWarning):
     """A reported mean rests on a few extreme draws, so the median is the better summary.
 
-    >>> with warnings.catch_warnings(action="ignore", category=smss.DominatedMeanWarning):
-    ...     medians = result.forecast(12, quantiles=[0.5])[0.5]
+    Examples:
+        >>> import warnings
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> with warnings.catch_warnings(action="ignore", category=smss.DominatedMeanWarning):
+        ...     medians = result.forecast(12, quantiles=[0.5])[0.5]
     """
 
 

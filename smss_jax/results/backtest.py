@@ -20,7 +20,7 @@ _REMEDY = "it is a column of the backtest's `forecasts`"
 
 @dataclass(frozen=True, repr=False)
 class Backtest(Summarised):
-    """What `Result.backtest` finds. Scores are in the series' units, and lower is better.
+    """The forecasts and scores of `Result.backtest`, in the series' units; lower is better.
 
     Attributes:
         forecasts: A row for each origin and step: the `time`, the `value`, the forecast's `mean`,
@@ -28,7 +28,10 @@ class Backtest(Summarised):
         scores: Their means for each step and for "all": `absolute_error` of the median, `crps`,
             `interval_score` (Gneiting and Raftery, 2007) and `coverage`.
 
-    >>> result.backtest(2, origins=3).scores.loc["all", "coverage"]
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> list(result.backtest(2, origins=2).scores.columns)
+        ['absolute_error', 'crps', 'interval_score', 'coverage']
     """
 
     forecasts: pd.DataFrame

@@ -18,7 +18,9 @@ _REMEDY = "the impact has it in `medians` and `median_totals`"
 
 @dataclass(frozen=True, repr=False)
 class Impact(Summarised):
-    """What `Result.impact` finds. Gaps have no effect, and add nothing to the cumulative one.
+    """The effect of an event, as `Result.impact` estimates it.
+
+    Gaps have no effect, and add nothing to the cumulative one.
 
     Attributes:
         table: At each time of the window, the `mean`, `lower` and `upper` of the "counterfactual",
@@ -30,7 +32,10 @@ class Impact(Summarised):
         medians: The medians that go with `table`, a column for each of its three quantities.
         median_totals: The medians that go with `totals`.
 
-    >>> result.impact("1980-01").totals.loc["relative"]
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> list(result.impact("1984-04").totals.index)
+        ['average', 'cumulative', 'relative']
     """
 
     table: pd.DataFrame

@@ -40,14 +40,21 @@ def _densest(means: np.ndarray, sds: np.ndarray, probability: float) -> list[tup
 
 
 class MixturePosterior:
-    """What `smss.data_augmentation` returns.
+    """The posterior of a dynamic linear model, as `smss.data_augmentation` approximates it.
 
     Attributes:
         names: Of the unknown variances: those of components, such as "level" or "trend[slope]",
             and then the noise's, under the name of its site.
         evidence: The iterative importance sampling estimate, equation (21).
 
-    >>> posterior.evidence.log_evidence
+    Examples:
+        >>> def model(y):
+        ...     prior = dist.InverseGamma(2.0, 0.05)
+        ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+        ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+        >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+        >>> posterior.names
+        ['level', 'sigma']
     """
 
     def __init__(
@@ -67,9 +74,23 @@ class MixturePosterior:
         self.names: list[str] = list(np.array([*names, layout.noise], object)[augmenter.free])
 
     def log_density(self, variances: Mapping[str, Any] | pd.DataFrame) -> np.ndarray:
-        """The joint log density of the variances that are named, at values that broadcast.
+        """Evaluate the joint posterior log density of some variances.
 
-        >>> np.exp(posterior.log_density({"sigma": np.linspace(0.001, 0.1)}))
+        Args:
+            variances: Values that broadcast together, for some of `names`. The other variances are
+                integrated out.
+
+        Returns:
+            The log density at each point, which is -inf where a value is not positive.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> posterior.log_density({"sigma": np.linspace(0.001, 0.1, 50)}).shape
+            (50,)
         """
         names = list(variances.keys())
         if not names or not set(names) <= set(self.names):
@@ -82,17 +103,45 @@ class MixturePosterior:
         return np.where(outside, -np.inf, logs.reshape(outside.shape))
 
     def sample(self, num_draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-        """Draws of the variances, a column for each.
+        """Draw the unknown variances from the mixture.
 
-        >>> posterior.sample(100)["level"]
+        Args:
+            num_draws: How many independent draws to make.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A row for each draw, and a column for each of `names`.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> posterior.sample(100).shape
+            (100, 2)
         """
         rng = np.random.default_rng(seed)
         return pd.DataFrame(self._mixture.draw(rng, num_draws), columns=self.names)
 
     def variances(self, interval: float = 0.95) -> pd.DataFrame:
-        """For each its `median`, `lower` and `upper`, and the moments of its log.
+        """Summarise the posterior of each unknown variance.
 
-        >>> posterior.variances(0.8)
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            A row for each variance: its `median`, `lower` and `upper`, and the mean and standard
+            deviation of its log, `log_mean` and `log_sd`.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> list(posterior.variances(0.8).columns)
+            ['median', 'lower', 'upper', 'log_mean', 'log_sd']
         """
         shapes, logs = self._mixture.shapes, np.log(self._mixture.rates)
         table = self.sample(20_000).quantile([0.5, *tails(interval)]).T
@@ -102,16 +151,27 @@ class MixturePosterior:
         )
 
     def smoothed(self, component: str, state: Hashable = None) -> pd.DataFrame:
-        """A component at each time given all data, as an equal mixture of normals: equation (18).
+        """Give a component's density at each time given all data, as an equal mixture of normals.
 
-        The columns under "mean" and "sd" hold those of each normal. With known variances there
-        is one.
+        This is equation (18) of Fruehwirth-Schnatter (1992). With known variances the mixture has
+        one normal.
 
         Args:
+            component: The name of a component.
             state: For a `smss.component` whose initial values are its states at time 0, the label
                 of one of them. By default it is the component's contribution.
 
-        >>> posterior.smoothed("level")["mean"].mean(axis=1)
+        Returns:
+            A row for each time. The columns under "mean" and "sd" hold those of each normal.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> posterior.smoothed("level")["mean"].shape
+            (22, 1000)
         """
         parts = {p.name: p for p in self._traced.layout.parts}
         if component not in parts:
@@ -137,11 +197,25 @@ class MixturePosterior:
     def hpd(
         self, component: str, state: Hashable = None, *, interval: float = 0.95
     ) -> pd.DataFrame:
-        """The `mean` of `smoothed`, and the `lower` and `upper` ends of its densest region.
+        """Find a component's region of highest posterior density at each time.
 
-        A time whose region falls into several intervals has a row for each.
+        Args:
+            component: The name of a component.
+            state: The label of one of its states, as for `smoothed`.
+            interval: The probability of the region.
 
-        >>> posterior.hpd("level", interval=0.8)
+        Returns:
+            The `mean` of `smoothed`, and the region's `lower` and `upper` ends. A time whose region
+            falls into several intervals has a row for each.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> list(posterior.hpd("level", interval=0.8).columns)
+            ['mean', 'lower', 'upper']
         """
         tails(interval)
         mixture = self.smoothed(component, state)
@@ -155,9 +229,19 @@ class MixturePosterior:
         return table.set_axis(self._index[table.pop("time")])
 
     def summary(self) -> str:
-        """The table of `variances`, and the evidence.
+        """Describe the posterior as text.
 
-        >>> text = posterior.summary()
+        Returns:
+            The table of `variances`, and the log evidence.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> posterior = smss.data_augmentation(model, smss.example("ground-water"))
+            >>> posterior.summary().splitlines()[-1]
+            'Log evidence ...'
         """
         table, found = "All are known.", self.evidence
         if self.names:

@@ -38,16 +38,17 @@ from smss_jax.storage.results import save_results
 
 
 class Interrupted(KeyboardInterrupt):
-    """What Ctrl-C raises during sampling.
+    """The exception that Ctrl-C raises during sampling, with the draws so far.
 
     Attributes:
         result: The `Result` of the draws so far; None during warm-up. At a prompt or in a
             notebook it is `sys.last_value.result`. From `search_many` it is the table so far.
 
-    >>> try:
-    ...     result = smss.search(y, num_samples=20_000)
-    ... except smss.Interrupted as stop:
-    ...     result = stop.result
+    Examples:
+        >>> try:
+        ...     result = smss.search(smss.example("uk-coal"), log=True)
+        ... except smss.Interrupted as stop:
+        ...     result = stop.result
     """
 
     def __init__(self, message: str = "", result: Any = None) -> None:
@@ -58,7 +59,10 @@ class Interrupted(KeyboardInterrupt):
 class Result(Summarised):
     """The posterior of a model or of a search. `smss.search`, `smss.tvp` and `smss.fit` make it.
 
-    >>> print(result)
+    Examples:
+        >>> result = smss.search(smss.example("uk-coal"), log=True)
+        >>> print(result)
+        108 observations; ...
     """
 
     def __init__(self, draws: Draws, model: Model) -> None:
@@ -69,12 +73,15 @@ class Result(Summarised):
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
-        """A row for each indicator: its `probability`, and that estimate's `mcse` and `ess`.
+        """The posterior `probability` of each indicator, with that estimate's `mcse` and `ess`.
 
         `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
         Where the summary says that the sample has no information on x, these are the prior's.
 
-        >>> result.inclusion.loc["slope_varies", "probability"]
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.inclusion.index)
+            ['slope_present', 'seasonal_present', 'level_varies', 'slope_varies', 'seasonal_varies']
         """
         return inclusion_table(self._draws)
 
@@ -90,9 +97,12 @@ class Result(Summarised):
 
     @cached_property
     def models(self) -> pd.DataFrame:
-        """A row for each visited model, best first: its indicators and its `probability`.
+        """The visited models, best first, each a row with its indicators and its `probability`.
 
-        >>> result.models.head(3)
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> print(result.models["probability"].sum().round(6))
+            1.0
         """
         models, ranks = self._visits
         table = pd.DataFrame(models, columns=list(self._draws.indicators))
@@ -101,9 +111,12 @@ class Result(Summarised):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as an ArviZ object.
+        """The draws as an ArviZ object: `InferenceData`, or a `DataTree` from ArviZ 1 on.
 
-        >>> result.idata.posterior["sigma"].mean()
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.idata.posterior["sigma"].dims
+            ('chain', 'draw')
         """
         return to_arviz(self._draws)
 
@@ -114,18 +127,24 @@ class Result(Summarised):
     def components(
         self, interval: float = 0.95, *, quantiles: Sequence[float] = ()
     ) -> pd.DataFrame:
-        """The `mean`, `lower` and `upper` of each component at each time, averaged over models.
+        """Summarise each component at each time, averaged over models.
 
-        Columns have two levels, as in `result.components()["seasonal"]["mean"]`. "signal" is the
-        linear predictor, which fills any gaps; categories have one each, such as "REM.signal". All
-        are on the scale of the link. After `log=True` they are factors whose product is the
-        signal, with the level in the series' units.
+        "signal" is the linear predictor, which fills any gaps; categories have one each, such as
+        "REM.signal". All are on the scale of the link. After `log=True` they are factors whose
+        product is the signal, with the level in the series' units.
 
         Args:
             interval: The probability between `lower` and `upper`.
             quantiles: Further columns, such as `[0.5]` for the median.
 
-        >>> result.components(0.8)["seasonal"]
+        Returns:
+            A row for each time. Columns have two levels: the component, and its `mean`, `lower`,
+            `upper` and any quantiles.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.components(0.8).columns.unique(0))
+            ['level', 'slope', 'seasonal', 'signal']
         """
         draws, paths = self._draws, natural.components(self._draws)
         tables = {k: natural.bands(draws, v, interval, quantiles) for k, v in paths.items()}
@@ -133,15 +152,22 @@ class Result(Summarised):
         return pd.concat(tables, axis=1)
 
     def fitted(self, interval: float = 0.95, *, quantiles: Sequence[float] = ()) -> pd.DataFrame:
-        """The `mean`, `lower` and `upper` of the series' mean, rate or probability at each time.
+        """Summarise the series' mean, rate or probability at each time.
 
-        A search gives rates for one unit of exposure. Categories are a first level of columns.
+        A search gives rates for one unit of exposure.
 
         Args:
             interval: The probability between `lower` and `upper`.
             quantiles: Further columns, such as `[0.5]` for the median.
 
-        >>> result.fitted()["mean"]
+        Returns:
+            The `mean`, `lower`, `upper` and any quantiles at each time. Categories are a first
+            level of columns.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.fitted(quantiles=[0.5]).columns)
+            ['mean', 'lower', 'upper', 0.5]
         """
         draws, values = self._draws, natural.fitted(self._draws)
         table = natural.bands(draws, values, interval, quantiles)
@@ -149,42 +175,74 @@ class Result(Summarised):
         return table
 
     def effects(self, interval: float = 0.95, *, averaged: bool = False) -> pd.DataFrame:
-        """The effect of each intervention, holiday and regressor, for one unit of it.
+        """Estimate the effect of one unit of each intervention, holiday and regressor.
 
-        `measure` says whether it is a difference, a rate ratio or an odds ratio. `probability` is
-        that of an effect which is constant and not zero, and `median`, `lower` and `upper` are
-        given that it is. With `averaged` they count the models without it too. An effect on which
-        the sample has no information has NaN for all four.
+        Args:
+            interval: The probability between `lower` and `upper`.
+            averaged: Whether the quantiles count the models without the effect too.
 
-        >>> smss.search(y, interventions={"strike": ("1974-01", "pulse")}).effects()
+        Returns:
+            A row for each effect. `measure` says whether it is a difference, a ratio, a rate ratio
+            or an odds ratio. `probability` is that of an effect which is constant and not zero, and
+            `median`, `lower` and `upper` are given that it is. An effect on which the sample has no
+            information has NaN for all four.
+
+        Examples:
+            >>> coal, events = smss.example("uk-coal"), {"strike": ("1984-04", "1985-01")}
+            >>> result = smss.search(coal, log=True, interventions=events, family="student_t")
+            >>> result.effects().loc["strike", "measure"]
+            'ratio'
         """
         return natural.effects(self._draws, interval, averaged)
 
     def coefficients(self, interval: float = 0.95, *, component: str | None = None) -> pd.DataFrame:
-        """The `mean`, `lower` and `upper` of each coefficient of a regression at each time.
+        """Summarise the path of each coefficient of a regression.
 
-        Name the `component` if the model has several regressions.
+        Args:
+            interval: The probability between `lower` and `upper`.
+            component: Which regression, if the model has several.
 
-        >>> drifting.coefficients()["rate"]
+        Returns:
+            A row for each time. Columns have two levels: the coefficient, and its `mean`, `lower`
+            and `upper`.
+
+        Examples:
+            >>> rng = np.random.default_rng(0)
+            >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+            >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+            >>> print(round(result.coefficients()["price"]["mean"].mean()))
+            2
         """
         return coefficients.coefficients(self._draws, component, interval)
 
     def verdicts(self, *, component: str | None = None) -> pd.DataFrame:
-        """Whether each coefficient of a regression is "varying", "constant" or "zero".
+        """Judge whether each coefficient of a regression is "varying", "constant" or "zero".
 
-        The yardstick is twice the standard error that the coefficient would have if it were
+        The threshold is twice the standard error that the coefficient would have if it were
         constant and alone. `varies` is the probability that its typical distance from its own
         average over time exceeds that, and `nonzero` the probability that the average does. The
         verdict is "varying" if the first is above 1/2, and else "constant" if the second is. The
-        intercept of `tvp` is never "zero". `average` and the absolute `scale` are posterior means.
-        A regressor that the sample says nothing of has the verdict "no information".
+        intercept of `tvp` is never "zero". A coefficient that is not identified has the verdict "no
+        information".
 
-        >>> drifting.verdicts()["verdict"]
+        Args:
+            component: Which regression, if the model has several.
+
+        Returns:
+            A row for each coefficient: its `verdict`, `varies` and `nonzero`, and the posterior
+            means of its `average` and of its absolute `scale`.
+
+        Examples:
+            >>> rng = np.random.default_rng(0)
+            >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+            >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+            >>> result.verdicts().loc["price", "verdict"]
+            'constant'
         """
         return coefficients.verdicts(self._draws, component)
 
     def scores(self, times: Any, *, client: Any = None, **options: Any) -> pd.DataFrame:
-        """The log predictive density `score` of some values given their past, with its `mcse`.
+        """Compute the log predictive density of some values, each given only its past.
 
         The model is fitted again for each. The sum of the scores compares models or priors.
 
@@ -192,10 +250,18 @@ class Result(Summarised):
             times: How many of the last values to score, or a list of their labels. Gaps are
                 skipped.
             client: A `distributed.Client`, whose workers then do the refits.
-            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
+            **options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like. By default
                 each fit has one chain.
 
-        >>> result.scores(4)["score"].sum()
+        Returns:
+            A row for each value: its `score`, and that estimate's `mcse`.
+
+        Examples:
+            >>> rng = np.random.default_rng(0)
+            >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+            >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+            >>> result.scores(2).index.tolist()
+            [58, 59]
         """
         values, options = self._draws.observed.values, {"num_chains": 1, **options}
         table = one_step_scores(self._model, values.index, times, client, **options)
@@ -204,19 +270,28 @@ class Result(Summarised):
         return table
 
     def outliers(self, threshold: float = 3.0, min_probability: float = 0.5) -> pd.DataFrame:
-        """Under Student t noise, the observations that look like outliers.
+        """List the observations that look like outliers under Student t noise.
 
-        `probability` is that of lying over `threshold` noise scales from the signal, `residual` the
-        mean distance in those scales, and `weight` how much the value counts; 1 is typical.
+        Args:
+            threshold: How many noise scales from the signal an outlier lies.
+            min_probability: The least probability of that for which a value is listed.
 
-        >>> smss.search(y, family="student_t").outliers()
+        Returns:
+            A row for each outlier: its `value`; its `residual`, the mean distance in noise scales;
+            its `weight`, for which 1 is typical; and its `probability`.
+
+        Examples:
+            >>> coal, events = smss.example("uk-coal"), {"strike": ("1984-04", "1985-01")}
+            >>> result = smss.search(coal, log=True, interventions=events, family="student_t")
+            >>> list(result.outliers().columns)
+            ['value', 'residual', 'weight', 'probability']
         """
         return natural.outliers(self._draws, threshold, min_probability)
 
     def seasonally_adjusted(
         self, interval: float = 0.95, *, quantiles: Sequence[float] = ()
     ) -> pd.DataFrame:
-        """The series less its seasonal, trading-day and holiday effects: `mean`, `lower`, `upper`.
+        """Remove the seasonal, trading-day and holiday effects from the series.
 
         In a gap the signal stands in for the series. Counts are divided by the seasonal factor,
         and proportions give the probability without it.
@@ -225,7 +300,13 @@ class Result(Summarised):
             interval: The probability between `lower` and `upper`.
             quantiles: Further columns, such as `[0.5]` for the median.
 
-        >>> result.seasonally_adjusted()["mean"]
+        Returns:
+            The `mean`, `lower`, `upper` and any quantiles of the adjusted series at each time.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.seasonally_adjusted().shape
+            (108, 3)
         """
         draws, values = self._draws, natural.seasonally_adjusted(self._draws)
         table = natural.bands(draws, values, interval, quantiles)
@@ -233,13 +314,21 @@ class Result(Summarised):
         return table
 
     def dic(self, min_draws: int = 100) -> pd.DataFrame:
-        """`models` with each one's `dic` and `effective_parameters`; lower DIC is better.
+        """Compute the deviance information criterion of each visited model; lower is better.
 
         The deviance has the states integrated out, and is compared with that at the model's
-        posterior mean, where scales count by their absolute values. Models with fewer than
-        `min_draws` draws are left out.
+        posterior mean, where scales count by their absolute values.
 
-        >>> result.dic(min_draws=20).sort_values("dic")
+        Args:
+            min_draws: Models with fewer draws are left out.
+
+        Returns:
+            The first rows of `models`, with each one's `dic` and `effective_parameters`.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.dic(min_draws=20).columns[-2:])
+            ['dic', 'effective_parameters']
         """
         ranks = self._visits[1]
         count = int((np.bincount(ranks) >= min_draws).sum())
@@ -258,13 +347,23 @@ class Result(Summarised):
         return estimate_evidence(model.traced, self.models, model.job.logged, **options)
 
     def evidence(self, **options: Any) -> Any:
-        """The marginal likelihood, by a route that does not use the draws. See `smss.evidence`.
+        """Estimate the marginal likelihood by importance sampling, without using the draws.
 
-        A model with indicators gives a DataFrame with a row for each setting of them, best first:
-        the indicators, `log_evidence`, `se` and `probability`. Of more than 1,024 settings it has
-        the most visited, which then share the probability. Any other model gives an `Evidence`.
+        Args:
+            **options: `training`, `num_draws`, `seed` or `progress_bar`, as for `smss.evidence`.
 
-        >>> result.evidence(num_draws=1000).head(3)
+        Returns:
+            An `Evidence`, if the model has no indicators. Otherwise a DataFrame with a row for each
+            setting of them, best first: the indicators, `log_evidence`, `se` and `probability`. Of
+            more than 1,024 settings it has the most visited, which then share the probability.
+
+        Examples:
+            >>> def model(y):
+            ...     prior = dist.InverseGamma(2.0, 0.05)
+            ...     level = smss.level("level", len(y), initial=smss.Flat(), scale=prior)
+            ...     numpyro.sample("y", dist.Normal(level, smss.noise("sigma", prior)), obs=y)
+            >>> print(smss.fit(model, smss.example("ground-water")).evidence().se < 0.1)
+            True
         """
         found = self._evidence(**options)
         if not len(self.inclusion):
@@ -272,17 +371,24 @@ class Result(Summarised):
         return found.models[[*self.inclusion.index, "log_evidence", "se", "probability"]]
 
     def one_step(self, *, draws: bool = False) -> pd.DataFrame:
-        """The `log_likelihood` of each value given the past, and its standardised `residual`.
+        """Evaluate the prediction of each value from its past, without refitting.
 
-        States and initial values are integrated out. The other parameters, and any volatility,
-        come from 200 draws of the posterior, so they have seen all the data; `scores` refits
-        instead. Both columns are NaN in gaps, and at the first values that a flat prior needs.
-        They are exact for normal data. Other families approximate the states' past by a normal.
+        States and initial values are integrated out. The other parameters, and any volatility, come
+        from 200 draws of the posterior, so they have seen all the data; `scores` refits instead.
+        The figures are exact for normal data. Other families approximate the states' past by a
+        normal.
 
         Args:
-            draws: Give a column for each draw under those two names, in place of their average.
+            draws: Give a column for each draw under each name, in place of their average.
 
-        >>> result.one_step()["residual"].autocorr()
+        Returns:
+            The `log_likelihood` and the standardised `residual` at each time. Both are NaN in gaps,
+            and at the first values that a flat prior needs.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.one_step().columns)
+            ['log_likelihood', 'residual']
         """
         sites = padded(self._draws.spread(200), traced := self._model.traced)
         logs, residuals = one_step(traced, sites, self._draws.effects["signal"])
@@ -301,9 +407,15 @@ class Result(Summarised):
         Args:
             model: A row number of `models`, by default the best; or values of indicators by the
                 names in `inclusion`, with the rest as in the best model.
-            options: Changes to `num_warmup`, `num_samples`, `num_chains`, `seed` and the like.
+            **options: Changes to `num_warmup`, `num_samples`, `num_chains`, `seed` and the like.
 
-        >>> result.refit({"slope_varies": 0})
+        Returns:
+            The posterior of that one model.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> len(result.refit({"slope_varies": 0}).models)
+            1
         """
         table = self.models.drop(columns="probability")
         if not isinstance(model, Mapping | pd.Series):
@@ -332,23 +444,35 @@ class Result(Summarised):
         seed: int = 0,
         **future: Any,
     ) -> pd.DataFrame:
-        """The `mean`, `lower` and `upper` of the next values, averaged over models.
+        """Forecast the next values, averaged over models.
 
-        Dates and calendar effects are continued. Categories are a first level of columns, and
-        have their probabilities. With counts or logs a few extreme draws can dominate the mean;
-        a warning then says so, and the median is the figure to use.
+        Dates and calendar effects are continued. With counts or logs a few extreme draws can
+        dominate the mean; a warning then says so, and the median is the figure to use.
 
         Args:
+            steps: How many times to forecast.
             regressors: Their future values. Columns are matched by name, and rows by date if they
                 have dates. Rows of the original regressors beyond the series' end serve too.
+            interval: The probability between `lower` and `upper`.
             quantiles: Further columns, such as `[0.5]` for the median.
             draws: Give joint draws instead, a column for each path.
-            seed: Scenarios with the same seed share their starting states and their shocks.
-            future: Other future values, under the name of the argument that took the past ones:
+            seed: Scenarios with the same seed share their starting states and their innovations.
+            **future: Other future values, under the name of the argument that took the past ones:
                 `exposure`, `trials`, or any array that your own model takes.
 
-        >>> result.forecast(12, quantiles=[0.5])
-        >>> drifting.forecast(2, regressors={"unemployment": [5.1, 5.3], "rate": [2.0, 2.0]})
+        Returns:
+            The `mean`, `lower`, `upper` and any quantiles at each future time. Categories are a
+            first level of columns, and have their probabilities.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.forecast(4, quantiles=[0.5]).columns)
+            ['mean', 'lower', 'upper', 0.5]
+            >>> rng = np.random.default_rng(0)
+            >>> X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["price", "rate"])
+            >>> result = smss.tvp(2 * X["price"] + rng.normal(size=60), X)
+            >>> result.forecast(2, {"price": [0.5, 1.0], "rate": [0.0, 0.0]}).index.tolist()
+            [60, 61]
         """
         future |= {} if regressors is None else {"regressors": regressors}
         natural.tails(interval)
@@ -372,12 +496,20 @@ class Result(Summarised):
         """Forecast `steps` values from each of several origins, refitting on the data before it.
 
         Args:
-            origins: How many, one step apart, with the last forecast ending where the series
-                does; or the first time that each is to forecast.
+            steps: How many times to forecast from each origin.
+            origins: How many, one step apart, with the last forecast ending where the series does;
+                or the first time that each is to forecast.
+            interval: The probability between `lower` and `upper`.
             client: A `distributed.Client`, whose workers then do the refits.
-            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
+            **options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
-        >>> print(result.backtest(4, origins=12))
+        Returns:
+            The forecasts beside what happened, and their mean scores.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.backtest(2, origins=2).scores.index)
+            [1, 2, 'all']
         """
         places = origin_places(self._draws, self._timeline, steps, origins, interval)
         spans = [range(len(self._draws.observed.values))[place : place + steps] for place in places]
@@ -389,21 +521,27 @@ class Result(Summarised):
     def impact(
         self, at: Any, *, start: Any = None, end: Any = None, interval: float = 0.95, **options: Any
     ) -> Impact:
-        """The series from an event on, against the forecast of a fit to the data before it.
+        """Compare the series from an event on with the forecast of a fit to the data before it.
 
         That counterfactual uses the regressors' actual values, so the event must not have changed
         them.
 
         Args:
             at: The first time that the event affects, or the name of an intervention.
-            start: The first time at which the effect is counted; by default that of the event.
-                The fit still sees only the data before `at`.
+            start: The first time at which the effect is counted; by default that of the event. The
+                fit still sees only the data before `at`.
             end: The last time at which it is counted; "2020-06" reaches to the end of that month.
                 By default it is the series' last, or the last of a named event that ends.
             interval: The probability between `lower` and `upper`.
-            options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
+            **options: Changes to `num_warmup`, `num_samples`, `num_chains` and the like.
 
-        >>> print(result.impact("1980-01", start="1980-07", end="1981-12"))
+        Returns:
+            The counterfactual, and the effect at each time and in total.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> len(result.impact("1984-04", end="1985-03").table)
+            4
         """
         named = isinstance(at, str) and at in [each.name for each in self._draws.components]
         event = named_event(self._model, at) if named else None
@@ -417,7 +555,14 @@ class Result(Summarised):
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file for `smss.load`. If that fails, an existing file is left whole.
 
-        >>> result.save("sales.nc")
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.save("coal.nc")
+            >>> smss.load("coal.nc").inclusion.equals(result.inclusion)
+            True
         """
         save_results(path, [(self._draws, self._model.request)])
 
@@ -425,9 +570,15 @@ class Result(Summarised):
         return sections(self._draws, self.inclusion, self.models, self._warnings)
 
     def summary(self) -> str:
-        """The finding in words, the tables, and any warning.
+        """Describe the result as text, as `print` shows it.
 
-        >>> text = result.summary()
+        Returns:
+            The finding in words, the tables, and any note or warning.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.summary().splitlines()[0]
+            '108 observations; ... draws'
         """
         return as_text(self._sections())
 

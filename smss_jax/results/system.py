@@ -30,7 +30,11 @@ class SystemResult(Summarised):
     Attributes:
         equations: A `Result` for each series.
 
-    >>> system.equations["inflation"].coefficients()
+    Examples:
+        >>> values = np.random.default_rng(0).normal(size=(60, 2))
+        >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+        >>> list(system.equations)
+        ['gdp', 'rate']
     """
 
     def __init__(self, equations: Mapping[Hashable, Result], past: np.ndarray, lags: int) -> None:
@@ -39,9 +43,16 @@ class SystemResult(Summarised):
         self._names, self._index = list(equations), self._draws[0].observed.values.index
 
     def verdicts(self) -> pd.DataFrame:
-        """`Result.verdicts` of every equation.
+        """Judge whether each coefficient of each equation is "varying", "constant" or "zero".
 
-        >>> system.verdicts().loc["inflation"]
+        Returns:
+            The tables of `Result.verdicts`, with the equation as a first level of rows.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> list(system.verdicts().loc["gdp"].index)
+            ['intercept', 'gdp.l1', 'rate.l1']
         """
         each = {name: result.verdicts() for name, result in self.equations.items()}
         return pd.concat({k: table for k, table in each.items() if len(table)}, names=["equation"])
@@ -82,31 +93,61 @@ class SystemResult(Summarised):
         return pd.DataFrame(np.concatenate(means).reshape(-1, len(names)), index, names)
 
     def covariance(self, at: Any = None) -> pd.DataFrame:
-        """The posterior mean of the noise's covariance matrix, at one time or at all of them.
+        """Compute the posterior mean of the noise's covariance matrix.
 
-        For all times the rows have two levels, as those of pandas' `rolling().cov()` do.
+        Args:
+            at: One time; by default all of them.
 
-        >>> system.covariance(at="1974-01")
+        Returns:
+            The matrix. For all times the rows have two levels, as those of pandas'
+            `rolling().cov()` do.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.covariance(at=59).shape
+            (2, 2)
         """
         return self._second_moments(at, standardised=False)
 
     def correlation(self, at: Any = None) -> pd.DataFrame:
-        """The same for its correlation matrix.
+        """Compute the posterior mean of the noise's correlation matrix.
 
-        >>> system.correlation()["rate"].unstack()
+        Args:
+            at: One time; by default all of them.
+
+        Returns:
+            The matrix. For all times the rows have two levels, the time and the series.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.correlation()["rate"].unstack().shape
+            (59, 2)
         """
         return self._second_moments(at, standardised=True)
 
     def impulse_responses(
         self, steps: int = 20, at: Any = None, *, interval: float = 0.95
     ) -> pd.DataFrame:
-        """The `median`, `lower` and `upper` response to a shock of one standard deviation.
+        """Compute each series' response to a structural shock of one standard deviation.
 
-        Shocks are identified by the order of the series, and the coefficients stay as they are at
-        the time `at`, by default the last. Rows are the steps from 0; columns have the levels
-        shock, response and statistic.
+        Shocks are identified by the order of the series.
 
-        >>> system.impulse_responses(8)["rate"]["inflation"]
+        Args:
+            steps: How many steps after the shock to follow.
+            at: The time whose coefficients are used throughout; by default the last.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            A row for each step from 0. Columns have three levels: the shock, the response, and its
+            `median`, `lower` and `upper`.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.impulse_responses(8)["gdp"]["rate"].shape
+            (9, 3)
         """
         if not (isinstance(steps, int | np.integer) and steps >= 0):
             raise ValueError(f"steps must be a whole number from 0 up, not {steps!r}.")
@@ -122,11 +163,23 @@ class SystemResult(Summarised):
         return pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
 
     def scores(self, times: Any, **options: Any) -> pd.DataFrame:
-        """`Result.scores` of the joint density: the sum over the equations, where all are seen.
+        """Compute the joint log predictive density of some rows, each given only its past.
 
-        Each equation's score is given the past and the earlier series at the same time.
+        It is the sum of the equations' scores, each given the past and the earlier series at the
+        same time.
 
-        >>> system.scores(2)["score"].sum()
+        Args:
+            times: How many of the last rows to score, or a list of their labels.
+            **options: Those of `Result.scores`.
+
+        Returns:
+            The `score` and its `mcse` at each of those times at which all series are observed.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.scores(2).index.tolist()
+            [58, 59]
         """
         each = [result.scores(times, **options) for result in self.equations.values()]
         table = pd.concat(each, axis=1, join="inner")
@@ -142,12 +195,26 @@ class SystemResult(Summarised):
         draws: bool = False,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """As `Result.forecast`, jointly for all series, which are a first level of columns.
+        """Forecast all series jointly.
 
         Coefficients and volatilities go on changing. Gaps in the last rows are drawn given the
         past and the series to their left.
 
-        >>> system.forecast(4)["inflation"]
+        Args:
+            steps: How many times to forecast.
+            interval: The probability between `lower` and `upper`.
+            quantiles: Further columns, such as `[0.5]` for the median.
+            draws: Give joint draws instead, a column for each path.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            The table of `Result.forecast`, with the series as a first level of columns.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.forecast(4)["gdp"].shape
+            (4, 3)
         """
         tails(interval)
         rng = np.random.default_rng(seed)
@@ -160,9 +227,17 @@ class SystemResult(Summarised):
         return pd.concat(each, axis=1)
 
     def save(self, path: str | os.PathLike) -> None:
-        """As `Result.save`.
+        """Write one netCDF file for `smss.load`. If that fails, an existing file is left whole.
 
-        >>> system.save("system.nc")
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.save("system.nc")
+            >>> list(smss.load("system.nc").equations)
+            ['gdp', 'rate']
         """
         each = [(result._draws, result._model.request) for result in self.equations.values()]
         save_results(path, each, {"names": self._names, "values": self._past, "lags": self._lags})
@@ -180,8 +255,16 @@ class SystemResult(Summarised):
         return found
 
     def summary(self) -> str:
-        """How many coefficients of each equation vary, are constant and are zero; any warnings.
+        """Describe the result as text, as `print` shows it.
 
-        >>> text = system.summary()
+        Returns:
+            How many coefficients of each equation vary, are constant and are zero, and any note or
+            warning.
+
+        Examples:
+            >>> values = np.random.default_rng(0).normal(size=(60, 2))
+            >>> system = smss.tvp_var(pd.DataFrame(values, columns=["gdp", "rate"]))
+            >>> system.summary().splitlines()[0]
+            '2 series at 59 times'
         """
         return as_text(self._sections())

@@ -98,27 +98,40 @@ def search_many(
 ) -> pd.DataFrame:
     """Search each of many series, forecast it, and return one table.
 
-    A row has its `series` and a `kind`. An "inclusion" has the indicator's `name`, `probability`
-    and `mcse`. A "forecast" has `step`, `time`, `mean`, `median`, `lower` and `upper`. A "note", a
-    "warning" or an "error" has a `message`. A series' rows depend on its key, its data and its
-    arguments, and on no other series. Runs are shorter by default than those of `search`.
+    A series' rows depend on its key, its data and its arguments, and on no other series. Runs are
+    shorter by default than those of `search`.
 
     Args:
-        series: A DataFrame with a column for each, a mapping from keys to series of any lengths,
-            a grouped Series, or a Series whose index has the keys and then the times.
+        series: A DataFrame with a column for each, a mapping from keys to series of any lengths, a
+            grouped Series, or a Series whose index has the keys and then the times.
         steps: How far to forecast; 0 for no forecast.
+        interval: The probability between `lower` and `upper`.
         future: Future values by name, as `Result.forecast` takes them.
         by_series: For some keys, their own `steps`, `future` or arguments of the model, as in
             `{"north": {"regressors": prices}}`.
+        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        num_samples: Draws kept from each chain.
+        num_chains: How many chains to run.
+        seed: With its key, this sets the seed of each series.
+        progress_bar: Show progress on standard error.
         checkpoint: A file that takes each series as it finishes. A later call skips those whose
             data and arguments are the same.
-        batch_size: How many series advance together under `vmap`. By default 64 on a GPU and 1 on
-            a CPU, where it gains nothing.
+        batch_size: How many series advance together under `vmap`. By default 64 on a GPU and 1 on a
+            CPU, where it gains nothing.
         client: A `distributed.Client`, whose workers then do the work.
-        arguments: Those of `search`, for all series.
+        **arguments: Those of `search`, for all series.
 
-    >>> table = smss.search_many(shops, steps=12, log=True, checkpoint="sales.jsonl")
-    >>> table.query("kind == 'forecast'").pivot(index="time", columns="series", values="median")
+    Returns:
+        A table in which each row has its `series` and a `kind`. An "inclusion" has the indicator's
+        `name`, `probability` and `mcse`. A "forecast" has `step`, `time`, `mean`, `median`, `lower`
+        and `upper`. A "note", a "warning" or an "error" has a `message`.
+
+    Examples:
+        >>> coal = smss.example("uk-coal")
+        >>> table = smss.search_many({"north": coal, "south": coal[4:]}, steps=4, log=True)
+        >>> ahead = table.query("kind == 'forecast'")
+        >>> ahead.pivot(index="time", columns="series", values="median").shape
+        (4, 2)
     """
     by_key, by_series, devices = read_many(series), by_series or {}, accelerators()
     if not all(key in by_key and isinstance(by_series[key], Mapping) for key in by_series):
