@@ -26,6 +26,7 @@ _MOST_COMPONENTS = 10_000
 
 
 def _sizes(schedule: Sequence[tuple[int, int]]) -> list[int]:
+    """Return the number of paths in each iteration of a schedule, or refuse a malformed one."""
     whole = np.ndim(schedule) == 2 and np.shape(schedule)[1] == 2
     if not (
         whole
@@ -40,6 +41,7 @@ def _sizes(schedule: Sequence[tuple[int, int]]) -> list[int]:
 
 
 def _first(start: dist.InverseGamma | None, augmenter: Augmenter) -> InverseGammas:
+    """Return the first density of the unknown variances: `start`, or a guess from the data."""
     ones = np.ones(len(augmenter.shapes))
     if start is None:
         return InverseGammas(ones, augmenter.guess[None, augmenter.free])

@@ -63,6 +63,7 @@ def evidence(
 
 
 def _title(slab: float | Fractional | None) -> str:
+    """Return the label of a slab's row in the table of `sensitivity`."""
     if isinstance(slab, Fractional):
         return f"b = {slab.fraction:g}"
     return "default" if slab is None else f"B0 = {slab:g}"

@@ -60,6 +60,7 @@ def fit(
 
 
 def _job(given: Arguments, window: Window) -> Job:
+    """Return the job of a call of `fit` over a window of times."""
     return in_window(Call(given["model"], given["args"], given["kwargs"]), window)
 
 

@@ -32,10 +32,17 @@ _ENTRY_POINTS: dict[str, tuple[EntryPoint, Callable | None]] = {
 
 
 def _refuse(message: str, arguments: Arguments, window: Window) -> Job:
+    """Raise the message, in place of making a job for which the file lacks something."""
     raise ValueError(message)
 
 
 def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any]) -> Request:
+    """Rebuild the request of a saved result, with any model and arguments in `own`.
+
+    If something is still missing, the error waits until the model is needed, so that the draws can
+    be summarised without it.
+    """
+    # Saved files have the name of the entry point under the key "door".
     entry_point, function = _ENTRY_POINTS[saved["door"]]
     arguments = decode(file, saved["arguments"]) if "arguments" in saved else {}
     if function and own:
@@ -57,7 +64,7 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
 
 
 def _check_model(result: Result) -> None:
-    """A model that is passed in again must have the sites and the data of the draws."""
+    """Refuse a model that is passed in again but lacks the sites or the data of the draws."""
     traced, draws = result._model.traced, result._draws
     sites = traced.record.all_sites
     saved = {k: v.shape[2:] for k, v in (draws.parameters | draws.states.values).items()}

@@ -135,7 +135,7 @@ def search(
 
 
 def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
-    """The periods and their seasons' durations, chosen once from the whole series."""
+    """Return the periods and their seasons' durations, chosen once from the whole series."""
     period, duration = given["period"], given["season_duration"]
     automatic = isinstance(period, str) and period == "auto"
     if duration is not None and (automatic or period is None):
@@ -147,6 +147,7 @@ def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, 
 
 
 def _job(given: Arguments, window: Window) -> Job:
+    """Return the job of a call of `search` over a window of times."""
     whole = likelihood_of(given, partial(window.calendar.timeline, dated_at=given["dated_at"]))
     likelihood, frame = window.apply(whole, given["regressors"])
     series = likelihood.series

@@ -39,17 +39,20 @@ _LEAST_STEP = 8
 
 
 def _width(count: int, widest: int) -> int:
+    """Return the padded width of an equation with `count` coefficients, at most `widest`."""
     step = max(math.ceil(widest / _COMPILATIONS), _LEAST_STEP)
     return widest - (widest - max(count, 1)) // step * step
 
 
 def _table(data: Any, calendar: Calendar) -> pd.DataFrame:
+    """Return the series on their time grid, with any levels of the columns' names joined."""
     series, names = read_table(data, "Y", "series", calendar.timeline)
     names = pd.Index([" ".join(map(str, k)) if isinstance(k, tuple) else k for k in names])
     return pd.DataFrame(series.values, series.grid.labels, names)
 
 
 def _equation(given: Arguments, window: Window) -> Job:
+    """Return the job that regresses the series `given["row"]` on earlier series and on lags."""
     table, lags, row = _table(given["Y"], window.calendar), given["lags"], given["row"]
     names, held = table.columns, [given["zeros"] or {}, given["constant"] or {}]
     if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in held):
@@ -67,6 +70,7 @@ def _equation(given: Arguments, window: Window) -> Job:
     y, notes = table[name].iloc[lags:], []
     if count := int((lacking & y.notna()).sum()):
         notes.append(f"{count} values are left out, because one of their regressors is missing.")
+    # Regressors may have no gaps. The series is masked below wherever a filled value would count.
     filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
     y, timeline = y.mask(lacking), window.calendar.timeline
     try:
@@ -83,11 +87,13 @@ EQUATION = EntryPoint("equation", _equation)
 
 
 def _draws(model: Model, share: float, slot: int | None) -> Draws:
+    """Sample one equation within its `share` of the memory, on a worker's `slot` if given."""
     placement = None if slot is None else in_one_slot(model.request.options.num_chains, slot)
     return posterior_draws(model, share, placement)
 
 
 def _system(given: Arguments) -> SystemResult:
+    """Fit each series' equation with a seed of its own, and warn if any has not converged."""
     whole, client = request(EQUATION, given), given["client"]
     table, options, models = _table(whole.arguments["Y"], whole.calendar), whole.options, []
     check_client(client)

@@ -16,7 +16,7 @@ from smss_jax.specification.window import Window
 
 
 def tvp_priors(prior: Any, initial_prior: Any = None, start_variance: Any = "paper") -> TVPPriors:
-    """With the defaults of the 2019 paper."""
+    """Return the priors of a `tvp`, with the 2019 paper's in place of any that are left out."""
     paper = isinstance(start_variance, str) and start_variance == "paper"
     return TVPPriors(
         DoubleGamma() if prior is None else prior,
@@ -99,6 +99,7 @@ def tvp(
 
 
 def _job(given: Arguments, window: Window) -> Job:
+    """Return the job of a call of `tvp` over a window of times."""
     likelihood, frame = window.apply(likelihood_of(given, window.calendar.timeline), given["X"])
     priors = tvp_priors(given["prior"], given["initial_prior"], given["start_variance"])
     held = given["zeros"], given["constant"]

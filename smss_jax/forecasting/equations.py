@@ -18,7 +18,11 @@ _MOST_PATHS = 2000
 def _equation(
     model: Model, draws: Draws, back: int, steps: int, rng: np.random.Generator
 ) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """The future's labels; and the coefficients and noises from `back` times before it."""
+    """Return the future's labels, and draws of an equation's coefficients and noise scales.
+
+    The draws start `back` times before the future. The coefficients do not depend on the future
+    regressors, so zeros stand in for those.
+    """
     labels = draws.regressions["beta"].labels
     names = labels[int(draws.regressions["beta"].centres is not None) :]
     future = {"regressors": pd.DataFrame(0.0, range(steps), names)} if len(names) else {}
@@ -41,7 +45,11 @@ def simulate_system(
     steps: int,
     rng: np.random.Generator,
 ) -> tuple[pd.Index, dict[Hashable, np.ndarray]]:
-    """The future's labels, and each series' draws with the axes (draw, time)."""
+    """Return the future's labels, and each series' joint draws with the axes (draw, time).
+
+    The simulation starts after the last `lags` rows with no gap, and keeps any later observed
+    values.
+    """
     check_steps(steps)
     start = len(past)
     while start > lags and np.isnan(past[start - lags : start]).any():

@@ -17,7 +17,7 @@ from smss_jax.tracing.recording import Call
 
 
 class Numbers(NamedTuple):
-    """All that a forecast takes from a system, over some times."""
+    """The arrays that a forecast takes from a state space system, over some times."""
 
     offset: Values
     logits: Values
@@ -44,7 +44,11 @@ def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
 
 
 def numbers_at_draw(shared: tuple, sites: Mapping, call: Call | None = None) -> Numbers:
-    """Return the same at a draw of the unknown dynamics, and of the own sites of any `call`."""
+    """Return a system's numbers at one draw of its unknown dynamics and of the model's own sites.
+
+    `shared` holds the system, its data and the times. A model with sites of its own is traced again
+    from `call`.
+    """
     (system, data, times), layout = shared, shared[0].layout
     if call:
         own = {name: sites[name] for name in layout.user_sites}

@@ -11,7 +11,7 @@ _MOST_STEPS = 100_000
 
 
 def check_steps(steps: int) -> None:
-    """The length of a forecast."""
+    """Refuse a number of steps that is not a whole number from 1 to `_MOST_STEPS`."""
     if isinstance(steps, bool) or not (isinstance(steps, numbers.Integral) and steps > 0):
         raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}.")
     if steps > _MOST_STEPS:

@@ -34,7 +34,10 @@ from smss_jax.tracing.recording import TRACING_LOCK, Call
 
 
 def _side_by_side(arrays: list[tuple[np.ndarray, int]], count: int) -> np.ndarray:
-    """Each array widened to its size, since the draws leave out a system's padding."""
+    """Join arrays of `count` draws as columns, each widened with zeros to its size.
+
+    The draws leave out a system's padding, which its matrices have.
+    """
     flat = [(values.reshape(count, -1), size) for values, size in arrays]
     return np.hstack(
         [np.zeros((count, 0)), *(np.pad(x, ((0, 0), (0, k - x.shape[1]))) for x, k in flat)]
@@ -71,6 +74,7 @@ def _volatility(
 
 
 def _picked(sites: Mapping[str, np.ndarray], rows: np.ndarray, at: np.ndarray) -> tuple:
+    """Return the sites at the draws `rows[at]`, as the arguments of one batch."""
     return ({name: values[rows[at]] for name, values in sites.items()},)
 
 

@@ -29,6 +29,7 @@ def _refit(whole: Model, times: range, remote: bool) -> tuple[Predictive, list[s
     options, place = whole.request.options, times.start
     try:
         with TRACING_LOCK, warnings.catch_warnings():
+            # Hiding the future can leave initial values unidentified that the whole series fixes.
             warnings.filterwarnings("ignore", "The initial values of")
             model = Model(whole.request, Window(hidden=place, traced=whole.traced))
             model.strides(1)
@@ -38,6 +39,7 @@ def _refit(whole: Model, times: range, remote: bool) -> tuple[Predictive, list[s
         label = f"row {place}" if whole.job.index is None else whole.job.index[place]
         raise ValueError(f"In the data before {label}: {error}") from None
     found = project(model, draws, len(times), np.random.default_rng(options.seed))
+    # Only the labels are needed from here on, so the draws are not kept or sent back.
     none = Thinned({}, 1)
     labels = replace(draws, parameters={}, contributions=none, effects={}, states=none, ends={})
     return found._replace(draws=labels), convergence_warnings(draws)

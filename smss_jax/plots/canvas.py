@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#8c8c8c", "#262626"
-"""Told apart under the common kinds of colour blindness."""
+"""These colours can be told apart under the common kinds of colour blindness."""
 WIDTH = 9.0
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For any text that holds a user's."""
+"""The settings that keep Matplotlib from reading a user's text as mathematics."""
 
 _MOST_PANELS = 100
 
@@ -26,7 +26,7 @@ class Picture(Figure):
     """A figure that pyplot does not hold, so that it is shown once and freed like any object."""
 
     def _repr_png_(self) -> bytes:
-        """A notebook has no way of its own to show a figure until pyplot has made one."""
+        """Return the figure as a PNG, since a notebook cannot until pyplot has made one."""
         self.savefig(buffer := io.BytesIO(), format="png")
         return buffer.getvalue()
 
@@ -35,6 +35,7 @@ class Picture(Figure):
         from matplotlib import pyplot
 
         if self.canvas.manager is None or not pyplot.fignum_exists(self.canvas.manager.num):
+            # pyplot manages the figures that it constructs, so pass this one off as new.
             pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
         pyplot.show()
 
@@ -42,7 +43,7 @@ class Picture(Figure):
 def panels(
     rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of this size in inches, and its panels row by row."""
+    """Return a figure of this size in inches, and its panels row by row."""
     figure = Picture((width, height), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06))
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for ax in axes:
@@ -53,7 +54,7 @@ def panels(
 
 
 def grid(count: int, stacked: int, **options: Any) -> tuple[Figure, list[Axes]]:
-    """`count` panels, in one column if there are at most `stacked`."""
+    """Return a figure and its `count` panels, in one column if there are at most `stacked`."""
     columns = 1 if count <= stacked else count if count <= 3 else min(math.ceil(count**0.5), 5)
     rows = math.ceil(count / columns)
     height = 0.7 + rows * (2.6 if rows == 1 else 1.8 if rows < 5 else 1.45)
@@ -66,13 +67,13 @@ def grid(count: int, stacked: int, **options: Any) -> tuple[Figure, list[Axes]]:
 
 
 def short(name: Any, most: int = 40) -> str:
-    """A name on one line. A long one keeps both ends, since either may tell it from others."""
+    """Return a name on one line. A long one keeps both ends, since either may tell it apart."""
     text = " ".join(str(name).split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
 def title(ax: Axes, name: Any, remark: str = "") -> None:
-    """The name of a panel, shortened to its width."""
+    """Set a panel's title: the name, shortened to the panel's width, and any remark."""
     room = int(11 * ax.figure.bbox.width / ax.figure.dpi * ax.get_position().width)
     remark = f" ({remark})" if remark else ""
     text = short(name, max(room - len(remark), 14)) + remark
@@ -80,7 +81,7 @@ def title(ax: Axes, name: Any, remark: str = "") -> None:
 
 
 def legend(figure: Figure, entries: Iterable[tuple[Any, Any]]) -> None:
-    """Names and their artists, below the panels."""
+    """Add a legend of (name, artist) pairs below the panels."""
     names, artists = zip(*entries, strict=True)
     # Matplotlib would drop a name that starts with an underscore.
     box = figure.legend(
@@ -96,7 +97,7 @@ def legend(figure: Figure, entries: Iterable[tuple[Any, Any]]) -> None:
 
 
 def chosen(found: Mapping[Any, Any], names: Any, what: str) -> dict[Any, Any]:
-    """The panels that the argument `names` asks for; all if it is None."""
+    """Return the entries of `found` that the argument `names` asks for; all if it is None."""
     if names is None:
         names = list(found)
     names = [names] if isinstance(names, Hashable) and names in found else names
@@ -112,7 +113,7 @@ def chosen(found: Mapping[Any, Any], names: Any, what: str) -> dict[Any, Any]:
 
 
 def percent(interval: float) -> str:
-    """What a legend calls a band."""
+    """Return a legend's name for a band, such as "95% interval"."""
     return f"{100 * interval:g}% interval"
 
 

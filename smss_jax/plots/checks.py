@@ -30,7 +30,10 @@ _COLORS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", INK)
 
 
 def _autocorrelations(values: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the pairs that are both seen; and their standard errors for independent values."""
+    """Return the autocorrelations at some lags, and their standard errors under independence.
+
+    Only the pairs of which both values are observed count.
+    """
     seen = np.isfinite(values)
     centred = np.where(seen, values - values[seen].mean(), 0)
     sums = np.array([centred[lag:] @ centred[:-lag] for lag in lags])

@@ -44,10 +44,12 @@ _INNER = (0.8, 0.5)
 
 
 def _data(result: Result) -> pd.Series:
+    """Return a result's series in the user's units."""
     return result._draws.observed.natural(result._draws.observed.values)
 
 
 def _recent(history: int | None, default: int) -> slice:
+    """Return the slice of the last `history` times, or of the last `default` if that is None."""
     if not (history is None or (isinstance(history, numbers.Integral) and history > 0)):
         raise ValueError(f"history must be a whole number from 1 up, not {history!r}.")
     return slice(-(history or default), None)

@@ -33,6 +33,7 @@ _BINS = 241
 
 
 def _check_indicators(result: Result) -> None:
+    """Refuse anything but a `Result` whose model has indicators."""
     require(result, Result, "a Result")
     if not len(result.inclusion):
         raise NotApplicable(
@@ -42,6 +43,7 @@ def _check_indicators(result: Result) -> None:
 
 
 def _name_rows(ax: Axes, names: list[str]) -> None:
+    """Label a panel's rows with these names, from the top down."""
     ax.set_yticks(range(len(names)), [short(name) for name in names], **LITERAL)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     ax.tick_params(left=False)
@@ -135,7 +137,10 @@ def models(result: Result, count: int = 10) -> Figure:
 
 
 def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the draws that are not zero, each with both signs. Its area is their share."""
+    """Return a grid, and on it a kernel density of the nonzero draws, each with both signs.
+
+    The area under the density is the share of the draws that are not zero.
+    """
     sizes = np.abs(values[values != 0])
     low, high, far = np.quantile(sizes, [0.25, 0.75, 0.99])
     # The spread of one hump sets the bandwidth; that of both would blur the gap between them.

@@ -17,7 +17,7 @@ _FARTHEST = 4
 
 
 def times(index: pd.Index) -> np.ndarray:
-    """Dates or numbers for an index. Durations count in days, and other labels by position."""
+    """Return an index as dates or numbers: durations in days, and other labels by position."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
@@ -28,7 +28,7 @@ def times(index: pd.Index) -> np.ndarray:
 
 
 def time_axis(axes: Sequence[Axes], index: pd.Index) -> None:
-    """Ticks that suit the index and the panels' width."""
+    """Give the panels ticks that suit the index and their width."""
     count = 8 if axes[0].get_position().width > 0.6 else 4
     for ax in axes:
         ax.margins(x=0.01)
@@ -48,7 +48,7 @@ def time_axis(axes: Sequence[Axes], index: pd.Index) -> None:
 def shade(
     ax: Axes, x: np.ndarray, lower: Any, upper: Any, alpha: float = 0.22, color: str = BLUE
 ) -> Any:
-    """An interval at each time. That of a single time is a bar, and those of counts are steps."""
+    """Draw an interval at each time: a band, steps for counts, or a bar for a single time."""
     if len(x) == 1:
         return ax.vlines(x, lower, upper, color=color, alpha=alpha, linewidth=8)
     whole = (np.asarray(lower) % 1 == 0).all() and (np.asarray(upper) % 1 == 0).all()
@@ -57,7 +57,7 @@ def shade(
 
 
 def curve(ax: Axes, x: np.ndarray, values: Any, color: str = BLUE, width: float = 1.4) -> Any:
-    """A line, with a dot for each value that has no neighbour to join."""
+    """Draw a line, with a dot for each value that has no neighbour to join."""
     seen = np.pad(np.isfinite(np.asarray(values, float)), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     dots: dict[str, Any] = {"marker": "o", "markersize": 3, "markevery": alone}
@@ -68,7 +68,7 @@ def curve(ax: Axes, x: np.ndarray, values: Any, color: str = BLUE, width: float 
 def band(
     ax: Axes, x: np.ndarray, table: pd.DataFrame, color: str = BLUE, centre: Hashable = "mean"
 ) -> tuple[Any, Any]:
-    """The column `centre` of a table, within its `lower` and `upper`."""
+    """Draw a table's column `centre` within its `lower` and `upper`; return both artists."""
     line = curve(ax, x, table[centre], color)
     return line, shade(ax, x, table["lower"], table["upper"], color=color)
 
@@ -96,18 +96,18 @@ def cut_off_tail(ax: Axes, median: Any, lower: Any, upper: Any, data: Any = ()) 
 
 
 def points(ax: Axes, x: np.ndarray, values: Any) -> Any:
-    """Observations, smaller as they are more."""
+    """Draw observations as dots, which are smaller as they are more."""
     size = float(np.clip(45 / len(x) ** 0.5, 1.5, 5))
     return ax.plot(x, np.asarray(values), ".", color=INK, markersize=size)[0]
 
 
 def reference(ax: Axes, level: float = 0.0) -> None:
-    """The level of no effect."""
+    """Draw a horizontal line at the level of no effect."""
     ax.axhline(level, color=GREY, linewidth=0.7, zorder=1)
 
 
 def per_unit(draws: Draws) -> dict[Hashable, np.ndarray]:
-    """The data on the scale of `Result.fitted`, by category or else under the name "data"."""
+    """Return the data on the scale of `Result.fitted`, by category or else under "data"."""
     observed = draws.observed
     values = observed.values.to_numpy(float)
     if observed.link in ("identity", "log"):

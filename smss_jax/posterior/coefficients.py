@@ -11,6 +11,7 @@ _STANDARD_ERRORS = 2.0
 
 
 def _component(draws: Draws, name: str | None) -> str:
+    """Return the name of the regression that is meant; None stands for the only one."""
     if name is None and len(draws.regressions) == 1:
         return next(iter(draws.regressions))
     if name not in draws.regressions:
@@ -19,7 +20,7 @@ def _component(draws: Draws, name: str | None) -> str:
 
 
 def _at_paths(draws: Draws, site: str | None, count: int) -> np.ndarray:
-    """A parameter at the draws of `path_stride`, with a last axis; zero if the site is None."""
+    """Return a parameter at every `path_stride`-th draw, as (chain, draw, count); zero for None."""
     chains, length = draws.sample_shape
     values = np.zeros((chains, length, count)) if site is None else draws.parameters[site]
     values = values[:, :: draws.path_stride]
@@ -27,7 +28,7 @@ def _at_paths(draws: Draws, site: str | None, count: int) -> np.ndarray:
 
 
 def noise_paths(draws: Draws, times: slice = slice(None)) -> np.ndarray:
-    """The noise's scale, with the axes (chain, draw, time); of length 1 if it is constant."""
+    """Return the noise's scale, with the axes (chain, draw, time); one time if it is constant."""
     if draws.volatility:
         every = draws.path_stride // draws.contributions.stride
         return draws.contributions.values[draws.volatility][:, ::every, times]
@@ -35,7 +36,10 @@ def noise_paths(draws: Draws, times: slice = slice(None)) -> np.ndarray:
 
 
 def at_states(draws: Draws, name: str, states: np.ndarray) -> np.ndarray:
-    """The coefficients, from their walks at the draws of `path_stride`."""
+    """Return the coefficients beta_t = beta + sqrt(theta) * state_t, from non-centred states.
+
+    The states are those of every `path_stride`-th draw.
+    """
     regression, sites = draws.regressions[name], {c.name: c for c in draws.components}[name]
     initial, scale = (
         _at_paths(draws, site, len(regression.labels))[:, :, None]
@@ -45,7 +49,10 @@ def at_states(draws: Draws, name: str, states: np.ndarray) -> np.ndarray:
 
 
 def paths(draws: Draws, name: str, times: slice = slice(None)) -> np.ndarray:
-    """With the axes (chain, draw, time, coefficient), for the regressors as the model has them."""
+    """Return the coefficients of the regressors as the model has them, so after any centring.
+
+    The axes are (chain, draw, time, coefficient).
+    """
     regression = draws.regressions[name]
     count = len(regression.labels)
     states = np.zeros((1, 1, len(draws.observed.values), count))
@@ -56,7 +63,7 @@ def paths(draws: Draws, name: str, times: slice = slice(None)) -> np.ndarray:
 
 
 def coefficients(draws: Draws, name: str | None, interval: float) -> pd.DataFrame:
-    """Bands of the paths, with the intercept that goes with the regressors as they were given."""
+    """Return each coefficient's bands, with the intercept that suits the uncentred regressors."""
     regression = draws.regressions[name := _component(draws, name)]
     values = paths(draws, name)
     if regression.centres is not None:
@@ -66,18 +73,23 @@ def coefficients(draws: Draws, name: str | None, interval: float) -> pd.DataFram
 
 
 def verdicts(draws: Draws, name: str | None) -> pd.DataFrame:
-    """See `Result.verdicts`."""
+    """Return the table that calls each coefficient of a regression varying, constant or zero.
+
+    The threshold is twice the standard error that a coefficient would have if constant and alone.
+    It varies if |scale| sqrt(T / 6) probably exceeds that, and is otherwise constant if its
+    absolute average over time does.
+    """
     regression = draws.regressions[name := _component(draws, name)]
     if not len(regression.labels):
         return pd.DataFrame(columns=["verdict"]).rename_axis("coefficient")
     values, scale = paths(draws, name), {c.name: c.scale for c in draws.components}[name]
     precision = (noise_paths(draws) ** -2.0).mean(2, keepdims=True) * regression.information
-    bar = _STANDARD_ERRORS / np.sqrt(np.where(precision > 0, precision, np.nan))
+    threshold = _STANDARD_ERRORS / np.sqrt(np.where(precision > 0, precision, np.nan))
     # A random walk's mean square about its average is scale^2 T / 6.
     scales = np.abs(_at_paths(draws, scale, len(regression.labels))) * regression.used
-    varies = (scales * np.sqrt(values.shape[2] / 6) > bar).mean((0, 1))
+    varies = (scales * np.sqrt(values.shape[2] / 6) > threshold).mean((0, 1))
     averages = values.mean(2)
-    nonzero = (np.abs(averages) > bar).mean((0, 1))
+    nonzero = (np.abs(averages) > threshold).mean((0, 1))
     if regression.centres is not None:
         averages[..., 0] += regression.offset - averages @ regression.centres
         nonzero[0] = 1

@@ -15,7 +15,7 @@ _RARE = 0.05
 
 
 def _split_scores(values: np.ndarray) -> np.ndarray:
-    """Each half of each chain, as the normal scores of its ranks."""
+    """Split each chain in half, and replace the draws by the normal scores of their ranks."""
     half = values.shape[1] // 2
     halves = np.concatenate([values[:, :half], values[:, -half:]])
     _, inverse, counts = np.unique(halves, return_inverse=True, return_counts=True)
@@ -24,7 +24,7 @@ def _split_scores(values: np.ndarray) -> np.ndarray:
 
 
 def diagnose(values: np.ndarray) -> tuple[float, float]:
-    """The bulk effective sample size and split R-hat of draws with axes (chain, draw).
+    """Return the bulk effective sample size and split R-hat of draws with axes (chain, draw).
 
     A constant is known exactly: all its draws count.
     """
@@ -41,12 +41,17 @@ def diagnose(values: np.ndarray) -> tuple[float, float]:
 
 
 def _named(found: dict[str, float], digits: int) -> str:
+    """List the first four names with their figures, and count the rest."""
     listed = ", ".join(f"{name} ({value:.{digits}f})" for name, value in list(found.items())[:4])
     return listed + (f" and {len(found) - 4} more" if len(found) > 4 else "")
 
 
 def convergence_warnings(draws: Draws) -> list[str]:
-    """What is wrong with the run, if anything."""
+    """Return a message for each fault of a run.
+
+    The faults are a high R-hat, few effective draws, a low acceptance rate and divergences. Scales
+    count by their absolute values, since their signs are not identified.
+    """
     signed = {component.scale for component in draws.components}
     # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
     idle = tuple(f"{name}_" for name, own in draws.regressions.items() if not own.used.any())
@@ -83,7 +88,7 @@ def convergence_warnings(draws: Draws) -> list[str]:
 
 
 def inclusion_table(draws: Draws) -> pd.DataFrame:
-    """See `Result.inclusion`."""
+    """Return each indicator's posterior probability, with its Monte Carlo error and its ESS."""
     rows = {}
     for name, values in draws.indicators.items():
         effective = diagnose(values)[0]

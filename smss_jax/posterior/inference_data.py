@@ -11,7 +11,7 @@ from smss_jax.posterior.predictive import in_sample
 
 
 def _plain(name: str) -> str:
-    """A `DataTree` reads a slash, which `scope` puts in names, as a path."""
+    """Replace the slashes that `scope` puts in names, which a `DataTree` would read as a path."""
     return name.replace("/", ".")
 
 
@@ -35,14 +35,19 @@ def _coordinate(labels: Any) -> tuple[Any, dict[str, str]]:
 
 
 def to_arviz(draws: Draws) -> Any:
-    """Paths that were thinned go in groups of their own, since a group has one set of draws."""
+    """Return the draws, the data and the posterior predictive draws as an ArviZ object.
+
+    Paths that were thinned go in groups of their own, since a group has one set of draws.
+    """
     import xarray as xr  # With ArviZ, seconds of start-up that the tables do not need.
 
     with warnings.catch_warnings():
+        # Late releases of ArviZ 0 announce version 1 when they are imported.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz as az
 
     def dataset(values: dict[str, np.ndarray], stride: int | None = 1) -> xr.Dataset:
+        """Label arrays of every `stride`-th draw; with None, arrays that have no draws."""
         lead = ["chain", "draw"] if stride else []
         variables, coords = {}, dict[str, tuple]()
         for name, array in values.items():

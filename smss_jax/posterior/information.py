@@ -19,20 +19,20 @@ _MOST_LISTED = 5
 
 
 def _flat(system: StateSpace) -> np.ndarray:
-    """Which initial values have a flat prior in every model."""
+    """Return which initial values have a flat prior in every model."""
     traits = system.layout.traits
     return system.certain & (traits.improper & ~traits.fractional)[: system.layout.num_initial]
 
 
 def _absorbed(design: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """Which columns are zero, or a combination of the `flat` ones, which take up any effect."""
+    """Return which columns, besides the `flat` ones, are zero or a combination of those."""
     basis = np.linalg.qr(design[:, flat])[0]
     left = np.linalg.norm(design - basis @ (basis.T @ design), axis=0)
     return ~flat & (left <= _TOLERANCE * np.linalg.norm(design, axis=0))
 
 
 def _idle_columns(system: StateSpace) -> np.ndarray:
-    """Which coefficients, initial values and then scales, leave the likelihood as it is."""
+    """Return which coefficients, initial values and then scales, are not identified."""
     layout, seen = system.layout, system.seen
     if layout.user_sites:
         # The model's own sites may multiply a component, so only its own zeros are sure to stay.
@@ -55,7 +55,7 @@ def _idle_columns(system: StateSpace) -> np.ndarray:
 
 
 def _elements(draws: Draws, group: Group, idle: np.ndarray) -> Iterator[str]:
-    """The names of a group's `idle` coefficients, and of the indicators of wholly idle blocks."""
+    """Yield the names of a group's `idle` coefficients and of wholly idle blocks' indicators."""
     own = idle[group.columns.at]
     blocks = [block.all() for block in np.split(own, np.cumsum(group.sizes)[:-1])]
     for site, flags in ((group.site, own), (group.indicator, blocks)):
@@ -65,7 +65,7 @@ def _elements(draws: Draws, group: Group, idle: np.ndarray) -> Iterator[str]:
 
 
 def _unseen_seasons(system: StateSpace, part: Part) -> np.ndarray:
-    """The gaps at which level and season are no combination of those at observed times."""
+    """Return the gaps at which level and season are no combination of those at observed times."""
     seen = system.seen
     if seen.all() or not part.initial:
         return np.zeros(0, int)
@@ -77,7 +77,7 @@ def _unseen_seasons(system: StateSpace, part: Part) -> np.ndarray:
 
 
 def assess(draws: Draws, systems: Sequence[StateSpace], zeros: Collection[object] = ()) -> Draws:
-    """Add to the draws what the observed values of their `systems` say nothing of, and notes.
+    """Return the draws with a record of what their `systems` do not identify, and notes on it.
 
     `zeros` are the labels of regressors whose columns are zero because the user excluded them.
     """
@@ -98,7 +98,7 @@ def assess(draws: Draws, systems: Sequence[StateSpace], zeros: Collection[object
 
 
 def lacking(draws: Draws) -> list[str]:
-    """The components, or else their columns, of which no coefficient is informed by the sample."""
+    """Return the components, and the columns of regressions, with no identified coefficient."""
     found = []
     for each in draws.components:
         labels: dict[str, list[bool]] = {}
@@ -114,7 +114,7 @@ def lacking(draws: Draws) -> list[str]:
 
 
 def informed_models(draws: Draws, models: pd.DataFrame) -> pd.DataFrame:
-    """`Result.models`, with the indicators that only follow their prior summed out."""
+    """Return the table of models, with the indicators that are not identified summed out."""
     names = [name for name in models.columns[:-1] if name not in draws.uninformed]
     if len(names) == models.shape[1] - 1:
         return models
@@ -130,10 +130,12 @@ def unseen_times(draws: Draws, component: str) -> str:
 
 
 def _listed(names: Sequence[str], most: int) -> str:
+    """Join up to `most` names, and say if there are others."""
     return ", ".join(names[:most]) + " and others" * (len(names) > most)
 
 
 def _notes(draws: Draws) -> Iterator[str]:
+    """Yield the summary's notes on the terms and seasons that are not identified."""
     every = lacking(draws)
     # A `tvp` sets such coefficients to zero and not to their prior. Its verdicts name them.
     own = tuple(f"{name}[" for name, each in draws.regressions.items() if each.standardised)

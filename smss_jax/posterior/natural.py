@@ -27,7 +27,7 @@ _MEASURES = {
 
 
 def tails(interval: float) -> list[float]:
-    """The quantiles that bound a central interval."""
+    """Return the two quantile levels that bound a central interval, or refuse the interval."""
     if not 0 < interval < 1:
         raise ValueError(f"interval is a probability such as 0.95, not {interval}.")
     return [(1 - interval) / 2, (1 + interval) / 2]
@@ -44,7 +44,7 @@ def quantile_levels(quantiles: Sequence[float]) -> list[float]:
 def bands(
     draws: Draws, values: np.ndarray, interval: float, quantiles: Sequence[float] = ()
 ) -> pd.DataFrame:
-    """The `mean`, `lower`, `upper` and `quantiles` of a path; under each category, if any."""
+    """Return the `mean`, `lower`, `upper` and `quantiles` of a path, by category if any."""
     if values.ndim == 4:
         labels = enumerate(draws.coords[CATEGORY])
         each = {k: bands(draws, values[..., i], interval, quantiles) for i, k in labels}
@@ -58,7 +58,7 @@ def bands(
 def cautions(
     draws: Draws, values: np.ndarray, what: str, exposure: np.ndarray | float = 1.0
 ) -> list[str]:
-    """The warning, if a few draws dominate the mean of a path in the series' units.
+    """Return any warning that a few draws dominate the mean of a path in the series' units.
 
     Times `exposure`, a path of rates is one of expected counts.
     """
@@ -71,12 +71,13 @@ def cautions(
 
 
 def _caution(draws: Draws, what: str, where: np.ndarray, paths: np.ndarray) -> list[str]:
+    """Word the warning for the times of the series `where` the mean of `paths` is dominated."""
     index, remedy = draws.observed.values.index, heavy_tails.ASK_FOR_QUANTILES
     return heavy_tails.caution(what, where, paths.mean(0), paths, index, remedy)
 
 
 def components(draws: Draws) -> dict[str, np.ndarray]:
-    """Draws of each path of `Result.components`."""
+    """Return the draws of each component, of any volatility and of the signal, by name."""
     signal, natural_units = draws.effects["signal"], draws.observed.natural
     paths = {c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components}
     if draws.volatility:
@@ -89,7 +90,7 @@ def components(draws: Draws) -> dict[str, np.ndarray]:
 
 
 def component_cautions(draws: Draws, paths: dict[str, np.ndarray]) -> list[str]:
-    """A warning for each factor, or volatility, whose mean a few draws dominate."""
+    """Return a warning for each factor, or volatility, whose mean a few draws dominate."""
     found = []
     for name, values in paths.items():
         if draws.observed.logged or name == draws.volatility:
@@ -101,14 +102,14 @@ def component_cautions(draws: Draws, paths: dict[str, np.ndarray]) -> list[str]:
 
 
 def fitted(draws: Draws) -> np.ndarray:
-    """Draws of the mean, rate or probability."""
+    """Return draws of the mean, of the rate for one unit of exposure, or of the probability."""
     observed = draws.observed
     mean = INVERSE_LINKS[observed.link](draws.effects["signal"]) / observed.exposure
     return observed.natural(mean)
 
 
 def seasonally_adjusted(draws: Draws) -> np.ndarray:
-    """Draws of the series without its seasonal part; of the probabilities, for proportions."""
+    """Return draws of the series, or of a proportion's probability, without the seasonal part."""
     observed, signal, seasonal = draws.observed, draws.effects["signal"], draws.effects["seasonal"]
     inverse = INVERSE_LINKS[observed.link]
     if observed.link not in ("identity", "log"):
@@ -120,7 +121,10 @@ def seasonally_adjusted(draws: Draws) -> np.ndarray:
 
 
 def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
-    """A row for each effect that was constant, and not zero, in some draw; NaN if uninformed."""
+    """Return a row for each effect that is constant and not zero in some draw.
+
+    An effect that is not identified has a row of NaN.
+    """
     measure, rows = "ratio" if draws.observed.logged else _MEASURES[draws.observed.link], {}
     for component in draws.components:
         if not (component.effect and component.initial):
@@ -144,7 +148,7 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
 
 
 def outliers(draws: Draws, threshold: float, min_probability: float) -> pd.DataFrame:
-    """The observations that are likely to lie over `threshold` scales from the signal."""
+    """Return the observations that are likely to lie over `threshold` scales from the signal."""
     if "weight" not in draws.effects:
         raise ValueError("Outliers need a Student t model. Search with family='student_t'.")
     residuals = draws.effects["residual"]

@@ -16,12 +16,12 @@ _CAP = 0.9995
 
 
 def capped_mean(values: np.ndarray) -> np.ndarray:
-    """Along the first axis."""
+    """Return the mean along the first axis, with the draws capped at their quantile `_CAP`."""
     return np.minimum(values, np.quantile(values, _CAP, axis=0, method="lower")).mean(0)
 
 
 def median(values: np.ndarray) -> np.ndarray:
-    """The middle draw along the first axis, so that the median of counts is whole."""
+    """Return the middle draw along the first axis, so that the median of counts is whole."""
     return np.quantile(values, 0.5, axis=0, method="inverted_cdf")
 
 
@@ -32,7 +32,7 @@ def spread(
     quantiles: Sequence[float] = (),
     mean: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """The `mean`, `lower`, `upper` and any further quantiles of draws with the axes (draw, time).
+    """Return the `mean`, `lower`, `upper` and any `quantiles` of draws with axes (draw, time).
 
     Quantiles are draws, so those of counts are whole.
     """
@@ -48,43 +48,48 @@ class Predictive(NamedTuple):
     draws: Draws
     index: pd.Index
     eta: np.ndarray
-    """With a last axis for any categories."""
+    """The linear predictor, with a last axis for any categories."""
     size: np.ndarray
     dispersion: np.ndarray
     states: Mapping[str, np.ndarray] = {}
-    """Those of each component, if they were asked for."""
+    """The states of each component, if they were asked for."""
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed. Tables leave them empty."""
 
     def _emptied(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the table with NaN at the times whose season is never observed."""
         if self.closed is None or not self.closed.any():
             return table
         return table.mask(np.broadcast_to(self.closed[:, None], table.shape))
 
     def _means(self) -> np.ndarray:
+        """Return the inverse link of the linear predictor: means, rates or probabilities."""
         with np.errstate(over="ignore"):
             return INVERSE_LINKS[self.draws.observed.link](self.eta)
 
     def at(self, times: slice | np.ndarray) -> "Predictive":
-        """The same draws at some of the times, without any states."""
+        """Return the same draws at some of the times, without any states."""
         whole = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion))
         eta, size, dispersion = (each[:, :, times] for each in (self.eta, *whole))
         closed = None if self.closed is None else self.closed[times]
         return Predictive(self.draws, self.index[times], eta, size, dispersion, closed=closed)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
-        """An observation for each draw and time, in the user's units."""
+        """Draw an observation for each draw and time, in the user's units.
+
+        It is NaN where the size or the dispersion is not finite.
+        """
         observed, usable = self.draws.observed, np.isfinite(self.size * self.dispersion)
         data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.dispersion, 1))
         values = observed.natural(observed.family.simulate(rng, self._means(), data))
         return values if usable.all() else np.where(usable.T, values.T, np.nan).T
 
     def terms(self, paths: np.ndarray) -> np.ndarray:
-        """What an exponentiated mean averages: the simulated `paths` of logs, or else the rates."""
+        """Return what an exponentiated mean averages: the `paths` after logs, or else the rates."""
         return paths if self.draws.observed.logged else np.concatenate(self._means())
 
     def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
-        """The warning, if a few draws dominate the `mean` of simulated `paths` (draw, time)."""
+        """Return any warning that a few draws dominate the `mean` of `paths` (draw, time)."""
         observed = self.draws.observed
         if observed.exponentiated:
             where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
@@ -96,7 +101,7 @@ class Predictive(NamedTuple):
         return heavy_tails.caution(what, where, mean, paths, self.index, remedy)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """At each time. It uses the simulated `values` only where their expectation is unknown."""
+        """Return the predictive mean at each time; only after logs from the simulated `values`."""
         observed = self.draws.observed
         if observed.exponentiated:
             return capped_mean(self.terms(np.concatenate(values)))
@@ -105,7 +110,7 @@ class Predictive(NamedTuple):
     def table(
         self, rng: np.random.Generator, interval: float, quantiles: Sequence[float] = ()
     ) -> tuple[pd.DataFrame, list[str]]:
-        """The table of `Result.forecast`, and any warning of a dominated mean."""
+        """Return the table of `Result.forecast`, and any warning of a dominated mean."""
         if self.eta.ndim == 4:
             shares = np.moveaxis(np.concatenate(self._means()), -1, 0)
             each = zip(self.draws.coords[CATEGORY], shares, strict=True)
@@ -122,7 +127,7 @@ class Predictive(NamedTuple):
         return self._emptied(table), said
 
     def paths(self, rng: np.random.Generator) -> pd.DataFrame:
-        """Joint draws, a column for each; under each category, if they are counts of several."""
+        """Return joint draws, a column for each; for a multinomial, under each category."""
         values = np.concatenate(self.simulate(rng)).T
         if self.eta.ndim == 3:
             return self._emptied(pd.DataFrame(values, self.index))
@@ -134,9 +139,13 @@ class Predictive(NamedTuple):
 
 
 def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Data) -> Data:
-    """From the `data` at a noise and a dispersion of 1 to that of every `stride`-th draw."""
+    """Return the size and dispersion of every `stride`-th draw.
+
+    `data` has those at which the sites of the noise and of the dispersion are 1.
+    """
 
     def site(name: str | None) -> np.ndarray:
+        """Return a scalar site's draws with an axis for time, or 1 if there is no such site."""
         return np.ones((1, 1, 1)) if name is None else draws.parameters[name][:, ::stride, None]
 
     noise = site(draws.noise) if volatility is None else volatility
@@ -145,7 +154,10 @@ def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Dat
 
 
 def in_sample(draws: Draws) -> Predictive:
-    """At the times of the series, gaps included, and the draws whose contributions were kept."""
+    """Return the predictive distribution at the series' own times, gaps included.
+
+    It has the draws whose contributions were kept.
+    """
     observed, (paths, stride) = draws.observed, draws.contributions
     volatility = paths[draws.volatility] if draws.volatility else None
     data = at_draws(draws, stride, volatility, Data(None, observed.size, observed.dispersion))

@@ -39,6 +39,7 @@ class Backtest(Summarised):
     _warnings: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
+        """Return the table of mean scores, and any warnings."""
         origins = self.forecasts.index.unique("origin")
         title = f"Mean scores by step, over {len(origins)} origins; errors are the median's"
         return [Section(title, self.scores), *(Section(f"Warning: {w}") for w in self._warnings)]
@@ -59,7 +60,7 @@ def check_comparable(draws: Draws, places: Sequence[int], interval: float) -> No
 def origin_places(
     draws: Draws, timeline: Callable[[], Timeline], steps: int, given: Any, interval: float
 ) -> list[int]:
-    """The position of each forecast's first time."""
+    """Return the position of each forecast's first time, from a count or from labels."""
     check_steps(steps)
     index = draws.observed.values.index
     if isinstance(given, numbers.Integral):
@@ -76,7 +77,10 @@ def origin_places(
 
 
 def compare(draws: Draws, place: int, past: Predictive, times: slice, interval: float) -> tuple:
-    """The values, draws of them with the axes (draw, time), and the table of those."""
+    """Return the actual values at some `times` of a forecast, draws of them, and their table.
+
+    The forecast `past` starts at the position `place`. The draws have the axes (draw, time).
+    """
     # The stream differs from that of the states, which the run's seed starts.
     values = past.simulate(np.random.default_rng([0, 1]))
     paths, mean = np.concatenate(values)[:, times], past.mean(values)[times]
@@ -87,7 +91,10 @@ def compare(draws: Draws, place: int, past: Predictive, times: slice, interval: 
 
 
 def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score, as the mean pinball loss over sorted draws."""
+    """Return the continuous ranked probability score of draws (draw, time) at each time.
+
+    It is twice the mean pinball loss of the sorted draws, the i-th of n at the level (i - 1/2) / n.
+    """
     errors, levels = actual - np.sort(paths, axis=0), (np.arange(len(paths)) + 0.5) / len(paths)
     return 2 * (errors * (levels[:, None] - (errors < 0))).mean(0)
 
@@ -95,7 +102,7 @@ def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
 def backtest(
     draws: Draws, places: Sequence[int], found: Iterable[Predictive], interval: float
 ) -> Backtest:
-    """From what a fit to the data before each place predicts."""
+    """Score the forecasts `found`, each from a fit to the data before its place in `places`."""
     tables, cautions = {}, list[str]()
     for place, past in zip(places, found, strict=True):
         actual, paths, table = compare(draws, place, past, slice(None), interval)

@@ -12,7 +12,7 @@ from smss_jax.specification.search_terms import read_event
 
 
 class NamedEvent(NamedTuple):
-    """What a model says of one of its components."""
+    """The times at which a component acts, for an impact that names it as the event."""
 
     acting: np.ndarray
     """The positions of the times at which it acts."""
@@ -43,6 +43,7 @@ def named_event(model: Model, component: str) -> NamedEvent:
 
 
 def _place(name: str, time: Any, timeline: Timeline) -> int:
+    """Return the position of the time in the argument `name`; for "end", the last it covers."""
     if np.ndim(time):
         or_name = ", or the name of an intervention" * (name == "at")
         raise TypeError(f"{name} must be one time{or_name}, not {time!r}.")
@@ -53,7 +54,7 @@ def _place(name: str, time: Any, timeline: Timeline) -> int:
 
 
 def _named(name: str, found: NamedEvent, length: int) -> tuple[int, int]:
-    """The positions of a component's first time, and of its last if it ends."""
+    """Return the positions of a named event's first time, and of its last or else the series'."""
     if not len(found.acting):
         raise ValueError(f"{name!r} acts at no time of the series. Give the event's date as at.")
     first, last = map(int, found.acting[[0, -1]])

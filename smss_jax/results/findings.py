@@ -14,18 +14,21 @@ _MOST_LISTED = 5
 
 
 def _verdict(probability: float, yes: str, no: str) -> str:
+    """Return the likelier of two words, marked as uncertain if the probability is near 1/2."""
     word = yes if probability >= 0.5 else no
     return f"{word} (uncertain)" if abs(probability - 0.5) < _UNSURE else word
 
 
 def _share(switch: np.ndarray, yes: str, no: str) -> str:
+    """Return the verdict on an indicator's draws, followed by its probability."""
     return f"{_verdict(float(switch.mean()), yes, no)}  [{yes} {switch.mean():.2f}]"
 
 
 def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fixed: bool) -> str:
-    """A component exists if its initial value is not zero or it varies. None means never.
+    """Return the line that says whether a component is present, and whether it varies.
 
-    `fixed` says whether it could be fixed.
+    It is present in a draw if its initial value is not zero or it varies. An indicator of None is
+    never on. `fixed` says whether the component could be present without varying.
     """
     either = np.logical_or(0 if present is None else present, 0 if varies is None else varies)
     exists = float(np.mean(either))
@@ -38,7 +41,7 @@ def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fix
 
 
 def _switches(draws: Draws, site: str | None, indicator: str | None) -> dict[str, np.ndarray]:
-    """Whether each block of a site is in, by its label."""
+    """Return the draws of whether each block of a site is in the model, by the block's label."""
     if site is None:
         return {}
     if indicator is None:
@@ -47,6 +50,7 @@ def _switches(draws: Draws, site: str | None, indicator: str | None) -> dict[str
 
 
 def _describe(draws: Draws, component: ComponentSites) -> list[str]:
+    """Return the lines on a component: one for each column, or one for all and then its blocks."""
     title = component.name + " pattern" * (component.name.rpartition(".")[2] == "seasonal")
     present = _switches(draws, component.initial, component.present)
     varies = _switches(draws, component.scale, component.varies)
@@ -54,6 +58,7 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
     idle = lacking(draws)
 
     def line(label: str, present: np.ndarray | None, varies: np.ndarray | None) -> str:
+        """Return the line on one column, or on the whole component if the label is empty."""
         indicator = f"{component.present}{label}" in draws.uninformed
         if {component.name, component.name + label} & set(idle) or (indicator and varies is None):
             return f"{title}{label}: {NO_INFORMATION}"
@@ -63,6 +68,7 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
         return _line(title + label, present, varies, present is not None)
 
     def either(switches: dict[str, np.ndarray]) -> np.ndarray | None:
+        """Return whether any block is in the model at each draw; None if there is no block."""
         return np.any(list(switches.values()), axis=0) if switches else None
 
     if labels and (not varies or list(varies) == labels):
@@ -83,6 +89,7 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
 
 
 def _noise(draws: Draws, site: str) -> str:
+    """Return the line on the scale of a constant noise."""
     low, middle, high = np.quantile(draws.parameters[site], _QUANTILES)
     word = "scale" if "weight" in draws.effects else "standard deviation"
     # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
@@ -91,10 +98,12 @@ def _noise(draws: Draws, site: str) -> str:
 
 
 def _estimate(low: float, middle: float, high: float) -> str:
+    """Format a median with its 95% interval."""
     return f"{middle:.3g} (95% interval {low:.3g} to {high:.3g})"
 
 
 def _outliers(draws: Draws) -> str:
+    """Return the line that lists the likely outliers with the lowest weights."""
     found = natural.outliers(draws, 3, 0.5).sort_values("weight").index
     listed = ", ".join(found[:_MOST_LISTED].sort_values().astype(str)) or "none"
     more = len(found) - _MOST_LISTED
@@ -102,12 +111,16 @@ def _outliers(draws: Draws) -> str:
 
 
 def judged(draws: Draws) -> list[str]:
-    """The regressions of a `tvp`, and others that may vary but have no indicators to say so."""
+    """Return the names of the regressions that are described by their verdicts.
+
+    These are the regressions of a `tvp`, and others that may vary but have no indicators to say so.
+    """
     plain = [each.name for each in draws.components if each.scale and not each.varies]
     return [name for name, own in draws.regressions.items() if own.standardised or name in plain]
 
 
 def _verdicts(draws: Draws, name: str) -> list[str]:
+    """Return a line for each verdict, which lists the regression's coefficients that have it."""
     verdict = coefficients.verdicts(draws, name).verdict
     words = "varying", "constant", "zero", NO_INFORMATION
     groups = {word: verdict.index[verdict == word] for word in words}
@@ -115,7 +128,7 @@ def _verdicts(draws: Draws, name: str) -> list[str]:
 
 
 def findings(draws: Draws) -> list[str]:
-    """A line for each component and each likely effect, then for the observations' distribution."""
+    """Return a line for each component and each likely effect, then for noise and dispersion."""
     lines, regressions = [], judged(draws)
     for each in (each for each in draws.components if each.initial or each.scale):
         lines += _verdicts(draws, each.name) if each.name in regressions else _describe(draws, each)

@@ -49,6 +49,7 @@ class Impact(Summarised):
     _warnings: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
+        """Return the table of total effects, and any notes and warnings."""
         first, last = self.table.index[[0, -1]].astype(str)
         word = "raised" if self.probability > 0.5 else "lowered"
         chance = max(self.probability, 1 - self.probability)
@@ -62,7 +63,10 @@ class Impact(Summarised):
 
 
 def _relative(actual: float, baselines: np.ndarray, interval: float) -> tuple[np.ndarray, list]:
-    """Draws of the effect as a share of the absolute baseline; or NaN, and a note on why."""
+    """Return draws of (actual - baseline) / |baseline|, and any note.
+
+    If the baseline's interval reaches zero, the draws are NaN and the note says why.
+    """
     # A narrow interval that a user asks for does not make the sign any surer.
     level = max(interval, 0.95)
     lower, upper = np.quantile(baselines, tails(level), method="inverted_cdf")
@@ -80,7 +84,7 @@ def _relative(actual: float, baselines: np.ndarray, interval: float) -> tuple[np
 def _cautions(
     past: Predictive, paths: np.ndarray, expected: np.ndarray, seen: np.ndarray
 ) -> list[str]:
-    """Warn of a dominated counterfactual, or else of its total, where small moves add up."""
+    """Return any warning of a dominated counterfactual, or else of its dominated total."""
     found = past.cautions(paths, expected, "the counterfactual", _REMEDY)
     if found or not past.draws.observed.exponentiated:
         return found

@@ -20,7 +20,10 @@ _GRID = 401
 
 
 def _densest(means: np.ndarray, sds: np.ndarray, probability: float) -> list[tuple[float, float]]:
-    """The intervals in which a normal mixture is highest, with this probability in all."""
+    """Return the intervals of a normal mixture's highest density region of this probability.
+
+    The density's level is found by bisection, on a grid.
+    """
     if sds.max() <= 1e-12 * np.abs(means).max():
         return [(means.min(), means.max())]
     sds = sds.clip(1e-9 * sds.max())
@@ -31,6 +34,7 @@ def _densest(means: np.ndarray, sds: np.ndarray, probability: float) -> list[tup
     density, below = (np.exp(-(standard**2) / 2) / sds).mean(1), ndtr(standard).mean(1)
     low, high = 0.0, density.max()
     for _ in range(40):
+        # Both ends count as below the level, so that the crossings come in pairs.
         excess = np.concatenate([[-1e-300], density[1:-1] - (low + high) / 2, [-1e-300]])
         at = np.flatnonzero(np.diff(excess > 0))
         places = at + excess[at] / (excess[at] - excess[at + 1])

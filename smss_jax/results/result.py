@@ -69,6 +69,7 @@ class Result(Summarised):
         self._draws, self._model = draws, model
 
     def _timeline(self) -> Timeline:
+        """Return the series' time grid, which finds the positions of the times that users give."""
         return self._model.timeline(self._draws.observed.values.index)
 
     @cached_property
@@ -122,6 +123,7 @@ class Result(Summarised):
 
     @cached_property
     def _warnings(self) -> list[str]:
+        """The messages on what is wrong with the chains, if anything."""
         return convergence_warnings(self._draws)
 
     def components(
@@ -342,6 +344,7 @@ class Result(Summarised):
         return self.models.head(count).assign(dic=figures[:, 0], effective_parameters=figures[:, 1])
 
     def _evidence(self, **options: Any) -> Evidence:
+        """Return the model's `Evidence`, over the visited models if there are too many in all."""
         model = self._model
         options = {"progress_bar": model.request.options.progress_bar, **options}
         return estimate_evidence(model.traced, self.models, model.job.logged, **options)
@@ -567,6 +570,7 @@ class Result(Summarised):
         save_results(path, [(self._draws, self._model.request)])
 
     def _sections(self) -> list[Section]:
+        """Return the finding in words, the tables, and any notes and warnings."""
         return sections(self._draws, self.inclusion, self.models, self._warnings)
 
     def summary(self) -> str:

@@ -30,7 +30,7 @@ class Text(str):
 
 
 class Section(NamedTuple):
-    """Some lines of text, and any table below them."""
+    """A part of a summary: some text, and any table below it, with its index if `labelled`."""
 
     text: str
     table: pd.DataFrame | None = None
@@ -38,6 +38,7 @@ class Section(NamedTuple):
 
 
 def _best_models(models: pd.DataFrame) -> Section:
+    """Return the section on the most probable models."""
     title, best = f"Best models, of {len(models)} visited", models.head(_MODELS_SHOWN)
     names = best.columns[:-1]
     if len(names) <= _WIDEST_TABLE:
@@ -47,7 +48,7 @@ def _best_models(models: pd.DataFrame) -> Section:
 
 
 def _selection(draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame) -> list[Section]:
-    """The tables of indicators and models, without indicators that only follow their prior."""
+    """Return the sections on indicators and models, without indicators that are not identified."""
     idle, found = inclusion.index.isin(draws.uninformed), []
     if not idle.all():
         found += [Section("Inclusion probabilities", inclusion[~idle])]
@@ -60,7 +61,7 @@ def _selection(draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame) -> l
 def sections(
     draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
 ) -> list[Section]:
-    """The finding in words, the tables, and any warning."""
+    """Return a result's summary: the finding in words, the tables, and any notes and warnings."""
     chains, count = draws.sample_shape
     gaps = int(draws.observed.gaps.sum())
     header = f"{len(draws.observed.values) - gaps} observations"
@@ -77,22 +78,24 @@ def sections(
 
 
 def _figure(value: float) -> str:
+    """Format a number to three digits, but from a thousand to a billion without an exponent."""
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def _layout(section: Section) -> dict:
+    """Return the arguments with which pandas formats a section's table."""
     formats = {"formatters": dict(_FIGURES), "float_format": _figure}
     return {"index": section.labelled, "index_names": False, **formats}
 
 
 def as_text(found: list[Section]) -> Text:
-    """For a terminal."""
+    """Render sections as plain text, for a terminal."""
     each = [(s.text, "" if s.table is None else s.table.to_string(**_layout(s))) for s in found]
     return Text("\n\n".join("\n".join(filter(None, parts)) for parts in each))
 
 
 def as_html(found: list[Section]) -> str:
-    """For a notebook or a page. Its classes keep Jupyter from reading dollars as mathematics."""
+    """Render sections as HTML, whose classes keep Jupyter from reading dollars as mathematics."""
     parts = []
     for section in found:
         parts.append(f'<p style="white-space: pre-wrap">{html.escape(section.text)}</p>')

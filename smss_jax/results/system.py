@@ -18,7 +18,7 @@ from smss_jax.specification.tvp_model import lagged
 from smss_jax.storage.results import save_results
 
 _CHUNK = 2**22
-"""Numbers in the matrices of one chunk of times."""
+"""Roughly how many numbers the matrices of one chunk of times may hold."""
 
 
 class SystemResult(Summarised):
@@ -58,12 +58,19 @@ class SystemResult(Summarised):
         return pd.concat({k: table for k, table in each.items() if len(table)}, names=["equation"])
 
     def _time(self, at: Any) -> slice:
+        """Return the slice that holds only the time `at`, or the last time if that is None."""
         first = next(iter(self.equations.values()))
         place = len(self._index) - 1 if at is None else int(first._timeline().rows(at)[0])
         return slice(place, place + 1)
 
     def _matrices(self, times: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The impact of the shocks, (draw, time, r, r); and the lag matrices, lag by lag."""
+        """Return draws of the reduced form's impact matrix and lag matrices at some times.
+
+        The equations are y_t = c + A_0 y_t + A_1 y_{t-1} + ... + D e_t, where A_0 is strictly lower
+        triangular and D holds the noises' scales. The impact matrix is (I - A_0)^-1 D, with the
+        axes (draw, time, series, shock). The lag matrices (I - A_0)^-1 A_l have a further first
+        axis of lags.
+        """
         chains = self._draws[0].sample_shape[0]
         kept = min(coefficients.noise_paths(draws, slice(0, 1)).shape[1] for draws in self._draws)
         shape = chains * kept, len(self._index[times]), len(self._names)
@@ -80,6 +87,7 @@ class SystemResult(Summarised):
         return solved * sds[:, :, None], solved @ slopes[1:]
 
     def _second_moments(self, at: Any, standardised: bool) -> pd.DataFrame:
+        """Return the noise's mean covariance matrix, or its correlation if `standardised`."""
         size = max(_CHUNK // (200 * len(self._names) ** 2), 1)
         every = [slice(first, first + size) for first in range(0, len(self._index), size)]
         means = []
@@ -243,6 +251,7 @@ class SystemResult(Summarised):
         save_results(path, each, {"names": self._names, "values": self._past, "lags": self._lags})
 
     def _sections(self) -> list[Section]:
+        """Return the count of each verdict in each equation, and any notes and warnings."""
         kinds = ["varying", "constant", "zero"]
         counts = {k: r.verdicts().verdict.value_counts() for k, r in self.equations.items()}
         kinds += [NO_INFORMATION] * any(NO_INFORMATION in own for own in counts.values())

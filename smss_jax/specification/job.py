@@ -28,7 +28,7 @@ class Job:
 
 
 def series_index(traced: TracedModel) -> pd.Index:
-    """The labels of the observed series, or of an argument that could be it."""
+    """Return the labels of the observed series, or of an argument as long, or else positions."""
     layout, call = traced.layout, traced.call
     observed = traced.record.sites[layout.observed].value
     for candidate in (observed, *call.args, *call.kwargs.values()):

@@ -1,4 +1,4 @@
-"""The observed site of a front door's model, from `family` and its arguments."""
+"""The observed site of an entry point's model, from `family` and its arguments."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -30,13 +30,13 @@ from smss_jax.specification.job import Job
 from smss_jax.tracing.recording import Call
 
 FAMILY_ARGUMENTS = ("exposure", "trials", "df", "dispersion", "baseline")
-"""Those that only some families take."""
+"""The arguments that only some families take."""
 _MOST_CATEGORIES = 30
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A family with its known numbers."""
+    """An observation family with its series and its known numbers."""
 
     family: Family
     series: Observed
@@ -55,24 +55,25 @@ class Likelihood:
 
     @property
     def size_name(self) -> str | None:
-        """The argument that gives `size`."""
+        """The name of the argument that gives `size`; None if the family takes none."""
         if self.has_noise or self.family.names[0] == "categorical":
             return None
         return "exposure" if self.family.link == "log" else "trials"
 
     @property
     def exposure(self) -> Values:
-        """What divides expected counts into rates. A row with no exposure has a rate of zero."""
+        """The divisor that turns expected counts into rates; 1 where there is no exposure."""
         return np.where(self.size > 0, self.size, 1) if self.family.link == "log" else 1.0
 
     @property
     def prefixes(self) -> list[str]:
-        """Of the sites of each linear predictor."""
+        """The prefix of the sites of each linear predictor, such as "REM." for a category."""
         categories = self.categories
         return [""] if categories is None else [f"{k}." for k in categories.delete(self.baseline)]
 
     @property
     def notes(self) -> list[str]:
+        """The notes that tell a reader on which scale the components are."""
         if self.logged:
             return ["Logs were fitted, so components are factors, and the noise is relative."]
         if self.categories is None:
@@ -80,14 +81,17 @@ class Likelihood:
         return [f"Components are log odds against the category {self.categories[self.baseline]}."]
 
     def job(self, model: Callable, *notes: str, centring: tuple = ()) -> Job:
-        """That of a model which takes the series as its one argument."""
+        """Return the job of a model that takes the series as its one argument."""
         values, grid = self.series.values, self.series.grid
         notes = (*closures(grid), *long_gap(grid, self.series.seen), *notes, *self.notes)
         call = Call(model, (values,), {})
         return Job(call, grid.labels, notes, self.categories, self.exposure, centring, self.logged)
 
     def _noise(self, published: bool) -> tuple[Values, Values]:
-        """The scale of the observations, and the unit of slabs."""
+        """Declare any noise, and return the scale of the observations and the unit of slabs.
+
+        `published` selects the papers' inverse gamma prior in place of a half-Cauchy.
+        """
         if not self.has_noise:
             return 1.0, 1.0
         values = self.series.values[self.series.seen]
@@ -121,6 +125,7 @@ class Likelihood:
 
 
 def _logs(series: Observed) -> Observed:
+    """Return the logs of a series, or refuse one with a value that is not positive."""
     if (bad := series.values <= 0).any():
         raise ValueError(
             f"y is {series.values[bad.argmax()]:g} at {series.grid.labels[bad.argmax()]}, which "
@@ -130,6 +135,7 @@ def _logs(series: Observed) -> Observed:
 
 
 def _family(name: str, link: str | None) -> Family:
+    """Return the family of this name and link; with no link, the first of that name."""
     named = [family for family in FAMILIES if name in family.names]
     if not named:
         names = list(dict.fromkeys(name for family in FAMILIES for name in family.names))
@@ -141,6 +147,7 @@ def _family(name: str, link: str | None) -> Family:
 
 
 def _with_categories(y: Any, family: Family, baseline: Any, timeline: ReadIndex) -> Likelihood:
+    """Return the likelihood of labels or of counts by category, with its baseline category."""
     size: Values
     if family.names[0] == "categorical":
         series, categories = read_categories(y, timeline)
@@ -172,7 +179,10 @@ def read_likelihood(
     timeline: ReadIndex = grid_of,
     **given: Any,
 ) -> Likelihood:
-    """`given` are the `FAMILY_ARGUMENTS`, each None if it was left out."""
+    """Check a series against the family `name` and its arguments, and return their likelihood.
+
+    `given` holds the `FAMILY_ARGUMENTS`, each None or absent if it was left out.
+    """
     family = _family(name, link)
     by_link = {"log": "exposure", "softmax": "baseline"}
     own = by_link.get(family.link, "trials" if name == "binomial" else "")

@@ -22,6 +22,7 @@ from smss_jax.tracing.recording import Call, record_model
 
 
 def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
+    """Return an index with `steps` more labels; or positions, if it cannot be continued."""
     try:
         grid, places = calendar.timeline(index)
     except ValueError:
@@ -33,12 +34,13 @@ def _following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
 
 
 def _is_series(value: Any, n: int) -> bool:
+    """Return whether an argument is an array, a table or a list with `n` rows."""
     arrays = np.ndarray | jax.Array | pd.Series | pd.DataFrame | pd.Index | list
     return isinstance(value, arrays) and np.shape(value)[:1] == (n,)
 
 
 def _joined(name: str, past: Any, given: Any, index: pd.Index) -> Any:
-    """An argument with its future values, or with NaN for any that are not given."""
+    """Return an argument with its future values, or with NaN for any that are not given."""
     labels = index[len(past) :]
     if isinstance(past, pd.DataFrame):
         frame = pd.DataFrame(index=labels) if given is None else future_rows(given, labels, name)
@@ -61,7 +63,7 @@ def _joined(name: str, past: Any, given: Any, index: pd.Index) -> Any:
 
 
 class _Arguments:
-    """Those of a call, by name."""
+    """The arguments of a call by name, whether they were passed by position or by keyword."""
 
     def __init__(self, call: Call) -> None:
         self.call, parameters = call, inspect.signature(call.model).parameters.values()
@@ -70,13 +72,14 @@ class _Arguments:
         self.values = dict(zip(self.positional, call.args, strict=False)) | dict(call.kwargs)
 
     def changed(self, changes: dict[str, Any]) -> Call:
+        """Return the call with new values for some arguments, each passed as it was before."""
         values = self.values | changes
         args = tuple(values[name] for name in self.positional[: len(self.call.args)])
         return Call(self.call.model, args, {name: values[name] for name in self.call.kwargs})
 
 
 def _numbers(call: Call, traced: TracedModel) -> list[Any]:
-    """The series, and then all that a forecast takes from the model."""
+    """Return the series, and then all other arrays that a forecast takes from the model."""
     outcome, length = traced.layout.outcome, traced.layout.length
     ones = dict.fromkeys(traced.record.additive, np.ones(length))
     record = record_model(call, traced.user_sites | ones)
@@ -85,14 +88,14 @@ def _numbers(call: Call, traced: TracedModel) -> list[Any]:
 
 
 def _may_be_unknown(call: Call, blanked: Call, traced: TracedModel) -> bool:
-    """Whether NaN in the place of some values makes gaps of the series, or changes nothing."""
+    """Return whether the NaN in the call `blanked` make gaps of the series, or change nothing."""
     given, blank = _numbers(call, traced), _numbers(blanked, traced)
     same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(given, blank, strict=True))
     return same or bool(np.isnan(blank[0]).all(0).any())
 
 
 def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: Any) -> None:
-    """Only the series itself, and what the model does not use, may be left unknown."""
+    """Refuse a forecast without future values that the model uses, other than the series'."""
     past, blanks = arguments.values[name], {}
     if isinstance(past, pd.DataFrame):
         known = () if given is None else pd.DataFrame(given).columns
@@ -111,6 +114,11 @@ def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: A
 
 
 def _extended(call: Call, window: Window, traced: TracedModel) -> Job:
+    """Return the job of a user's model for the window's further steps.
+
+    Each argument with a row for each time is continued, and each integer that equals the series'
+    length is raised.
+    """
     n, arguments = traced.layout.length, _Arguments(call)
     index, changes = _following(series_index(traced), window.steps, window.calendar), {}
     series = [name for name, value in arguments.values.items() if _is_series(value, n)]
@@ -151,7 +159,7 @@ def check_clock(call: Call, index: pd.Index, user_sites: Mapping, calendar: Cale
 
 
 def in_window(call: Call, window: Window) -> Job:
-    """The job of a user's model."""
+    """Return the job of a user's model: as given, extended, or with its later data hidden."""
     if (traced := window.traced) is None:
         return Job(call)
     if window.hidden is None:

@@ -18,7 +18,7 @@ Arguments = Mapping[str, Any]
 
 
 class EntryPoint(NamedTuple):
-    """A front door: its name in saved files, and how it makes its model."""
+    """An entry point's name in saved files, and the function that makes its job."""
 
     name: str
     job: Callable[[Arguments, Window], Job]
@@ -26,7 +26,7 @@ class EntryPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """A call of a front door."""
+    """A call of an entry point, from which its model can be made over any window of times."""
 
     entry_point: EntryPoint
     arguments: Arguments
@@ -36,11 +36,12 @@ class Request:
     calendar: Calendar = field(default_factory=Calendar)
 
     def changed(self, **options: Any) -> "Request":
-        """Another run, which has no claim on this one's checkpoint."""
+        """Return the request with other options, and by default without its checkpoint."""
         options.setdefault("checkpoint", None)
         return replace(self, options=replace(self.options, **options))
 
     def job(self, window: Window) -> Job:
+        """Return the job over a window, with the request's calendar and held indicators."""
         calendar = replace(self.calendar, steps=window.steps, padding=window.padding)
         job = self.entry_point.job(self.arguments, window._replace(calendar=calendar))
         model = with_calendar(job.call.model, calendar)
@@ -49,7 +50,7 @@ class Request:
 
 
 def _kept(value: Any) -> Any:
-    """A copy, so that a later change to the user's data leaves the result alone."""
+    """Return a copy if possible, so that later changes to the user's data leave a result alone."""
     if callable(value):
         return value
     with contextlib.suppress(TypeError, copy.Error):
@@ -58,13 +59,13 @@ def _kept(value: Any) -> Any:
 
 
 def model_arguments(given: Arguments) -> dict[str, Any]:
-    """Without those that only say how and where to run."""
+    """Return the arguments without those that only say how and where to run."""
     running = {"client", *(each.name for each in fields(Options))}
     return {name: value for name, value in given.items() if name not in running}
 
 
 def request(entry_point: EntryPoint, given: Arguments, copied: bool = True) -> Request:
-    """From all arguments of a front door, by name."""
+    """Return the request for all arguments of an entry point, which are given by name."""
     options = {each.name: given[each.name] for each in fields(Options)}
     arguments = model_arguments(given)
     arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments

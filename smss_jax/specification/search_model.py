@@ -26,7 +26,7 @@ _MOST_EXPECTED = 5
 
 @dataclass(frozen=True)
 class SearchModel:
-    """Call it with the series, as any NumPyro model."""
+    """The NumPyro model of a search, which takes the series as its one argument."""
 
     terms: tuple[Term, ...]
     likelihood: Likelihood
@@ -39,6 +39,10 @@ class SearchModel:
     def _prior(
         self, term: Term, role: str, prefix: str, sigma: Values, rates: dict[str, Values]
     ) -> PriorLike:
+        """Return the prior of a term's "initial" values or of its "scale", as `role` says.
+
+        `rates` holds the common inclusion probabilities of the beta-binomial prior.
+        """
         if role == "initial" and term.name in self.flat:
             return Flat()
         probability = self.probabilities.get(f"{prefix}{term.name}_{INDICATOR[role]}", 0.5)
@@ -53,6 +57,7 @@ class SearchModel:
         return SpikeSlab(math.sqrt(self.slab) * sigma, probability)
 
     def _predictor(self, prefix: str, sigma: Values) -> Values:
+        """Declare any inclusion rates and all terms of one predictor, and return their sum."""
         rates = {}
         for kind in INDICATOR.values() if self.pooled else ():
             sites = [f"{prefix}{term.name}_{kind}" for term in self.terms]
@@ -71,7 +76,7 @@ class SearchModel:
 
 
 def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
-    """Each indicator site, with the names of its elements as a `Result` lists them."""
+    """Return each indicator site, with the names of its elements as a `Result` lists them."""
     found = {}
     for declared in record_model(Call(model, (0.0,), {}), {}).components.values():
         for role in set(INDICATOR.values()) & set(declared.sites):
@@ -82,7 +87,7 @@ def _indicators(model: SearchModel) -> dict[str, np.ndarray]:
 
 
 def check_slab(slab: float | Fractional | None) -> float | Fractional | None:
-    """The argument `slab`, if it is valid."""
+    """Return the argument `slab`, or refuse one that is not valid."""
     positive = isinstance(slab, numbers.Real) and 0 < slab < math.inf
     if not (slab is None or isinstance(slab, Fractional) or positive):
         raise ValueError(f"slab must be None, a positive number or smss.Fractional, not {slab!r}.")

@@ -38,11 +38,11 @@ class Term(NamedTuple):
     width: Values = 1.0
     """The scale of its default slabs, in units of sigma."""
     scale_share: float = 1.0
-    """The part of that which the slab of its scale has."""
+    """The width of its scale's slab, as a share of `width`."""
 
 
 def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]:
-    """The level and the slope."""
+    """Return the terms of the level and of the slope, which may be damped."""
     if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
         raise ValueError(f"slope_width must be a positive number, not {slope_width!r}.")
     if isinstance(damping, bool):
@@ -55,7 +55,7 @@ def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]
 
 
 def _holidays_by_name(holidays: Any) -> Iterator[tuple[str, Any]]:
-    """Each component's name, and the name or the dates of its holidays."""
+    """Yield each holiday component's name, and the name or the dates of its holidays."""
     for each in [holidays] if isinstance(holidays, str | Mapping | bool) else holidays:
         if isinstance(each, Mapping):
             yield from ((str(name), days) for name, days in each.items())
@@ -71,7 +71,7 @@ def _holidays_by_name(holidays: Any) -> Iterator[tuple[str, Any]]:
 def holiday_terms(
     grid: Grid, holidays: Any, window: Any, calendar: Calendar, notes: list[str]
 ) -> list[Term]:
-    """A component for each holiday or country."""
+    """Return a term for each holiday or country, and add any warnings on them to `notes`."""
     named = [] if holidays is None or holidays is False else list(_holidays_by_name(holidays))
     if window is not None and not (named and isinstance(window, tuple | list)):
         raise ValueError("holiday_window is a pair of days (before, after), and needs holidays.")
@@ -87,7 +87,7 @@ def holiday_terms(
 
 
 def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:
-    """Trading days and the leap year."""
+    """Return the terms of trading days and of the leap year, if they are asked for."""
     if trading_days not in (False, True, "single"):
         raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
     if leap_year not in (False, True):
@@ -107,7 +107,7 @@ class Event(NamedTuple):
 
 
 def read_event(name: str, event: Any, grid: Grid) -> Event:
-    """From a date, or from (date, kind), (first, last) or (first, last, kind)."""
+    """Return the event given by a date, (date, kind), (first, last) or (first, last, kind)."""
     when, *rest = event if isinstance(event, tuple | list) and event else [event]
     named = rest and isinstance(rest[-1], str) and rest[-1] in structural.EVENT_KINDS
     kind, labels = rest.pop() if named else "level", grid.labels
@@ -138,7 +138,7 @@ def read_event(name: str, event: Any, grid: Grid) -> Event:
 
 
 def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> list[Term]:
-    """A component for each event."""
+    """Return a term for each event, whose effect may be absent but does not vary."""
     if not isinstance(interventions, Mapping | None):
         raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
     terms = []
@@ -150,7 +150,7 @@ def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> l
 
 
 def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]:
-    """The user's regressors. Their slabs are those of columns with unit standard deviation."""
+    """Return the term of any regressors, with slabs as for columns of unit standard deviation."""
     if frame is None:
         return []
     seen = frame.to_numpy()[series.seen]
@@ -160,7 +160,7 @@ def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]
 
 
 def stationary_terms(n: int, order: int, cycle: Any) -> list[Term]:
-    """An autoregression and a damped cycle."""
+    """Return the terms of an autoregression and of a damped cycle, if they are asked for."""
     terms = []
     if order:
         make = partial(stationary.autoregressive, n=n, order=int(order) if order is True else order)

@@ -21,14 +21,14 @@ _FALSE_ALARM = 1e-3
 
 
 def _residual_squares(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float, int]:
-    """The residuals of least squares, their sum of squares, and the design's rank."""
+    """Return the residuals of least squares, their sum of squares, and the design's rank."""
     coefficients, _, rank, _ = np.linalg.lstsq(design, values)
     residuals = values - design @ coefficients
     return residuals, float(residuals @ residuals), int(rank)
 
 
 def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons) -> bool:
-    """Whether the level jumps between weekdays, which the few harmonics of a week cannot follow.
+    """Return whether the level jumps between weekdays, which a week's harmonics cannot follow.
 
     This is an F test in a regression on the patterns and a line. Its errors may wander, so both
     sides are first rid of the residuals' autocorrelation at lag one (Cochrane and Orcutt, 1949).
@@ -45,6 +45,7 @@ def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons)
     pairs = seen[1:] & seen[:-1]
 
     def whitened(rows: np.ndarray) -> np.ndarray:
+        """Return x_t - rho x_{t-1} wherever both times are observed."""
         return (rows[1:] - carried * rows[:-1])[pairs]
 
     response = whitened(values - values[seen].mean())
@@ -60,7 +61,7 @@ def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons)
 
 
 def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], list[float]]:
-    """The periods that the dates suggest, and how many steps each one's seasons last."""
+    """Return the periods that the dates suggest, and how many steps each one's seasons last."""
     grid, n = series.grid, len(series.values)
     if not grid.dated:
         notes.append("The series has no dates, so no seasonal pattern was sought. Give a period.")
@@ -79,7 +80,7 @@ def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], 
 def seasonal_terms(
     series: Observed, period: Any, duration: Any, form: str, num_harmonics: Any, notes: list[str]
 ) -> list[Term]:
-    """The seasonal pattern, if there is a period."""
+    """Return the seasonal term if there is a period, or refuse a series that is too short."""
     if form != "dummy" and form not in _FORMS:
         raise ValueError(f"seasonal must be one of {['dummy', *_FORMS]}, not {form!r}.")
     if period is None:

@@ -26,7 +26,7 @@ INTERCEPT = "intercept"
 
 
 class TVPPriors(NamedTuple):
-    """As `tvp` takes them."""
+    """The priors of a `tvp`: of the scales, the initial values and the states' start variance."""
 
     scale: Any
     initial: Any
@@ -34,7 +34,11 @@ class TVPPriors(NamedTuple):
 
 
 def _stretched(prior: Any, units: np.ndarray, free: np.ndarray, masked: bool) -> PriorLike:
-    """A prior for coefficients in these units, of which only the `free` may leave zero."""
+    """Return a prior for coefficients in these units, of which only the `free` may leave zero.
+
+    A normal cannot hold a coefficient at zero. So if any may be `masked`, a centred normal becomes
+    a spike and slab whose probabilities are 0 or 1.
+    """
     if isinstance(prior, dist.Normal) and masked and not np.any(prior.loc):
         prior = SpikeSlab(prior.scale, 1.0)
     if isinstance(prior, Shrinkage):
@@ -45,6 +49,7 @@ def _stretched(prior: Any, units: np.ndarray, free: np.ndarray, masked: bool) ->
         return dist.Normal(np.asarray(prior.loc) * units, np.asarray(prior.scale) * units)
     if isinstance(prior, dist.InverseGamma):
         rates = np.asarray(prior.rate) * units**2 * free
+        # A rate of zero, which NumPyro would refuse, marks a scale that is held at zero.
         with numpyro.validation_enabled(False):
             return dist.InverseGamma(prior.concentration, rates)
     raise TypeError(
@@ -55,7 +60,7 @@ def _stretched(prior: Any, units: np.ndarray, free: np.ndarray, masked: bool) ->
 
 @dataclass(frozen=True)
 class TVPModel:
-    """Call it with the series, as any NumPyro model."""
+    """The NumPyro model of a `tvp`, which takes the series as its one argument."""
 
     likelihood: Likelihood
     regressors: pd.DataFrame
@@ -67,6 +72,7 @@ class TVPModel:
     """The labels of the coefficients that the user holds at zero."""
 
     def _predictor(self, prefix: str, _: Values) -> Values:
+        """Declare the regression of one predictor, and return it with the offset added."""
         scale, initial, start = self.priors
         return self.offset + regression(
             f"{prefix}beta", self.regressors, initial=initial, scale=scale, start_variance=start
@@ -76,12 +82,13 @@ class TVPModel:
         self.likelihood.sample(self._predictor, y)
 
     def job(self, *notes: str) -> Job:
+        """Return the model's job, with the centring that its results must undo."""
         job = self.likelihood.job(self, *notes, centring=(True, self.centres, self.offset))
         return replace(job, zeros=self.zeros)
 
 
 def _typical_predictor(likelihood: Likelihood) -> float:
-    """The value that the intercept is shrunk towards."""
+    """Return the predictor that fits the series' average, to which the intercept is shrunk."""
     seen, link = likelihood.series.seen, likelihood.family.link
     if link == "softmax":
         return 0.0
@@ -94,6 +101,7 @@ def _typical_predictor(likelihood: Likelihood) -> float:
 
 
 def _listed(names: Any) -> list:
+    """Return None, one name or several names as a list."""
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
 
@@ -106,7 +114,11 @@ def tvp_model(
     constant: Collection[Any],
     width: int | None = None,
 ) -> TVPModel:
-    """Standardise, and add columns of zeros up to `width`, so that models share a compilation."""
+    """Return the model of a `tvp`, with its priors stretched from standardised data to the user's.
+
+    With an intercept, the regressors are centred. Columns of zeros are added up to `width`, so that
+    models can share a compilation.
+    """
     seen, centres, offset = likelihood.series.seen, None, 0.0
     if regressors is None:
         regressors = pd.DataFrame(index=range(len(seen)))

@@ -16,7 +16,7 @@ from smss_jax.tracing.reader import TracedModel
 
 
 def future_rows(given: Any, labels: pd.Index, what: str) -> pd.DataFrame:
-    """A row for each future time: by label if they are all there, else by position."""
+    """Return a row for each future time: by label if they are all there, else by position."""
     frame = as_frame(given)
     index = as_dates(frame.index)
     if isinstance(labels, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
@@ -41,6 +41,7 @@ def future_rows(given: Any, labels: pd.Index, what: str) -> pd.DataFrame:
 
 
 def _future_regressors(given: Any, columns: pd.Index, labels: pd.Index) -> pd.DataFrame:
+    """Return the regressors' future values by name, or refuse any that are missing."""
     frame = future_rows(given, labels, "regressors")
     if len(columns) == 1 and list(frame) == [0]:
         frame = frame.set_axis(columns, axis=1)
@@ -60,7 +61,7 @@ def _future_regressors(given: Any, columns: pd.Index, labels: pd.Index) -> pd.Da
 
 
 class Window(NamedTuple):
-    """The default is the series as it was given."""
+    """The times that a model covers and sees; by default, those of the series as it was given."""
 
     steps: int = 0
     """Times added after the last."""
@@ -69,14 +70,14 @@ class Window(NamedTuple):
     hidden: int | None = None
     """The position from which the series counts as missing."""
     traced: TracedModel | None = None
-    """That of the model as it was given."""
+    """The traced model of the series as it was given."""
     padding: int = 0
     """Further times after the steps, which only fill up a shape."""
     calendar: Calendar = Calendar()
-    """That of the fit, which `Request.job` fills in."""
+    """The calendar of the fit, which `Request.job` fills in."""
 
     def check_names(self, known: Collection[str]) -> None:
-        """Future values that nothing takes would be lost in silence."""
+        """Refuse future values that the model does not take, which would be lost in silence."""
         if stray := [name for name in self.future if name not in known]:
             raise TypeError(
                 f"This model takes no future values of {stray}"
@@ -84,6 +85,10 @@ class Window(NamedTuple):
             )
 
     def _sizes(self, likelihood: Likelihood, name: str, labels: pd.Index) -> np.ndarray:
+        """Return the exposure or the trials at the past times and then the future ones.
+
+        If none are given, a constant size carries on, and a multinomial has one trial.
+        """
         size = np.broadcast_to(likelihood.size, len(likelihood.series.values))
         given = self.future.get(name)
         if given is None and likelihood.categories is not None:
@@ -101,6 +106,7 @@ class Window(NamedTuple):
         return np.append(size, values)
 
     def _regressors(self, past: pd.DataFrame, original: Any, labels: pd.Index) -> pd.DataFrame:
+        """Return the regressors with their future rows: those given, or else the `original`'s."""
         given = self.future.get("regressors", self.future.get("X"))
         if given is None:
             labelled = isinstance(original, pd.Series | pd.DataFrame)
@@ -116,7 +122,10 @@ class Window(NamedTuple):
     def apply(
         self, likelihood: Likelihood, regressors: Any
     ) -> tuple[Likelihood, pd.DataFrame | None]:
-        """A front door's series, and any regressors on its grid."""
+        """Return the likelihood and any regressors over the window's times.
+
+        Times that are hidden, in the future or padding are gaps in the series.
+        """
         series = likelihood.series
         frame = None if regressors is None else read_regressors(regressors, series)
         values, grid, size = series.values, series.grid, likelihood.size

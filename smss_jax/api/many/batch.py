@@ -25,11 +25,11 @@ from smss_jax.storage.journal import Rows
 from smss_jax.tracing.recording import TRACING_LOCK
 
 _SHARE = 1 / 8
-"""Of the memory for draws that a series gets. It is fixed, so that thinning is too."""
+"""A series' share of the memory for draws. It is fixed, so that thinning is too."""
 
 
 class Task(NamedTuple):
-    """One series."""
+    """The search of one series, and the forecast that is wanted from it."""
 
     request: Request
     steps: int
@@ -38,13 +38,13 @@ class Task(NamedTuple):
 
 
 def padded_length(length: int) -> int:
-    """Four lengths to each doubling, and at least 16 apart."""
+    """Round a length up to one of four in each doubling, which are at least 16 apart."""
     step = max(16, 2 ** (length.bit_length() - 3))
     return -(-length // step) * step
 
 
 def failure(error: BaseException) -> Rows:
-    """What the table says of a series that raised."""
+    """Return the table's row for a series whose search raised this error."""
     named = isinstance(error, ValueError | TypeError | MemoryError | FloatingPointError)
     return [{"kind": "error", "message": str(error) if named else repr(error)}]
 
@@ -70,6 +70,7 @@ def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
 
 
 def _forecast_rows(model: Model, draws: Draws, task: Task) -> Rows:
+    """Return a row for each step and category of a series' forecast, and for each warning."""
     rng = np.random.default_rng(task.request.options.seed)
     ahead = project(model, draws, task.steps, rng)
     ahead = ahead._replace(index=pd.RangeIndex(1, task.steps + 1, name="step"))
@@ -83,6 +84,7 @@ def _forecast_rows(model: Model, draws: Draws, task: Task) -> Rows:
 
 
 def _rows(task: Task, model: Model, draws: Draws, said: Rows) -> Rows:
+    """Return all rows of a fitted series. `said` holds the messages from preparing its model."""
     inclusion = inclusion_table(draws)[["probability", "mcse"]].rename_axis("name")
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
     rows += _forecast_rows(model, draws, task) if task.steps else []
@@ -92,12 +94,17 @@ def _rows(task: Task, model: Model, draws: Draws, said: Rows) -> Rows:
 
 
 def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
-    """The rows of each series. Those of one shape advance together, under `vmap` if several may."""
+    """Search some series, and return the rows of each.
+
+    Series of one shape are sampled together, under `vmap` if `batch_size` is above 1. An error
+    becomes a row of the series that it concerns, and the rest go on.
+    """
     found: dict[int, Rows] = {}
     groups: dict[tuple, list[Any]] = defaultdict(list)
 
     @contextlib.contextmanager
     def reporting(*indices: int) -> Iterator[None]:
+        """Record any error of the block as the outcome of these series."""
         try:
             yield
         except Exception as error:

@@ -20,6 +20,7 @@ _SEASONAL = re.compile(r"(.*\.)?seasonal(_(present|varies)(\[.*\])?)?")
 
 
 def _without_seasonal(names: Any) -> Any:
+    """Return a value of `keep`, `hold` or `model_prior` without its seasonal entries."""
     if isinstance(names, Mapping):
         return {name: v for name, v in names.items() if not _SEASONAL.fullmatch(str(name))}
     if isinstance(names, list | tuple | set | frozenset):

@@ -41,6 +41,10 @@ _KILLED = (
 
 
 def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any]) -> Task:
+    """Return a series' task, from the `shared` arguments and its `own`.
+
+    Its seed is a hash of the shared seed and its key, so that no other series affects its draws.
+    """
     if stray := sorted(_SHARED & set(own)):
         raise ValueError(f"by_series cannot set {stray}, which all series share.")
     given = shared | dict(own)
@@ -61,6 +65,7 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
 
 
 def _report(table: pd.DataFrame, count: int) -> None:
+    """Warn of the series that failed or have warnings, and raise if all `count` failed."""
     errors, warned = (table[table["kind"] == kind] for kind in ("error", "warning"))
     if len(errors) == count:
         key, message = errors.iloc[0][["series", "message"]]
@@ -183,7 +188,10 @@ def search_many(
 def _finished(
     tasks: Mapping[Hashable, Task], size: int, count: int, client: Any
 ) -> Generator[tuple[Hashable, Rows], None, None]:
-    """Yield each series' rows as it finishes, from calls of `count` series in batches of `size`."""
+    """Yield each series' rows as it finishes, from calls of `count` series in batches of `size`.
+
+    The series of a call that kills its workers are run again one at a time, to find the cause.
+    """
     keys, suspects = list(tasks), dict[Hashable, Task]()
     batches = [keys[first : first + count] for first in range(0, len(keys), count)]
     calls = (

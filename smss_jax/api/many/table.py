@@ -24,7 +24,7 @@ def future_times(y: Any, steps: int) -> pd.Index:
 def tidy_table(
     series_by_key: Mapping[Hashable, Any], found: Mapping[Hashable, Rows]
 ) -> pd.DataFrame:
-    """The rows of the series that are finished, in the order of the input."""
+    """Return the table of the series that are finished, in the order of the input."""
     rows = []
     for key in (key for key in series_by_key if key in found):
         steps = max(row.get("step", 0) for row in found[key])
