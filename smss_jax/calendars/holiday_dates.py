@@ -95,6 +95,14 @@ def country_calendar(which: str, years: range, observed: bool) -> Any:
         ) from None
 
 
+def _whole_calendar(which: str, first: int, observed: bool) -> Any:
+    """Return a place's calendar for the years `_LOOKED_UP`, and any earlier ones from `first`."""
+    years = range(min(first, _LOOKED_UP[0]), _LOOKED_UP[1] + 1)
+    # Some calendars warn of years that the series may never reach.
+    with warnings.catch_warnings(action="ignore"):
+        return country_calendar(which, years, observed)
+
+
 def _pattern(calendar: Any, attribute: str) -> str | None:
     """A regular expression for one of a calendar's templates, such as "%s (observed)"."""
     template = calendar.tr(getattr(calendar, attribute, None) or "%s")
@@ -141,13 +149,10 @@ def _identities(days: dict[str, list]) -> dict[str, int]:
     titles = [title for title in days if title != OTHER_DAYS_OFF]
     found, ended = {title: number for number, title in enumerate(titles)}, set()
     # A name may come back after decades, as a King's Birthday does, so each spell is linked.
-    spells = [
-        (title, list(spell))
-        for title in titles
-        for spell in np.split(
-            days[title], np.flatnonzero(np.diff([d.year for d in days[title]]) > 20) + 1
-        )
-    ]
+    spells = []
+    for title in titles:
+        breaks = np.flatnonzero(np.diff([day.year for day in days[title]]) > 20) + 1
+        spells += [(title, list(spell)) for spell in np.split(days[title], breaks)]
     for new, later in spells:
         for place, (old, earlier) in enumerate(spells):
             if place not in ended and _continues(earlier, later):
@@ -164,11 +169,7 @@ def country_dates(which: str, first: int, observed: bool) -> HolidayDates:
 
     With `observed`, a day in lieu counts as its holiday too.
     """
-    years = range(min(first, _LOOKED_UP[0]), _LOOKED_UP[1] + 1)
-    with warnings.catch_warnings():
-        # Some calendars warn of years that the series may never reach.
-        warnings.simplefilter("ignore")
-        pairs = _plain_titles(country_calendar(which, years, observed))
+    pairs = _plain_titles(_whole_calendar(which, first, observed))
     if not pairs:
         raise ValueError(f"The package `holidays` has no holiday for {which}. Give your own dates.")
     by_title = defaultdict(list)
@@ -183,16 +184,12 @@ def country_dates(which: str, first: int, observed: bool) -> HolidayDates:
 
 def first_format_dates(which: str, first: int, observed: bool) -> HolidayDates:
     """The same as results of format version 1 have them, with every title a holiday of its own."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        years = range(min(first, _LOOKED_UP[0]), _LOOKED_UP[1] + 1)
-        calendar = country_calendar(which, years, observed)
+    calendar = _whole_calendar(which, first, observed)
     pairs = dict.fromkeys(
         (day, re.sub(r" \((observed|estimated)[^)]*\)$", "", title))
         for day in sorted(calendar)
         for title in calendar.get_list(day)
     )
     titles = np.array([title for _, title in pairs], object)
-    return HolidayDates(
-        np.array([day for day, _ in pairs], "M8[D]"), titles, pd.factorize(titles)[0]
-    )
+    days = np.array([day for day, _ in pairs], "M8[D]")
+    return HolidayDates(days, titles, pd.factorize(titles)[0])

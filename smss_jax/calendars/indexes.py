@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.offsets import FY5253, Easter, FY5253Quarter, SemiMonthBegin, SemiMonthEnd
 
 from smss_jax.calendars.clock import DAY, local_days, stamps, wall_times
 from smss_jax.calendars.grid import Grid, days_in_months
@@ -23,13 +24,7 @@ _MOST_CLOSED = 200
 _LONG_GAP = 12
 """In typical steps."""
 
-_UNEVEN = (
-    pd.offsets.SemiMonthBegin,
-    pd.offsets.SemiMonthEnd,
-    pd.offsets.FY5253,
-    pd.offsets.FY5253Quarter,
-    pd.offsets.Easter,
-)
+_UNEVEN = (SemiMonthBegin, SemiMonthEnd, FY5253, FY5253Quarter, Easter)
 _MONTH_END = 31
 
 
@@ -81,14 +76,11 @@ def _check_strays(ordered: pd.Index, times: np.ndarray, year: float) -> None:
     if len(gaps) < 5:
         return
     for count in range(1, min(4, len(times) // 4 + 1)):
-        for stray, near, rest in (
-            (count - 1, count, times[count:]),
-            (-count, -count - 1, times[:-count]),
-        ):
+        ends = (count - 1, count, times[count:]), (-count, -count - 1, times[:-count])
+        for stray, near, rest in ends:
             gap, lone = abs(times[stray] - times[near]), count == 1
-            if gap > _LONG_GAP * np.median(gaps) and (
-                gap > np.ptp(rest) / 2 or (lone and gap >= 0.9 * year)
-            ):
+            far = gap > np.ptp(rest) / 2 or (lone and gap >= 0.9 * year)
+            if far and gap > _LONG_GAP * np.median(gaps):
                 raise ValueError(
                     f"{label_text(ordered, stray)} lies far from the rest of the series, whose "
                     f"nearest label is {label_text(ordered, near)}. Correct it or drop that row. "
@@ -100,17 +92,12 @@ def _day_of_month(days: np.ndarray) -> int | pd.DateOffset:
     """The rule that gives most of these days, one in each month; the simplest among equals."""
     months, dates = days.astype("M8[M]"), pd.DatetimeIndex(days)
     number, weekday = (int(np.bincount(each).argmax()) for each in (dates.day, dates.day_of_week))
-    rules = [
-        _MONTH_END,
-        number,
-        pd.offsets.BMonthEnd(),
-        pd.offsets.BMonthBegin(),
-        pd.offsets.LastWeekOfMonth(weekday=weekday),
-        pd.offsets.WeekOfMonth(week=min((number - 1) // 7, 3), weekday=weekday),
-    ]
-    for rule in rules[:2]:
+    for rule in (_MONTH_END, number):
         if (days_in_months(months, rule) == days).all():
             return rule
+    rules = [_MONTH_END, number, pd.offsets.BMonthEnd(), pd.offsets.BMonthBegin()]
+    rules.append(pd.offsets.LastWeekOfMonth(weekday=weekday))
+    rules.append(pd.offsets.WeekOfMonth(week=min((number - 1) // 7, 3), weekday=weekday))
     return max(rules, key=lambda rule: (days_in_months(months, rule) == days).sum())
 
 
@@ -118,11 +105,8 @@ def _spacing(ordered: pd.Index, dates: pd.DatetimeIndex, plain: bool) -> Grid:
     """A grid with the coarsest unit and step that fit the dates."""
     days = local_days(dates)
     months, gaps = np.diff(days.astype("M8[M]")).astype(int), np.diff(days).astype(int)
-    if months.min() > 0 and (
-        np.ptp(dates.day) == 0
-        or dates.is_month_end.all()
-        or (gaps.min() > 20 and np.any(gaps % gaps.min()))
-    ):
+    same_day = np.ptp(dates.day) == 0 or dates.is_month_end.all()
+    if months.min() > 0 and (same_day or (gaps.min() > 20 and np.any(gaps % gaps.min()))):
         return Grid(ordered, "month", int(np.gcd.reduce(months)), day_of_month=_day_of_month(days))
     elapsed, shown = np.diff(dates.as_unit("us").asi8), np.diff(wall_times(dates)).astype(int)
     if gaps.min() > 0:
@@ -164,7 +148,7 @@ def _lead(grid: Grid, dated_at: DatedAt, plain: bool) -> int:
         return _month_lead(grid, dated_at, plain)
     closes = dated_at == "end"
     if dated_at is None and grid.unit == "uneven":
-        closes = not isinstance(grid.freq, pd.offsets.SemiMonthBegin | pd.offsets.Easter)
+        closes = not isinstance(grid.freq, SemiMonthBegin | Easter)
     elif dated_at is None and (grid.unit, grid.step) == ("day", 7):
         closes = grid.labels[0].day_of_week >= 4
     # A closing day belongs to its week, whereas a closing instant takes no time.
@@ -180,9 +164,8 @@ def _grid_by_freq(ordered: pd.DatetimeIndex, freq: pd.DateOffset, dated_at: Date
     # A short sample may not show all of the rule: two month ends can be 28 days apart.
     ahead = 200 if business else 13 * (len(ordered) < 13)
     pattern = pd.date_range(ordered[0].tz_localize(None), periods=len(ordered) + ahead, freq=freq)
-    grid = (
-        Grid(ordered, "uneven") if isinstance(freq, _UNEVEN) else _spacing(ordered, pattern, False)
-    )
+    uneven = isinstance(freq, _UNEVEN)
+    grid = Grid(ordered, "uneven") if uneven else _spacing(ordered, pattern, False)
     grid = grid._replace(freq=freq, open=None)
     grid = grid._replace(lead=_lead(grid, dated_at, False))
     if business and (shape := grid.week_shape):
@@ -260,8 +243,6 @@ def _number_grid(ordered: pd.Index, plain: bool) -> tuple[Grid, np.ndarray]:
     places = (values - values[0]) // step
     if places[-1] < len(values):
         return Grid(ordered, "number", step), places
-    if places[-1] >= _SPARSEST * len(places):
-        raise _refuse_spacing(ordered, np.diff(values))
     _check_spacing(ordered, places)
     full = (values[0] + step * np.arange(places[-1] + 1)).astype(ordered.to_numpy().dtype)
     labels = ordered.append(pd.Index(full).delete(places)).sort_values().rename(ordered.name)
@@ -284,7 +265,8 @@ def grid_of(index: Any, dated_at: DatedAt = None, plain: bool = False) -> Timeli
     texts, index = pd.Index(index).inferred_type == "string", as_dates(index)
     if plain and texts and (zone := getattr(index, "tz", None)) and zone.utcoffset(None) is None:
         index = index.tz_convert("UTC")
-    if index.hasnans if not isinstance(index, pd.MultiIndex) else False:
+    # pandas has no test for missing labels in a MultiIndex.
+    if not isinstance(index, pd.MultiIndex) and index.hasnans:
         raise ValueError(f"The index has no label at row {index.isna().argmax()}. Drop that row.")
     if index.has_duplicates:
         repeated = ", ".join(map(str, index[index.duplicated()].unique()[:5]))
@@ -305,8 +287,8 @@ def grid_of(index: Any, dated_at: DatedAt = None, plain: bool = False) -> Timeli
     if isinstance(index, pd.DatetimeIndex) and index.freq is not None and not plain:
         freq = index.freq if index.is_monotonic_increasing else -index.freq
         grid, places = _grid_by_freq(ordered, freq, dated_at), np.arange(len(index))
+    elif dated:
+        grid, places = _inferred_grid(ordered, dated_at, plain)
     else:
-        grid, places = (
-            _inferred_grid(ordered, dated_at, plain) if dated else _number_grid(ordered, plain)
-        )
+        grid, places = _number_grid(ordered, plain)
     return Timeline(grid, places[np.argsort(order)])

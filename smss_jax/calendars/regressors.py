@@ -9,18 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars import holiday_dates
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
-from smss_jax.calendars.holiday_dates import (
-    OTHER_DAYS_OFF,
-    PAPER_HOLIDAYS,
-    HolidayDates,
-    country_calendar,
-    names_a_country,
-    names_a_holiday,
-    own_dates,
-    paper_dates,
-)
+from smss_jax.calendars.holiday_dates import OTHER_DAYS_OFF, HolidayDates, names_a_holiday
 
 Window = int | Sequence[int] | None
 
@@ -110,10 +102,10 @@ def _is_seasonal(column: np.ndarray, starts: np.ndarray) -> bool:
 def _holiday_dates(name: str, which: Any, grid: Grid, calendar: Calendar) -> HolidayDates:
     """The days of what `which` names."""
     if not names_a_holiday(which):
-        return own_dates(name, which)
+        return holiday_dates.own_dates(name, which)
     starts, stops = grid.day_ranges()
-    if which.lower() in PAPER_HOLIDAYS:
-        return paper_dates(which.lower(), int(_years(stops)[-1]) + 1)
+    if which.lower() in holiday_dates.PAPER_HOLIDAYS:
+        return holiday_dates.paper_dates(which.lower(), int(_years(stops)[-1]) + 1)
     place, _, only = which.partition(":")
     dates = calendar.country(place, int(_years(starts)[0]), grid.unit != "month")
     if not only:
@@ -121,12 +113,10 @@ def _holiday_dates(name: str, which: Any, grid: Grid, calendar: Calendar) -> Hol
         return dates._replace(titles=pooled)
     if not (named := dates.titles == only).any():
         within = (dates.days >= starts[0]) & (dates.days < stops[-1])
-        raise ValueError(
-            f"{place} has no holiday {only!r}, only {sorted(set(dates.titles[within]))}."
-        )
-    days = dates.days[
-        named | np.isin(dates.holidays, dates.holidays[named & (dates.holidays >= 0)])
-    ]
+        titles = sorted(set(dates.titles[within]))
+        raise ValueError(f"{place} has no holiday {only!r}, only {titles}.")
+    renamed = np.isin(dates.holidays, dates.holidays[named & (dates.holidays >= 0)])
+    days = dates.days[named | renamed]
     return HolidayDates(days, np.full(len(days), only, object), 0 * _years(days), dates.known)
 
 
@@ -193,7 +183,7 @@ def holiday_regressors(
     """
     _check_dated(name, grid)
     dates = _holiday_dates(name, which, grid, calendar)
-    country = names_a_country(which)
+    country = holiday_dates.names_a_country(which)
     papers = names_a_holiday(which) and not country
     offsets = _offsets(name, 7 * papers if window is None else window)
     (starts, stops), columns = grid.day_ranges(), dict[str, np.ndarray]()
@@ -232,7 +222,8 @@ def holiday_regressors(
         # A saved result has its days, even if the installed package no longer knows the place.
         with warnings.catch_warnings(record=True) as caught, contextlib.suppress(ValueError):
             warnings.simplefilter("always", UserWarning)
-            country_calendar(which, range(first, int(_years(stops[past - 1] - 1)) + 1), False)
+            sampled = range(first, int(_years(stops[past - 1] - 1)) + 1)
+            holiday_dates.country_calendar(which, sampled, False)
         own_words = (str(each.message) for each in caught if each.category is UserWarning)
         said += [f"Of {which}: {each}" for each in dict.fromkeys(own_words)]
     return pd.DataFrame(_day_by_day(columns, past) if daily else columns), said

@@ -11,6 +11,8 @@ from smss_jax.calendars.clock import DAY
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.opening import open_shape
 
+Lengths = float | Sequence[float]
+
 
 class Seasons(NamedTuple):
     """A seasonal cycle, laid over a series."""
@@ -76,11 +78,7 @@ def _seasons(period: float, duration: float, grid: Grid | None, n: int) -> Seaso
 
 
 def seasons_of(
-    name: str,
-    n: int,
-    period: float | Sequence[float],
-    duration: float | Sequence[float] | None,
-    grid: Grid | None,
+    name: str, n: int, period: Lengths, duration: Lengths | None, grid: Grid | None
 ) -> list[Seasons]:
     """The cycle of each period of the component `name`, over `n` times.
 

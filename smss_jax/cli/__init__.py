@@ -36,19 +36,15 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _run(argv: Sequence[str] | None) -> bool:
-    flags = parse(argv)
-    from smss_jax.cli.commands import run
-
-    return run(flags)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Print the result on standard output and all else on standard error; return the exit code."""
     try:
         with terminal.closed_pipes_ignored(), _sigterm_as_ctrl_c(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
-            return 0 if _run(argv) else _INTERRUPTED
+            flags = parse(argv)
+            from smss_jax.cli.commands import run  # Slow to import, and --help needs none of it.
+
+            return 0 if run(flags) else _INTERRUPTED
     except (ValueError, TypeError, OSError, MemoryError, FloatingPointError) as error:
         terminal.say(terminal.in_flags(str(error) or type(error).__name__))
         return _BAD_INPUT

@@ -30,10 +30,8 @@ def _cautions() -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield found
-    said = (
-        terminal.in_flags(str(w.message)) for w in caught if issubclass(w.category, UserWarning)
-    )
-    found += dict.fromkeys(said)
+    said = (str(each.message) for each in caught if issubclass(each.category, UserWarning))
+    found += dict.fromkeys(map(terminal.in_flags, said))
 
 
 def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:

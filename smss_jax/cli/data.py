@@ -16,12 +16,17 @@ from smss_jax.inputs.files.cells import listed
 
 SIZES = ("exposure", "trials")
 
+Groups = dict[tuple[str, ...], Table | ValueError]
+"""The table, or its error, for each combination of values in the columns of --by."""
+
+Response = pd.Series | pd.DataFrame
+
 
 class Dataset(NamedTuple):
     """What is fitted."""
 
     title: str
-    y: pd.Series | pd.DataFrame
+    y: Response
     known: dict[str, Any]
     """The `regressors`, `exposure` or `trials`. Their rows may run on beyond the series."""
     notes: tuple[str, ...] = ()
@@ -41,9 +46,7 @@ def size(table: Table | None, text: str) -> pd.Series | float:
     return table.numbers(text)
 
 
-def _values(
-    table: Table, flags: Flags, column: str | None, taken: list[str]
-) -> pd.Series | pd.DataFrame:
+def _values(table: Table, flags: Flags, column: str | None, taken: list[str]) -> Response:
     if flags.family == "multinomial":
         names = flags.column or [name for name in table.numeric_columns() if name not in taken]
         if len(names) < 2:
@@ -56,9 +59,7 @@ def _values(
     return table.labels(name) if text else table.numbers(name)
 
 
-def _columns(
-    table: Table, flags: Flags, column: str | None
-) -> tuple[Any, dict[str, Any], list[str]]:
+def _columns(table: Table, flags: Flags, column: str | None) -> tuple[Response, dict, list[str]]:
     known = {name: size(table, text) for name, text in given(flags, SIZES).items()}
     regressors, notes = [table.numbers(name) for name in flags.regressors or ()], []
     taken = [each.name for each in (*known.values(), *regressors) if isinstance(each, pd.Series)]
@@ -88,10 +89,10 @@ def numbered(table: Table) -> Table:
     return table
 
 
-def groups_of(
-    path: str, format: FileFormat, flags: Flags
-) -> dict[tuple[str, ...], Table | ValueError]:
-    """The table, or the fault, of each combination of values in the columns of --by."""
+def groups_of(path: str, format: FileFormat, flags: Flags) -> Groups:
+    """Read the table of each group of --by. Without that flag, the file is the one group ()."""
+    if not flags.by:
+        return {(): read_file(path, format, flags.date, where=flags.where or {})}
     groups = read_groups(path, format, flags.date, by=flags.by, where=flags.where or {})
     return {key if isinstance(key, tuple) else (str(key),): own for key, own in groups.items()}
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from smss_jax.cli.data import format_of
 from smss_jax.cli.flags import Flags, given, spelt
-from smss_jax.inputs.files import parse_date
 from smss_jax.inputs.files.date_shapes import split_date
+from smss_jax.inputs.files.dates import parse_date
 from smss_jax.inputs.files.patterns import match_pattern
 
 _KINDS = ("level", "pulse", "slope")
@@ -75,11 +75,8 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
         if not (comma and kind.isalpha()):
             dates, kind = rest, ""
         first, dots, last = dates.partition("..")
-        if (
-            not (name and first and (last or not dots))
-            or name in events
-            or kind not in ("", *_KINDS)
-        ):
+        complete = name and first and (last or not dots)
+        if not complete or name in events or kind not in ("", *_KINDS):
             raise ValueError(
                 "--interventions needs a name of its own and a date for each event, as in "
                 "law=1983-02, lockdown=2020-03..2020-06, or strike=1974-01,pulse or ,slope; not "

@@ -8,7 +8,7 @@ from typing import Any
 import smss_jax as smss
 from smss_jax.cli.data import Dataset
 from smss_jax.cli.dates import dated_arguments
-from smss_jax.cli.flags import PRIORS, SAMPLING, SEARCH, Flags, given
+from smss_jax.cli.flags import SAMPLING, SEARCH, Flags, given
 from smss_jax.cli.paths import cache_folder
 
 
@@ -39,6 +39,6 @@ def fit(flags: Flags, data: Dataset) -> Any:
     options = shared_arguments(flags) | data.known | dated_arguments(flags, data.y.index)
     with sampling():
         if flags.tvp:
-            prior = flags.prior and getattr(smss, PRIORS[flags.prior])()
+            prior = flags.prior and getattr(smss, flags.prior.title().replace("_", ""))()
             return smss.tvp(data.y, options.pop("regressors", None), prior, **options)
         return smss.search(data.y, **options)

@@ -2,30 +2,23 @@
 
 import argparse
 from collections.abc import Iterable, Sequence
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from smss_jax.cli import values
+from smss_jax.cli.values import condition, count, fraction, positive, probability, whole, word
 
 Flags = argparse.Namespace
 
 EXAMPLES = {"uk-coal": "UK coal consumption, quarterly, 1960 to 1982, in logs"}
-PRIORS = {
-    "double_gamma": "DoubleGamma",
-    "triple_gamma": "TripleGamma",
-    "lasso": "Lasso",
-    "horseshoe": "Horseshoe",
-}
-_FAMILIES = [
-    "gaussian",
-    "student_t",
-    "poisson",
-    "negative_binomial",
-    "bernoulli",
-    "binomial",
-    "categorical",
-    "multinomial",
-]
+_PRIORS = ["double_gamma", "triple_gamma", "lasso", "horseshoe"]
+"""The names of the library's classes, in snake case."""
+
+_COUNTS = ["poisson", "negative_binomial", "bernoulli", "binomial"]
+_CATEGORIES = ["categorical", "multinomial"]
+_FAMILIES = ["gaussian", "student_t", *_COUNTS, *_CATEGORIES]
+_SEASONAL_FORMS = ["dummy", "trigonometric", "harmonics", "contrasts"]
 _FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
 _TABLES = {
     "search": ["inclusion", "models", "effects", "components", "impact", "impact_totals"],
@@ -39,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
 
 
-def _flag(metavar: str, help: str, **options: Any) -> dict[str, Any]:
+def _flag(metavar: str | tuple[str, ...], help: str, **options: Any) -> dict[str, Any]:
     if "choices" in options:
         help = f"{help}: {', '.join(options['choices'])}"
     return {"metavar": metavar, "help": help, **options}
@@ -49,108 +42,86 @@ def _switch(help: str) -> dict[str, Any]:
     return {"action": "store_true", "default": None, "help": help}
 
 
-_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_several = partial(_flag, nargs="+", action="extend")
+_repeated = partial(_flag, action="append")
 
 READING = {
-    "column": _flag(
-        "NAME", "the values; repeat it for several series, or a multinomial", action="append"
-    ),
-    "where": _flag(
-        "COLUMN=VALUE",
-        "take only these rows; may be repeated",
-        action="append",
-        type=values.condition,
-    ),
+    "column": _repeated("NAME", "the values; repeat it for several series, or a multinomial"),
+    "where": _repeated("COLUMN=VALUE", "take only these rows; may be repeated", type=condition),
     "date": _flag("NAME", "the dates, or none to take the rows in order"),
     "date_format": _flag("PATTERN", "such as '%%d/%%m/%%Y'; or excel, or unix"),
     "time_zone": _flag("ZONE", "whose clock the times follow, such as Europe/Berlin"),
     "frequency": _flag("NAME", "which rows to take, if several kinds mix", choices=_FREQUENCIES),
-    "weeks": _flag("RULE", "by which weeks are numbered", choices=["iso", "cdc"], type=values.word),
+    "weeks": _flag("RULE", "by which weeks are numbered", choices=["iso", "cdc"], type=word),
     "less_than": _flag("VALUE", "what a cell such as <1 counts as: a number, half or gap"),
     "sheet": _flag("NAME", "of a workbook; or its position from 1"),
     "encoding": _flag("NAME", "such as cp1252"),
     "separator": _flag("MARK", "one character, tab or space"),
     "decimal": _flag("MARK", "'.' or ','"),
-    "skip_rows": _flag("N", "rows above the table", type=values.whole(0)),
+    "skip_rows": _flag("N", "rows above the table", type=whole(0)),
     "header": {"action": argparse.BooleanOptionalAction, "help": "whether a row names the columns"},
 }
 MANY = {
-    "by": _flag("COLUMN", "a series for each value in these columns; runs are shorter", **_SEVERAL),
+    "by": _several("COLUMN", "a series for each value in these columns; runs are shorter"),
     "all_columns": _switch("a series for each column of numbers"),
 }
 MODEL = {
-    "regressors": _flag("NAME", "columns; a tvp takes all other numbers by default", **_SEVERAL),
-    "family": _flag("NAME", "of the observations", choices=_FAMILIES, type=values.word),
+    "regressors": _several("NAME", "columns; a tvp takes all other numbers by default"),
+    "family": _flag("NAME", "of the observations", choices=_FAMILIES, type=word),
     "exposure": _flag("NAME", "a column or a number that multiplies the rate of counts"),
     "trials": _flag("NAME", "a column or a number, for a binomial"),
     "volatility": _switch("let the noise's variance change"),
 }
 SEARCH = {
     "log": _switch("fit the logs, and report in the series' units"),
-    "period": _flag("P", "one or several; none; or auto (default)", type=values.period, **_SEVERAL),
-    "season_duration": _flag(
-        "N", "the steps in one season, for each period", type=values.whole(1), **_SEVERAL
-    ),
-    "seasonal": _flag(
-        "FORM", "of the pattern", choices=["dummy", "trigonometric", "harmonics", "contrasts"]
-    ),
+    "period": _several("P", "one or several; none; or auto (default)", type=values.period),
+    "season_duration": _several("N", "the steps in one season, for each period", type=whole(1)),
+    "seasonal": _flag("FORM", "of the pattern", choices=_SEASONAL_FORMS),
     "trading_days": _flag("single", "six regressors, or a single one", nargs="?", const=True),
     "leap_year": _switch("allow for the extra day of a leap February"),
-    "holidays": _flag(
-        "NAME", "easter, labor_day, countries such as US, or NAME=DATE,DATE,...", **_SEVERAL
+    "holidays": _several("NAME", "easter, labor_day, countries such as US, or NAME=DATE,DATE,..."),
+    "holiday_window": _flag(
+        ("BEFORE", "AFTER"), "days around each holiday that it affects", nargs=2, type=whole(0)
     ),
-    "holiday_window": {
-        "metavar": ("BEFORE", "AFTER"),
-        "help": "days around each holiday that it affects",
-        "nargs": 2,
-        "type": values.whole(0),
-    },
     "dated_at": _flag(
         "WHICH", "where in its week, month or quarter a date lies", choices=["start", "end"]
     ),
-    "interventions": _flag(
-        "NAME=DATE", "level shifts; NAME=FIRST..LAST ends; or add ,pulse or ,slope", **_SEVERAL
+    "interventions": _several(
+        "NAME=DATE", "level shifts; NAME=FIRST..LAST ends; or add ,pulse or ,slope"
     ),
-    "keep": _flag("NAME", "components that are always in, such as slope", **_SEVERAL),
-    "slab": _flag("B0", "use the papers' priors with this slab variance", type=values.positive),
+    "keep": _several("NAME", "components that are always in, such as slope"),
+    "slab": _flag("B0", "use the papers' priors with this slab variance", type=positive),
     "damping": _flag(
         "D",
         "damp the slope by D, or by an amount that is learnt",
         nargs="?",
         const=True,
-        type=values.number("above 0 and at most 1", lambda x: 0 < x <= 1),
+        type=fraction,
     ),
-    "slope_width": _flag(
-        "W", "a varying slope's typical step, in sigmas (0.1)", type=values.positive
-    ),
+    "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=positive),
 }
 _IMPACT = {
     "impact": _flag("AT", "measure the effect of an event: a date, or one of --interventions"),
     "impact_start": _flag("DATE", "count the effect from here; by default from the event"),
     "impact_end": _flag("DATE", "count the effect up to and including this date"),
 }
-TVP = {"prior": _flag("NAME", "the first is the default", choices=list(PRIORS), type=values.word)}
+TVP = {"prior": _flag("NAME", "the first is the default", choices=_PRIORS, type=word)}
 SAMPLING = {
-    "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=values.count(0)),
-    "num_samples": _flag("N", "draws kept from each chain (2000)", type=values.count(4)),
-    "num_chains": _flag("N", "how many chains to run (4)", type=values.count(1)),
-    "seed": _flag("N", "the same seed gives the same draws (0)", type=values.whole(0)),
+    "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=count(0)),
+    "num_samples": _flag("N", "draws kept from each chain (2000)", type=count(4)),
+    "num_chains": _flag("N", "how many chains to run (4)", type=count(1)),
+    "seed": _flag("N", "the same seed gives the same draws (0)", type=whole(0)),
     "checkpoint": _flag("PATH", "keep the run here, so that the same command continues it"),
 }
 _FORECAST = {
-    "steps": _flag(
-        "N", "how far ahead; by default as far as the future rows go", type=values.whole(1)
-    ),
+    "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=whole(1)),
     "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
     "tvp": _switch("fit a time-varying regression in place of a search"),
 }
 _OUTPUT = {
     "format": _flag("NAME", "of standard output", choices=["text", "csv", "json"], default="text"),
     "interval": _flag(
-        "P",
-        "of the intervals in tables and pictures (0.95)",
-        type=values.number("a probability such as 0.95", lambda x: 0 < x < 1),
-        default=0.95,
+        "P", "of the intervals in tables and pictures (0.95)", type=probability, default=0.95
     ),
     "report": _flag("PATH", "write an HTML page with the finding, tables and pictures"),
     "save": _flag("PATH", "write the result, for 'smss-jax forecast' or smss.load"),
@@ -194,9 +165,8 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=version("smss-jax"))
-    parser.set_defaults(
-        **dict.fromkeys([*SEARCH, *TVP, *MANY, *_IMPACT, *_FORECAST, "example", "table"])
-    )
+    optional = [*SEARCH, *TVP, *MANY, *_IMPACT, *_FORECAST, "example", "table"]
+    parser.set_defaults(**dict.fromkeys(optional))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (purpose, own) in _COMMANDS.items():
         command = commands.add_parser(
@@ -251,7 +221,7 @@ def _check_impact(flags: Flags) -> None:
             raise ValueError(f"--table {flags.table} needs --impact, with the date of an event.")
     elif flags.table and not shown and flags.report is None:
         refuse(flags, ["impact"], f"with --table {flags.table}")
-    elif flags.family in ("categorical", "multinomial"):
+    elif flags.family in _CATEGORIES:
         refuse(flags, ["impact"], f"to --family {flags.family}, which has no total to compare")
 
 
@@ -270,9 +240,8 @@ def parse(argv: Sequence[str] | None) -> Flags:
     if flags.example is not None:
         if flags.file is not None:
             raise ValueError("Give FILE or --example, not both.")
-        refuse(
-            flags, [*READING, *MANY, "regressors", "exposure", "trials", "log"], "to the example"
-        )
+        unused = [*READING, *MANY, "regressors", "exposure", "trials", "log"]
+        refuse(flags, unused, "to the example")
     if flags.file == flags.future == "-":
         raise ValueError("Only one of FILE and --future can be standard input.")
     if flags.command == "tvp":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_FIGURES = ["median", "lower", "upper", "mean"]
+FIGURES = ["median", "lower", "upper", "mean"]
 
 
 def time_labels(index: pd.Index) -> pd.Index:
@@ -29,7 +29,7 @@ def with_medians(forecast: pd.DataFrame) -> pd.DataFrame:
     Programs may read the other columns by their position.
     """
     last = forecast.columns.get_level_values(-1)
-    others, medians = forecast.loc[:, last.isin(_FIGURES[1:])], forecast.loc[:, last == 0.5]
+    others, medians = forecast.loc[:, last.isin(FIGURES[1:])], forecast.loc[:, last == 0.5]
     medians = medians.rename(columns={0.5: "median"}, level=forecast.columns.nlevels - 1)
     return over_time(pd.concat([others, medians], axis=1))
 
@@ -41,7 +41,7 @@ def _stem(name: str) -> str:
 def median_first(forecast: pd.DataFrame) -> pd.DataFrame:
     """A forecast in the order for reading. A few draws can carry its mean far from its median."""
     stems = dict.fromkeys(map(_stem, forecast.columns))
-    return forecast[[stem + figure for stem in stems for figure in _FIGURES]]
+    return forecast[[stem + figure for stem in stems for figure in FIGURES]]
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
@@ -55,9 +55,8 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
         width = (table[f"{stem}upper"] - table[f"{stem}lower"]).median() or values.abs().max()
         decimals = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 0
         decimals = 0 if values.dtype.kind in "iu" else max(decimals, 0)
-        columns[name] = values.map(
-            f"{{:z.{decimals}f}}".format if decimals < 10 else "{:.3e}".format
-        )
+        style = f"{{:z.{decimals}f}}" if decimals < 10 else "{:.3e}"
+        columns[name] = values.map(style.format)
     return pd.DataFrame(columns)
 
 
@@ -85,11 +84,8 @@ def _strict(value: Any) -> Any:
 
 def as_json(words: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
     """Each table is a list of rows, with null for a number that is not finite."""
-    rows = {
-        name: [
-            {k: _strict(v) for k, v in row.items()}
-            for row in table.reset_index().to_dict("records")
-        ]
-        for name, table in tables.items()
-    }
+    rows = {}
+    for name, table in tables.items():
+        records = table.reset_index().to_dict("records")
+        rows[name] = [{key: _strict(value) for key, value in row.items()} for row in records]
     return json.dumps({**words, **rows}, allow_nan=False, indent=2)

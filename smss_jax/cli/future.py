@@ -15,7 +15,7 @@ from smss_jax.api.many.search import search_many
 from smss_jax.api.search import search
 from smss_jax.calendars.indexes import as_dates, grid_of
 from smss_jax.cli import terminal
-from smss_jax.cli.data import SIZES, Dataset, format_of, groups_of, size
+from smss_jax.cli.data import SIZES, Dataset, Groups, format_of, groups_of, size
 from smss_jax.cli.flags import Flags, given, refuse
 from smss_jax.inputs.files import FileFormat, Table, read_file
 from smss_jax.results.result import Result
@@ -45,12 +45,10 @@ def with_next_time(index: pd.Index) -> pd.Index:
     return grid_of(index)[0].following(1)
 
 
-def _read_future(flags: Flags, format: FileFormat) -> dict[tuple[str, ...], Table | ValueError]:
+def _read_future(flags: Flags, format: FileFormat) -> Groups:
     """The tables of --future. If it lacks the columns of --by and --where, one serves all."""
     try:
-        if flags.by:
-            return groups_of(flags.future, format, flags)
-        return {(): read_file(flags.future, format, flags.date, where=flags.where or {})}
+        return groups_of(flags.future, format, flags)
     except ValueError as error:
         if keys := {name.casefold() for name in (*(flags.by or ()), *(flags.where or ()))}:
             with contextlib.suppress(ValueError):
@@ -183,10 +181,8 @@ def plan(flags: Flags, data: Dataset, table: Table | None, saved: bool = False) 
     steps = flags.steps or max(counts, default=0)
     _check_steps(flags, steps, saved)
     for name, past in data.known.items():
-        changing = name == "regressors" or (
-            np.ndim(past) and pd.DataFrame(past).nunique().max() > 1
-        )
-        if changing and name not in found:
+        needed = name == "regressors" or (np.ndim(past) and pd.DataFrame(past).nunique().max() > 1)
+        if needed and name not in found:
             frames[name] = pd.DataFrame()
     try:
         labels = grid.following(steps)[len(index) :]

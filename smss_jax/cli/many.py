@@ -1,5 +1,6 @@
 """Many series from one file, through `smss.search_many`, to one table."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from smss_jax.cli.data import SIZES, Dataset, format_of, groups_of, numbered, se
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.fitting import sampling, shared_arguments
 from smss_jax.cli.flags import Flags, given
-from smss_jax.inputs.files import Table, read_file
+from smss_jax.inputs.files import Table
 from smss_jax.inputs.files.cells import listed
 
 _Group = tuple[str, ...]
@@ -30,9 +31,8 @@ def _key(parts: tuple[str, ...]) -> str:
     """A series' name. Several parts are quoted as in CSV where needed, so no two names clash."""
     if len(parts) == 1:
         return parts[0]
-    return ", ".join(
-        '"' + part.replace('"', '""') + '"' if {",", '"'} & set(part) else part for part in parts
-    )
+    quoted = ('"' + p.replace('"', '""') + '"' if {",", '"'} & set(p) else p for p in parts)
+    return ", ".join(quoted)
 
 
 def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[str]:
@@ -44,10 +44,8 @@ def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[
     taken = set(flags.by or ()) | set(flags.where or ())
     for name in (*(flags.regressors or ()), *given(flags, SIZES).values()):
         # An exposure may be a number, and a name that is wrong is reported with each series.
-        try:
+        with contextlib.suppress(ValueError):
             taken.add(first.value_column(name))
-        except ValueError:
-            continue
     free = [name for name in first.columns if name not in taken]
     numeric = {name for table in tables for name in table.numeric_columns()}
     names = [name for name in free if name in numeric or flags.family == "categorical"]
@@ -72,11 +70,7 @@ def _series(table: Table, flags: Flags, column: str | None) -> Dataset | ValueEr
 
 def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
     """Each series by its name, and the notes that hold for the whole file."""
-    groups: dict[_Group, Table | ValueError]
-    if flags.by:
-        groups = groups_of(flags.file, format_of(flags), flags)
-    else:
-        groups = {(): read_file(flags.file, format_of(flags), flags.date, where=flags.where or {})}
+    groups = groups_of(flags.file, format_of(flags), flags)
     tables, notes = [numbered(t) for t in groups.values() if isinstance(t, Table)], list[str]()
     columns = _value_columns(tables, flags, notes) if tables else []
     members: dict[str, _Member] = {}
@@ -109,15 +103,12 @@ def _check_any(errors: dict[str, str], count: int) -> None:
     """Fail if no series is left. A fault that all of them share is given without a name."""
     if len(errors) == count:
         key, message = next(iter(errors.items()))
-        alike = len(set(errors.values())) == 1
-        raise ValueError(
-            message if alike else f"No series could be searched. In {key!r}: {message}"
-        )
+        if len(set(errors.values())) > 1:
+            message = f"No series could be searched. In {key!r}: {message}"
+        raise ValueError(message)
 
 
-def _search(
-    flags: Flags, series: dict[str, Any], by_series: dict[Hashable, Any]
-) -> tuple[Any, bool]:
+def _search(flags: Flags, series: dict[str, Any], by_series: dict) -> tuple[Any, bool]:
     """The library's table, and whether every series was reached."""
     try:
         with sampling():

@@ -101,7 +101,5 @@ def print_outcome(flags: Flags, outcome: Outcome) -> None:
     elif forecast is not None:
         terminal.show(f"{data.title}\n{as_text([forecast_section(table, flags.interval)])}")
     else:
-        shown = (
-            Section("", formats.rounded(table)) if len(table) else Section("The table is empty.")
-        )
-        terminal.show(as_text([shown]))
+        empty = Section("The table is empty.")
+        terminal.show(as_text([Section("", formats.rounded(table)) if len(table) else empty]))

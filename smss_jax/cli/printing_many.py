@@ -10,8 +10,6 @@ from smss_jax.cli.printing import forecast_section
 from smss_jax.inputs.files.cells import listed
 from smss_jax.results.summary import Section, as_text
 
-_FIGURES = ["median", "lower", "upper", "mean"]
-
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     """Times as they are printed. Each series has its own style, so each is done alone."""
@@ -33,12 +31,12 @@ def _inclusion(rows: pd.DataFrame) -> Section:
 def _forecasts(rows: pd.DataFrame, interval: float) -> Iterator[Section]:
     for key, own in rows.groupby("series", sort=False):
         parts = {
-            name: part.set_index("time")[_FIGURES].astype(float)
+            name: part.set_index("time")[formats.FIGURES].astype(float)
             for name, part in own.groupby("name", sort=False)
         }
         table = pd.concat(parts, axis=1) if len(parts) > 1 else next(iter(parts.values()))
-        if len(parts) == 1 and (table[_FIGURES[:3]] % 1 == 0).all(axis=None):
-            table = table.astype(dict.fromkeys(_FIGURES[:3], int))
+        if len(parts) == 1 and (table[formats.FIGURES[:3]] % 1 == 0).all(axis=None):
+            table = table.astype(dict.fromkeys(formats.FIGURES[:3], int))
         yield forecast_section(formats.over_time(table), interval, f" of {key}")
 
 

@@ -97,10 +97,8 @@ def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
             stream.buffer.write(text.encode(errors="backslashreplace"))
         else:
             # A name from a file must not steer the terminal.
-            text, encoding = (
-                _CONTROLS.sub(lambda m: repr(m[0])[1:-1], text),
-                stream.encoding or "utf-8",
-            )
+            text = _CONTROLS.sub(lambda m: repr(m[0])[1:-1], text)
+            encoding = stream.encoding or "utf-8"
             stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError:

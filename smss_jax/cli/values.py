@@ -1,6 +1,7 @@
 """Readers for the values of flags, which argparse calls."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,9 @@ def number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Ca
     """A reader of numbers that `fits` accepts, and that an error describes as `wanted`."""
 
     def read(text: str) -> Any:
-        try:
+        with contextlib.suppress(ValueError):
             if fits(value := kind(text)):
                 return value
-        except ValueError:
-            pass
         raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
 
     return read
@@ -31,6 +30,8 @@ def count(least: int) -> Callable:
 
 
 positive = number("a positive number", lambda x: 0 < x < math.inf)
+fraction = number("above 0 and at most 1", lambda x: 0 < x <= 1)
+probability = number("a probability such as 0.95", lambda x: 0 < x < 1)
 
 
 def period(text: str) -> Any:

@@ -11,8 +11,7 @@ from pandas.api.typing import SeriesGroupBy
 def _from_start(column: pd.Series) -> pd.Series:
     """A column that begins late has no gap there, unless its rows are out of order."""
     if not column.index.is_monotonic_increasing:
-        dated = isinstance(column.index, pd.DatetimeIndex | pd.PeriodIndex)
-        if not dated:
+        if not isinstance(column.index, pd.DatetimeIndex | pd.PeriodIndex):
             return column
         column = column.sort_index()
     return column.iloc[column.notna().to_numpy().argmax() :] if len(column) else column

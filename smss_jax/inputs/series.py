@@ -45,9 +45,8 @@ def as_numbers(column: pd.Series, what: str) -> np.ndarray:
     """Floats with NaN in gaps, or an error that names the first text."""
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise TypeError(f"{what} must hold real numbers, not {column.dtype}.")
-    numbers = pd.to_numeric(
-        column.astype(object) if column.dtype == "category" else column, errors="coerce"
-    )
+    plain = column.astype(object) if column.dtype == "category" else column
+    numbers = pd.to_numeric(plain, errors="coerce")
     if (bad := (numbers.isna() & column.notna()).to_numpy()).any():
         row = int(bad.argmax())
         raise ValueError(
@@ -117,11 +116,8 @@ def read_table(data: Any, name: str, what: str, timeline: ReadIndex) -> tuple[Ob
 
 def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.ndarray:
     """The row for each time of a series, or -1: by label if both have labels, else by position."""
-    labels, pandas = series.grid.labels, pd.Series | pd.DataFrame
-    labelled = isinstance(given, pandas) or (
-        isinstance(given, dict) and any(isinstance(each, pandas) for each in given.values())
-    )
-    if series.labelled and labelled:
+    labels, parts = series.grid.labels, given.values() if isinstance(given, dict) else [given]
+    if series.labelled and any(isinstance(part, pd.Series | pd.DataFrame) for part in parts):
         index = as_dates(frame.index)
         if index.has_duplicates:
             raise ValueError(f"{what} have two rows for {index[index.duplicated()][0]}.")

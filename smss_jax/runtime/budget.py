@@ -68,14 +68,11 @@ def footprint(record: Record) -> Footprint | None:
     equations = max([2, *categories]) - 1
     columns = sum(m.design.shape[-1] + m.loadings.shape[-1] for m in matrices)
     own = sum(np.size(site.value) for site in record.sites.values() if not site.given)
-    return Footprint(
-        len(matrices[0].design),
-        own + columns + 4 * len(matrices),
-        len(matrices) + equations * (4 if augmented else 2),
-        sum(m.shocks.shape[-1] for m in matrices),
-        columns / 2 + equations,
-        augmented,
-    )
+    parameters = own + columns + 4 * len(matrices)
+    contributions = len(matrices) + equations * (4 if augmented else 2)
+    innovations = sum(m.shocks.shape[-1] for m in matrices)
+    length, width = len(matrices[0].design), columns / 2 + equations
+    return Footprint(length, parameters, contributions, innovations, width, augmented)
 
 
 def plan_strides(sizes: tuple[int, ...], options: Options, share: float = 1) -> list[int]:
@@ -86,10 +83,8 @@ def plan_strides(sizes: tuple[int, ...], options: Options, share: float = 1) -> 
     """
     draws = options.num_chains * options.num_samples
     most = max(options.num_samples // _FEWEST_PATHS, 1)
-    paths = [
-        min(max(math.ceil(int(size) * draws / (share * _PATH_BYTES)), 1), most)
-        for size in sizes[1:]
-    ]
+    needed = [math.ceil(int(size) * draws / (share * _PATH_BYTES)) for size in sizes[1:]]
+    paths = [min(max(stride, 1), most) for stride in needed]
     return [1, *(math.ceil(stride / min(paths)) * min(paths) for stride in paths)]
 
 
@@ -111,11 +106,8 @@ class Run(NamedTuple):
         model, options, row = self.model, self.options, 8 * self.model.length
         sizes = 8 * model.parameters, row * model.contributions, row * model.innovations
         chains = self.copies * options.num_chains
-        strides = plan_strides(sizes, options, self.share)
-        kept = [
-            size * chains * -(-options.num_samples // stride)
-            for size, stride in zip(sizes, strides, strict=True)
-        ]
+        counts = [-(-options.num_samples // k) for k in plan_strides(sizes, options, self.share)]
+        kept = [size * chains * count for size, count in zip(sizes, counts, strict=True)]
         sweeps = min(chains, cores())
         numbers = model.width * (_MODEL * self.copies + _CHAIN * chains + _SWEEP * sweeps)
         working = row * (numbers + _AUGMENTATION * model.augmented * sweeps)
@@ -201,7 +193,6 @@ def _refuse(run: Run, limit: Limit, nearly: str) -> None:
         size = f"{nearly} {gigabytes(peak)}, and may take only half of {limit}"
     remedies = _remedies(run, limit) or ["lower both num_samples and num_chains"]
     whole = math.ceil((peak + limit.size - limit.free) / _MARGIN / 1e8) * 1e8
-    remedies += [f"raise the limit to {gigabytes(whole)}"] * (
-        bool(limit.least) and whole <= physical_memory() and draws <= physical_memory() / 2
-    )
+    if limit.least and whole <= physical_memory() and draws <= physical_memory() / 2:
+        remedies.append(f"raise the limit to {gigabytes(whole)}")
     raise MemoryError(f"{what} need {size}. To make it fit, {'; or '.join(remedies)}.")

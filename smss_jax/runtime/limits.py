@@ -86,9 +86,8 @@ def _ulimits(used: dict[str, int]) -> Iterator[Limit]:
             ("-d", resource.RLIMIT_DATA, _LEAST_DATA, "VmData"),
         ):
             if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield Limit(
-                    f"this process's limit (ulimit {flag})", size, least, used.get(field, 0)
-                )
+                name = f"this process's limit (ulimit {flag})"
+                yield Limit(name, size, least, used.get(field, 0))
 
 
 def tightest_limit() -> Limit:
@@ -96,10 +95,8 @@ def tightest_limit() -> Limit:
     fields = re.findall(r"(?m)^(\w+):\s+(\d+) kB$", _text(_PROCESS / "status"))
     used = {name: 1024 * int(size) for name, size in fields}
     # Cached files are given up on demand, so only the process's own pages count as used.
-    groups = [
-        Limit("the container's or job's limit", size, _LEAST_RESIDENT, used.get("RssAnon", 0))
-        for size in _cgroup_limits()
-    ]
+    name, resident = "the container's or job's limit", used.get("RssAnon", 0)
+    groups = [Limit(name, size, _LEAST_RESIDENT, resident) for size in _cgroup_limits()]
     every = Limit("this machine's memory", physical_memory()), *groups, *_ulimits(used)
     return min(every, key=lambda limit: limit.size - max(limit.least, limit.used))
 

@@ -1,5 +1,6 @@
 """The finished series of a `search_many`, a line of JSON for each, from which it resumes."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -42,11 +43,9 @@ class Journal:
             ending = _HEADER[len(line) :]
             for line in file:
                 ending = b"" if line.endswith(b"\n") else b"\n"
-                try:
+                with contextlib.suppress(ValueError, KeyError, TypeError):
                     record = json.loads(line)
                     self.finished[record["identity"]] = record["rows"]
-                except (ValueError, KeyError, TypeError):
-                    continue
             file.write(ending)
 
     def add(self, name: str, series: str, rows: Rows) -> None:

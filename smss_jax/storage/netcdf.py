@@ -45,10 +45,9 @@ class Writer:
         name = _plain(name)
         while name in owner.variables or name in owner.dimensions:
             name += f"_{len(owner.variables)}"
-        kinds = {"b": "i1", "M": "i8", "m": "i8"}
-        owner.create_variable(
-            name, own, data=values.astype(kinds.get(values.dtype.kind, values.dtype), copy=False)
-        )
+        # netCDF has no type for booleans, dates or durations.
+        stored = {"b": "i1", "M": "i8", "m": "i8"}.get(values.dtype.kind, values.dtype)
+        owner.create_variable(name, own, data=values.astype(stored, copy=False))
         return reference | {"variable": f"{group}/{name}"}
 
 

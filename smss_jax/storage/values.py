@@ -44,19 +44,13 @@ def _column(file: Writer, column: pd.Series | pd.Index) -> Any:
     """The values of a Series or of a flat index."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        own = column.array
-        return {
-            "codes": encode(file, own.codes),
-            "categories": encode(file, own.categories),
-            "ordered": own.ordered,
-        }
+        codes, categories = encode(file, column.array.codes), encode(file, dtype.categories)
+        return {"codes": codes, "categories": categories, "ordered": column.array.ordered}
     if isinstance(dtype, pd.PeriodDtype):
         return {"ordinals": encode(file, column.array.asi8), "dtype": str(dtype)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {
-            "utc": encode(file, column.array.tz_convert(None).to_numpy()),
-            "zone": _zone(column.array),
-        }
+        utc = column.array.tz_convert(None).to_numpy()
+        return {"utc": encode(file, utc), "zone": _zone(column.array)}
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"array": encode(file, column.to_numpy())}
     return {"items": encode(file, column.tolist()), "dtype": str(dtype)}
@@ -77,10 +71,8 @@ def _read_column(file: Reader, saved: dict) -> Any:
     if "ordinals" in own:
         return pd.arrays.PeriodArray(own["ordinals"], dtype=pd.api.types.pandas_dtype(own["dtype"]))
     if "utc" in own:
-        zone = own["zone"]
-        zone = (
-            zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
-        )
+        if not isinstance(zone := own["zone"], str):
+            zone = datetime.timezone(datetime.timedelta(seconds=zone))
         return pd.DatetimeIndex(own["utc"], tz="UTC").tz_convert(zone).array
     return own["array"] if "array" in own else pd.Series(own["items"], dtype=own["dtype"])
 
@@ -138,11 +130,8 @@ def _parameters(value: Any) -> dict[str, Any]:
     """What makes a prior or a transform again."""
     if _PRIORS.get(type(value).__name__) is type(value):
         return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-    names = [
-        k
-        for k in inspect.signature(type(value).__init__).parameters
-        if k not in ("self", "validate_args", "args", "kwargs")
-    ]
+    signature = inspect.signature(type(value).__init__).parameters
+    names = [k for k in signature if k not in ("self", "validate_args", "args", "kwargs")]
     known = _NUMPYRO.get(type(value).__name__) is type(value)
     if not (known and all(hasattr(value, _ATTRIBUTES.get(k, k)) for k in names)):
         raise Unsupported(f"a {type(value).__name__} cannot be saved")
@@ -169,11 +158,8 @@ def encode(file: Writer, value: Any) -> Any:
     if isinstance(value, np.ndarray | jax.Array):
         array = as_float(value) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
         if array.dtype.kind not in "biufMm":
-            return {
-                "type": "objects",
-                "items": encode(file, array.ravel().tolist()),
-                "shape": array.shape,
-            }
+            cells = encode(file, array.ravel().tolist())
+            return {"type": "objects", "items": cells, "shape": array.shape}
         return {"type": "jax" if isinstance(value, jax.Array) else "array", **file.array(array)}
     if isinstance(value, pd.Index):
         return _index(file, value)
@@ -182,11 +168,8 @@ def encode(file: Writer, value: Any) -> Any:
         return {"type": "series", "values": _column(file, value), **labels}
     if isinstance(value, pd.DataFrame):
         labels = {"index": _index(file, value.index), "columns": _index(file, value.columns)}
-        return {
-            "type": "frame",
-            "values": [_column(file, each) for _, each in value.items()],
-            **labels,
-        }
+        columns = [_column(file, each) for _, each in value.items()]
+        return {"type": "frame", "values": columns, **labels}
     if isinstance(value, pd.Categorical):
         return {"type": "categorical", "values": _column(file, pd.Series(value))}
     if isinstance(value, pd.Period | datetime.datetime | datetime.timedelta | np.generic):
@@ -196,11 +179,8 @@ def encode(file: Writer, value: Any) -> Any:
     for name in _DOMAINS:
         if value is getattr(constraints, name):
             return {"type": "domain", "name": name}
-    return {
-        "type": "prior",
-        "name": type(value).__name__,
-        "parameters": encode(file, _parameters(value)),
-    }
+    parameters = encode(file, _parameters(value))
+    return {"type": "prior", "name": type(value).__name__, "parameters": parameters}
 
 
 def decode(file: Reader, saved: Any) -> Any:
@@ -215,11 +195,8 @@ def decode(file: Reader, saved: Any) -> Any:
         case "dict":
             return dict(decode(file, saved["items"]))
         case "objects":
-            return (
-                pd.Series(decode(file, saved["items"]), dtype=object)
-                .to_numpy()
-                .reshape(saved["shape"])
-            )
+            items = pd.Series(decode(file, saved["items"]), dtype=object)
+            return items.to_numpy().reshape(saved["shape"])
         case "array":
             return file.array(saved)
         case "jax":

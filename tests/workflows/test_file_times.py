@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from tables import lines, notes, numbered, read, saved, series
 
-from smss_jax.inputs.files import FileFormat, parse_date, read_groups
+from smss_jax.inputs.files import FileFormat, read_groups
+from smss_jax.inputs.files.dates import parse_date
 
 pytestmark = pytest.mark.filterwarnings("error")
 

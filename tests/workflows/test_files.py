@@ -19,16 +19,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from smss_jax.inputs.files import (
-    MAX_BYTES,
-    MAX_CELLS,
-    MAX_COLUMNS,
-    MAX_ROWS,
-    FileFormat,
-    parse_date,
-    read_file,
-    read_groups,
-)
+from smss_jax.inputs.files import FileFormat, read_file, read_groups
+from smss_jax.inputs.files.dates import parse_date
+from smss_jax.inputs.files.format import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_ROWS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -109,10 +109,8 @@ def turned(
         notes: Gets a note that the table was turned.
     """
     numbers, dates = values[0].rows, across.dates
-    names = [
-        " / ".join(filter(None, (column.cells[k] for column in naming))) or "value"
-        for k in range(len(numbers))
-    ]
+    labels = ([column.cells[k] for column in naming] for k in range(len(numbers)))
+    names = [" / ".join(filter(None, parts)) or "value" for parts in labels]
     counts = Counter([DATES, *names])
     source = f", named by {listed(column.name for column in naming)}" if naming else ""
     notes.append(

@@ -62,10 +62,9 @@ class Column(NamedTuple):
 
     def require_computed(self) -> None:
         """Refuse a column that holds a formula without its result."""
+        # Scanning the types first is much faster on a long column that has no such cell.
         if Uncomputed in set(map(type, self.cells)):
-            k, cell = next(
-                (k, cell) for k, cell in enumerate(self.cells) if isinstance(cell, Uncomputed)
-            )
+            k, cell = next((k, c) for k, c in enumerate(self.cells) if isinstance(c, Uncomputed))
             raise ValueError(
                 f"{self.at(k)}, a formula without its result: cell {cell.reference} was never "
                 "computed. Open the file in a spreadsheet, recalculate it and save it again."
@@ -80,11 +79,9 @@ class Column(NamedTuple):
         return spread(cells)
 
     def take(self, positions: Sequence[int]) -> "Column":
-        return self._replace(
-            cells=[self.cells[k] for k in positions],
-            rows=[self.rows[k] for k in positions],
-            places=self.places and [self.places[k] for k in positions],
-        )
+        cells, rows = [self.cells[k] for k in positions], [self.rows[k] for k in positions]
+        places = self.places and [self.places[k] for k in positions]
+        return self._replace(cells=cells, rows=rows, places=places)
 
 
 def is_gap(cell: str) -> bool:
@@ -113,12 +110,11 @@ def folded(name: str) -> str:
 
 def named(columns: Sequence[Column], name: str, flag: str = "") -> Column:
     """The column of that name, or else the only one that differs in case, spaces or numbering."""
-    found = [column for column in columns if column.name == name] or [
-        column
-        for column in columns
-        if folded(name)
-        in map(folded, (column.name, re.sub(r" \((column|row) \d+\)$", "", column.name)))
-    ]
+
+    def fits(title: str) -> bool:
+        return folded(name) in map(folded, (title, re.sub(r" \((column|row) \d+\)$", "", title)))
+
+    found = [c for c in columns if c.name == name] or [c for c in columns if fits(c.name)]
     if len(found) == 1:
         return found[0]
     if found:

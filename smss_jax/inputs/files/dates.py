@@ -7,18 +7,12 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from smss_jax.inputs.files import patterns
 from smss_jax.inputs.files.cells import Column, is_gap, shown
 from smss_jax.inputs.files.clocks import on_local_clock
 from smss_jax.inputs.files.date_shapes import split_dates
 from smss_jax.inputs.files.format import FileFormat
-from smss_jax.inputs.files.patterns import (
-    as_stamps,
-    match_pattern,
-    offsets_by_pattern,
-    plain_numbers,
-    weeks_by_pattern,
-    with_century,
-)
+from smss_jax.inputs.files.patterns import as_stamps, match_pattern, plain_numbers, with_century
 from smss_jax.inputs.files.weeks import week_dates
 
 _REMEDY = "Correct it, give the layout with --date-format, or use row order with --date none."
@@ -168,7 +162,8 @@ def _from_pattern(
 ) -> tuple[pd.Index, np.ndarray | None]:
     """The times as they are written, and their offsets from UTC."""
     problem = f"which does not fit --date-format {pattern!r}. Correct the cell or the flag."
-    if (numbered := weeks_by_pattern(column.cells, pattern)) is not None and numbered[0].any():
+    numbered = patterns.weeks_by_pattern(column.cells, pattern)
+    if numbered is not None and numbered[0].any():
         column.require(numbered[0] > 0, problem)
         return week_dates(column, *numbered, weeks, notes), None
     index = match_pattern(column.cells, pattern)
@@ -176,7 +171,7 @@ def _from_pattern(
     if index.isna().all() and all(re.match(r"\d{4}-\d\d-\d\d", c) for c in column.cells):
         return _from_text(column, weeks, False, notes)
     column.require(index.notna(), problem)
-    if (offsets := offsets_by_pattern(column.cells, pattern)) is not None:
+    if (offsets := patterns.offsets_by_pattern(column.cells, pattern)) is not None:
         index += offsets.astype("m8[s]")
     if "%y" in pattern:
         index = with_century(index, notes)

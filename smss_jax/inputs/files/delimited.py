@@ -49,12 +49,12 @@ def _commas_are_in_numbers(lines: list[str], decimal: str | None) -> bool:
 
 def _spaces_separate(lines: list[str], decimal: str | None) -> bool:
     """Whether lines such as 12 345 are two cells each."""
-    spaced = [
-        line
-        for line in lines
-        if len(cells := _split(line.replace("\t", " "), " ")) > 1
-        and all(_is_value(cell) or is_gap(cell) for cell in cells)
-    ]
+
+    def several_values(line: str) -> bool:
+        cells = _split(line.replace("\t", " "), " ")
+        return len(cells) > 1 and all(_is_value(cell) or is_gap(cell) for cell in cells)
+
+    spaced = list(filter(several_values, lines))
     if 2 * len(spaced) < len(lines) or not spaced:
         return False
     if not all(map(is_number, spaced)):
@@ -85,11 +85,8 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
 
 def _check_quotes(lines: list[str], separator: str, number: int) -> None:
     """A cell may hold line breaks, but a stray quote must not swallow rows of data."""
-    try:
+    with contextlib.suppress(csv.Error):
         list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error:
-        pass
-    else:
         if not any(separator in line and _is_value(line.split(separator)[0]) for line in lines[1:]):
             return
     raise _open_quote(number)

@@ -200,10 +200,9 @@ def _columns(header: Row | None, data: Rows, positions: Sequence[int]) -> list[C
     for k, title in zip(positions, titles, strict=True):
         cells = data.column(k)
         name = title if counts[title] == 1 else f"{title} (column {k + 1})"
+        name = name if title else f"column {k + 1}"
         if title or any(cells):
-            columns.append(
-                Column(name if title else f"column {k + 1}", cells, numbers, title != "")
-            )
+            columns.append(Column(name, cells, numbers, title != ""))
     return columns
 
 

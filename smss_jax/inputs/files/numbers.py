@@ -195,10 +195,7 @@ def _read_exact(
                 "as the rest of the file suggests. If that is wrong, give --decimal."
             )
     _check_units(column, notes)
-    if signs := sorted({column.cells[k] for k in np.flatnonzero(np.isnan(readings[mark]))}):
-        notes += [
-            f"Read {shown(sign)} in {shown(column.name)} as a gap, not as zero."
-            for sign in signs
-            if sign.lower() not in GAPS
-        ]
+    for sign in sorted({column.cells[k] for k in np.flatnonzero(np.isnan(readings[mark]))}):
+        if sign.lower() not in GAPS:
+            notes.append(f"Read {shown(sign)} in {shown(column.name)} as a gap, not as zero.")
     return readings[mark]

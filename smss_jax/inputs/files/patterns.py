@@ -51,20 +51,17 @@ def match_pattern(cells: list[str], pattern: str) -> pd.DatetimeIndex:
         return _from_serials(plain_numbers(cells), pattern)
     if "%V" in pattern and "%u" not in pattern:
         return match_pattern([f"{cell} 1" for cell in cells], f"{pattern} %u")
+    # pandas has no code for a quarter, so it is read as a month and converted below.
+    texts, layout = pd.Index([str(cell) for cell in cells]), pattern.replace("%q", "%m")
     try:
         with warnings.catch_warnings(action="ignore"):
-            stamps = pd.to_datetime(
-                pd.Index([str(cell) for cell in cells]),
-                format=pattern.replace("%q", "%m"),
-                errors="coerce",
-                utc=True,
-            ).tz_localize(None)
+            stamps = pd.to_datetime(texts, format=layout, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise ValueError(f"--date-format {pattern!r} is not a valid pattern: {error}.") from None
     if "%q" in pattern:
         year, quarter = (np.nan_to_num(each.to_numpy()) for each in (stamps.year, stamps.month))
         return as_stamps(year, 3 * quarter - 2)
-    return stamps
+    return stamps.tz_localize(None)
 
 
 def weeks_by_pattern(cells: list[str], pattern: str) -> tuple[np.ndarray, np.ndarray] | None:

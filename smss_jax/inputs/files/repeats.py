@@ -41,15 +41,11 @@ def repeated_time(dates: Column, index: pd.Index, others: list[Column]) -> Value
     if dates.places:
         return ValueError(f"{start} Keep one column for each date.")
     if may_be_clock_change(index):
+        remedy = "check --time-zone and put the rows in order of time"
         if index.tz is None:
-            return ValueError(
-                f"{start} If the clocks were put back then, name their zone with --time-zone, such "
-                f"as --time-zone America/New_York. Otherwise keep {usual}"
-            )
-        return ValueError(
-            f"{start} If the clocks were put back then, check --time-zone and put the rows in "
-            f"order of time. Otherwise keep {usual}"
-        )
+            remedy = "name their zone with --time-zone, such as --time-zone America/New_York"
+        advice = f"If the clocks were put back then, {remedy}."
+        return ValueError(f"{start} {advice} Otherwise keep {usual}")
     if keys := grouping_columns(pd.factorize(index)[0], others):
         by = shlex.join(["--by", *(key.name for key in keys)])
         where = " ".join(f"--where {shlex.quote(f'{key.name}={key.cells[first]}')}" for key in keys)

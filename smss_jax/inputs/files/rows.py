@@ -32,11 +32,9 @@ class Rows:
             numbers.append(number)
             filled.append(any(cells))
         flat.append("")
-        counts = np.array(lengths, np.int64)
+        every, counts = np.array(flat, object), np.array(lengths, np.int64)
         starts = np.cumsum(counts) - counts
-        return cls(
-            np.array(flat, object), starts, counts, np.array(numbers), np.array(filled, bool)
-        )
+        return cls(every, starts, counts, np.array(numbers), np.array(filled, bool))
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -73,10 +73,8 @@ def _in_code_page(data: bytes, notes: list[str]) -> str:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
         text = data.decode("latin-1")
-    if word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[:100_000]):
-        example = f", as in {shown(word[0])}"
-    else:
-        example = ""
+    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[:100_000])
+    example = f", as in {shown(word[0])}" if word else ""
     notes.append(f"Read the text as Windows-1252{example}. If that is wrong, give --encoding.")
     return text
 

@@ -150,9 +150,7 @@ class _File(NamedTuple):
         return Table(index, columns, self.format, self.separator, notes)
 
 
-def _open(
-    path: str | os.PathLike[str], format: FileFormat, date: str | None, parted: bool
-) -> _File:
+def _open(path: str | os.PathLike, format: FileFormat, date: str | None, parted: bool) -> _File:
     """Find the table of a file. It is `parted` if only some rows at a time will be read."""
     notes: list[str] = []
     data, separator = read_bytes(os.fspath(path)), None

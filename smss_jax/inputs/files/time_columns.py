@@ -53,9 +53,8 @@ def holds_dates(column: Column) -> bool:
     cells = column.sample()
     dated = [is_date(cell) for cell in cells]
     # Years count as dates beside quarters or months, which may cover only a part of them.
-    return _mostly(dated) or (
-        sum(dated) > 3 and _mostly([is_date(c) or bool(YEAR.fullmatch(c)) for c in cells])
-    )
+    dated_or_year = (is_date(cell) or bool(YEAR.fullmatch(cell)) for cell in cells)
+    return _mostly(dated) or (sum(dated) > 3 and _mostly(list(dated_or_year)))
 
 
 def _repeats(column: Column) -> bool:
@@ -92,9 +91,8 @@ def _counts_time(column: Column, first: bool) -> bool:
 
 
 def _only(candidates: list[Column]) -> Column:
-    candidates = [
-        column for column in candidates if len(candidates) > 1 and not _repeats(column)
-    ] or candidates
+    if len(candidates) > 1:
+        candidates = [column for column in candidates if not _repeats(column)] or candidates
     candidates = [column for column in candidates if role_of(column) == "date"] or candidates
     if len(candidates) > 1:
         raise ValueError(

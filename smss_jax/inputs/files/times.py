@@ -6,26 +6,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from smss_jax.inputs.files import time_columns
 from smss_jax.inputs.files.cells import Column, is_gap, listed, named, shown
 from smss_jax.inputs.files.date_shapes import split_date
 from smss_jax.inputs.files.dates import read_dates
 from smss_jax.inputs.files.format import FileFormat
 from smss_jax.inputs.files.frequencies import one_frequency
 from smss_jax.inputs.files.repeats import repeated_time
-from smss_jax.inputs.files.time_columns import (
-    companions_of,
-    find_time_column,
-    holds_dates,
-    joined,
-    role_of,
-    whole_steps,
-)
+from smss_jax.inputs.files.time_columns import companions_of, joined, role_of, whole_steps
 from smss_jax.inputs.files.weeks import named_rule, proves_cdc
 
 
 def _main_column(columns: list[Column], date: str | None, format: FileFormat) -> Column | None:
     if date is None:
-        return find_time_column(columns, format.date_format)
+        return time_columns.find_time_column(columns, format.date_format)
     return None if date.casefold() == "none" else named(columns, date, "--date")
 
 
@@ -108,7 +102,7 @@ def find_times(
     if len(parts) > 1:
         notes.append(f"Took the dates from {listed(part.name for part in parts)}.")
         format = replace(format, date_format=None) if role_of(main) == "year" else format
-    elif date is None and not role_of(main) and not holds_dates(main):
+    elif date is None and not role_of(main) and not time_columns.holds_dates(main):
         notes.append(f"Took the times from {shown(main.name)}. If it is data, give --date none.")
     format = replace(format, weeks=format.weeks or named_rule([part.name for part in parts]))
 
