@@ -14,7 +14,7 @@ from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.holiday_dates import OTHER_DAYS_OFF, HolidayDates, names_a_holiday
 
-Window = int | Sequence[int] | None
+HolidayWindow = int | Sequence[int] | None
 
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _LONGEST_WINDOW = 300
@@ -65,7 +65,7 @@ def _years(days: np.ndarray) -> np.ndarray:
     return days.astype("M8[Y]").astype(int) + 1970
 
 
-def _offsets(name: str, window: Window) -> np.ndarray:
+def _offsets(name: str, window: HolidayWindow) -> np.ndarray:
     """The days of a window, counted from its holiday."""
     lengths = list(window) if isinstance(window, tuple | list) else [window]
     whole = all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LONGEST_WINDOW for x in lengths)
@@ -175,7 +175,7 @@ def _cautions(
 
 
 def holiday_regressors(
-    name: str, grid: Grid, which: Any, window: Window, calendar: Calendar
+    name: str, grid: Grid, which: Any, window: HolidayWindow, calendar: Calendar
 ) -> tuple[pd.DataFrame, list[str]]:
     """A column for each holiday that is not merely seasonal, and any warnings. See `holiday`.
 

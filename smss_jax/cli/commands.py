@@ -37,7 +37,7 @@ def _cautions() -> Iterator[list[str]]:
 def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
     # These import JAX, which a fault in the file need not wait for.
     from smss_jax.cli import future
-    from smss_jax.cli.printing import Outcome, print_outcome
+    from smss_jax.cli.printing import Analysis, print_outcome
 
     saved, ahead, event, whole = data is None, {}, {}, True
     data = data or future.saved_data(result, flags.file)
@@ -54,7 +54,7 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
         terminal.say(f"Stopped. This is the result of {count} draws of each chain so far.")
     if whole and flags.save is not None:
         result.save(flags.save)
-    outcome = Outcome(data, result)
+    outcome = Analysis(data, result)
     if ahead:
         with _cautions() as said:
             forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))

@@ -25,7 +25,7 @@ _TABLES: dict[str, Callable[[Result, float], pd.DataFrame]] = {
 _USUAL = {"search": ["inclusion", "models", "effects"], "tvp": ["verdicts"]}
 
 
-class Outcome(NamedTuple):
+class Analysis(NamedTuple):
     """All that a command has found of one series."""
 
     data: Dataset
@@ -53,7 +53,7 @@ def _words(result: Any) -> dict[str, list[str]]:
     }
 
 
-def _tables(flags: Flags, outcome: Outcome) -> dict[str, pd.DataFrame]:
+def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
     """The tables to print. CSV has room only for the first."""
     if outcome.forecast is not None:
         return {"forecast": outcome.forecast}
@@ -70,7 +70,7 @@ def _tables(flags: Flags, outcome: Outcome) -> dict[str, pd.DataFrame]:
     return found | {k: _TABLES[k](outcome.result, flags.interval) for k in _USUAL[flags.command]}
 
 
-def print_outcome(flags: Flags, outcome: Outcome) -> None:
+def print_outcome(flags: Flags, outcome: Analysis) -> None:
     """The summary or a table on standard output, and notes and warnings on standard error."""
     data, result, forecast, impact, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table

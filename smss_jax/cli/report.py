@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from smss_jax import plots
 from smss_jax.cli import terminal
 from smss_jax.cli.flags import Flags
-from smss_jax.cli.printing import Outcome, forecast_section
+from smss_jax.cli.printing import Analysis, forecast_section
 from smss_jax.plots.canvas import NotApplicable
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html
@@ -70,7 +70,7 @@ def _pictures(result: Any, interval: float) -> Iterator[str]:
             yield f"<h2>{name.capitalize()}</h2>{_picture(figure, _CAPTIONS[name])}"
 
 
-def write_report(flags: Flags, outcome: Outcome, ahead: dict[str, Any]) -> None:
+def write_report(flags: Flags, outcome: Analysis, ahead: dict[str, Any]) -> None:
     """Write the page of --report. `ahead` holds the arguments that gave any forecast."""
     data, result, forecast, impact, cautions = outcome
     title = html.escape(data.title)

@@ -10,7 +10,7 @@ import numpy as np
 from smss_jax.inputs.files.cells import Column, Row, is_gap, listed, shown
 from smss_jax.inputs.files.date_shapes import YEAR, is_date
 from smss_jax.inputs.files.numbers import is_numeric, is_value
-from smss_jax.inputs.files.rows import Rows
+from smss_jax.inputs.files.rows import FileRows
 from smss_jax.inputs.files.selection import telling_apart
 
 DATES = "date"
@@ -56,7 +56,7 @@ def dates_in(row: Row) -> Across | None:
     return Across(row, positions)
 
 
-def series_rows(across: Across, below: Rows, notes: list[str]) -> Rows:
+def series_rows(across: Across, below: FileRows, notes: list[str]) -> FileRows:
     """The rows `below` the header without units and footnotes, which go to `notes`."""
     below = below.take(below.filled)
     held = np.flatnonzero([across.holds_values(row) for row in below])

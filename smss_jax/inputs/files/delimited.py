@@ -10,7 +10,7 @@ from smss_jax.inputs.files.cells import is_gap, shown, spread
 from smss_jax.inputs.files.date_shapes import is_date
 from smss_jax.inputs.files.format import MAX_COLUMNS, FileFormat, check_size
 from smss_jax.inputs.files.numbers import is_number, is_value, to_number
-from smss_jax.inputs.files.rows import Rows
+from smss_jax.inputs.files.rows import FileRows
 
 ONE_COLUMN = "\x1f"
 """The separator of a file that has none."""
@@ -99,7 +99,7 @@ def _open_quote(number: int) -> ValueError:
     )
 
 
-def read_rows(text: str, format: FileFormat) -> tuple[Rows, str]:
+def read_rows(text: str, format: FileFormat) -> tuple[FileRows, str]:
     """The rows after --skip-rows, and their separator. An empty line has no cells."""
     check_size(rows=text.count("\n") + (not text.endswith("\n")))
     lines = text.split("\n")
@@ -111,7 +111,7 @@ def read_rows(text: str, format: FileFormat) -> tuple[Rows, str]:
     if separator == " ":
         lines = [re.sub(r"[ \t]+", " ", line).strip() for line in lines]
     check_size(cells=sum(line.count(separator) + 1 for line in lines))
-    return Rows.of(_split_rows(lines, separator, skipped)), separator
+    return FileRows.of(_split_rows(lines, separator, skipped)), separator
 
 
 def _split_rows(lines: list[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:

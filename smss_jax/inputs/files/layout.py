@@ -13,7 +13,7 @@ from smss_jax.inputs.files.cells import Column, Row, Uncomputed, is_gap, shown
 from smss_jax.inputs.files.date_shapes import YEAR, is_date
 from smss_jax.inputs.files.format import FileFormat, check_size
 from smss_jax.inputs.files.numbers import is_value
-from smss_jax.inputs.files.rows import Rows
+from smss_jax.inputs.files.rows import FileRows
 from smss_jax.inputs.files.time_columns import names_time
 
 _TOTAL = re.compile(r"(grand )?(total\w*|sum|summe|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
@@ -22,7 +22,7 @@ _LONGEST_PREAMBLE = 30
 _WORD = re.compile(r"[^\W\d]{3}")
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """The table of a file, as it is laid out there."""
 
     columns: list[Column]
@@ -49,7 +49,7 @@ def _counts_up(cells: list[str]) -> bool:
 class _Body:
     """What the rows of data look like."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: FileRows) -> None:
         filled = np.flatnonzero(rows.filled)
         sample = list(rows.take(filled[:: len(filled) // 300 + 1]))
         width = max(len(row.cells) for row in sample)
@@ -99,7 +99,7 @@ class _Body:
         return not self.has_values(row) and (alone or (apart and " " in first))
 
 
-def _first_data(rows: Rows, body: _Body) -> int:
+def _first_data(rows: FileRows, body: _Body) -> int:
     filled = np.flatnonzero(rows.filled)
     for k, following in pairwise(chain(map(int, filled), [int(filled[-1])])):
         # A title may be a date or a year.
@@ -114,7 +114,7 @@ def _is_title(row: Row, body: _Body) -> bool:
     return body.key == 0 and row.cell(0).casefold() == "title" and any(row.cells[1:])
 
 
-def _header(above: Rows, body: _Body) -> int | None:
+def _header(above: FileRows, body: _Body) -> int | None:
     """Which of the rows above the data names the columns."""
     worded = [k for k, row in enumerate(above) if not all(map(is_gap, row.cells))]
     if not worded:
@@ -146,7 +146,7 @@ def _header(above: Rows, body: _Body) -> int | None:
     return best
 
 
-def _dates_across(rows: Rows, body: _Body) -> tuple[int, Across] | None:
+def _dates_across(rows: FileRows, body: _Body) -> tuple[int, Across] | None:
     """The position of a header that holds dates, and where they are in it."""
     if body.key is not None and body.kinds[body.key] == "date":
         return None
@@ -167,7 +167,7 @@ def _dates_across(rows: Rows, body: _Body) -> tuple[int, Across] | None:
     return None
 
 
-def _check_widths(header: Row | None, data: Rows, body: _Body) -> int:
+def _check_widths(header: Row | None, data: FileRows, body: _Body) -> int:
     """The number of columns. Where a cell is added or lost, those after it may have moved."""
     filled = data.take(data.filled)
     counts = np.bincount(filled.lengths)[filled.lengths]
@@ -193,7 +193,7 @@ def _check_widths(header: Row | None, data: Rows, body: _Body) -> int:
     return width
 
 
-def _columns(header: Row | None, data: Rows, positions: Sequence[int]) -> list[Column]:
+def _columns(header: Row | None, data: FileRows, positions: Sequence[int]) -> list[Column]:
     titles = [header.cell(k).replace("\n", " ") if header else "" for k in positions]
     counts, numbers = Counter(titles), data.numbers.tolist()
     columns = []
@@ -206,17 +206,17 @@ def _columns(header: Row | None, data: Rows, positions: Sequence[int]) -> list[C
     return columns
 
 
-def _layout_across(rows: Rows, at: int, across: Across, notes: list[str]) -> Layout:
+def _layout_across(rows: FileRows, at: int, across: Across, notes: list[str]) -> FileLayout:
     rows.between(0, at).note_skipped("above the table", notes)
     data = series_rows(across, rows.between(at + 1), notes)
     check_size(cells=len(data) * len(across.header.cells))
     numbers = data.numbers.tolist()
     values = tuple(Column("", data.column(k), numbers) for k in across.positions)
     labels = [k for k in range(len(across.header.cells)) if k not in across.positions]
-    return Layout(_columns(across.header, data, labels), across, values)
+    return FileLayout(_columns(across.header, data, labels), across, values)
 
 
-def find_layout(rows: Rows, format: FileFormat, notes: list[str]) -> Layout:
+def find_layout(rows: FileRows, format: FileFormat, notes: list[str]) -> FileLayout:
     """The table among `rows`. Its columns keep the empty rows within it that may be gaps."""
     filled = np.flatnonzero(rows.filled)
     if not len(filled):
@@ -273,4 +273,4 @@ def find_layout(rows: Rows, format: FileFormat, notes: list[str]) -> Layout:
     data = data if single else data.take(data.lengths > 0)
     if not data.filled.any():
         raise ValueError("The file has no rows of data. Give a table with a row for each time.")
-    return Layout(_columns(header, data, range(_check_widths(header, data, body))))
+    return FileLayout(_columns(header, data, range(_check_widths(header, data, body))))

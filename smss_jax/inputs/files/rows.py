@@ -10,7 +10,7 @@ from smss_jax.inputs.files.cells import Row, shown
 
 
 @dataclass(frozen=True)
-class Rows:
+class FileRows:
     """A sequence of rows. Each array but `cells` has an element for each row."""
 
     cells: np.ndarray
@@ -22,7 +22,7 @@ class Rows:
     """Whether any cell of the row is not empty."""
 
     @classmethod
-    def of(cls, rows: Iterable[tuple[int, list[str]]]) -> "Rows":
+    def of(cls, rows: Iterable[tuple[int, list[str]]]) -> "FileRows":
         """Collect `rows`, each of which is a row's number and its cells."""
         flat: list[str] = []
         lengths, numbers, filled = array("q"), array("q"), array("b")
@@ -47,12 +47,12 @@ class Rows:
     def __iter__(self) -> Iterator[Row]:
         return map(self.__getitem__, range(len(self)))
 
-    def take(self, which: slice | np.ndarray) -> "Rows":
+    def take(self, which: slice | np.ndarray) -> "FileRows":
         """The rows that a slice, a mask or an array of positions selects."""
         parts = (self.starts, self.lengths, self.numbers, self.filled)
-        return Rows(self.cells, *(part[which] for part in parts))
+        return FileRows(self.cells, *(part[which] for part in parts))
 
-    def between(self, start: int, stop: int | None = None) -> "Rows":
+    def between(self, start: int, stop: int | None = None) -> "FileRows":
         """The rows from position `start` up to, but without, `stop`."""
         return self.take(slice(start, stop))
 

@@ -12,7 +12,7 @@ from smss_jax.inputs.files.across import DATES, naming_columns, turned
 from smss_jax.inputs.files.cells import GAPS, Column, listed, named, shown
 from smss_jax.inputs.files.delimited import read_rows
 from smss_jax.inputs.files.format import FileFormat
-from smss_jax.inputs.files.layout import Layout, find_layout
+from smss_jax.inputs.files.layout import FileLayout, find_layout
 from smss_jax.inputs.files.numbers import is_number, is_numeric, marks_shown, read_numbers
 from smss_jax.inputs.files.selection import Key, rows_by, rows_where
 from smss_jax.inputs.files.source import decode, read_bytes
@@ -119,7 +119,7 @@ class Table:
 class _File(NamedTuple):
     """A file whose table has been found, before any rows are chosen or dates are read."""
 
-    layout: Layout
+    layout: FileLayout
     format: FileFormat
     """What the user gave, and what the whole file has settled since."""
     separator: str | None
@@ -133,7 +133,7 @@ class _File(NamedTuple):
         """The same file with only the rows at `positions`."""
         columns = [column.take(positions) for column in self.layout.columns]
         values = tuple(column.take(positions) for column in self.layout.values)
-        return self._replace(layout=Layout(columns, self.layout.across, values))
+        return self._replace(layout=FileLayout(columns, self.layout.across, values))
 
     def table(self, date: str | None, kept: list[int]) -> Table:
         """The table of the columns at positions `kept`; if dates run across, those name rows."""

@@ -20,7 +20,7 @@ from smss_jax.inputs.files.formulas import (
     xlsx_was_computed,
 )
 from smss_jax.inputs.files.numbers import is_value
-from smss_jax.inputs.files.rows import Rows
+from smss_jax.inputs.files.rows import FileRows
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -179,7 +179,7 @@ def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str
     return candidates[0]
 
 
-def read_sheet(data: bytes, format: FileFormat, notes: list[str]) -> tuple[Rows, bool]:
+def read_sheet(data: bytes, format: FileFormat, notes: list[str]) -> tuple[FileRows, bool]:
     """The rows after --skip-rows, all of one length, and whether serial days count from 1904."""
     book = _xlsx_book(data) if data.startswith(_XLSX) else _xls_book(data)
     name = _choose(book.sheets, book.hidden, format.sheet, notes)
@@ -192,4 +192,4 @@ def read_sheet(data: bytes, format: FileFormat, notes: list[str]) -> tuple[Rows,
     check_size(cells=width * len(rows))
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
-    return Rows.of(rows), book.from_1904
+    return FileRows.of(rows), book.from_1904
