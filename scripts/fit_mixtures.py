@@ -23,7 +23,7 @@ TARGET = Path(__file__).parents[1] / "smss_jax" / "data" / "log_gamma_mixtures.c
 
 
 def true_density(shape):
-    """A grid over all but about 1e-12 of the mass, and the log density on it."""
+    """Return a grid over all but about 1e-12 of the mass, and the log density on it."""
 
     def kernel(z):
         distance = z / np.sqrt(shape)
@@ -36,6 +36,7 @@ def true_density(shape):
 
 
 def log_error(parameters, grid, log_density):
+    """Return the true log density less the mixture's, at each point of the grid."""
     logits, means, log_sds = parameters
     each = jax.nn.log_softmax(logits) + norm.logpdf(grid[:, None], means, jnp.exp(log_sds))
     return log_density - logsumexp(each, axis=1)
@@ -43,6 +44,7 @@ def log_error(parameters, grid, log_density):
 
 @jax.jit
 def fit(parameters, grid, log_density):
+    """Return the best logits, means and log standard deviations that L-BFGS finds from a start."""
     weights = jax.nn.softmax(0.7 * log_density)
 
     def loss(parameters):
@@ -66,6 +68,7 @@ def fit(parameters, grid, log_density):
 
 
 def main():
+    """Fit each shape's mixture, starting from that of the shape before, and write the table."""
     jax.config.update("jax_enable_x64", True)
     means = np.linspace(-1.3, 3.2, COMPONENTS)
     means += 0.25 * means.clip(0) ** 3

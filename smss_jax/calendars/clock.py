@@ -13,22 +13,22 @@ MONDAY = np.datetime64("1970-01-05")
 
 
 def stamps(index: pd.Index) -> pd.DatetimeIndex:
-    """The dates of an index; for periods, their starts."""
+    """Return the dates of an index, which for periods are their starts."""
     return index.start_time if isinstance(index, pd.PeriodIndex) else index
 
 
 def wall_times(index: pd.Index) -> np.ndarray:
-    """What the local clock shows at each label, in microseconds."""
+    """Return what the local clock shows at each label, in microseconds."""
     return stamps(index).tz_localize(None).to_numpy().astype("M8[us]")
 
 
 def local_days(index: pd.Index) -> np.ndarray:
-    """The local date of each label."""
+    """Return the local date of each label."""
     return wall_times(index).astype("M8[D]")
 
 
 def localize(wall: np.ndarray, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
-    """The first instant at which the zone's clocks show each time, or have passed it."""
+    """Return the first instant at which the zone's clocks show each time, or have passed it."""
     naive = pd.DatetimeIndex(wall)
     if zone is None:
         return naive

@@ -17,7 +17,7 @@ _MESSAGE = "smss_jax_calendar"
 
 @dataclass(frozen=True)
 class Calendar:
-    """The calendar of one fit."""
+    """The rules by which one fit reads dates, and the holidays that it has looked up."""
 
     version: int = 2
     """The format version whose rules it follows. A result saved as version 1 keeps those."""
@@ -29,11 +29,11 @@ class Calendar:
     """How many more follow them, only to fill up a shape."""
 
     def timeline(self, index: Any, dated_at: DatedAt = None) -> Timeline:
-        """The grid of an index, and the position on it of each label."""
+        """Return the grid of an index, and the position on it of each label."""
         return grid_of(index, dated_at, plain=self.version == 1)
 
     def country(self, place: str, first_year: int, observed: bool) -> HolidayDates:
-        """The holidays of a place, as they were when this fit first asked for them."""
+        """Return the holidays of a place, as they were when this fit first asked for them."""
         if (place, observed) not in self.countries:
             look_up = first_format_dates if self.version == 1 else country_dates
             self.countries[place, observed] = look_up(place, first_year, observed)
@@ -53,12 +53,12 @@ class with_calendar(Messenger):
 
 
 def model_calendar() -> Calendar:
-    """The calendar of the enclosing `with_calendar`, or a new one in a model that runs alone."""
+    """Return the calendar of the enclosing `with_calendar`, or a new one if there is none."""
     return apply_stack({"type": _MESSAGE, "value": Calendar()})["value"]
 
 
 def model_grid(name: str, dates: Any, dated_at: DatedAt) -> Grid:
-    """The grid of the dates that a model gives to its component `name`."""
+    """Return the grid of the dates that a model gives to its component `name`."""
     if isinstance(dates, Grid):
         return dates
     grid, places = model_calendar().timeline([] if np.isscalar(dates) else dates, dated_at)

@@ -86,19 +86,19 @@ class Grid(NamedTuple):
         return tuple(int(each) if each % 1 == 0 else each for each in lengths)
 
     def _starts(self, labels: pd.Index) -> np.ndarray:
-        """When each label's period starts on the local clock, in the grid's unit."""
+        """Return when each label's period starts on the local clock, in the grid's unit."""
         if self.unit == "microsecond":
             return wall_times(stamps(labels) - pd.Timedelta(self.lead, "us"))
         return wall_times(labels).astype(f"M8[{_NUMPY_UNITS[self.unit]}]") - self.lead
 
     def slots(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-        """The whole steps on the local clock since a Monday or a January, and the rest of one."""
+        """Return the whole local steps since a Monday or a January, and the fraction left over."""
         origin = np.datetime64("1970-01") if self.unit == "month" else MONDAY
         whole, rest = np.divmod((self._starts(labels) - origin).astype(int), self.step)
         return whole, rest / self.step
 
     def ticks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the grid's own labels, without the times that are always closed.
+        """Return the whole steps and fractions of the grid's labels, without closed times.
 
         A tick is skipped where an hour is lost or a holiday is absent, and repeated with its hour.
         """
@@ -109,7 +109,7 @@ class Grid(NamedTuple):
         return whole if self.open is None else open_counts(whole, self.open), rest
 
     def day_ranges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first day of each period, and the day after its last."""
+        """Return the first day of each period, and the day after its last."""
         labels, day = self.labels, np.timedelta64(1, "D")
         if isinstance(labels, pd.PeriodIndex):
             return local_days(labels), local_days(labels.end_time) + day
@@ -125,7 +125,7 @@ class Grid(NamedTuple):
         return starts.astype("M8[D]"), (starts + self.step).astype("M8[D]")
 
     def lattice(self, count: int, start: pd.Timestamp) -> pd.DatetimeIndex:
-        """The times of `count` steps from `start` on, whether they are open or closed."""
+        """Return the times of `count` steps from `start` on, whether they are open or closed."""
         dates, offsets = stamps(self.labels), self.step * np.arange(count)
         if self.unit == "microsecond" and not self.wall:
             return start.as_unit("us") + pd.TimedeltaIndex(offsets.astype("m8[us]"))
@@ -140,18 +140,19 @@ class Grid(NamedTuple):
         return localize(days + _commonest(shown - local_days(dates)), dates.tz).unique()
 
     def is_open(self, labels: pd.Index) -> np.ndarray:
-        """Which of these times of the lattice are open."""
+        """Return which of these times of the lattice are open."""
         if self.open is None:
             return np.ones(len(labels), bool)
         return self.open.ravel()[self.slots(labels)[0] % self.open.size]
 
     def styled(self, dates: pd.DatetimeIndex) -> pd.Index:
-        """Dates as periods, or at the resolution of the labels."""
+        """Return dates as periods, or at the resolution of the labels."""
         if isinstance(self.labels, pd.PeriodIndex):
             return dates.to_period(self.labels.freq)
         return dates.as_unit(self.labels.unit)
 
     def _later_dates(self, steps: int) -> pd.Index:
+        """Return the next `steps` open dates after the last label."""
         last = stamps(self.labels)[-1]
         if self.freq is not None:
             naive = pd.date_range(last.tz_localize(None), periods=steps + 1, freq=self.freq)
@@ -164,6 +165,7 @@ class Grid(NamedTuple):
         return self.styled(dates[self.is_open(dates)][:steps])
 
     def _later_numbers(self, steps: int) -> pd.Index | None:
+        """Return the next `steps` numbers or durations, or None for labels of another kind."""
         labels, later = self.labels, len(self.labels) + np.arange(steps)
         if labels.dtype.kind in "ium":
             values = labels.to_numpy()[0].astype(int) + self.step * later
@@ -173,7 +175,7 @@ class Grid(NamedTuple):
         return None
 
     def following(self, steps: int) -> pd.Index:
-        """The labels with `steps` more open times after them; positions, if they follow no rule."""
+        """Return the labels and `steps` more open times, or positions if they have no rule."""
         labels = self.labels
         if not self.dated:
             if (added := self._later_numbers(steps)) is None:
@@ -195,11 +197,11 @@ class Grid(NamedTuple):
         return joined
 
     def extended(self, steps: int) -> "Grid":
-        """The same grid with `steps` more open times."""
+        """Return the grid with `steps` more open times."""
         return self._replace(labels=self.following(steps))
 
     def _edges(self, moment: pd.Timestamp) -> tuple[Any, Any, Any]:
-        """The starts and the ends of the periods, and a moment in the same terms."""
+        """Return the starts and the ends of the periods, and a moment in the same terms."""
         zone = stamps(self.labels).tz
         if moment.tz is not None:
             moment = moment.tz_convert(zone) if zone else moment.tz_localize(None)
@@ -213,7 +215,7 @@ class Grid(NamedTuple):
         return starts, stops, moment
 
     def _moment(self, label: Any, last: bool) -> pd.Timestamp:
-        """The first or the last moment of what a label names."""
+        """Return the first or the last moment of what a label names."""
         if isinstance(label, numbers.Number):
             raise TypeError(f"The series has dates, so give a date such as '1983-02', not {label}.")
         with contextlib.suppress(TypeError, ValueError):
@@ -230,11 +232,12 @@ class Grid(NamedTuple):
         raise ValueError(f"{label!r} is not a date. Write it as '1983-02' or '1983-02-01'.")
 
     def _matching(self, label: Any) -> int | None:
+        """Return the position of a label on a grid without dates, or None."""
         found = np.flatnonzero(self.labels == label)
         return int(found[0]) if len(found) else None
 
     def locate(self, label: Any) -> int | None:
-        """The position of the period that holds a date or has a label; None if outside the grid.
+        """Return the position of the period that holds a date or has a label, or None.
 
         A date in a closed stretch belongs to the next open time.
         """
@@ -244,7 +247,7 @@ class Grid(NamedTuple):
         return int(np.argmax(stops > moment)) if starts[0] <= moment < stops[-1] else None
 
     def ends_before(self, label: Any) -> bool:
-        """Whether the last period is over when a date begins, or a number is beyond the labels."""
+        """Return whether the grid is over when a date begins, or a number lies beyond it."""
         if not self.dated:
             numeric = self.labels.dtype.kind in "iuf" and isinstance(label, numbers.Real)
             return numeric and label > self.labels[-1]
@@ -252,7 +255,7 @@ class Grid(NamedTuple):
         return stops[-1] <= moment
 
     def locate_last(self, label: Any) -> int | None:
-        """The position of the last period that starts by the end of a date, or has a label.
+        """Return the position of the last period that starts by the end of a date, or has a label.
 
         Text such as "2021-03" lasts to the end of that month. A date past the grid gives its last
         position, and one before it None.
@@ -264,12 +267,13 @@ class Grid(NamedTuple):
 
 
 def _commonest(values: np.ndarray) -> Any:
+    """Return the most frequent value, and the smallest of several such."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts.argmax()]
 
 
 def days_in_months(months: np.ndarray, day: int | pd.DateOffset) -> np.ndarray:
-    """A day of each month: by its number, which short months cut, or by a pandas rule."""
+    """Return a day of each month: by its number, which short months cut, or by a pandas rule."""
     first = months.astype("M8[D]")
     if isinstance(day, int):
         return np.minimum(first + day - 1, (months + 1).astype("M8[D]") - 1)

@@ -45,29 +45,29 @@ class HolidayDates(NamedTuple):
 
 
 def names_a_holiday(which: Any) -> bool:
-    """Whether `which` is a name to look up, as opposed to the user's own dates."""
+    """Return whether `which` is a name to look up, as opposed to the user's own dates."""
     return isinstance(which, str) and not which[:1].isdigit()
 
 
 def names_a_country(which: Any) -> bool:
-    """Whether it is a place of the `holidays` package, or one holiday there."""
+    """Return whether `which` is a place of the `holidays` package, or one holiday there."""
     return names_a_holiday(which) and which.lower() not in PAPER_HOLIDAYS
 
 
 def one_holiday(title: str, days: np.ndarray) -> HolidayDates:
-    """The days of a holiday that keeps its name."""
+    """Return the days of a holiday that keeps its name."""
     return HolidayDates(days, np.full(len(days), title, object), np.zeros(len(days), int))
 
 
 @functools.cache
 def paper_dates(which: str, last: int) -> HolidayDates:
-    """Easter or Labor Day, from the first Gregorian year to at least the year `last`."""
+    """Return easter or Labor Day, from the first Gregorian year to at least the year `last`."""
     years = range(1583, max(last, _LOOKED_UP[1]) + 1)
     return one_holiday(which, np.array([PAPER_HOLIDAYS[which](year) for year in years], "M8[D]"))
 
 
 def own_dates(name: str, given: Any) -> HolidayDates:
-    """One or several dates, as text that starts with the year, as date objects or as an index."""
+    """Read the user's dates: text that starts with the year, date objects or an index."""
     listed = list(given) if pd.api.types.is_list_like(given) else [given]
     index = as_dates([str(each) if isinstance(each, pd.Period) else each for each in listed])
     partial = [each for each in listed if isinstance(each, str | pd.Period) and len(str(each)) < 8]
@@ -80,7 +80,7 @@ def own_dates(name: str, given: Any) -> HolidayDates:
 
 
 def country_calendar(which: str, years: range, observed: bool) -> Any:
-    """The `holidays` package's calendar of a place such as "DE-BY"."""
+    """Return the `holidays` package's calendar of a place such as "DE-BY"."""
     import holidays  # Slow to import, and rarely needed.
 
     country, _, subdivision = which.partition(":")[0].partition("-")
@@ -104,13 +104,13 @@ def _whole_calendar(which: str, first: int, observed: bool) -> Any:
 
 
 def _pattern(calendar: Any, attribute: str) -> str | None:
-    """A regular expression for one of a calendar's templates, such as "%s (observed)"."""
+    """Return a regular expression for one of a calendar's templates, such as "%s (observed)"."""
     template = calendar.tr(getattr(calendar, attribute, None) or "%s")
     return None if template == "%s" else re.escape(template).replace("%s", "(.+)")
 
 
 def _plain_titles(calendar: Any) -> list[tuple[Any, str]]:
-    """Each day with its holiday, whether it is the day itself, an estimate or a day in lieu."""
+    """Return each day with its holiday's plain title, also for an estimate or a day in lieu."""
     variants = [*_VARIANTS, *filter(None, (_pattern(calendar, each) for each in _LABELS))]
     swapped = _pattern(calendar, "substituted_label")
     pairs = [(day, title) for day in sorted(calendar) for title in calendar.get_list(day)]
@@ -130,7 +130,7 @@ def _plain_titles(calendar: Any) -> list[tuple[Any, str]]:
 
 
 def _continues(old: list, new: list) -> bool:
-    """Whether a holiday takes another's place in the next year, and so is that one renamed."""
+    """Return whether a holiday takes another's place in the next year, and so is it renamed."""
     last = [day for day in old if day.year == old[-1].year]
     if new[0].year != last[0].year + 1:
         return False
@@ -145,7 +145,7 @@ def _continues(old: list, new: list) -> bool:
 
 
 def _identities(days: dict[str, list]) -> dict[str, int]:
-    """A number for each title: the same after a renaming, and -1 for one of a single year."""
+    """Return a number for each title, kept over a renaming, and -1 for a one-year holiday."""
     titles = [title for title in days if title != OTHER_DAYS_OFF]
     found, ended = {title: number for number, title in enumerate(titles)}, set()
     # A name may come back after decades, as a King's Birthday does, so each spell is linked.
@@ -165,7 +165,7 @@ def _identities(days: dict[str, list]) -> dict[str, int]:
 
 @functools.cache
 def country_dates(which: str, first: int, observed: bool) -> HolidayDates:
-    """The holidays of a place from the year `first`, or earlier, for as long as they are known.
+    """Return a place's holidays from the year `first`, or earlier, as far as they are known.
 
     With `observed`, a day in lieu counts as its holiday too.
     """
@@ -183,7 +183,7 @@ def country_dates(which: str, first: int, observed: bool) -> HolidayDates:
 
 
 def first_format_dates(which: str, first: int, observed: bool) -> HolidayDates:
-    """The same as results of format version 1 have them, with every title a holiday of its own."""
+    """Return a place's holidays as format version 1 has them, each title a holiday of its own."""
     calendar = _whole_calendar(which, first, observed)
     pairs = dict.fromkeys(
         (day, re.sub(r" \((observed|estimated)[^)]*\)$", "", title))

@@ -29,7 +29,7 @@ _MONTH_END = 31
 
 
 def _with_offsets(index: pd.Index) -> pd.DatetimeIndex:
-    """Text whose offsets from UTC change, in a zone whose clocks show those times."""
+    """Read text whose offsets from UTC change, in a zone whose clocks show those times."""
     instants = pd.to_datetime(index, format="ISO8601", utc=True)
     local = index.str.replace(r"(?<=:\d\d)(\.\d+)?\s*(Z|[+-]\d\d:?(\d\d)?)$", r"\1", regex=True)
     offsets = pd.to_datetime(local, format="ISO8601") - instants.tz_localize(None)
@@ -37,7 +37,7 @@ def _with_offsets(index: pd.Index) -> pd.DatetimeIndex:
 
 
 def as_dates(index: Any) -> pd.Index:
-    """An index, with date objects and text that starts with the year and month read as dates."""
+    """Return an index, with date objects and text that starts with year and month as dates."""
     index = pd.Index(index)
     if index.inferred_type in ("date", "datetime"):
         with contextlib.suppress(ValueError):
@@ -55,7 +55,7 @@ def as_dates(index: Any) -> pd.Index:
 
 
 def _check_numbers(index: pd.Index) -> None:
-    """Numbers may be times, row numbers left by sorting, or codes; refuse what is ambiguous."""
+    """Refuse numbers that may not be times: row numbers left by sorting, or dates as codes."""
     years = index.min() >= 1000 and index.max() <= 3000 and index.dtype.kind != "f"
     if not (index.is_monotonic_increasing or years):
         raise ValueError(
@@ -71,7 +71,11 @@ def _check_numbers(index: pd.Index) -> None:
 
 
 def _check_strays(ordered: pd.Index, times: np.ndarray, year: float) -> None:
-    """A few labels far from all others are nearly always mistyped, and would move the forecast."""
+    """Refuse a few labels that lie far from all others.
+
+    They are nearly always mistyped, and would move the forecast. `year` is a year's length in the
+    unit of `times`.
+    """
     gaps = np.diff(times)
     if len(gaps) < 5:
         return
@@ -89,7 +93,7 @@ def _check_strays(ordered: pd.Index, times: np.ndarray, year: float) -> None:
 
 
 def _day_of_month(days: np.ndarray) -> int | pd.DateOffset:
-    """The rule that gives most of these days, one in each month; the simplest among equals."""
+    """Return the simplest rule that gives most of these days, one in each month."""
     months, dates = days.astype("M8[M]"), pd.DatetimeIndex(days)
     number, weekday = (int(np.bincount(each).argmax()) for each in (dates.day, dates.day_of_week))
     for rule in (_MONTH_END, number):
@@ -102,7 +106,7 @@ def _day_of_month(days: np.ndarray) -> int | pd.DateOffset:
 
 
 def _spacing(ordered: pd.Index, dates: pd.DatetimeIndex, plain: bool) -> Grid:
-    """A grid with the coarsest unit and step that fit the dates."""
+    """Return a grid with the coarsest unit and step that fit the dates."""
     days = local_days(dates)
     months, gaps = np.diff(days.astype("M8[M]")).astype(int), np.diff(days).astype(int)
     same_day = np.ptp(dates.day) == 0 or dates.is_month_end.all()
@@ -119,7 +123,7 @@ def _spacing(ordered: pd.Index, dates: pd.DatetimeIndex, plain: bool) -> Grid:
 
 
 def _month_lead(grid: Grid, dated_at: DatedAt, plain: bool) -> int:
-    """How many months a quarter or a year starts before the month of its label."""
+    """Return how many months a quarter or a year starts before the month of its label."""
     step, day, rule = grid.step, grid.day_of_month, type(grid.freq).__name__
     month = stamps(grid.labels)[0].month - 1
     calendar = month % step if 12 % step == 0 else 0
@@ -141,7 +145,7 @@ def _month_lead(grid: Grid, dated_at: DatedAt, plain: bool) -> int:
 
 
 def _lead(grid: Grid, dated_at: DatedAt, plain: bool) -> int:
-    """How many units a period starts before its label."""
+    """Return how many units a period starts before its label."""
     if isinstance(grid.labels, pd.PeriodIndex):
         return 0
     if grid.unit == "month":
@@ -156,7 +160,7 @@ def _lead(grid: Grid, dated_at: DatedAt, plain: bool) -> int:
 
 
 def _grid_by_freq(ordered: pd.DatetimeIndex, freq: pd.DateOffset, dated_at: DatedAt) -> Grid:
-    """The grid of an index that has a `freq`, and so no absent label."""
+    """Return the grid of an index that has a `freq`, and so no absent label."""
     if isinstance(freq, pd.offsets.Tick) and not isinstance(freq, pd.offsets.Day):
         grid = Grid(ordered, "microsecond", max(freq.nanos // 1000, 1))
         return grid._replace(lead=_lead(grid, dated_at, False))
@@ -175,6 +179,7 @@ def _grid_by_freq(ordered: pd.DatetimeIndex, freq: pd.DateOffset, dated_at: Date
 
 
 def _refuse_spacing(ordered: pd.Index, gaps: np.ndarray) -> ValueError:
+    """Return the error for an unequally spaced index, which names its first unusual gap."""
     odd = int(np.argmax(gaps != np.sort(gaps)[len(gaps) // 2]))
     return ValueError(
         f"The index is not equally spaced: it goes from {ordered[odd]} to {ordered[odd + 1]}. "
@@ -183,20 +188,21 @@ def _refuse_spacing(ordered: pd.Index, gaps: np.ndarray) -> ValueError:
 
 
 def _check_spacing(ordered: pd.Index, places: np.ndarray) -> None:
-    """Most labels must be one step apart, or the grid would be mostly invented."""
+    """Refuse a grid that would be mostly invented, since few labels are one step apart."""
     gaps = np.diff(places)
     if places[-1] >= _SPARSEST * len(places) or np.sum(gaps == 1) < np.bincount(gaps).max():
         raise _refuse_spacing(ordered, gaps)
 
 
 def _keys(grid: Grid, dates: pd.DatetimeIndex) -> np.ndarray:
-    """Increasing counts of the grid's unit, equal for two labels of one period."""
+    """Return increasing counts of the grid's unit, equal for two labels of one period."""
     if grid.unit == "microsecond":
         return (wall_times(dates) if grid.wall else dates.as_unit("us").asi8).astype(int)
     return wall_times(dates).astype("M8[M]" if grid.unit == "month" else "M8[D]").astype(int)
 
 
 def _with_closures(grid: Grid, lattice: pd.DatetimeIndex, present: np.ndarray) -> Grid:
+    """Return the grid with those slots closed in which no time of the lattice is `present`."""
     table = open_slots(grid.slots(lattice)[0], present, grid.week_shape or (1, 1))
     table = table if grid.open is None else table & grid.open
     if table.all():
@@ -211,7 +217,7 @@ def _with_closures(grid: Grid, lattice: pd.DatetimeIndex, present: np.ndarray) -
 
 
 def _inferred_grid(ordered: pd.Index, dated_at: DatedAt, plain: bool) -> tuple[Grid, np.ndarray]:
-    """The grid of sorted dates with no `freq`, and their positions on it."""
+    """Return the grid of sorted dates with no `freq`, and their positions on it."""
     dates = stamps(ordered)
     if not plain:
         _check_strays(ordered, dates.as_unit("us").asi8, 365.25 * DAY)
@@ -235,7 +241,7 @@ def _inferred_grid(ordered: pd.Index, dated_at: DatedAt, plain: bool) -> tuple[G
 
 
 def _number_grid(ordered: pd.Index, plain: bool) -> tuple[Grid, np.ndarray]:
-    """The same for sorted whole numbers or durations."""
+    """Return the grid of sorted whole numbers or durations, and their positions on it."""
     values = ordered.to_numpy().astype(int)
     if not plain and values[len(values) // 2] in range(1000, 3001):
         _check_strays(ordered, values, np.inf)
@@ -250,7 +256,7 @@ def _number_grid(ordered: pd.Index, plain: bool) -> tuple[Grid, np.ndarray]:
 
 
 def grid_of(index: Any, dated_at: DatedAt = None, plain: bool = False) -> Timeline:
-    """The grid of an index, and the position on it of each label.
+    """Return the grid of an index, and the position on it of each label.
 
     Labels that are neither dates nor whole numbers are taken as equally spaced in their order.
 

@@ -24,7 +24,7 @@ def _runs(flags: np.ndarray, names: list[str]) -> str:
 
 
 def _opening_hours(grid: Grid, table: np.ndarray) -> str:
-    """The open slots in words."""
+    """Describe the open slots of a table in words."""
     _, rest = grid.slots(grid.labels[:1])
     if grid.unit == "month":
         first = round(rest[0] * grid.step)
@@ -40,7 +40,7 @@ def _opening_hours(grid: Grid, table: np.ndarray) -> str:
 
 
 def closures(grid: Grid) -> list[str]:
-    """The note on times that are always absent. A week of business days needs none."""
+    """Return the note on times that are always absent. A week of business days needs none."""
     if grid.open is None or grid.business_days:
         return []
     return [
@@ -50,7 +50,7 @@ def closures(grid: Grid) -> list[str]:
 
 
 def never_observed(grid: Grid, seen: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Which times lie in a slot whose rows are there but always empty, and the note on them."""
+    """Return which times lie in a slot whose rows are always empty, and the note on them."""
     rows = np.flatnonzero(seen)
     if grid.week_shape is None or grid.by_row or len(rows) == rows[-1] - rows[0] + 1:
         return np.zeros(len(seen), bool), []
@@ -63,7 +63,7 @@ def never_observed(grid: Grid, seen: np.ndarray) -> tuple[np.ndarray, list[str]]
 
 
 def long_gap(grid: Grid, seen: np.ndarray) -> list[str]:
-    """The note on the longest gap between observed values, if it is long."""
+    """Return the note on the longest gap between observed values, if it is long."""
     rows = np.flatnonzero(seen)
     before = int(np.diff(rows).argmax())
     first, last = rows[before] + 1, rows[before + 1] - 1
@@ -80,7 +80,7 @@ def long_gap(grid: Grid, seen: np.ndarray) -> list[str]:
 
 
 def dating(grid: Grid) -> list[str]:
-    """The note on which days a date stands for, where its index leaves room for doubt."""
+    """Return the note on which days a date stands for, where its index leaves room for doubt."""
     labels = grid.labels
     if not isinstance(labels, pd.DatetimeIndex) or grid.step == 1 or grid.unit == "microsecond":
         return []

@@ -15,7 +15,7 @@ _FALSE_ALARM = 0.01
 
 
 def _always_absent(slots: np.ndarray, present: np.ndarray, size: int) -> np.ndarray:
-    """Which slots have come round at least twice, and too often to be empty by chance."""
+    """Return which slots are empty after two rounds or more, too often for that to be chance."""
     passed, filled = np.bincount(slots, minlength=size), np.bincount(slots[present], minlength=size)
     empty, others = (filled == 0) & (passed >= 2), passed[filled > 0].sum()
     # Laplace's rule gives the chance of a gap in the other slots.
@@ -25,7 +25,7 @@ def _always_absent(slots: np.ndarray, present: np.ndarray, size: int) -> np.ndar
 
 
 def open_slots(counts: np.ndarray, present: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The table of the slots that are open.
+    """Return the table of the slots that are open.
 
     Args:
         counts: The slot of every time from the first value to the last.
@@ -44,7 +44,7 @@ def open_slots(counts: np.ndarray, present: np.ndarray, shape: tuple[int, int]) 
 
 
 def open_shape(table: np.ndarray) -> tuple[int, int]:
-    """How many rows and how many columns have an open slot."""
+    """Return how many rows and how many columns have an open slot."""
     return int(table.any(1).sum()), int(table.any(0).sum())
 
 

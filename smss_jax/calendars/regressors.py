@@ -30,6 +30,7 @@ _SHORTEST_YEAR = np.timedelta64(354, "D")
 
 
 def _check_dated(name: str, grid: Grid) -> None:
+    """Refuse the calendar effect `name` for a series without dates."""
     if not grid.dated:
         raise ValueError(
             f"'{name}' is a calendar effect, but the series has no dates. Give it a DatetimeIndex "
@@ -38,13 +39,17 @@ def _check_dated(name: str, grid: Grid) -> None:
 
 
 def _check_monthly(name: str, grid: Grid, otherwise: str) -> None:
+    """Refuse a grid that is not counted in months, with the advice `otherwise`."""
     _check_dated(name, grid)
     if grid.unit != "month":
         raise ValueError(f"'{name}' needs monthly or quarterly dates. {otherwise}")
 
 
 def trading_day_regressors(name: str, grid: Grid, single: bool) -> pd.DataFrame:
-    """How many more of each day than Sundays; or weekdays less 5/2 times the other days."""
+    """Return how many more of each day than of Sundays each period has.
+
+    With `single` the one column is the weekdays less 5/2 times the other days.
+    """
     _check_monthly(name, grid, "In daily data, a period of 7 does its job.")
     counts = np.column_stack([np.busday_count(*grid.day_ranges(), weekmask=day) for day in _DAYS])
     if single:
@@ -53,7 +58,7 @@ def trading_day_regressors(name: str, grid: Grid, single: bool) -> pd.DataFrame:
 
 
 def leap_year_regressor(name: str, grid: Grid) -> np.ndarray:
-    """The days of each period beyond its usual number: 0.75 in a leap February, -0.25 in others."""
+    """Return each period's days beyond the usual: 0.75 in a leap February, -0.25 in others."""
     _check_monthly(name, grid, "Shorter periods do not grow in a leap year, so leave it out.")
     starts, stops = (each.astype("M8[M]") for each in grid.day_ranges())
     months = starts[:, None] + np.arange((stops - starts).astype(int).max())
@@ -62,11 +67,12 @@ def leap_year_regressor(name: str, grid: Grid) -> np.ndarray:
 
 
 def _years(days: np.ndarray) -> np.ndarray:
+    """Return the calendar year of each day."""
     return days.astype("M8[Y]").astype(int) + 1970
 
 
 def _offsets(name: str, window: HolidayWindow) -> np.ndarray:
-    """The days of a window, counted from its holiday."""
+    """Return the days of a window, counted from its holiday."""
     lengths = list(window) if isinstance(window, tuple | list) else [window]
     whole = all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LONGEST_WINDOW for x in lengths)
     if not whole or len(lengths) != 1 + isinstance(window, tuple | list):
@@ -79,13 +85,13 @@ def _offsets(name: str, window: HolidayWindow) -> np.ndarray:
 
 
 def _shares(days: np.ndarray, offsets: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Any:
-    """How much of the windows around the days lies in each range of days."""
+    """Return how much of the windows around the days lies in each range of days."""
     covered = np.sort((days[:, None] + offsets.astype("m8[D]")).ravel())
     return (np.searchsorted(covered, stops) - np.searchsorted(covered, starts)) / len(offsets)
 
 
 def _long_run_mean(days: np.ndarray, offsets: np.ndarray, grid: Grid) -> np.ndarray:
-    """The mean share of each period's months, over the years in which the holiday occurs."""
+    """Return the mean share of each period's months, over the years that have the holiday."""
     years = np.unique(days.astype("M8[Y]")).astype(int)
     edges = np.arange(12 * (years[0] - 1), 12 * (years[-1] + 2) + 1).astype("M8[M]").astype("M8[D]")
     monthly = _shares(days, offsets, edges[:-1], edges[1:]).reshape(-1, 12).sum(0) / len(years)
@@ -94,13 +100,13 @@ def _long_run_mean(days: np.ndarray, offsets: np.ndarray, grid: Grid) -> np.ndar
 
 
 def _is_seasonal(column: np.ndarray, starts: np.ndarray) -> bool:
-    """Whether a monthly regressor is the same in every year."""
+    """Return whether a monthly regressor is the same in every year."""
     months = pd.Series(column).groupby(starts.astype("M8[M]").astype(int) % 12)
     return months.ngroups < len(column) and np.allclose(months.max(), months.min())
 
 
 def _holiday_dates(name: str, which: Any, grid: Grid, calendar: Calendar) -> HolidayDates:
-    """The days of what `which` names."""
+    """Return the days of the user's own dates, a paper's holiday or a place's holidays."""
     if not names_a_holiday(which):
         return holiday_dates.own_dates(name, which)
     starts, stops = grid.day_ranges()
@@ -121,7 +127,7 @@ def _holiday_dates(name: str, which: Any, grid: Grid, calendar: Calendar) -> Hol
 
 
 def _by_title(dates: HolidayDates, first: int, last: int, stop: Any) -> dict[str, np.ndarray]:
-    """All days of each holiday of these years, under the name that it had at the sample's end."""
+    """Return all days of each holiday of these years, under its name at the sample's end."""
     years, found = _years(dates.days), {}
     for holiday in pd.unique(dates.holidays[(years >= first) & (years <= last + 1)]):
         own = dates.holidays == holiday
@@ -131,7 +137,7 @@ def _by_title(dates: HolidayDates, first: int, last: int, stop: Any) -> dict[str
 
 
 def _day_by_day(columns: dict[str, np.ndarray], past: int) -> dict[str, np.ndarray]:
-    """Without repeated columns, as when the day after Christmas is a holiday of its own."""
+    """Drop repeated columns, as when the day after Christmas is a holiday of its own."""
     kept: dict[bytes, str] = {}
     for title in sorted(columns, key=lambda title: title.rpartition(" ")[2][:1] in ("+", "-")):
         kept.setdefault(columns[title][:past].tobytes(), title)
@@ -141,7 +147,7 @@ def _day_by_day(columns: dict[str, np.ndarray], past: int) -> dict[str, np.ndarr
 def _cautions(
     name: str, which: Any, dates: HolidayDates, fitted: np.ndarray, grid: Grid, calendar: Calendar
 ) -> list[str]:
-    """What the regressors leave out, in the sample or, if there is one, in the forecast."""
+    """Return what the regressors leave out, in the sample or, if there is one, in the forecast."""
     (starts, stops), (earliest, latest), said = grid.day_ranges(), dates.known, []
     stops = stops[: len(stops) - calendar.padding]
     begin, end = starts[len(stops) - calendar.steps if calendar.steps else 0], stops[-1]
@@ -177,9 +183,9 @@ def _cautions(
 def holiday_regressors(
     name: str, grid: Grid, which: Any, window: HolidayWindow, calendar: Calendar
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A column for each holiday that is not merely seasonal, and any warnings. See `holiday`.
+    """Return a column for each holiday that is not merely seasonal, and any warnings.
 
-    The times of a forecast have no say in which columns there are.
+    The times of a forecast have no say in which columns there are. See `smss.holiday`.
     """
     _check_dated(name, grid)
     dates = _holiday_dates(name, which, grid, calendar)

@@ -35,13 +35,17 @@ class Seasons(NamedTuple):
 
 
 def _numbers(given: object, least: int) -> list[float] | None:
+    """Return one or several finite numbers from `least` up as a list, and otherwise None."""
     values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
     fine = all(isinstance(x, numbers.Real) and least <= float(x) < math.inf for x in values)
     return values if values and fine else None
 
 
 def _in_open_steps(steps: float, grid: Grid) -> float | None:
-    """A length in open steps, where it is the calendar's day, week or year or is given in them."""
+    """Return a length in open steps, or None if it does not fit the opening hours.
+
+    It fits if it is the calendar's day, week or year, or is already given in open steps.
+    """
     assert grid.open is not None
     (rows, columns), (open_rows, open_columns) = grid.open.shape, open_shape(grid.open)
     # A series of business days has always counted its periods in business days.
@@ -55,12 +59,13 @@ def _in_open_steps(steps: float, grid: Grid) -> float | None:
 
 
 def _on_clock(steps: float, grid: Grid) -> bool:
-    """Whether a cycle keeps step with the day. Others, such as tides, ignore a clock change."""
+    """Return whether a cycle keeps step with the day. Others, like tides, ignore clock changes."""
     days = steps * grid.step / DAY
     return grid.unit != "microsecond" or any(abs(x - round(x)) < 1e-9 for x in (days, 1 / days))
 
 
 def _seasons(period: float, duration: float, grid: Grid | None, n: int) -> Seasons:
+    """Lay one cycle of `period` seasons, each of `duration` steps, over `n` times."""
     name = f"{period:g}" + (f"x{duration:g}" if duration != 1 else "")
     whole, rest = np.arange(n), np.zeros(n)
     if grid is not None and grid.open is not None:
@@ -80,7 +85,7 @@ def _seasons(period: float, duration: float, grid: Grid | None, n: int) -> Seaso
 def seasons_of(
     name: str, n: int, period: Lengths, duration: Lengths | None, grid: Grid | None
 ) -> list[Seasons]:
-    """The cycle of each period of the component `name`, over `n` times.
+    """Return the cycle of each period of the component `name`, over `n` times.
 
     Seasons that last several steps begin on a Monday at midnight, or in January. Without a grid
     they begin with the first time.

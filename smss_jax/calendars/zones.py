@@ -28,7 +28,7 @@ _PROBES = 40
 
 @functools.cache
 def _names() -> list[str]:
-    """Every zone of the IANA database that is named after a place, the well-known ones first."""
+    """Return every IANA zone that is named after a place, the well-known ones first."""
     places = {name for name in zoneinfo.available_timezones() if "/" in name}
     ranks = {name: rank for rank, name in enumerate(_WELL_KNOWN)}
     return sorted(
@@ -38,13 +38,13 @@ def _names() -> list[str]:
 
 
 def _offsets(instants: pd.DatetimeIndex, zone: datetime.tzinfo) -> np.ndarray:
-    """The seconds by which the zone's clocks are ahead of UTC at each instant."""
+    """Return the seconds by which the zone's clocks are ahead of UTC at each instant."""
     ahead = instants.tz_convert(zone).tz_localize(None) - instants.tz_localize(None)
     return ahead.total_seconds().to_numpy()
 
 
 def _candidates(instants: pd.DatetimeIndex, offsets: np.ndarray) -> list[zoneinfo.ZoneInfo]:
-    """The zones that agree on both sides of some changes and at some instants in between."""
+    """Return the zones that agree on both sides of some changes, and at instants in between."""
     changes = np.flatnonzero(np.diff(offsets))
     changes = changes[:: len(changes) // _PROBES + 1]
     between = np.linspace(0, len(offsets) - 1, _PROBES).astype(int)
@@ -60,7 +60,7 @@ def _candidates(instants: pd.DatetimeIndex, offsets: np.ndarray) -> list[zoneinf
 
 
 def matching_zone(instants: pd.DatetimeIndex, offsets: np.ndarray) -> datetime.tzinfo | None:
-    """A time zone that has the given offset from UTC at every instant, or None if there is none.
+    """Return a time zone that has the given offset from UTC at every instant, or None.
 
     A constant offset gives that fixed offset. Changing offsets give an IANA zone. Several usually
     match, and they may part ways after the data, so the choice is a well-known one among those

@@ -16,6 +16,7 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 def _interrupt(*_: object) -> None:
+    """Handle a signal by raising `KeyboardInterrupt`, unless one is being handled."""
     # A checkpointed run takes the signal itself and passes it on. A new exception then would
     # replace the one that carries the draws so far.
     if not isinstance(sys.exception(), KeyboardInterrupt):

@@ -15,6 +15,7 @@ from smss_jax.cli.paths import check_outputs, is_saved_result
 
 
 def _load(flags: Flags) -> Any:
+    """Load a saved result, and refuse the flags that its fit has already settled."""
     if flags.command != "forecast":
         raise ValueError(f"{flags.file} is no table. Give a saved result to 'smss-jax forecast'.")
     settled = [name for name in (*MODEL, *SEARCH, *TVP, *SAMPLING) if name not in (*SIZES, "seed")]
@@ -35,6 +36,7 @@ def _cautions() -> Iterator[list[str]]:
 
 
 def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
+    """Fit `data` or take the saved `result`, write the outputs, and return whether all ran."""
     # These import JAX, which a fault in the file need not wait for.
     from smss_jax.cli import future
     from smss_jax.cli.printing import Analysis, print_outcome
@@ -78,7 +80,10 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
 
 
 def run(flags: Flags) -> bool:
-    """Whether the command ran to its end. One that is stopped replaces no result or report."""
+    """Run a command, and return whether it reached its end.
+
+    One that is stopped replaces no result or report.
+    """
     check_outputs(flags)
     if is_saved_result(flags.file):
         return _finish(flags, None, _load(flags))

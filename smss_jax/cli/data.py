@@ -23,7 +23,7 @@ Response = pd.Series | pd.DataFrame
 
 
 class Dataset(NamedTuple):
-    """What is fitted."""
+    """A series to fit, with its title, its known inputs and the notes on reading it."""
 
     title: str
     y: Response
@@ -33,11 +33,12 @@ class Dataset(NamedTuple):
 
 
 def format_of(flags: Flags) -> FileFormat:
+    """Return the `FileFormat` that the reading flags describe."""
     return FileFormat(**given(flags, [each.name for each in fields(FileFormat)]))
 
 
 def size(table: Table | None, text: str) -> pd.Series | float:
-    """What --exposure or --trials gives: a column, or else a number."""
+    """Return what --exposure or --trials gives: a column, or else a number."""
     if table is None or text not in table.columns:
         with contextlib.suppress(ValueError):
             return float(text)
@@ -47,6 +48,10 @@ def size(table: Table | None, text: str) -> pd.Series | float:
 
 
 def _values(table: Table, flags: Flags, column: str | None, taken: list[str]) -> Response:
+    """Return the response: a column of numbers or labels, or a multinomial's columns.
+
+    The columns `taken` are regressors or sizes, and are not chosen unless they are named.
+    """
     if flags.family == "multinomial":
         names = flags.column or [name for name in table.numeric_columns() if name not in taken]
         if len(names) < 2:
@@ -60,6 +65,7 @@ def _values(table: Table, flags: Flags, column: str | None, taken: list[str]) ->
 
 
 def _columns(table: Table, flags: Flags, column: str | None) -> tuple[Response, dict, list[str]]:
+    """Return a table's response, its regressors and sizes, and the notes on their choice."""
     known = {name: size(table, text) for name, text in given(flags, SIZES).items()}
     regressors, notes = [table.numbers(name) for name in flags.regressors or ()], []
     taken = [each.name for each in (*known.values(), *regressors) if isinstance(each, pd.Series)]
@@ -76,14 +82,14 @@ def _columns(table: Table, flags: Flags, column: str | None) -> tuple[Response, 
 
 
 def source_of(flags: Flags) -> str:
-    """The name of the file, and the rows that --where picks from it."""
+    """Return the name of the file, and the rows that --where picks from it."""
     name = "standard input" if flags.file == "-" else os.path.basename(flags.file)
     picked = " and ".join(f"{column} is {value}" for column, value in (flags.where or {}).items())
     return f"{name} where {picked}" if picked else name
 
 
 def numbered(table: Table) -> Table:
-    """The same table. If it has no dates, its rows are now numbered from 1."""
+    """Number the rows of a table from 1, in place, if it has no dates, and return it."""
     if table.index.name is None:
         table.index = pd.RangeIndex(1, len(table.index) + 1)
     return table
@@ -98,7 +104,7 @@ def groups_of(path: str, format: FileFormat, flags: Flags) -> Groups:
 
 
 def series_of(table: Table, flags: Flags, column: str | None = None) -> Dataset:
-    """One series of a table: that of `column`, or else the one that the flags choose.
+    """Return one series of a table: that of `column`, or else the one that the flags choose.
 
     Its notes leave out those of the table, which several series may share.
     """
@@ -112,7 +118,7 @@ def series_of(table: Table, flags: Flags, column: str | None = None) -> Dataset:
 
 
 def read_data(flags: Flags) -> Dataset:
-    """The example, or the one series of the file. Its notes are printed."""
+    """Read the example or the one series of the file, and print its notes."""
     if flags.example:
         return Dataset(EXAMPLES[flags.example], uk_coal(), {})
     table = numbered(read_file(flags.file, format_of(flags), flags.date, where=flags.where or {}))

@@ -19,7 +19,7 @@ _MONTHS_IN = {"month": 1, "part": 1, "quarter": 3, "half": 6, "year": 12}
 
 
 def _first(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
-    """The moment at which a typed date starts, or a number if the rows are numbered."""
+    """Return the moment at which a typed date starts, or a number if the rows are numbered."""
     try:
         when = parse_date(text, format_of(flags))
     except ValueError as error:
@@ -40,7 +40,7 @@ def _first(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
 
 
 def _span(text: str, pattern: str | None) -> str:
-    """How much time a typed date names: a "month", a "day", a "moment" and so on."""
+    """Return how much time a typed date names: a "month", a "day", a "moment" and so on."""
     if re.fullmatch(r"\d{4}", text):
         return "year"
     if ":" in text:
@@ -55,7 +55,10 @@ def _span(text: str, pattern: str | None) -> str:
 
 
 def _last(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
-    """A typed date that closes a span. As text, the library counts it through its month or day."""
+    """Return a typed date that closes a span.
+
+    A month or a day is returned as text, which the library counts through to its end.
+    """
     when = _first(text, flags, index, flag)
     if isinstance(when, int):
         return when
@@ -68,6 +71,7 @@ def _last(text: str, flags: Flags, index: pd.Index, flag: str) -> Any:
 
 
 def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
+    """Return the `interventions` of a search, from the texts of --interventions."""
     events: dict[str, tuple] = {}
     for text in flags.interventions:
         name, _, rest = text.rpartition("=")
@@ -91,6 +95,7 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
 
 
 def _holidays(flags: Flags, index: pd.Index) -> list[Any]:
+    """Return the `holidays` of a search: the names, and then a mapping of any own dates."""
     named, own = [], dict[str, list]()
     for text in flags.holidays:
         name, equals, rest = text.rpartition("=")
@@ -111,13 +116,13 @@ def _holidays(flags: Flags, index: pd.Index) -> list[Any]:
 
 
 def dated_arguments(flags: Flags, index: pd.Index) -> dict[str, Any]:
-    """The `interventions` and `holidays` of a search of the series with these times."""
+    """Return the `interventions` and `holidays` of a search of the series with these times."""
     readers = {"interventions": _interventions, "holidays": _holidays}
     return {name: readers[name](flags, index) for name in given(flags, readers)}
 
 
 def _on_clock(when: Any) -> Any:
-    """A time that can be compared with any other of its series."""
+    """Return a time in a form that can be compared with any other of its series."""
     if isinstance(when, str):
         return pd.Period(when).end_time
     when = when.start_time if isinstance(when, pd.Period) else when
@@ -125,7 +130,7 @@ def _on_clock(when: Any) -> Any:
 
 
 def impact_arguments(flags: Flags, times: pd.Index) -> dict[str, Any]:
-    """The arguments of `Result.impact`, with what can be checked before sampling checked.
+    """Return the arguments of `Result.impact`, checked as far as is possible before sampling.
 
     `times` are those of the series and one more, since the last may span dates after its label.
     """

@@ -23,7 +23,7 @@ def sampling() -> Iterator[None]:
 
 
 def shared_arguments(flags: Flags) -> dict[str, Any]:
-    """The arguments that depend on no series. Flags left out keep the library's defaults."""
+    """Return the arguments that depend on no series. Flags left out keep their defaults."""
     names = [name for name in SEARCH if name not in ("interventions", "holidays")]
     found = given(flags, ["family", "volatility", *SAMPLING, *names])
     found["progress_bar"] = not flags.quiet

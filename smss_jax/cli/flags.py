@@ -28,17 +28,21 @@ _FILE_FIRST = "Name FILE before the flags."
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises its errors as ValueError, so that they are printed as any other."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
 
 
 def _flag(metavar: str | tuple[str, ...], help: str, **options: Any) -> dict[str, Any]:
+    """Return the arguments of `add_argument` for a flag, with any choices listed in its help."""
     if "choices" in options:
         help = f"{help}: {', '.join(options['choices'])}"
     return {"metavar": metavar, "help": help, **options}
 
 
 def _switch(help: str) -> dict[str, Any]:
+    """Return the arguments of `add_argument` for a flag that is True or, if left out, None."""
     return {"action": "store_true", "default": None, "help": help}
 
 
@@ -141,22 +145,23 @@ _COMMANDS = {
 
 
 def spelt(name: str) -> str:
-    """A flag as it is typed."""
+    """Return an argument's flag as it is typed, such as --num-chains."""
     return "--" + name.replace("_", "-")
 
 
 def given(flags: Flags, names: Iterable[str]) -> dict[str, Any]:
-    """Those of some flags that were not left out."""
+    """Return the values of the flags among `names` that were not left out."""
     return {name: value for name in names if (value := getattr(flags, name)) is not None}
 
 
 def refuse(flags: Flags, names: Iterable[str], where: str) -> None:
-    """A flag that would have no effect is an error."""
+    """Refuse any of the flags `names` that was given, since it has no effect `where`."""
     if stray := list(given(flags, names)):
         raise ValueError(f"{spelt(stray[0])} does not apply {where}. Leave it out.")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of all commands."""
     # Abbreviations would stop working whenever a flag is added.
     parser = _Parser(
         prog="smss-jax",
@@ -214,6 +219,7 @@ def _settle_series(flags: Flags) -> None:
 
 
 def _check_impact(flags: Flags) -> None:
+    """Refuse flags of an impact that lack --impact, or an impact that cannot be shown."""
     shown = flags.table in ("impact", "impact_totals")
     if flags.impact is None:
         refuse(flags, _IMPACT, "without --impact")
@@ -226,7 +232,7 @@ def _check_impact(flags: Flags) -> None:
 
 
 def parse(argv: Sequence[str] | None) -> Flags:
-    """The flags of any command, with `tvp` saying which model to fit. A fault is a ValueError."""
+    """Return the checked flags, with `tvp` saying which model to fit. A fault is a ValueError."""
     flags = _parser().parse_args(argv)
     if flags.trading_days not in (None, True, "single"):
         raise ValueError(

@@ -13,18 +13,18 @@ FIGURES = ["median", "lower", "upper", "mean"]
 
 
 def time_labels(index: pd.Index) -> pd.Index:
-    """Numbers as they are, and dates as text: on their local clock, with any offset from UTC."""
+    """Return numbers as they are, and dates as text on their local clock with any offset."""
     return index if index.dtype.kind in "iuf" else index.astype(str)
 
 
 def over_time(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of intervals, with the rows' name "time" and columns such as "level.mean"."""
+    """Return a table with its index named "time" and flat columns such as "level.mean"."""
     names = [".".join(map(str, k)) if isinstance(k, tuple) else k for k in table.columns]
     return table.set_axis(time_labels(table.index).rename("time")).set_axis(names, axis=1)
 
 
 def with_medians(forecast: pd.DataFrame) -> pd.DataFrame:
-    """A forecast with the quantile 0.5, as a table `over_time` whose medians come last.
+    """Return a forecast with the quantile 0.5 as a table `over_time` whose medians come last.
 
     Programs may read the other columns by their position.
     """
@@ -35,17 +35,18 @@ def with_medians(forecast: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stem(name: str) -> str:
+    """Return a column's name up to and with its last dot, such as "level." of "level.mean"."""
     return name[: name.rfind(".") + 1]
 
 
 def median_first(forecast: pd.DataFrame) -> pd.DataFrame:
-    """A forecast in the order for reading. A few draws can carry its mean far from its median."""
+    """Return a forecast with each median first, since a few draws can carry a mean far off."""
     stems = dict.fromkeys(map(_stem, forecast.columns))
     return forecast[[stem + figure for stem in stems for figure in FIGURES]]
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """For reading: a table `over_time` to about a hundredth of each interval's usual width."""
+    """Round a table `over_time` to about a hundredth of each interval's usual width."""
     if table.index.name != "time":
         return table
     columns = {}
@@ -61,13 +62,13 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet takes what follows an apostrophe as text."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     formula = isinstance(cell, str) and (cell[:1].isspace() or cell.startswith(_FORMULA_STARTS))
     return f"'{cell}" if formula else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """In full precision."""
+    """Return a table as CSV in full precision, with no cell that would run as a formula."""
     # Cell by cell, since pandas would turn whole numbers beside gaps into floats.
     flat = table.reset_index().astype(object)
     rows = [list(map(_inert, row)) for row in flat.to_numpy()]
@@ -76,6 +77,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def _strict(value: Any) -> Any:
+    """Return a value that strict JSON can hold, with None for one missing or not finite."""
     if value is pd.NA or value is pd.NaT:
         return None
     value = value.item() if isinstance(value, np.generic) else value
@@ -83,7 +85,7 @@ def _strict(value: Any) -> Any:
 
 
 def as_json(words: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
-    """Each table is a list of rows, with null for a number that is not finite."""
+    """Return `words` and `tables` as one JSON object, in which a table is a list of rows."""
     rows = {}
     for name, table in tables.items():
         records = table.reset_index().to_dict("records")

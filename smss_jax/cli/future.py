@@ -30,7 +30,7 @@ _BYTES = 96
 
 
 def saved_data(result: Any, path: str) -> Dataset:
-    """What a saved result was fitted to."""
+    """Return the data that a saved result was fitted to."""
     single = isinstance(result, Result)
     first = result if single else next(iter(result.equations.values()))
     arguments = first._model.request.arguments if single else {}
@@ -41,12 +41,12 @@ def saved_data(result: Any, path: str) -> Dataset:
 
 
 def with_next_time(index: pd.Index) -> pd.Index:
-    """All times of a series, gaps included, and the one that follows them."""
+    """Return all times of a series, gaps included, and the one that follows them."""
     return grid_of(index)[0].following(1)
 
 
 def _read_future(flags: Flags, format: FileFormat) -> Groups:
-    """The tables of --future. If it lacks the columns of --by and --where, one serves all."""
+    """Read the tables of --future. If it lacks the columns of --by and --where, one serves all."""
     try:
         return groups_of(flags.future, format, flags)
     except ValueError as error:
@@ -82,7 +82,7 @@ def future_tables(
 
 
 def _future_times(times: pd.Index, index: pd.Index) -> pd.Index:
-    """The times of --future, on the clock of the series. Rows without dates follow its last."""
+    """Return the times of --future on the series' clock. Rows without dates follow its last."""
     if times.name is None:
         return grid_of(index)[0].following(len(times))[len(index) :]
     if not (isinstance(times, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)):
@@ -99,6 +99,7 @@ def _future_times(times: pd.Index, index: pd.Index) -> pd.Index:
 
 
 def _from_table(table: Table, known: dict[str, Any], sizes: dict[str, str]) -> dict[str, Any]:
+    """Return the future regressors, exposure or trials that a table of --future holds."""
     found: dict[str, Any] = {name: size(table, text) for name, text in sizes.items()}
     for name, past in known.items():
         if name == "regressors":
@@ -113,7 +114,7 @@ def _from_table(table: Table, known: dict[str, Any], sizes: dict[str, str]) -> d
 
 
 def _later_rows(past: Any, index: pd.Index) -> pd.DataFrame:
-    """The rows of an input that lie beyond the series, up to the last that is filled."""
+    """Return the rows of an input that lie beyond the series, up to the last that is filled."""
     if not isinstance(past, pd.Series | pd.DataFrame) or not index.isin(as_dates(past.index)).any():
         return pd.DataFrame()
     frame = pd.DataFrame(past).set_axis(as_dates(past.index)).sort_index()
@@ -122,6 +123,7 @@ def _later_rows(past: Any, index: pd.Index) -> pd.DataFrame:
 
 
 def _at(rows: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:
+    """Return the rows of an input at the forecast's `labels`, and refuse a missing value."""
     if isinstance(labels, pd.PeriodIndex) and isinstance(rows.index, pd.DatetimeIndex):
         rows = rows.to_period(labels.freq)
     found = rows.reindex(labels)
@@ -155,9 +157,11 @@ def _check_steps(flags: Flags, steps: int, saved: bool) -> None:
 
 
 def plan(flags: Flags, data: Dataset, table: Table | None, saved: bool = False) -> dict[str, Any]:
-    """The steps and the future values of a forecast, checked before any sampling.
+    """Return the steps and the future values of a forecast, checked before any sampling.
 
     Args:
+        flags: The command's flags.
+        data: The series, whose known inputs may run on beyond it.
         table: The series' rows of --future.
         saved: Whether the result is a saved one, so that --exposure and --trials speak of the
             future alone.
@@ -195,7 +199,7 @@ def plan(flags: Flags, data: Dataset, table: Table | None, saved: bool = False) 
 
 
 def plan_one(flags: Flags, data: Dataset, saved: bool) -> dict[str, Any]:
-    """The arguments of `forecast` for the command's only series. Notes on --future are printed."""
+    """Return the arguments of `forecast` for the only series, and print notes on --future."""
     table = future_tables(flags, [], saved)(())
     ahead = plan(flags, data, table, saved)
     for note in table.notes if table else ():
@@ -204,7 +208,10 @@ def plan_one(flags: Flags, data: Dataset, saved: bool) -> dict[str, Any]:
 
 
 def _count(rows: pd.Index, index: pd.Index) -> int:
-    """A second file may repeat past times. If it has no later one, `_at` is to say so."""
+    """Count the rows at times that the series lacks, as at least 1.
+
+    A second file may repeat past times. If it has no later one, `_at` is to say so.
+    """
     if isinstance(index, pd.PeriodIndex) and isinstance(rows, pd.DatetimeIndex):
         rows = rows.to_period(index.freq)
     return max(int((~rows.isin(index)).sum()), 1)

@@ -28,7 +28,7 @@ class _Member(NamedTuple):
 
 
 def _key(parts: tuple[str, ...]) -> str:
-    """A series' name. Several parts are quoted as in CSV where needed, so no two names clash."""
+    """Return a series' name. Its parts are quoted as in CSV where needed, so no names clash."""
     if len(parts) == 1:
         return parts[0]
     quoted = ('"' + p.replace('"', '""') + '"' if {",", '"'} & set(p) else p for p in parts)
@@ -36,7 +36,7 @@ def _key(parts: tuple[str, ...]) -> str:
 
 
 def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[str]:
-    """The columns of a wide table, in the file's spelling. A long table has none."""
+    """Return the value columns of a wide table, in the file's spelling. A long one has none."""
     first = tables[0]
     if not flags.all_columns:
         several = flags.family != "multinomial" and len(flags.column or ()) > 1
@@ -58,6 +58,7 @@ def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[
 
 
 def _series(table: Table, flags: Flags, column: str | None) -> Dataset | ValueError:
+    """Return one series of a table, or the error that reading it raised."""
     try:
         data = series_of(table, flags, column)
     except ValueError as error:
@@ -69,7 +70,7 @@ def _series(table: Table, flags: Flags, column: str | None) -> Dataset | ValueEr
 
 
 def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
-    """Each series by its name, and the notes that hold for the whole file."""
+    """Return each series by its name, and the notes that hold for the whole file."""
     groups = groups_of(flags.file, format_of(flags), flags)
     tables, notes = [numbered(t) for t in groups.values() if isinstance(t, Table)], list[str]()
     columns = _value_columns(tables, flags, notes) if tables else []
@@ -89,7 +90,7 @@ def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
 def _arguments(
     flags: Flags, data: Dataset, group: _Group, futures: Callable[[_Group], Table | None]
 ) -> dict[str, Any]:
-    """What `by_series` holds for one series."""
+    """Return what `by_series` holds for one series."""
     from smss_jax.cli.future import plan
 
     own = data.known | dated_arguments(flags, data.y.index)
@@ -109,7 +110,7 @@ def _check_any(errors: dict[str, str], count: int) -> None:
 
 
 def _search(flags: Flags, series: dict[str, Any], by_series: dict) -> tuple[Any, bool]:
-    """The library's table, and whether every series was reached."""
+    """Return the table of `search_many`, and whether every series was reached."""
     try:
         with sampling():
             # The command says this itself, and counts the series that could not be read too.
@@ -123,7 +124,7 @@ def _search(flags: Flags, series: dict[str, Any], by_series: dict) -> tuple[Any,
 
 
 def _with_rows(table: pd.DataFrame, rows: list[tuple], order: list[str]) -> pd.DataFrame:
-    """The table with the command's own notes and errors, each beside the rest of its series."""
+    """Add the command's own notes and errors to the table, each beside the rest of its series."""
     own = pd.DataFrame(rows, columns=["series", "kind", "message"])
     table = pd.concat([table.astype(object), own.astype(object)], ignore_index=True)
     table["message"] = table["message"].map(terminal.in_flags, na_action="ignore")

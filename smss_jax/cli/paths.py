@@ -14,13 +14,16 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def cache_folder() -> Path | None:
-    """Where compiled programs are kept."""
+    """Return the folder in which compiled programs are kept, or None if the cache is off."""
     chosen = os.environ.get("SMSS_JAX_CACHE") or user_cache_path("smss-jax", appauthor=False)
     return None if chosen == "off" else Path(chosen).expanduser()
 
 
 def is_saved_result(path: str | None) -> bool:
-    """By its content. Only a regular file is looked at, since a pipe can be read but once."""
+    """Return whether a file starts as a saved result does.
+
+    Only a regular file is looked at, since a pipe can be read but once.
+    """
     if path in (None, "-") or not os.path.isfile(str(path)):
         return False
     with contextlib.suppress(OSError), open(str(path), "rb") as file:
@@ -29,7 +32,7 @@ def is_saved_result(path: str | None) -> bool:
 
 
 def _identity(path: str | Path) -> object:
-    """The same for all names of a file, also if it is redirected to standard input."""
+    """Return a value that all names of a file share, also standard input redirected from it."""
     try:
         found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
     except (OSError, ValueError, AttributeError):
@@ -38,7 +41,7 @@ def _identity(path: str | Path) -> object:
 
 
 def check_outputs(flags: Flags) -> None:
-    """Each can be written, and is neither an input nor another output."""
+    """Refuse an output that cannot be written, or is an input or another output."""
     taken = {_identity(path): "the input" for path in given(flags, ["file", "future"]).values()}
     for name, path in given(flags, ["save", "report", "checkpoint"]).items():
         if path == "-":

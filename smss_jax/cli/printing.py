@@ -37,13 +37,13 @@ class Analysis(NamedTuple):
 
 
 def forecast_section(table: pd.DataFrame, interval: float, whose: str = "") -> Section:
-    """A forecast as it is shown to a reader."""
+    """Return a forecast as a titled and rounded table for a reader."""
     title = f"Forecast{whose}, with {100 * interval:g}% intervals"
     return Section(title, formats.rounded(formats.median_first(table)))
 
 
 def _words(result: Any) -> dict[str, list[str]]:
-    """The finding, notes and warnings; those of several series start with each one's name."""
+    """Return the finding, notes and warnings. In a system, each starts with its series' name."""
     single = isinstance(result, Result)
     each = {"": result} if single else {f"{k}: ": own for k, own in result.equations.items()}
     return {
@@ -54,7 +54,7 @@ def _words(result: Any) -> dict[str, list[str]]:
 
 
 def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
-    """The tables to print. CSV has room only for the first."""
+    """Return the tables to print, by name. CSV has room only for the first."""
     if outcome.forecast is not None:
         return {"forecast": outcome.forecast}
     found = {}
@@ -71,7 +71,7 @@ def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
 
 
 def print_outcome(flags: Flags, outcome: Analysis) -> None:
-    """The summary or a table on standard output, and notes and warnings on standard error."""
+    """Print the summary or a table on standard output, and notes and warnings on standard error."""
     data, result, forecast, impact, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
     words["notes"] += impact._notes if impact else ()

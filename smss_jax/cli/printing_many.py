@@ -12,7 +12,7 @@ from smss_jax.results.summary import Section, as_text
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
-    """Times as they are printed. Each series has its own style, so each is done alone."""
+    """Return the table with its times as they are printed, in each series' own style."""
     table, timed = table.reset_index(drop=True), table["time"].notna().to_numpy()
     times = table["time"].to_numpy(object, copy=True)
     for _, own in table[timed].groupby("series", sort=False)["time"]:
@@ -21,6 +21,7 @@ def _labelled(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _inclusion(rows: pd.DataFrame) -> Section:
+    """Return the inclusion probabilities, with a row for each series."""
     # Text, so that an indicator which a series lacks is a blank.
     cells = rows.assign(probability=rows["probability"].map("{:.3f}".format))
     wide = cells.pivot(index="series", columns="name", values="probability")
@@ -29,6 +30,7 @@ def _inclusion(rows: pd.DataFrame) -> Section:
 
 
 def _forecasts(rows: pd.DataFrame, interval: float) -> Iterator[Section]:
+    """Yield a section with the forecast of each series."""
     for key, own in rows.groupby("series", sort=False):
         parts = {
             name: part.set_index("time")[formats.FIGURES].astype(float)
@@ -41,7 +43,7 @@ def _forecasts(rows: pd.DataFrame, interval: float) -> Iterator[Section]:
 
 
 def _messages(table: pd.DataFrame) -> Iterator[Section]:
-    """Notes, then warnings, then errors. One that several series share is said once."""
+    """Yield the notes, warnings and errors. One that several series share is said once."""
     count = table.loc[table["kind"] != "error", "series"].nunique()
     for kind in ("note", "warning", "error"):
         lines = []
@@ -55,7 +57,7 @@ def _messages(table: pd.DataFrame) -> Iterator[Section]:
 
 
 def print_many(flags: Flags, title: str, table: pd.DataFrame, notes: list[str]) -> None:
-    """The table on standard output, and on standard error which series need a look."""
+    """Print the table on standard output, and on standard error which series need a look."""
     table = _labelled(table)
     if flags.format == "json":
         words = {"interval": flags.interval, "notes": list(map(terminal.in_flags, notes))}

@@ -47,6 +47,7 @@ _CAPTIONS = {
 
 
 def _picture(figure: Figure, caption: str) -> str:
+    """Return the HTML of a caption and its figure, embedded as a PNG."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     width = round(100 * figure.get_figwidth())
@@ -54,6 +55,7 @@ def _picture(figure: Figure, caption: str) -> str:
 
 
 def _pictures(result: Any, interval: float) -> Iterator[str]:
+    """Yield the HTML of each picture that applies to a result, or the reason why it failed."""
     names = list(_CAPTIONS)[:-1] if isinstance(result, Result) else ["volatility", "covariance"]
     for name in names:
         draw: Callable[..., Figure] = getattr(plots, name)

@@ -40,7 +40,7 @@ _PYTHON_WORDS = {
 
 
 def in_flags(message: str) -> str:
-    """A message of the library, with flags in place of the Python arguments that it names."""
+    """Return a library message with flags in place of the Python arguments that it names."""
     for pattern, words in _PYTHON_WORDS.items():
         message = re.sub(pattern, words, message)  # type: ignore[call-overload]
     return message
@@ -89,6 +89,10 @@ def closed_pipes_ignored() -> Iterator[None]:
 
 
 def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
+    """Write and flush text, escaping control characters and what the stream cannot encode.
+
+    `exact` text goes to a file or a pipe unchanged, in UTF-8.
+    """
     if stream is None:
         return
     try:
@@ -107,20 +111,22 @@ def _write(stream: TextIO | None, text: str, exact: bool = False) -> None:
 
 
 def show(text: str, exact: bool = False) -> None:
-    """On standard output. `exact` text goes to a file or a pipe unchanged, in UTF-8."""
+    """Print on standard output. `exact` text goes to a file or a pipe unchanged, in UTF-8."""
     with contextlib.suppress(BrokenPipeError):
         _write(sys.stdout, text.rstrip("\n") + "\n", exact)
 
 
 def say(message: str) -> None:
-    """One line on standard error."""
+    """Print one line on standard error."""
     with contextlib.suppress(OSError):
         _write(sys.stderr, f"smss-jax: {' '.join(message.splitlines())}\n")
 
 
 def note(message: str) -> None:
+    """Print a note on standard error, in terms of flags."""
     say(f"note: {in_flags(message)}")
 
 
 def warn(message: str) -> None:
+    """Print a warning on standard error, in terms of flags."""
     say(f"warning: {in_flags(message)}")

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Callable:
-    """A reader of numbers that `fits` accepts, and that an error describes as `wanted`."""
+    """Return a reader of numbers that `fits` accepts, and that an error describes as `wanted`."""
 
     def read(text: str) -> Any:
         with contextlib.suppress(ValueError):
@@ -20,12 +20,12 @@ def number(wanted: str, fits: Callable[[float], bool], kind: type = float) -> Ca
 
 
 def whole(least: int) -> Callable:
-    """A reader of whole numbers from `least` up."""
+    """Return a reader of whole numbers from `least` up."""
     return number(f"a whole number from {least} up", lambda x: x >= least, int)
 
 
 def count(least: int) -> Callable:
-    """A reader of a number of sweeps or chains, of which no run could finish a billion."""
+    """Return a reader of a number of sweeps or chains, of which no run could finish a billion."""
     return number(f"a whole number from {least} up to a billion", lambda x: least <= x <= 1e9, int)
 
 

@@ -9,7 +9,10 @@ from pandas.api.typing import SeriesGroupBy
 
 
 def _from_start(column: pd.Series) -> pd.Series:
-    """A column that begins late has no gap there, unless its rows are out of order."""
+    """Return a column from its first value on, since a late start is no gap.
+
+    Dates are sorted first. A column with other labels that are out of order is left whole.
+    """
     if not column.index.is_monotonic_increasing:
         if not isinstance(column.index, pd.DatetimeIndex | pd.PeriodIndex):
             return column
@@ -18,7 +21,7 @@ def _from_start(column: pd.Series) -> pd.Series:
 
 
 def read_many(series: Any) -> dict[Hashable, Any]:
-    """Each series by its key. Its values are checked later, one series at a time."""
+    """Return each series by its key. Its values are checked later, one series at a time."""
     if isinstance(series, pd.Series) and (levels := series.index.nlevels - 1):
         keys = list(range(levels)) if levels > 1 else 0
         groups = series.groupby(level=keys, sort=False, dropna=False, observed=True)

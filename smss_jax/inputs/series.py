@@ -36,13 +36,13 @@ class Observed(NamedTuple):
 
 
 def check_observed(series: Observed, varied: bool) -> None:
-    """It needs a few finite values, which are not all equal if `varied`."""
+    """Refuse a series with too few finite values or, if `varied`, with all of them equal."""
     values = np.fmax.reduce(series.values.reshape(len(series.values), -1), axis=1)
     check_series("y", values, series.grid.labels, _FEWEST_VALUES, varied)
 
 
 def as_numbers(column: pd.Series, what: str) -> np.ndarray:
-    """Floats with NaN in gaps, or an error that names the first text."""
+    """Return a column as floats with NaN in gaps, and refuse the first text in it."""
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise TypeError(f"{what} must hold real numbers, not {column.dtype}.")
     plain = column.astype(object) if column.dtype == "category" else column
@@ -57,7 +57,7 @@ def as_numbers(column: pd.Series, what: str) -> np.ndarray:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Anything with a row for each time."""
+    """Return anything that has a row for each time as a DataFrame."""
     if isinstance(data, pd.Series | pd.DataFrame | dict):
         return pd.DataFrame(data)
     values = as_float(data) if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
@@ -67,6 +67,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray, timeline: ReadIndex) -> Observed:
+    """Put `columns`, the values of `y`, on the grid of the index of its `frame`."""
     grid, places = timeline(frame.index)
     values = np.full((len(grid.labels), *columns.shape[1:]), np.nan)
     values[places] = columns
@@ -74,6 +75,7 @@ def _on_grid(y: Any, frame: pd.DataFrame, columns: np.ndarray, timeline: ReadInd
 
 
 def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
+    """Return `y`, with a dict made a Series, and its frame, which must have one column."""
     y = pd.Series(y) if isinstance(y, dict) else y
     frame = as_frame(y)
     if not len(frame):
@@ -84,13 +86,13 @@ def _one_column(y: Any) -> tuple[Any, pd.DataFrame]:
 
 
 def read_series(y: Any, timeline: ReadIndex = grid_of) -> Observed:
-    """A Series, a one-column DataFrame, an array or a list."""
+    """Read a Series, a one-column DataFrame, an array or a list onto its grid."""
     y, frame = _one_column(y)
     return _on_grid(y, frame, as_numbers(frame.iloc[:, 0], "y"), timeline)
 
 
 def read_categories(y: Any, timeline: ReadIndex = grid_of) -> tuple[Observed, pd.Index]:
-    """A series of labels, as positions among the categories that occur."""
+    """Return a series of labels as positions among its categories, and those categories."""
     # NumPy would turn a NaN among texts into the text "nan".
     y, frame = _one_column(np.array(y, object) if isinstance(y, list | tuple) else y)
     labels = pd.Categorical(frame.iloc[:, 0].infer_objects()).remove_unused_categories()
@@ -106,7 +108,7 @@ def read_categories(y: Any, timeline: ReadIndex = grid_of) -> tuple[Observed, pd
 
 
 def read_table(data: Any, name: str, what: str, timeline: ReadIndex) -> tuple[Observed, pd.Index]:
-    """Two or more columns of numbers."""
+    """Return two or more columns of numbers on their grid, and the columns' names."""
     frame = as_frame(data)
     if not len(frame) or frame.shape[1] < 2:
         raise ValueError(f"{name} needs a row for each time, and a column for each {what}.")
@@ -115,7 +117,10 @@ def read_table(data: Any, name: str, what: str, timeline: ReadIndex) -> tuple[Ob
 
 
 def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.ndarray:
-    """The row for each time of a series, or -1: by label if both have labels, else by position."""
+    """Return the row of `frame` for each time of a series, or -1 where it has none.
+
+    Rows are matched by label if both have labels, and otherwise by position.
+    """
     labels, parts = series.grid.labels, given.values() if isinstance(given, dict) else [given]
     if series.labelled and any(isinstance(part, pd.Series | pd.DataFrame) for part in parts):
         index = as_dates(frame.index)
@@ -139,7 +144,7 @@ def _rows(given: Any, frame: pd.DataFrame, series: Observed, what: str) -> np.nd
 
 
 def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
-    """Exposures or trials on the grid of a series: one number, or one for each row.
+    """Put exposures or trials, one number or one for each row, on the grid of a series.
 
     They may be missing where the series is, and are then 1.
     """
@@ -159,9 +164,9 @@ def read_sizes(sizes: Any, series: Observed, what: str) -> np.ndarray:
 
 
 def read_regressors(regressors: Any, series: Observed) -> pd.DataFrame:
-    """Regressors on the grid of a series: matched by label if both have labels, else by row.
+    """Put regressors on a series' grid, by label if both have labels and otherwise by row.
 
-    At dates that are absent from both they meet no data, and are interpolated.
+    At dates that are absent from both they do not enter the likelihood, and are interpolated.
     """
     frame, labels = as_frame(regressors), series.grid.labels
     if not frame.shape[1] or frame.columns.map(str).has_duplicates:

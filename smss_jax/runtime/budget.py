@@ -52,7 +52,7 @@ class Footprint(NamedTuple):
 
 
 def typical_footprint(length: int) -> Footprint:
-    """Return that of a search with daily, weekly and yearly patterns, for a model not yet made."""
+    """Return the sizes of a search with daily, weekly and yearly patterns, before it is made."""
     return Footprint(length, 100, 5, 40, 42)
 
 
@@ -184,6 +184,7 @@ def check_run(run: Run) -> None:
 
 
 def _refuse(run: Run, limit: Limit, nearly: str) -> None:
+    """Raise the MemoryError for a run, with remedies. `nearly` qualifies the size it needs."""
     options, (draws, peak) = run.options, run.memory()
     what = f"{options.num_chains:,} chains of {options.num_samples:,} draws at "
     what += f"{run.model.length - run.padding:,} times"

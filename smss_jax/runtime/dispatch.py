@@ -16,7 +16,7 @@ _QUEUED = 4
 
 
 def check_client(client: Any) -> None:
-    """Before any work is done."""
+    """Refuse anything but None or a running, blocking Dask client."""
     if client is None:
         return
     if not hasattr(client, "get_executor") or client.asynchronous:
@@ -28,6 +28,7 @@ def check_client(client: Any) -> None:
 
 
 def _unpack_and_call(packed: bytes) -> Any:
+    """Unpickle a call on a worker, and return what it returns."""
     # Without float64, unpickling would round a user's JAX arrays.
     with jax.enable_x64(True):
         call = pickle.loads(packed)
@@ -35,6 +36,7 @@ def _unpack_and_call(packed: bytes) -> Any:
 
 
 def _packed(call: Callable[[], T]) -> Callable[[], T]:
+    """Return a call already pickled, so that `_unpack_and_call` decides how it is unpickled."""
     import cloudpickle  # It comes with Dask.
 
     return partial(_unpack_and_call, cloudpickle.dumps(call))
@@ -48,7 +50,7 @@ def killed_worker(error: BaseException | None) -> bool:
 def outcomes(
     calls: Iterable[Callable[[], T]], client: Any = None, threads: int = 1, ordered: bool = True
 ) -> Generator[tuple[int, Callable[[], T]], None, None]:
-    """Each call's position, and a function that returns what it returned or raises what it raised.
+    """Yield each call's position, and a function that returns its result or raises its error.
 
     Dask repeats a call whose worker dies, and each is still yielded once. It blames every call
     that the worker held, so those that it gives up on are run again, each with the cluster to

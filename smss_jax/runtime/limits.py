@@ -50,6 +50,7 @@ def physical_memory() -> int:
 
 
 def _text(path: Path) -> str:
+    """Return the text of a file, which is empty if it cannot be read."""
     with contextlib.suppress(OSError):
         return path.read_text(errors="replace")
     return ""
@@ -75,6 +76,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def _ulimits(used: dict[str, int]) -> Iterator[Limit]:
+    """Yield the limits of `ulimit -v` and `-d` that are set, given the bytes `used` by field."""
     # macOS accepts these limits but does not enforce them, and Windows has none.
     if sys.platform == "linux":
         import resource

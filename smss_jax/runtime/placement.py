@@ -11,7 +11,7 @@ _WIDEST_TEAM = 256
 
 
 def accelerators() -> list[Any]:
-    """All GPUs of this machine, or just the one that the user has made JAX's default."""
+    """Return all GPUs of this machine, or just the one that the user has made JAX's default."""
     chosen = jax.default_device.value
     found = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
     return [device for device in found if device.platform != "cpu"]
@@ -27,13 +27,13 @@ class Team(NamedTuple):
     operand: Any = None
 
     def pack(self, every: list[Any]) -> Any:
-        """From a tree for each chain of the run to the team's argument."""
+        """Return the team's argument on its device, from a tree for each chain of the run."""
         own = [every[min(self.chains.start + i, self.chains[-1])] for i in range(self.width)]
         tree = own[0] if self.width == 1 else jax.tree.map(lambda *xs: np.stack(xs), *own)
         return tree if self.device is None else jax.device_put(tree, self.device)
 
     def unpack(self, tree: Any) -> list[Any]:
-        """And back to a tree for each of its chains, in NumPy."""
+        """Split the team's result into a tree of NumPy arrays for each of its chains."""
         tree = jax.device_get(tree)
         if self.width == 1:
             return [tree]
@@ -48,6 +48,7 @@ class Placement(NamedTuple):
     devices: tuple[Any, ...] = (None,)
 
     def teams(self, operands: list[Any]) -> list[Team]:
+        """Divide the chains into teams, each with its chains' `operands` on its device."""
         found = []
         for number, first in enumerate(range(0, len(operands), self.width)):
             chains = range(first, min(first + self.width, len(operands)))
@@ -58,14 +59,17 @@ class Placement(NamedTuple):
 
 
 def place(chains: int) -> Placement:
-    """A thread for each core, or a team for each GPU. On a CPU, `vmap` gains nothing."""
+    """Place chains with a thread for each core, or a team for each GPU.
+
+    On a CPU, `vmap` gains nothing.
+    """
     if not (devices := accelerators()):
         return Placement(1, cores())
     return Placement(min(-(-chains // len(devices)), _WIDEST_TEAM), len(devices), tuple(devices))
 
 
 def in_one_slot(chains: int, slot: int, together: bool = False) -> Placement:
-    """For one of many tasks that run side by side: one core, or the GPU whose turn it is."""
+    """Place the chains of one of many parallel tasks on one core, or on the GPU in turn."""
     if not (devices := accelerators()):
         return Placement(chains if together else 1, 1)
     return Placement(min(chains, _WIDEST_TEAM), 1, (devices[slot % len(devices)],))

@@ -19,6 +19,7 @@ class Termination:
         self._previous: Any = None
 
     def __enter__(self) -> Self:
+        """Install the handler, if it is wanted and can be undone."""
         main = threading.current_thread() is threading.main_thread()
         # None stands for a handler set outside Python, which could not be put back.
         if self._wanted and main and signal.getsignal(signal.SIGTERM) not in (signal.SIG_IGN, None):
@@ -26,17 +27,22 @@ class Termination:
         return self
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
+        """Raise `KeyboardInterrupt` at the first signal, and ignore later ones."""
         # Schedulers often signal twice, and the second must not cut the writing short.
         if not self._received:
             self._received = True
             raise KeyboardInterrupt
 
     def check(self) -> None:
-        """Raise again, since Python drops an exception that lands in a finaliser."""
+        """Raise `KeyboardInterrupt` again if the signal came.
+
+        Python drops an exception that lands in a finaliser.
+        """
         if self._received:
             raise KeyboardInterrupt
 
     def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        """Put the previous handler back, and pass on a signal that came."""
         if self._previous is not None:
             signal.signal(signal.SIGTERM, self._previous)
         if not self._received:

@@ -35,7 +35,7 @@ def fingerprint(traced: TracedModel, *settings: Any) -> str:
 
 
 class Checkpoint:
-    """A file that belongs to one run."""
+    """A file that holds the state and the draws so far of one run."""
 
     def __init__(self, path: str | os.PathLike, identity: str) -> None:
         self._path, self._identity = netcdf.check_writable(path), identity
@@ -43,10 +43,15 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
+        """Whether it is time to write the file again."""
         return time.monotonic() >= self._next
 
     def restore(self, done: int, states: list[Any], stores: list[Any]) -> tuple[int, list[Any]]:
-        """Where the run had got to, with its draws put into `stores`; else the start, as given."""
+        """Return the saved count of draws and the saved states, and put the draws into `stores`.
+
+        If there is no file yet, `done` and `states` are returned as given. A file of another run or
+        release is refused.
+        """
         if not self._path.exists():
             return done, states
         with netcdf.opened(self._path, "checkpoint") as file:
@@ -68,7 +73,7 @@ class Checkpoint:
             return saved["done"], jax.tree.unflatten(tree, map(file.array, saved["states"]))
 
     def write(self, done: int, states: list[Any], gathered: list[Thinned]) -> None:
-        """`done` counts the draws, and is negative during warm-up."""
+        """Write the states and the draws so far. `done` counts draws, or is negative in warm-up."""
         start = time.monotonic()
         with netcdf.writing(self._path, "checkpoint") as file:
             draws = jax.tree.leaves([each.values for each in gathered])

@@ -18,6 +18,8 @@ _HEADER = b'{"smss_jax_content": "checkpoint of many series"}\n'
 
 
 class _Digests(netcdf.Writer):
+    """A writer that stores nothing, and refers to each array by its hash."""
+
     def array(self, values: Any, *_: Any, **__: Any) -> dict[str, Any]:
         values = np.asarray(values)
         digest = hashlib.sha256(values.tobytes()).hexdigest()
@@ -25,7 +27,7 @@ class _Digests(netcdf.Writer):
 
 
 def identity(*values: Any) -> str:
-    """Differs if the data, the settings or the release do."""
+    """Return a digest that differs if the data, the settings or the release do."""
     text = json.dumps(encode(_Digests(None), [release(), *values]))
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -34,6 +36,7 @@ class Journal:
     """A file that only grows. A line that a killed job left unfinished is passed over."""
 
     def __init__(self, path: str | os.PathLike) -> None:
+        """Open or create the file, read its finished series, and end any unfinished line."""
         self._path, self.finished = netcdf.check_writable(path), dict[str, Rows]()
         with open(self._path, "ab+") as file:
             file.seek(0)
@@ -49,7 +52,7 @@ class Journal:
             file.write(ending)
 
     def add(self, name: str, series: str, rows: Rows) -> None:
-        """It is on disk when this returns."""
+        """Append a series' rows under the identity `name`. They are on disk when this returns."""
         line = json.dumps({"series": series, "identity": name, "rows": rows})
         with open(self._path, "ab") as file:
             file.write(line.encode() + b"\n")

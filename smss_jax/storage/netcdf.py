@@ -16,7 +16,7 @@ FORMAT_VERSION = 2
 
 
 class Writer:
-    """Takes arrays, and gives for each the reference that the document holds in its place."""
+    """A file being written, which takes arrays and gives references for its document."""
 
     def __init__(self, file: Any) -> None:
         self._file, self.document = file, dict[str, Any]()
@@ -24,7 +24,10 @@ class Writer:
     def array(
         self, values: Any, group: str = "arrays", name: str = "a", dims: Sequence[str] = ()
     ) -> dict[str, Any]:
-        """Names are only a help to readers of the file: the document has the true ones."""
+        """Store an array in `group`, and return the reference that the document holds for it.
+
+        Names are only a help to readers of the file: the document has the true ones.
+        """
         values = np.asarray(values)
         reference: dict[str, Any] = {"dtype": values.dtype.str, "shape": values.shape}
         if not values.size:
@@ -52,6 +55,7 @@ class Writer:
 
 
 def _plain(name: str) -> str:
+    """Return a name that netCDF accepts: a letter and then plain characters, 200 at most."""
     return re.sub(r"^(?=[^A-Za-z])|^$", "x", re.sub(r"[^A-Za-z0-9_.]", "_", name))[:200]
 
 
@@ -62,6 +66,7 @@ class Reader:
         self._file, self.document = file, json.loads(file.attrs["document"])
 
     def array(self, reference: dict[str, Any]) -> np.ndarray:
+        """Return the array that a reference of the document stands for."""
         if "variable" not in reference:
             return np.zeros(reference["shape"], reference["dtype"])
         values = np.asarray(self._file[reference["variable"]][...])
@@ -69,7 +74,7 @@ class Reader:
 
 
 def check_writable(path: str | os.PathLike) -> Path:
-    """The file that a path leads to, if it can be written."""
+    """Return the file that a path leads to, and refuse one that cannot be written."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise OSError(f"{path} is a folder or a device. Give the name of a file.")
@@ -82,7 +87,7 @@ def check_writable(path: str | os.PathLike) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[Path]:
-    """A draft, which takes the place of the file only once it is whole and on disk."""
+    """Yield a draft's path, which replaces the file only once it is whole and on disk."""
     target = check_writable(path)
     draft = target.with_name(f".smss-jax-{secrets.token_hex(6)}.part")
     try:

@@ -41,7 +41,7 @@ class Unsupported(TypeError):
 
 
 def _column(file: Writer, column: pd.Series | pd.Index) -> Any:
-    """The values of a Series or of a flat index."""
+    """Encode the values of a Series or of a flat index."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes, categories = encode(file, column.array.codes), encode(file, dtype.categories)
@@ -57,7 +57,7 @@ def _column(file: Writer, column: pd.Series | pd.Index) -> Any:
 
 
 def _zone(stamps: Any) -> str | float:
-    """The name of a time zone, or its fixed offset in seconds."""
+    """Return the name of a time zone, or its fixed offset in seconds."""
     name = getattr(stamps.tz, "key", None) or getattr(stamps.tz, "zone", None)
     if name is None and (offset := stamps.tz.utcoffset(None)) is not None:
         return offset.total_seconds()
@@ -65,6 +65,7 @@ def _zone(stamps: Any) -> str | float:
 
 
 def _read_column(file: Reader, saved: dict) -> Any:
+    """Decode the values that `_column` encoded."""
     own = {key: decode(file, value) for key, value in saved.items()}
     if "codes" in own:
         return pd.Categorical.from_codes(own["codes"], own["categories"], own["ordered"])
@@ -78,7 +79,7 @@ def _read_column(file: Reader, saved: dict) -> Any:
 
 
 def _offset(file: Writer, freq: pd.DateOffset) -> dict[str, Any] | None:
-    """The class and the arguments of an index's `freq`; None for a class of the user's own."""
+    """Encode the class and arguments of an index's `freq`, or return None if that cannot be."""
     if getattr(pd.offsets, type(freq).__name__, None) is not type(freq):
         return None
     arguments = {"n": freq.n, "normalize": freq.normalize, **freq.kwds}
@@ -93,6 +94,7 @@ def _offset(file: Writer, freq: pd.DateOffset) -> dict[str, Any] | None:
 
 
 def _read_offset(file: Reader, saved: dict) -> pd.DateOffset:
+    """Decode the `freq` that `_offset` encoded, making no class but pandas' offsets."""
     kind, arguments = getattr(pd.offsets, saved["name"], None), decode(file, saved["arguments"])
     if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
         raise KeyError(saved["name"])
@@ -102,6 +104,7 @@ def _read_offset(file: Reader, saved: dict) -> pd.DateOffset:
 
 
 def _index(file: Writer, index: pd.Index) -> dict[str, Any]:
+    """Encode an index with its names, its levels and any `freq`."""
     found: dict[str, Any] = {"type": "index", "names": encode(file, list(index.names))}
     if isinstance(index, pd.RangeIndex):
         return found | {"range": [index.start, index.stop, index.step]}
@@ -112,6 +115,7 @@ def _index(file: Writer, index: pd.Index) -> dict[str, Any]:
 
 
 def _read_index(file: Reader, saved: dict) -> pd.Index:
+    """Decode the index that `_index` encoded."""
     names = decode(file, saved["names"])
     if "range" in saved:
         return pd.RangeIndex(*saved["range"], name=names[0])
@@ -127,7 +131,7 @@ def _read_index(file: Reader, saved: dict) -> pd.Index:
 
 
 def _parameters(value: Any) -> dict[str, Any]:
-    """What makes a prior or a transform again."""
+    """Return the arguments that make a prior or a transform again, or raise `Unsupported`."""
     if _PRIORS.get(type(value).__name__) is type(value):
         return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     signature = inspect.signature(type(value).__init__).parameters
@@ -139,7 +143,10 @@ def _parameters(value: Any) -> dict[str, Any]:
 
 
 def encode(file: Writer, value: Any) -> Any:
-    """Plain JSON stands for itself, and anything else is an object with a `type`."""
+    """Return a value as JSON, and store its arrays in `file`.
+
+    Plain JSON stands for itself, and anything else is an object with a `type`.
+    """
     if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
         value = value.item()
     if value is None or isinstance(value, bool | int | str):
@@ -184,7 +191,7 @@ def encode(file: Writer, value: Any) -> Any:
 
 
 def decode(file: Reader, saved: Any) -> Any:
-    """The inverse of `encode`."""
+    """Return the value that `encode` turned into `saved`."""
     if isinstance(saved, list):
         return [decode(file, each) for each in saved]
     if not isinstance(saved, dict):

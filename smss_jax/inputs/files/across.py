@@ -22,7 +22,7 @@ _PERIOD_CODE = re.compile(r" \[YR\w+\]$")
 
 
 class Across(NamedTuple):
-    """Where the dates of such a table are."""
+    """A header whose cells are dates, with the positions of those cells."""
 
     header: Row
     positions: range
@@ -33,12 +33,12 @@ class Across(NamedTuple):
         return [_PERIOD_CODE.sub("", self.header.cells[k]) for k in self.positions]
 
     def holds_values(self, row: Row) -> bool:
-        """Whether `row` has a number under any of the dates."""
+        """Return whether `row` has a number under any of the dates."""
         return any(map(is_value, row.cells[self.positions.start : self.positions.stop]))
 
 
 def dates_in(row: Row) -> Across | None:
-    """Where `row` holds a run of dates or of years in order; None if it holds no such run."""
+    """Return where `row` holds a run of dates or of ordered years, or None if it does not."""
     cells = [_PERIOD_CODE.sub("", cell) for cell in row.cells]
     found = [k for k, cell in enumerate(cells) if YEAR.fullmatch(cell) or is_date(cell)]
     if len(found) < _FEWEST:
@@ -57,7 +57,7 @@ def dates_in(row: Row) -> Across | None:
 
 
 def series_rows(across: Across, below: FileRows, notes: list[str]) -> FileRows:
-    """The rows `below` the header without units and footnotes, which go to `notes`."""
+    """Return the rows `below` the header without units and footnotes, which go to `notes`."""
     below = below.take(below.filled)
     held = np.flatnonzero([across.holds_values(row) for row in below])
     if not len(held):
@@ -86,7 +86,7 @@ def series_rows(across: Across, below: FileRows, notes: list[str]) -> FileRows:
 
 
 def naming_columns(labels: list[Column], groups: np.ndarray) -> list[Column]:
-    """The columns among `labels` that tell apart the rows with the same code in `groups`."""
+    """Return the columns among `labels` that tell apart the rows with the same code in `groups`."""
     worded = [column for column in labels if not is_numeric(column)]
     found = telling_apart(groups, worded or labels)[0]
     if found and not all(any(cells) for cells in zip(*(c.cells for c in found), strict=True)):
@@ -100,7 +100,7 @@ def naming_columns(labels: list[Column], groups: np.ndarray) -> list[Column]:
 def turned(
     across: Across, values: list[Column], naming: list[Column], notes: list[str]
 ) -> list[Column]:
-    """A column of dates, and a column for each row.
+    """Return a column of dates, and a column for each row.
 
     Args:
         across: Where the dates are.

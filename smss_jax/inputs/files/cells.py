@@ -28,11 +28,14 @@ class Uncomputed(str):
 
 
 class Row(NamedTuple):
+    """A row of a file, with its cells as text."""
+
     number: int
     """From 1, as in an editor or a spreadsheet."""
     cells: list[str]
 
     def cell(self, position: int) -> str:
+        """Return the cell at a position, which is empty beyond the end of the row."""
         return self.cells[position] if position < len(self.cells) else ""
 
     @property
@@ -41,6 +44,8 @@ class Row(NamedTuple):
 
 
 class Column(NamedTuple):
+    """A column of a file, with its cells as text and the number of each one's row."""
+
     name: str
     cells: list[str]
     rows: list[int]
@@ -50,7 +55,7 @@ class Column(NamedTuple):
     """Where each cell lies in its row, if the column was a row of the file."""
 
     def at(self, position: int) -> str:
-        """The start of a message about one cell."""
+        """Return the start of a message about the cell at a position."""
         cell = shown(self.cells[position]) if self.cells[position] else "nothing"
         place = self.places[position] if self.places else f"in the column {shown(self.name)}"
         return f"Row {self.rows[position]} has {cell} {place}"
@@ -71,7 +76,7 @@ class Column(NamedTuple):
             )
 
     def sample(self) -> list[str]:
-        """Some cells that are not gaps."""
+        """Return some cells that are not gaps."""
         # A long column is searched whole only if it is mostly gaps.
         cells = [cell for cell in spread(self.cells, 3000) if not is_gap(cell)]
         if len(cells) < 300 and len(self.cells) >= 3000:
@@ -79,37 +84,45 @@ class Column(NamedTuple):
         return spread(cells)
 
     def take(self, positions: Sequence[int]) -> "Column":
+        """Return the column with only the cells at `positions`."""
         cells, rows = [self.cells[k] for k in positions], [self.rows[k] for k in positions]
         places = self.places and [self.places[k] for k in positions]
         return self._replace(cells=cells, rows=rows, places=places)
 
 
 def is_gap(cell: str) -> bool:
+    """Return whether a cell is empty or holds a sign for a missing value."""
     return (lower := cell.lower()) in GAPS or lower in SIGNS_FOR_GAPS
 
 
 def spread(items: list[T], most: int = 300) -> list[T]:
-    """Items from all along a list."""
+    """Return at most `most` items, taken at equal steps along a list."""
     return items[:: len(items) // most + 1]
 
 
 def shown(text: str) -> str:
+    """Return a text in quotes for a message, cut to 50 characters."""
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
 def listed(names: Iterable[str], most: int = 20) -> str:
+    """Return the first `most` names in quotes for a message, and a count of the rest."""
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(shown, names[:most])) + rest
 
 
 def folded(name: str) -> str:
-    """A name without the differences of case and spacing that people overlook."""
+    """Return a name without the differences of case and spacing that people overlook."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def named(columns: Sequence[Column], name: str, flag: str = "") -> Column:
-    """The column of that name, or else the only one that differs in case, spaces or numbering."""
+    """Return the column of that name, or else the only one that nearly has it.
+
+    Case, spaces and the number that tells equal names apart are overlooked. An error names `flag`
+    as the source of the name.
+    """
 
     def fits(title: str) -> bool:
         return folded(name) in map(folded, (title, re.sub(r" \((column|row) \d+\)$", "", title)))

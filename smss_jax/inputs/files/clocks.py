@@ -11,7 +11,7 @@ from smss_jax.inputs.files.format import zone_named
 
 
 def _one_time_of_day(local: pd.DatetimeIndex) -> bool:
-    """Whether the times only label days, so that no clock change can matter."""
+    """Return whether the times only label days, so that no clock change can matter."""
     clock = local - local.normalize()
     return bool((clock == clock[0]).all())
 
@@ -19,6 +19,7 @@ def _one_time_of_day(local: pd.DatetimeIndex) -> bool:
 def _from_offsets(
     local: pd.DatetimeIndex, offsets: np.ndarray, zone: zoneinfo.ZoneInfo | None, notes: list[str]
 ) -> pd.DatetimeIndex:
+    """Return times that have offsets from UTC in `zone`, or else on a clock that fits them."""
     instants = (local - offsets.astype(np.int64).astype("m8[s]")).tz_localize("UTC")
     days = _one_time_of_day(local) and local.nunique() == instants.nunique()
     if days and (zone is None or local.is_normalized):
@@ -50,7 +51,7 @@ def _from_offsets(
 
 
 def _second_pass(local: pd.DatetimeIndex, twice: np.ndarray) -> np.ndarray:
-    """Which of the times that a clock shows `twice` came after it was put back, by row order."""
+    """Return which of the times shown `twice` came after the clock went back, by row order."""
     later = np.zeros(len(local), bool)
     steps = np.diff(local.asi8[~twice])
     if (steps < 0).any() and (steps > 0).any():
@@ -73,6 +74,7 @@ def _second_pass(local: pd.DatetimeIndex, twice: np.ndarray) -> np.ndarray:
 def _in_zone(
     column: Column, local: pd.DatetimeIndex, zone: zoneinfo.ZoneInfo, notes: list[str]
 ) -> pd.DatetimeIndex:
+    """Return local times as instants in `zone`, with NaT for those that its clocks skip."""
     one, other = (
         local.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT")
         for summer in (True, False)
@@ -94,7 +96,9 @@ def on_local_clock(
     time_zone: str | None,
     notes: list[str],
 ) -> pd.DatetimeIndex:
-    """The times, in a zone if they need one and it is known. A time that its clocks skip is NaT.
+    """Return the times, in a zone if they need one and it is known.
+
+    A time that the zone's clocks skip is NaT.
 
     Args:
         column: The cells that the times come from, for messages.
@@ -117,7 +121,7 @@ def on_local_clock(
 
 
 def may_be_clock_change(index: pd.Index) -> bool:
-    """Whether the repeated labels of `index` are as few and as brief as clocks put back make."""
+    """Return whether the repeated labels are few and brief, as when clocks are put back."""
     if not isinstance(index, pd.DatetimeIndex) or _one_time_of_day(index):
         return False
     again = index[index.duplicated()].sort_values()

@@ -48,6 +48,8 @@ _SHAPES = [
 
 
 class Parts(NamedTuple):
+    """The numbers in the text of one date, and the shape that says what they count."""
+
     shape: str
     """What `part` counts: quarter, half, week, or month (also with the shape day). With the shape
     either, month and day may be the other way round. With the shape part, the text does not say.
@@ -58,11 +60,12 @@ class Parts(NamedTuple):
 
 
 def month_number(name: str) -> int | None:
+    """Return the number of a month from its English name or abbreviation, or None."""
     return _NAMES.month(name.rstrip("."))
 
 
 def _split_clock(text: str) -> tuple[float, float] | None:
-    """The seconds since midnight and those ahead of UTC; None if the text is no time of day.
+    """Return the seconds since midnight and those ahead of UTC, or None if it is no time.
 
     The first is NaN for a time that no clock shows, and the second if no offset is given.
     """
@@ -79,6 +82,7 @@ def _split_clock(text: str) -> tuple[float, float] | None:
 
 
 def _split_day(text: str) -> Parts | None:
+    """Return the parts of a date without a time of day, or None if no known shape fits."""
     text = " ".join(text.split())
     for shape, pattern in _SHAPES:
         if match := pattern.fullmatch(text):
@@ -90,6 +94,7 @@ def _split_day(text: str) -> Parts | None:
 
 
 def _day_and_clock(cell: str) -> tuple[str, ...]:
+    """Return the texts of a cell's day and of its time, which is midnight if it has none."""
     if len(cell) > _LONGEST:
         return "", "0:00"
     timed = _WITH_CLOCK.fullmatch(cell) if ":" in cell else None
@@ -97,12 +102,13 @@ def _day_and_clock(cell: str) -> tuple[str, ...]:
 
 
 def split_date(cell: str) -> Parts | None:
-    """The numbers in a date, which need not exist; None if the text is not shaped like one."""
+    """Return the numbers in a date, which need not exist, or None if it has no known shape."""
     day, clock = _day_and_clock(cell)
     return _split_day(day) if _split_clock(clock) else None
 
 
 def is_date(cell: str) -> bool:
+    """Return whether a cell is shaped like a date, which need not exist."""
     return split_date(cell) is not None
 
 

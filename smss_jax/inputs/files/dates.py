@@ -21,6 +21,7 @@ _MONTHS_IN = {"quarter": 3, "half": 6}
 
 
 def _even(stamps: pd.DatetimeIndex) -> bool:
+    """Return whether the dates are equally spaced, in elapsed time or in months."""
     steps = [np.diff(stamps.asi8)]
     if stamps.day.nunique() == 1:
         steps.append(np.diff(stamps.year * 12 + stamps.month))
@@ -28,7 +29,7 @@ def _even(stamps: pd.DatetimeIndex) -> bool:
 
 
 def _pattern_like(cell: str, *fields: str) -> str:
-    """A flag whose pattern has the given fields in place of the first numbers of a cell."""
+    """Return a --date-format flag that has `fields` in place of a cell's first numbers."""
     date, *clock = cell.split(" ", 1) if cell.count(" ") and ":" in cell else [cell]
     rest = iter(fields)
     pattern = re.sub(r"[A-Za-z]{3,}", lambda name: "%b" if len(name[0]) == 3 else "%B", date)
@@ -42,6 +43,11 @@ def _pattern_like(cell: str, *fields: str) -> str:
 def _day_or_month_first(
     column: Column, day_first: pd.DatetimeIndex, month_first: pd.DatetimeIndex, notes: list[str]
 ) -> pd.DatetimeIndex:
+    """Return the reading of dates such as 1/2/2020 that the column supports, or refuse them.
+
+    The reading with fewer impossible dates wins, and then an evenly spaced one. Failing both, dates
+    with dots have the day first.
+    """
     if day_first.hasnans or month_first.hasnans or day_first.equals(month_first):
         return min(day_first, month_first, key=lambda stamps: stamps.isna().sum())
     k = int(np.argmax(day_first != month_first))
@@ -62,6 +68,7 @@ def _day_or_month_first(
 
 
 def _month_or_quarter(column: Column) -> ValueError:
+    """Return the error for dates whose second number may be a month or a quarter."""
     cell = column.cells[0]
     order = 1 if cell[:4].isdigit() else -1
     return ValueError(
@@ -72,13 +79,17 @@ def _month_or_quarter(column: Column) -> ValueError:
 
 
 def _check_months(column: Column, year: np.ndarray, part: np.ndarray) -> None:
-    """Numbers that stop at 4 may be quarters, unless they are the months 01 to 04 of one year."""
+    """Refuse months that may be quarters.
+
+    Numbers that stop at 4 may be quarters, unless they are the months 01 to 04 of one year.
+    """
     padded = sum(map(str.isdigit, column.cells[0])) >= 6
     if part.max() <= 4 and len(set(part)) > 1 and (len(set(year)) > 1 or not padded):
         raise _month_or_quarter(column)
 
 
 def _short_year(column: Column, position: int, shape: str) -> ValueError:
+    """Return the error for a year of two digits, with the patterns that would read it."""
     cell = column.cells[position]
     layouts = {
         "either": ["%d %m %y", "%m %d %y"],
@@ -95,7 +106,7 @@ def _short_year(column: Column, position: int, shape: str) -> ValueError:
 def _from_text(
     column: Column, weeks: str | None, weekly: bool, notes: list[str]
 ) -> tuple[pd.Index, np.ndarray | None]:
-    """The times as they are written, and their offsets from UTC."""
+    """Return the times that text of a known shape gives, and their offsets from UTC."""
     shapes, year, part, day, seconds, offsets = split_dates(column.cells)
     column.require(shapes != "", f"which is not a date. {_REMEDY}")
     if (year < 100).any():
@@ -122,6 +133,7 @@ def _from_text(
 
 
 def _from_whole_numbers(column: Column, values: np.ndarray) -> pd.Index:
+    """Return dates for numbers such as 19830228 or 198302, and years or counters unchanged."""
     low, high = values.min(), values.max()
     if low >= 1000_01_01 and high <= 2999_12_31:
         stamps = as_stamps(values // 10000, values // 100 % 100, values % 100)
@@ -141,7 +153,7 @@ def _from_whole_numbers(column: Column, values: np.ndarray) -> pd.Index:
 
 
 def _from_decimal_years(column: Column, values: np.ndarray) -> pd.Index:
-    """Years whose fractions mark the start or the middle of quarters or months."""
+    """Return dates for years whose fractions mark the start or middle of quarters or months."""
     if values.min() >= 1000 and values.max() < 3000:
         for per_year, middle in ((4, 0), (4, 0.5), (12, 0), (12, 0.5)):
             ticks = np.round(values * per_year - middle)
@@ -160,7 +172,7 @@ def _from_decimal_years(column: Column, values: np.ndarray) -> pd.Index:
 def _from_pattern(
     column: Column, pattern: str, weeks: str | None, notes: list[str]
 ) -> tuple[pd.Index, np.ndarray | None]:
-    """The times as they are written, and their offsets from UTC."""
+    """Return the times as written in the layout of --date-format, and their offsets from UTC."""
     problem = f"which does not fit --date-format {pattern!r}. Correct the cell or the flag."
     numbered = patterns.weeks_by_pattern(column.cells, pattern)
     if numbered is not None and numbered[0].any():
@@ -180,6 +192,7 @@ def _from_pattern(
 
 
 def _from_numbers(column: Column, weeks: str | None, weekly: bool, notes: list[str]) -> pd.Index:
+    """Return the index for a column of numbers: decimal years, weeks, dates or counters."""
     values = plain_numbers(column.cells)
     column.require(~np.isnan(values), f"unlike the numbers in the other rows. {_REMEDY}")
     if (values % 1 != 0).any():
@@ -192,7 +205,9 @@ def _from_numbers(column: Column, weeks: str | None, weekly: bool, notes: list[s
 def read_dates(
     column: Column, format: FileFormat, notes: list[str], weekly: bool = False
 ) -> pd.Index:
-    """A DatetimeIndex, or integers for years and counters. Times that the clocks skip are NaT.
+    """Read a column as a DatetimeIndex, or as integers if it holds years or a counter.
+
+    Times that the clocks skip are NaT.
 
     Args:
         column: The cells to read.
@@ -226,7 +241,7 @@ def read_dates(
 
 
 def parse_date(text: str, format: FileFormat = FileFormat()) -> pd.Timestamp | int:  # noqa: B008
-    """The start of the date `text`, typed in a flag. A year or a counter is an integer.
+    """Return the start of a date typed in a flag, or an integer for a year or a counter.
 
     The `date_format` and `weeks` of `format` apply to it as they do to the file.
     """

@@ -17,10 +17,12 @@ ONE_COLUMN = "\x1f"
 
 
 def _is_value(cell: str) -> bool:
+    """Return whether a cell holds a number or a date."""
     return is_value(cell) or is_date(cell)
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """Return the stripped cells of a line, or the whole line if it is not valid CSV."""
     with contextlib.suppress(csv.Error):
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         return [cell.strip() for cell in cells]
@@ -28,7 +30,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _commas_are_in_numbers(lines: list[str], decimal: str | None) -> bool:
-    """Whether lines such as 1960,303 are one number each."""
+    """Return whether lines such as 1960,303 are one number each, and refuse if unclear."""
     # pandas heads a Series that has no name with ",0".
     first = next((k for k, line in enumerate(lines) if is_number(line) and line != ",0"), None)
     if first is None or (first and "," in lines[first - 1]):
@@ -48,7 +50,7 @@ def _commas_are_in_numbers(lines: list[str], decimal: str | None) -> bool:
 
 
 def _spaces_separate(lines: list[str], decimal: str | None) -> bool:
-    """Whether lines such as 12 345 are two cells each."""
+    """Return whether lines such as 12 345 are two cells each, and refuse if unclear."""
 
     def several_values(line: str) -> bool:
         cells = _split(line.replace("\t", " "), " ")
@@ -68,7 +70,7 @@ def _spaces_separate(lines: list[str], decimal: str | None) -> bool:
 
 
 def _find_separator(lines: list[str], decimal: str | None) -> str:
-    """Of those that split most rows, the one that leaves most numbers and dates whole."""
+    """Return the separator that splits enough rows and leaves most numbers and dates whole."""
     lines = [line for line in lines if line.strip()]
     lines = [line[:10_000] for line in lines[:50] + spread(lines[50:], 100)]
     scores = {}
@@ -84,7 +86,10 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _check_quotes(lines: list[str], separator: str, number: int) -> None:
-    """A cell may hold line breaks, but a stray quote must not swallow rows of data."""
+    """Refuse a row of several lines that comes from a stray quotation mark.
+
+    A cell may hold line breaks, but a stray quote must not swallow rows of data.
+    """
     with contextlib.suppress(csv.Error):
         list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
         if not any(separator in line and _is_value(line.split(separator)[0]) for line in lines[1:]):
@@ -93,6 +98,7 @@ def _check_quotes(lines: list[str], separator: str, number: int) -> None:
 
 
 def _open_quote(number: int) -> ValueError:
+    """Return the error for a row that does not close its quotation mark."""
     return ValueError(
         f"Row {number} opens a quotation mark that it does not close, or has a very long cell. "
         "Remove the mark, or close it."
@@ -100,7 +106,7 @@ def _open_quote(number: int) -> ValueError:
 
 
 def read_rows(text: str, format: FileFormat) -> tuple[FileRows, str]:
-    """The rows after --skip-rows, and their separator. An empty line has no cells."""
+    """Return the rows after --skip-rows, and their separator. An empty line has no cells."""
     check_size(rows=text.count("\n") + (not text.endswith("\n")))
     lines = text.split("\n")
     separator, skipped = format.delimiter, format.skip_rows or 0
@@ -115,6 +121,7 @@ def read_rows(text: str, format: FileFormat) -> tuple[FileRows, str]:
 
 
 def _split_rows(lines: list[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's number in the file and its stripped cells."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     done = 0
     try:

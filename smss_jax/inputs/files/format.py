@@ -21,6 +21,7 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 
 def _is_finite(text: str) -> bool:
+    """Return whether a text is a finite number."""
     try:
         return math.isfinite(float(text))
     except ValueError:
@@ -28,7 +29,7 @@ def _is_finite(text: str) -> bool:
 
 
 def zone_named(name: str) -> zoneinfo.ZoneInfo:
-    """The zone that --time-zone names, in any case."""
+    """Return the zone that --time-zone names, in any case."""
     known = {each.casefold(): each for each in _zone_names()}
     wanted = name.strip().replace(" ", "_").casefold()
     if wanted in known:
@@ -44,34 +45,60 @@ def zone_named(name: str) -> zoneinfo.ZoneInfo:
 
 @functools.cache
 def _zone_names() -> list[str]:
+    """Return the names of all time zones. They are cached, since listing them reads the disk."""
     return sorted(zoneinfo.available_timezones())
 
 
 @dataclass(frozen=True)
 class FileFormat:
-    """Each field is the flag of the same name. None means that it is found from the file."""
+    """Say how a file is written, where `read_file` cannot find that out or finds it wrongly.
+
+    Each argument is the command's flag of the same name, by which messages call it. None means
+    that it is found from the file.
+
+    Args:
+        sheet: A workbook's sheet, by its name or by its position from 1, such as "2".
+        encoding: The encoding of a text file, such as "cp1252".
+        separator: What separates cells: one character, "tab", "space", "comma" or "semicolon".
+        decimal: The decimal mark, "." or ",".
+        date_format: A pattern as for `strptime`, with %q for the quarter; or "excel",
+            "excel1904" or "unix" for dates that are written as numbers.
+        skip_rows: How many rows lie above the table.
+        header: Whether a row names the columns.
+        time_zone: An IANA name such as "Europe/Berlin". The times are on that clock, or are
+            converted to it if they have offsets from UTC.
+        frequency: Which rows to keep where a file mixes several kinds of date: "yearly",
+            "quarterly", "monthly", "weekly" or "daily".
+        weeks: How weeks are numbered: "iso" (Monday to Sunday) or "cdc" (Sunday to Saturday).
+        less_than: What a cell such as <1 stands for: a number such as "0", "half" of its bound,
+            or "gap". Without it such a cell is refused.
+
+    Raises:
+        ValueError: An argument has a value that is not valid.
+
+    Examples:
+        >>> with open("rain.csv", "w") as file:
+        ...     print("day;rain", "01/02/2024;1,5", "02/02/2024;<1", sep="\\n", file=file)
+        >>> written = smss.FileFormat(date_format="%d/%m/%Y", decimal=",", less_than="half")
+        >>> table = smss.read_file("rain.csv", written)
+        >>> str(table.index[0].date()), table.numbers("rain").tolist()
+        ('2024-02-01', [1.5, 0.5])
+    """
 
     sheet: str | None = None
-    """A name, or a position from 1."""
     encoding: str | None = None
     separator: str | None = None
-    """One character, or tab, space, comma or semicolon."""
     decimal: str | None = None
     date_format: str | None = None
-    """As for `strptime`, with %q for the quarter; or excel, excel1904 or unix."""
     skip_rows: int | None = None
     header: bool | None = None
-    """--header or --no-header: whether a row names the columns."""
     time_zone: str | None = None
-    """An IANA name such as Europe/Berlin: the clock that the times are on, or are converted to."""
     frequency: str | None = None
-    """Which dates to keep where a file has several kinds: one of `FREQUENCIES`."""
     weeks: str | None = None
-    """How weeks are numbered: iso (Monday to Sunday) or cdc (Sunday to Saturday)."""
     less_than: str | None = None
-    """What a cell such as <1 stands for: a number, half (of its bound) or gap."""
 
     def __post_init__(self) -> None:
+        """Refuse a field whose value is not valid, by the name of its flag."""
         if self.time_zone is not None:
             zone_named(self.time_zone)
         if self.frequency not in (None, *FREQUENCIES):

@@ -28,13 +28,13 @@ class Formula(NamedTuple):
 
 
 def xlsx_was_computed(workbook_xml: bytes) -> bool:
-    """Whether `workbook_xml` has the settings that a spreadsheet leaves after computing."""
+    """Return whether `workbook_xml` has the settings that a spreadsheet leaves after computing."""
     settings = re.search(rb"<(\w+:)?calcPr\b[^>]*>", workbook_xml)
     return settings is not None and not _PENDING.search(settings[0])
 
 
 def xls_doubtful_cells(data: bytes) -> list[set[tuple[int, int]]]:
-    """For each worksheet of the .xls file `data`, the rows and columns of formulas in doubt.
+    """Return the row and column of each doubtful formula, for each sheet of an .xls file.
 
     xlrd gives a formula's result like any other value, so the records are read here. A spreadsheet
     records which engine computed the workbook, and then no formula is in doubt.
@@ -61,6 +61,7 @@ def xls_doubtful_cells(data: bytes) -> list[set[tuple[int, int]]]:
 
 
 def _reference(row: Row, position: int) -> str:
+    """Return a cell's name in a spreadsheet, such as B12."""
     letters, rest = "", position + 1
     while rest:
         rest, letter = divmod(rest - 1, 26)

@@ -23,14 +23,14 @@ _ONES = str.maketrans("023456789", "1" * 9)
 
 
 def _frequency(outline: str) -> str:
-    """The frequency of a date whose digits are all 1, or "" if it is not shaped like a date."""
+    """Return the frequency of a date whose digits are all 1, or "" if it is no date."""
     if outline == "1111":
         return "yearly"
     return _OF_SHAPE[parts.shape] if (parts := split_date(outline)) else ""
 
 
 def _rows_of_each(column: Column) -> dict[str, np.ndarray]:
-    """The positions of the cells of each frequency, finest first; empty if all are of one."""
+    """Return the positions of the cells of each frequency that occurs, finest first."""
     # Cells that differ only in their digits have one shape, so few of them need to be parsed.
     kinds = {each: _frequency(each) for each in {cell.translate(_ONES) for cell in column.cells}}
     present = [name for name in _FINEST_FIRST if name in kinds.values()]
@@ -41,7 +41,7 @@ def _rows_of_each(column: Column) -> dict[str, np.ndarray]:
 
 
 def _summarise_each_other(column: Column, rows: dict[str, np.ndarray]) -> bool:
-    """Whether the coarser rows cover the same years as the finest, and are not slips of the pen."""
+    """Return whether the coarser rows cover years of the finest, and are not slips of the pen."""
 
     def years(positions: np.ndarray) -> Counter[int]:
         cells = [column.cells[k] for k in positions]
@@ -61,7 +61,7 @@ def _summarise_each_other(column: Column, rows: dict[str, np.ndarray]) -> bool:
 def one_frequency(
     column: Column, wanted: str | None, has_values: Callable[[int], bool], notes: list[str]
 ) -> list[int] | None:
-    """The positions of the rows to keep, or None to keep all.
+    """Return the positions of the rows to keep, or None to keep all.
 
     Args:
         column: The dates.

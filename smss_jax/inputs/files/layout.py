@@ -33,13 +33,14 @@ class FileLayout(NamedTuple):
 
 
 def _kind(cell: str) -> str:
+    """Return what a cell holds: "gap", "number", "date" or "text"."""
     if is_gap(cell):
         return "gap"
     return "number" if is_value(cell) else "date" if is_date(cell) else "text"
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether whole numbers nearly always move one way, as years and counters do."""
+    """Return whether whole numbers nearly always move one way, as years and counters do."""
     whole = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 15]
     steps = [b - a for a, b in pairwise(whole) if a != b]
     most = max(sum(step > 0 for step in steps), sum(step < 0 for step in steps))
@@ -47,9 +48,10 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 class _Body:
-    """What the rows of data look like."""
+    """A profile of the rows of data, by which they are told from titles and footnotes."""
 
     def __init__(self, rows: FileRows) -> None:
+        """Find the used columns, their kinds and the time column from a sample of `rows`."""
         filled = np.flatnonzero(rows.filled)
         sample = list(rows.take(filled[:: len(filled) // 300 + 1]))
         width = max(len(row.cells) for row in sample)
@@ -70,6 +72,7 @@ class _Body:
         """The column that seems to hold the time, and so tells data from other rows."""
 
     def has_values(self, row: Row) -> bool:
+        """Return whether a row has a number or a date in a column of that kind."""
         fitting = [row.cell(k) for k, kind in self.kinds.items() if _kind(row.cell(k)) == kind]
         if all(isinstance(cell, Uncomputed) for cell in fitting):
             # Among names, a formula without its result is one more name.
@@ -77,13 +80,17 @@ class _Body:
         return True
 
     def is_data(self, row: Row) -> bool:
+        """Return whether a row has a time in the key column or, without that column, any value."""
         if self.key is None:
             return self.has_values(row)
         cell = row.cell(self.key)
         return _kind(cell) in ("number", "date") or (cell[:1].isdigit() and self.has_values(row))
 
     def is_footer(self, row: Row, apart: bool) -> bool:
-        """For a row that only other footers follow. It is `apart` if an empty row precedes it."""
+        """Return whether a row that only footers follow is a total or a remark.
+
+        It is `apart` if an empty row precedes it.
+        """
         first = row.filled[0]
         if _kind(first) != "text" or not self.kinds:
             return False
@@ -100,6 +107,7 @@ class _Body:
 
 
 def _first_data(rows: FileRows, body: _Body) -> int:
+    """Return the position of the first row of data, or the number of rows if there is none."""
     filled = np.flatnonzero(rows.filled)
     for k, following in pairwise(chain(map(int, filled), [int(filled[-1])])):
         # A title may be a date or a year.
@@ -110,12 +118,12 @@ def _first_data(rows: FileRows, body: _Body) -> int:
 
 
 def _is_title(row: Row, body: _Body) -> bool:
-    """Whether a row names the series as the UK's ONS does, above its codes, units and dates."""
+    """Return whether a row names the series as the UK's ONS does, above codes and units."""
     return body.key == 0 and row.cell(0).casefold() == "title" and any(row.cells[1:])
 
 
 def _header(above: FileRows, body: _Body) -> int | None:
-    """Which of the rows above the data names the columns."""
+    """Return which of the rows above the data names the columns."""
     worded = [k for k, row in enumerate(above) if not all(map(is_gap, row.cells))]
     if not worded:
         return None
@@ -124,6 +132,7 @@ def _header(above: FileRows, body: _Body) -> int | None:
         block.append(worded.pop())
 
     def score(k: int) -> tuple[int, ...]:
+        """Rank a row as a header, by criteria in order of importance."""
         row = above[k]
         return (
             not row.filled[0].startswith("# ") or len(block) == 1,
@@ -147,7 +156,7 @@ def _header(above: FileRows, body: _Body) -> int | None:
 
 
 def _dates_across(rows: FileRows, body: _Body) -> tuple[int, Across] | None:
-    """The position of a header that holds dates, and where they are in it."""
+    """Return the position of a header that holds dates, and where they are in it."""
     if body.key is not None and body.kinds[body.key] == "date":
         return None
     for at in map(int, np.flatnonzero(rows.filled)[:_LONGEST_PREAMBLE]):
@@ -168,7 +177,10 @@ def _dates_across(rows: FileRows, body: _Body) -> tuple[int, Across] | None:
 
 
 def _check_widths(header: Row | None, data: FileRows, body: _Body) -> int:
-    """The number of columns. Where a cell is added or lost, those after it may have moved."""
+    """Return the number of columns, and refuse a row whose cells may have moved.
+
+    Where a cell is added or lost, those after it stand in the wrong columns.
+    """
     filled = data.take(data.filled)
     counts = np.bincount(filled.lengths)[filled.lengths]
     typical = filled[int(counts.argmax())]
@@ -194,6 +206,7 @@ def _check_widths(header: Row | None, data: FileRows, body: _Body) -> int:
 
 
 def _columns(header: Row | None, data: FileRows, positions: Sequence[int]) -> list[Column]:
+    """Return the columns at `positions` under distinct names, without wholly empty ones."""
     titles = [header.cell(k).replace("\n", " ") if header else "" for k in positions]
     counts, numbers = Counter(titles), data.numbers.tolist()
     columns = []
@@ -207,6 +220,7 @@ def _columns(header: Row | None, data: FileRows, positions: Sequence[int]) -> li
 
 
 def _layout_across(rows: FileRows, at: int, across: Across, notes: list[str]) -> FileLayout:
+    """Return the layout of a table whose dates run across the row at position `at`."""
     rows.between(0, at).note_skipped("above the table", notes)
     data = series_rows(across, rows.between(at + 1), notes)
     check_size(cells=len(data) * len(across.header.cells))
@@ -217,7 +231,7 @@ def _layout_across(rows: FileRows, at: int, across: Across, notes: list[str]) ->
 
 
 def find_layout(rows: FileRows, format: FileFormat, notes: list[str]) -> FileLayout:
-    """The table among `rows`. Its columns keep the empty rows within it that may be gaps."""
+    """Find the table among `rows`. Its columns keep the empty rows that may be gaps."""
     filled = np.flatnonzero(rows.filled)
     if not len(filled):
         after = f" after --skip-rows {format.skip_rows}" if format.skip_rows else ""

@@ -20,6 +20,7 @@ _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """Return the expression for a number with the decimal `mark`, where `other` groups digits."""
     thousands = rf"[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
     return re.compile(
@@ -33,7 +34,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 
 
 def to_number(cell: str, mark: str) -> float | None:
-    """The value of a cell given the decimal mark, or None if it is not a number."""
+    """Return the value of a cell given the decimal mark, or None if it is not a number."""
     if isinstance(cell, Stored):
         return float(cell)
     if not _PATTERNS[mark].fullmatch(cell):
@@ -44,26 +45,28 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number under either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
 def _is_bound(cell: str) -> bool:
+    """Return whether a cell is an upper bound such as <1."""
     return cell.startswith("<") and is_number(cell[1:].lstrip())
 
 
 def is_value(cell: str) -> bool:
-    """Whether `cell` stands for a number, as <1 and a formula without its result also do."""
+    """Return whether a cell stands for a number, as <1 and an uncomputed formula also do."""
     return is_number(cell) or _is_bound(cell) or isinstance(cell, Uncomputed)
 
 
 def is_numeric(column: Column) -> bool:
-    """Whether it is meant to hold numbers, which a few stray cells do not change."""
+    """Return whether a column is meant to hold numbers, despite a few stray cells."""
     cells = column.sample()
     return bool(cells) and 2 * sum(map(is_value, cells)) >= len(cells)
 
 
 def marks_shown(cells: list[str]) -> set[str]:
-    """The decimal marks that some cell cannot be read without."""
+    """Return the decimal marks that some cell cannot be read without."""
     return {
         mark
         for cell in cells
@@ -73,7 +76,7 @@ def marks_shown(cells: list[str]) -> set[str]:
 
 
 def _values(column: Column, mark: str) -> np.ndarray:
-    """NaN at gaps, and infinite at cells that are not finite numbers."""
+    """Return a column as floats: NaN at gaps, and infinite where a cell is no finite number."""
     if mark == "." and not _NOT_PLAIN.search("".join(column.cells)):
         # Within these characters Python's numbers are ours, and it reads them much faster.
         with contextlib.suppress(ValueError):
@@ -83,6 +86,7 @@ def _values(column: Column, mark: str) -> np.ndarray:
 
 
 def _fault(column: Column, position: int, mark: str, given: bool) -> ValueError:
+    """Return the error for a cell that is no finite number under `mark`, `given` or inferred."""
     cell = column.cells[position]
     if cell.startswith("="):
         problem = "a formula without its result. Open the file in a spreadsheet and save it again"
@@ -98,6 +102,7 @@ def _fault(column: Column, position: int, mark: str, given: bool) -> ValueError:
 
 
 def _check_units(column: Column, notes: list[str]) -> None:
+    """Refuse a column that mixes currencies or percentages, and note a sign that is dropped."""
     text = "".join(column.cells)
     if not any(sign in text for sign in "$€£¥₹%"):
         return
@@ -116,7 +121,10 @@ def _check_units(column: Column, notes: list[str]) -> None:
 
 
 def _mark_by_style(cells: list[str]) -> str | None:
-    """Whatever keeps the zero of 1,120 as a decimal would not write 963 without decimals."""
+    """Return the decimal mark that the style of the cells implies, or None.
+
+    Whatever keeps the zero of 1,120 as a decimal would not write 963 without decimals.
+    """
     padded = next(filter(None, (re.search(r"([.,])\d\d0$", cell) for cell in cells)), None)
     # 999 is a common code for a gap.
     if padded and any(re.fullmatch(r"(?!999)[1-9]\d\d", cell) for cell in cells):
@@ -125,13 +133,14 @@ def _mark_by_style(cells: list[str]) -> str | None:
 
 
 def _may_fit(column: Column, mark: str) -> bool:
+    """Return whether a sample of the column's cells are all numbers under the decimal `mark`."""
     return all(to_number(cell, mark) is not None for cell in column.sample())
 
 
 def read_numbers(
     column: Column, format: FileFormat, elsewhere: Callable[[], str | None], notes: list[str]
 ) -> np.ndarray:
-    """Floats with NaN at gaps.
+    """Read a column as floats, with NaN at gaps.
 
     Args:
         column: The cells to read.
@@ -173,6 +182,7 @@ def read_numbers(
 def _read_exact(
     column: Column, decimal: str | None, elsewhere: Callable[[], str | None], notes: list[str]
 ) -> np.ndarray:
+    """Read a column that has no bounds such as <1, and settle its decimal mark."""
     marks = decimal or ".,"
     readings = {mark: _values(column, mark) for mark in marks if _may_fit(column, mark)}
     fitting = [mark for mark, values in readings.items() if not np.isinf(values).any()]

@@ -15,7 +15,7 @@ _SERIAL_OF_1970 = {"excel": 25569, "excel1904": 24107}
 
 
 def as_stamps(year: np.ndarray, month: np.ndarray, day: np.ndarray | int = 1) -> pd.DatetimeIndex:
-    """The date of each `year`, `month` and `day`, or NaT where there is no such day."""
+    """Return the date of each `year`, `month` and `day`, or NaT where there is no such day."""
     months = ((year - 1970) * 12 + month - 1).astype(int).astype("M8[M]")
     days = months.astype("M8[D]") + (np.asarray(day, int) - 1).astype("m8[D]")
     real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
@@ -23,13 +23,17 @@ def as_stamps(year: np.ndarray, month: np.ndarray, day: np.ndarray | int = 1) ->
 
 
 def plain_numbers(cells: list[str]) -> np.ndarray:
-    """The value of each of the `cells`, or NaN if it is not a number that could count time."""
+    """Return the value of each cell, or NaN if it is not a number that could count time."""
     values = np.array([to_number(cell.replace(",", "."), ".") for cell in cells], float)
     return np.where(np.abs(values) < 1e15, values, np.nan)
 
 
 def with_century(stamps: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex:
-    """Keep neighbouring rows together, and end as late as possible within ten years from now."""
+    """Give a century to dates that were written with two-digit years.
+
+    Neighbouring rows stay together, and the dates end as late as possible within ten years from
+    now.
+    """
     year = np.unwrap(stamps.year.to_numpy(), period=100)
     year = year + (pd.Timestamp.now().year + 10 - year.max()) // 100 * 100
     notes.append(f"Read the two-digit years as {year.min()} to {year.max()}.")
@@ -38,6 +42,7 @@ def with_century(stamps: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex
 
 
 def _from_serials(values: np.ndarray, pattern: str) -> pd.DatetimeIndex:
+    """Return the times of Excel's serial days or of Unix seconds, with NaT if out of range."""
     if pattern != "unix":
         # Excel counts a 29 February 1900, so its days are right only from the 61st.
         real = values > 60 if pattern == "excel" else values >= 0
@@ -46,7 +51,7 @@ def _from_serials(values: np.ndarray, pattern: str) -> pd.DatetimeIndex:
 
 
 def match_pattern(cells: list[str], pattern: str) -> pd.DatetimeIndex:
-    """The `cells` as dates, in UTC if they have offsets, with NaT where `pattern` does not fit."""
+    """Return cells as dates, in UTC if they have offsets, and NaT where `pattern` fails."""
     if pattern in NUMBERED_DATES:
         return _from_serials(plain_numbers(cells), pattern)
     if "%V" in pattern and "%u" not in pattern:
@@ -65,7 +70,7 @@ def match_pattern(cells: list[str], pattern: str) -> pd.DatetimeIndex:
 
 
 def weeks_by_pattern(cells: list[str], pattern: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """The year and week of `cells`, or 0 where they do not fit; None if `pattern` has no week."""
+    """Return each cell's year and week, 0 where it does not fit; None if `pattern` has no week."""
     if sorted(re.findall("%.", pattern)) != ["%G", "%V"]:
         return None
     # Read as a day of the year, a week 53 passes whichever rule numbered it.
@@ -74,7 +79,7 @@ def weeks_by_pattern(cells: list[str], pattern: str) -> tuple[np.ndarray, np.nda
 
 
 def offsets_by_pattern(cells: list[str], pattern: str) -> np.ndarray | None:
-    """The seconds by which `cells` that fit `pattern` are ahead of UTC; None if they do not say."""
+    """Return the seconds by which each cell is ahead of UTC, or None if `pattern` does not say."""
 
     def offset(cell: str) -> float:
         if not pattern.endswith("%z"):

@@ -13,7 +13,7 @@ from smss_jax.inputs.files.selection import telling_apart
 
 
 def grouping_columns(codes: np.ndarray, others: list[Column]) -> list[Column]:
-    """The columns among `others` that name the series of a long table, whose times are `codes`."""
+    """Return the columns of `others` that name the series of a long table with times `codes`."""
     counts = np.bincount(codes)
     repeats = len(codes) - len(counts)
     if 20 * repeats < len(codes):
@@ -32,7 +32,7 @@ def grouping_columns(codes: np.ndarray, others: list[Column]) -> list[Column]:
 
 
 def repeated_time(dates: Column, index: pd.Index, others: list[Column]) -> ValueError:
-    """The error for an `index` with duplicates, read from `dates` beside the columns `others`."""
+    """Return the error for an `index` with duplicates, read from `dates` beside `others`."""
     again = int(index.duplicated().argmax())
     first = int(np.argmax(index == index[again]))
     earlier = f"that {dates.places[first]}" if dates.places else f"row {dates.rows[first]}"

@@ -48,16 +48,16 @@ class FileRows:
         return map(self.__getitem__, range(len(self)))
 
     def take(self, which: slice | np.ndarray) -> "FileRows":
-        """The rows that a slice, a mask or an array of positions selects."""
+        """Return the rows that a slice, a mask or an array of positions selects."""
         parts = (self.starts, self.lengths, self.numbers, self.filled)
         return FileRows(self.cells, *(part[which] for part in parts))
 
     def between(self, start: int, stop: int | None = None) -> "FileRows":
-        """The rows from position `start` up to, but without, `stop`."""
+        """Return the rows from position `start` up to, but without, `stop`."""
         return self.take(slice(start, stop))
 
     def column(self, position: int) -> list[str]:
-        """The cell at that position in each row, which is empty where the row is shorter."""
+        """Return each row's cell at a position, which is empty where the row is shorter."""
         return self.cells[np.where(position < self.lengths, self.starts + position, -1)].tolist()
 
     def note_skipped(self, where: str, notes: list[str]) -> None:

@@ -13,7 +13,7 @@ Key = str | tuple[str, ...]
 
 
 def _matching(column: Column, value: str) -> list[int]:
-    """The positions of that label, or else of the only one that differs in case or spaces."""
+    """Return the positions of a label, or of the only one that differs in case or spaces."""
     column.require_computed()
     labels = list(dict.fromkeys(column.cells))
     found = [value] if value in labels else [k for k in labels if folded(k) == folded(value)]
@@ -29,7 +29,7 @@ def _matching(column: Column, value: str) -> list[int]:
 
 
 def rows_where(columns: list[Column], where: Mapping[str, str]) -> list[int]:
-    """The positions of the rows that meet every condition."""
+    """Return the positions of the rows that meet every condition."""
     kept = list(range(len(columns[0].cells) if columns else 0))
     for name, value in where.items():
         column = named(columns, name, "--where").take(kept)
@@ -38,7 +38,7 @@ def rows_where(columns: list[Column], where: Mapping[str, str]) -> list[int]:
 
 
 def rows_by(keys: Sequence[Column], columns: list[Column]) -> dict[Key, list[int]]:
-    """The positions of each group's rows, in the order of the file. Empty rows are in none."""
+    """Return the positions of each group's rows, in the file's order, without empty rows."""
     for column in keys:
         column.require_computed()
     groups: dict[Key, list[int]] = {}
@@ -49,7 +49,7 @@ def rows_by(keys: Sequence[Column], columns: list[Column]) -> dict[Key, list[int
 
 
 def telling_apart(within: np.ndarray, candidates: list[Column]) -> tuple[list[Column], int]:
-    """A few columns that tell apart the rows that share a code, and how many repeats they leave.
+    """Return a few columns that tell apart rows with one code, and how many repeats remain.
 
     Of two columns that do equally well, the earlier one is taken.
     """

@@ -28,6 +28,7 @@ _OTHER_KINDS = {
 
 
 def _up_to_the_limit(file: BinaryIO) -> bytes:
+    """Read a stream to its end, or until it has passed `MAX_BYTES`."""
     # A single read would reserve memory for the whole limit, however small the file.
     data = bytearray()
     while len(data) <= MAX_BYTES and (block := file.read(2**20)):
@@ -36,7 +37,7 @@ def _up_to_the_limit(file: BinaryIO) -> bytes:
 
 
 def read_bytes(path: str) -> bytes:
-    """The content of a file, or of standard input for "-"."""
+    """Return the content of a file, or of standard input for "-"."""
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise ValueError("Nothing is piped to standard input. Pipe a table, or name a file.")
@@ -57,6 +58,7 @@ def read_bytes(path: str) -> bytes:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte order mark or UTF-16's zero bytes reveal, or None."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -68,7 +70,10 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _in_code_page(data: bytes, notes: list[str]) -> str:
-    """Code pages agree on digits and separators, so a wrong one can only misspell words."""
+    """Decode text that is not UTF-8 as Windows-1252, and note that.
+
+    Code pages agree on digits and separators, so a wrong one can only misspell words.
+    """
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
@@ -80,7 +85,7 @@ def _in_code_page(data: bytes, notes: list[str]) -> str:
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Text whose lines end in a line feed."""
+    """Return a file's text with lines that end in a line feed, and refuse what is not text."""
     for start, problem in _OTHER_KINDS.items():
         if re.match(start, data[:200]):
             raise ValueError(f"The file {problem}.")

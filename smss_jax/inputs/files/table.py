@@ -21,7 +21,12 @@ from smss_jax.inputs.files.workbook import is_workbook, read_sheet
 
 
 class Table:
-    """The times of a file, oldest first, and its other columns."""
+    """The times of a file, and its other columns, which are converted when they are asked for.
+
+    Attributes:
+        index: The times, oldest first: dates, whole numbers, or positions if there are no dates.
+        columns: The names of the other columns.
+    """
 
     def __init__(
         self,
@@ -43,26 +48,55 @@ class Table:
         return tuple(dict.fromkeys(self._notes))
 
     def numbers(self, name: str) -> pd.Series:
-        """A column as floats, with NaN in its gaps."""
+        """Read a column as numbers.
+
+        Args:
+            name: The column's name. Case and spacing may differ if only one column then fits.
+
+        Returns:
+            Floats on the table's index, with NaN in gaps.
+
+        Raises:
+            ValueError: There is no such column, or a cell is not a finite number.
+        """
         column = self._named(name)
         values = read_numbers(column, self._format, lambda: self._mark(column), self._notes)
         return pd.Series(values, self.index, name=column.name)
 
     def labels(self, name: str) -> pd.Series:
-        """A column as text, with NaN in its gaps."""
+        """Read a column as text, such as the labels of categories.
+
+        Args:
+            name: The column's name. Case and spacing may differ if only one column then fits.
+
+        Returns:
+            Text on the table's index, with NaN in gaps.
+        """
         column = self._named(name)
         column.require_computed()
         cells = [float("nan") if cell.lower() in GAPS else str(cell) for cell in column.cells]
         return pd.Series(cells, self.index, dtype=object, name=column.name)
 
     def numeric_columns(self) -> list[str]:
-        """Those that mostly hold numbers. Reading one reports the cells that do not."""
+        """Return the names of the columns that mostly hold numbers."""
         return [column.name for column in self._columns if is_numeric(column)]
 
     def value_column(
         self, given: str | None, exclude: Collection[str] = (), text: bool = False
     ) -> str:
-        """The column that --column names, or the only one of numbers (or, with `text`, at all)."""
+        """Choose the column that holds the series.
+
+        Args:
+            given: A column's name, or None to take the only column of numbers.
+            exclude: Columns that are not to be chosen unless `given`, such as regressors.
+            text: Whether a column of text may be chosen too.
+
+        Returns:
+            The column's name as `columns` spells it.
+
+        Raises:
+            ValueError: No column fits, or several do.
+        """
         if given is not None:
             return self._named(given, "--column").name
         taken = {self._named(name).name for name in exclude if name != self.index.name}
@@ -95,6 +129,7 @@ class Table:
         )
 
     def _named(self, name: str, flag: str = "") -> Column:
+        """Return the column that `name` stands for, and refuse the column of the times."""
         if name == self.index.name and name not in self.columns:
             raise ValueError(
                 f"The column {shown(name)} gives the times. To use it as data, name another with "
@@ -105,7 +140,7 @@ class Table:
         return named(self._columns, name, flag)
 
     def _mark(self, column: Column) -> str | None:
-        """The decimal mark that the file implies for a column that could have either."""
+        """Return the decimal mark that the file implies for a column that could have either."""
         samples = (each.sample() for each in self._columns if is_numeric(each))
         marks = set().union(*map(marks_shown, samples))
         if len(marks) == 1:
@@ -126,17 +161,17 @@ class _File(NamedTuple):
     notes: list[str]
 
     def rows(self, where: Mapping[str, str]) -> "_File":
-        """The same file with only the rows that have the labels `where`."""
+        """Return the file with only the rows that have the labels `where`."""
         return self.take(rows_where(self.layout.columns, where)) if where else self
 
     def take(self, positions: list[int]) -> "_File":
-        """The same file with only the rows at `positions`."""
+        """Return the file with only the rows at `positions`."""
         columns = [column.take(positions) for column in self.layout.columns]
         values = tuple(column.take(positions) for column in self.layout.values)
         return self._replace(layout=FileLayout(columns, self.layout.across, values))
 
     def table(self, date: str | None, kept: list[int]) -> Table:
-        """The table of the columns at positions `kept`; if dates run across, those name rows."""
+        """Return the table of the columns at `kept`. If dates run across, those name its rows."""
         notes, columns = list(self.notes), [self.layout.columns[k] for k in kept]
         if self.layout.across:
             columns = turned(self.layout.across, list(self.layout.values), columns, notes)
@@ -170,6 +205,7 @@ def _open(path: str | os.PathLike, format: FileFormat, date: str | None, parted:
 
 
 def _positions(chosen: list[Column], columns: list[Column]) -> list[int]:
+    """Return where the `chosen` columns lie among `columns`, by identity."""
     return [k for k, column in enumerate(columns) if any(column is each for each in chosen)]
 
 
@@ -180,16 +216,37 @@ def read_file(
     *,
     where: Mapping[str, str] = {},
 ) -> Table:
-    """Read a table from a file.
+    """Read a table from a CSV, TSV or Excel file, as the command does.
 
-    A fault in the content or the flags is a ValueError, and a file that cannot be opened is an
-    OSError.
+    The separator, the decimal mark, the header and the dates are found from the file, and titles
+    and footnotes are skipped. This does not import JAX.
 
     Args:
         path: The file, or "-" for standard input.
-        format: Whatever the file leaves open about how it is written.
-        date: The name of the column of dates, or "none" to take the rows in their order.
-        where: Keeps only the rows that have these labels in these columns.
+        format: A `FileFormat` with whatever the file leaves open about how it is written.
+        date: The name of the column of dates, "none" to take the rows in their order, or None to
+            find the column.
+        where: A label for each of some columns. Only the rows that have them all are kept.
+
+    Returns:
+        A `Table`, whose `index` has the times, oldest first, and whose `columns` names the other
+        columns. `numbers(name)` reads one as a Series of floats, and `labels(name)` as text, both
+        with NaN in gaps. `numeric_columns()` names those that mostly hold numbers, and
+        `value_column(None)` the only such column. `notes` says what was skipped or assumed.
+
+    Raises:
+        ValueError: The content cannot be read, or can be read in more than one way. The message
+            names the command's flags, such as --date-format for `FileFormat.date_format`.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> sales = pd.DataFrame({"quarter": ["2024Q1", "2024Q2", "2024Q3"], "sales": [3, None, 5]})
+        >>> sales.to_csv("sales.csv", index=False)
+        >>> table = smss.read_file("sales.csv")
+        >>> table.columns, table.index.month.tolist()
+        (['sales'], [1, 4, 7])
+        >>> table.numbers(table.value_column(None)).tolist()
+        [3.0, nan, 5.0]
     """
     file = _open(path, format, date, bool(where)).rows(where)
     columns = file.layout.columns

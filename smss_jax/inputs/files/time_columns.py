@@ -32,11 +32,12 @@ _ROLES = {
 
 
 def names_time(name: str) -> bool:
+    """Return whether a column's name stands for a time or for a part of one."""
     return name.casefold().replace(" ", "_") in _ROLES
 
 
 def role_of(column: Column) -> str | None:
-    """The part of a time that the name of `column` stands for, such as "year", if any."""
+    """Return the part of a time that the name of `column` stands for, such as "year", if any."""
     role = _ROLES.get(column.name.casefold().replace(" ", "_"))
     # The US Bureau of Labor Statistics puts a period such as M01 or Q01 beside the year.
     if role == "time" and column.cells and re.fullmatch(r"[MQ]\d\d?", column.cells[0]):
@@ -45,11 +46,12 @@ def role_of(column: Column) -> str | None:
 
 
 def _mostly(fits: list[bool]) -> bool:
+    """Return whether there are any flags, and at least half of them hold."""
     return bool(fits) and 2 * sum(fits) >= len(fits)
 
 
 def holds_dates(column: Column) -> bool:
-    """Whether most cells of `column` are shaped like dates."""
+    """Return whether most cells of `column` are shaped like dates."""
     cells = column.sample()
     dated = [is_date(cell) for cell in cells]
     # Years count as dates beside quarters or months, which may cover only a part of them.
@@ -58,17 +60,22 @@ def holds_dates(column: Column) -> bool:
 
 
 def _repeats(column: Column) -> bool:
+    """Return whether any cell of a column occurs twice."""
     return len(set(column.cells)) < len(column.cells)
 
 
 def whole_steps(column: Column) -> list[int]:
-    """The steps between the whole numbers of a column, if nearly all its cells are such."""
+    """Return the steps between a column's whole numbers, if nearly all its cells are such."""
     whole = [int(cell) for cell in column.cells if re.fullmatch(r"-?\d{1,15}", cell)]
     return [b - a for a, b in pairwise(whole)] if len(whole) >= 0.9 * len(column.cells) else []
 
 
 def _counts_time(column: Column, first: bool) -> bool:
-    """Whether numbers are times. Without a name that says so, only their even steps can."""
+    """Return whether a column's numbers are times.
+
+    Without a name that says so, only the `first` column can hold them, and its values must look
+    like years, a counter or dates.
+    """
     if not (first or role_of(column)):
         return False
     if steps := whole_steps(column):
@@ -91,6 +98,10 @@ def _counts_time(column: Column, first: bool) -> bool:
 
 
 def _only(candidates: list[Column]) -> Column:
+    """Return the one column of dates among `candidates`, or refuse to choose.
+
+    A column without repeats is preferred, and then one that is named as a date.
+    """
     if len(candidates) > 1:
         candidates = [column for column in candidates if not _repeats(column)] or candidates
     candidates = [column for column in candidates if role_of(column) == "date"] or candidates
@@ -103,7 +114,7 @@ def _only(candidates: list[Column]) -> Column:
 
 
 def _part(column: Column, most: int) -> list[int]:
-    """A column of quarters, months, weeks or days."""
+    """Read a column of quarters, months, weeks or days as numbers from 1 to `most`."""
     values = []
     for position, cell in enumerate(column.cells):
         match = re.fullmatch(r"[QMW]?(\d\d?)", cell, re.IGNORECASE)
@@ -118,7 +129,7 @@ def _part(column: Column, most: int) -> list[int]:
 
 
 def companions_of(main: Column, columns: list[Column]) -> list[Column]:
-    """The `columns` that complete the year in `main`, or its date if that repeats."""
+    """Return the `columns` that complete the year in `main`, or its date if that repeats."""
     roles = {role_of(column): column for column in columns if column is not main}
     found = []
     if role_of(main) == "year" and not holds_dates(main):
@@ -137,7 +148,7 @@ def companions_of(main: Column, columns: list[Column]) -> list[Column]:
 
 
 def joined(main: Column, companions: list[Column]) -> Column:
-    """The column `main` with the parts in its `companions` written into each cell."""
+    """Return the column `main` with the parts in its `companions` written into each cell."""
     for column in (main, *companions):
         column.require_computed()
     cells = main.cells
@@ -157,7 +168,10 @@ def joined(main: Column, companions: list[Column]) -> Column:
 
 
 def _shared_counter(columns: list[Column]) -> Column | None:
-    """A counter that runs once for each series of a long table, which row order would join."""
+    """Return a counter that runs once for each series of a long table, or None.
+
+    Row order would join those series into one.
+    """
     for column in columns:
         if role_of(column) and _repeats(column) and whole_steps(column):
             codes, distinct = pd.factorize(pd.Index(column.cells, dtype=object))
@@ -169,7 +183,7 @@ def _shared_counter(columns: list[Column]) -> Column | None:
 
 
 def find_time_column(columns: list[Column], pattern: str | None) -> Column | None:
-    """The one of `columns` that holds the times or fits --date-format `pattern`, if any."""
+    """Return the column that holds the times or fits --date-format `pattern`, or None."""
     if len(columns) == 1:
         return columns[0] if holds_dates(columns[0]) or role_of(columns[0]) == "year" else None
     dated = [column for column in columns if holds_dates(column)]

@@ -18,12 +18,14 @@ from smss_jax.inputs.files.weeks import named_rule, proves_cdc
 
 
 def _main_column(columns: list[Column], date: str | None, format: FileFormat) -> Column | None:
+    """Return the column of times that `date` names or that is found, or None for row order."""
     if date is None:
         return time_columns.find_time_column(columns, format.date_format)
     return None if date.casefold() == "none" else named(columns, date, "--date")
 
 
 def _without_empty_rows(columns: list[Column]) -> list[Column]:
+    """Return the columns without the rows in which every cell is a gap."""
     empty = [k for k, cell in enumerate(columns[0].cells) if is_gap(cell)]
     for column in columns[1:]:
         empty = [k for k in empty if is_gap(column.cells[k])]
@@ -34,6 +36,7 @@ def _without_empty_rows(columns: list[Column]) -> list[Column]:
 
 
 def _in_row_order(columns: list[Column], date: str | None, notes: list[str]) -> pd.Index:
+    """Return the index that counts the rows of a table without dates, and note its gaps."""
     count = len(columns[0].cells)
     if date is None:
         # Formulas without their results may be the dates that were not found.
@@ -49,7 +52,7 @@ def _in_row_order(columns: list[Column], date: str | None, notes: list[str]) -> 
 def _existing_times(
     dates: Column, index: pd.Index, others: list[Column], zone: str | None, notes: list[str]
 ) -> list[int]:
-    """The positions of the times that exist. A row in an hour that was skipped must be empty."""
+    """Return the positions of the times that exist, and refuse values in a skipped hour."""
     skipped = np.flatnonzero(index.isna()).tolist()
     dates.take(skipped).require(
         [all(is_gap(column.cells[k]) for column in others) for k in skipped],
@@ -64,7 +67,7 @@ def _existing_times(
 
 
 def with_week_rule(columns: list[Column], date: str | None, format: FileFormat) -> FileFormat:
-    """`format` with the rule for weeks that all rows of `columns` prove, for use on some of them.
+    """Return `format` with the rule for weeks that all rows prove, for use on some of them.
 
     Otherwise a series of a long table that lacks the telling week 53 would get other dates.
     """
@@ -84,7 +87,7 @@ def with_week_rule(columns: list[Column], date: str | None, format: FileFormat) 
 def find_times(
     columns: list[Column], date: str | None, format: FileFormat, notes: list[str]
 ) -> tuple[pd.Index, list[Column]]:
-    """The index, oldest first, and the other columns with a cell for each of its labels.
+    """Return the index, oldest first, and the other columns with a cell for each of its labels.
 
     Args:
         columns: The table.

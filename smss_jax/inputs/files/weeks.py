@@ -13,12 +13,12 @@ _MONDAY, _SUNDAY = 4, 3
 
 
 def named_rule(names: list[str]) -> str | None:
-    """The rule "cdc" if any of the `names` of the date columns says so, and otherwise None."""
+    """Return "cdc" if a date column's name says that it has those weeks, and otherwise None."""
     return "cdc" if any(map(_EPIDEMIOLOGICAL.search, names)) else None
 
 
 def _labels(year: np.ndarray, week: np.ndarray, rule: str) -> pd.DatetimeIndex:
-    """The Monday of each ISO week or the Saturday of each CDC week; NaT where there is none."""
+    """Return each ISO week's Monday or each CDC week's Saturday, and NaT if there is none."""
     opening, label = (_MONDAY, 0) if rule == "iso" else (_SUNDAY, 6)
 
     def first_day(year: np.ndarray) -> np.ndarray:
@@ -32,6 +32,7 @@ def _labels(year: np.ndarray, week: np.ndarray, rule: str) -> pd.DatetimeIndex:
 
 
 def _consecutive(labels: pd.DatetimeIndex) -> bool:
+    """Return whether all the weeks exist and none is missing between them."""
     steps = np.diff(np.unique(labels.to_numpy()))
     return not labels.hasnans and bool((steps == np.timedelta64(7, "D")).all())
 
@@ -39,7 +40,7 @@ def _consecutive(labels: pd.DatetimeIndex) -> bool:
 def week_dates(
     column: Column, year: np.ndarray, week: np.ndarray, rule: str | None, notes: list[str]
 ) -> pd.DatetimeIndex:
-    """The date that labels each week.
+    """Return the date that labels each week.
 
     Args:
         column: The cells that the numbers come from, for messages.
@@ -75,6 +76,6 @@ def week_dates(
 
 
 def proves_cdc(year: np.ndarray, week: np.ndarray) -> bool:
-    """Whether some `week` of its `year` exists by the CDC's rule only, and none by ISO's only."""
+    """Return whether some week exists by the CDC's rule only, and none by ISO's only."""
     iso, cdc = (_labels(year, week, each).isna() for each in ("iso", "cdc"))
     return bool((iso & ~cdc).any() and not (cdc & ~iso).any())

@@ -29,6 +29,8 @@ Sheets = dict[str, Callable[[], Iterator[list[Any]]]]
 
 
 class _Book(NamedTuple):
+    """A workbook of either Excel format, with the names of its hidden sheets."""
+
     sheets: Sheets
     hidden: set[str]
     from_1904: bool
@@ -36,12 +38,16 @@ class _Book(NamedTuple):
 
 
 def is_workbook(data: bytes) -> bool:
+    """Return whether a file starts as an .xlsx or an .xls file does."""
     return data.startswith((_XLSX, _XLS))
 
 
 @contextlib.contextmanager
 def _parsing() -> Iterator[None]:
-    """The libraries raise errors of many kinds on a damaged file, and warn about styles."""
+    """Turn any error of a workbook library into one ValueError, and hide its warnings.
+
+    The libraries raise errors of many kinds on a damaged file, and warn about styles.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -53,6 +59,10 @@ def _parsing() -> Iterator[None]:
 
 
 def _xlsx_book(data: bytes) -> _Book:
+    """Open an .xlsx file.
+
+    It is loaded twice, since openpyxl gives either the formulas or their saved results.
+    """
     import openpyxl  # type: ignore[import-untyped]
 
     with _parsing():
@@ -93,6 +103,7 @@ def _xlsx_book(data: bytes) -> _Book:
 
 
 def _xls_book(data: bytes) -> _Book:
+    """Open an .xls file, with a `Formula` in each cell whose result is in doubt."""
     import xlrd  # type: ignore[import-untyped]
 
     with _parsing():
@@ -121,6 +132,7 @@ def _xls_book(data: bytes) -> _Book:
 
 
 def _text(value: Any) -> str:
+    """Return a cell's value as text. A number is marked as `Stored`."""
     if isinstance(value, Formula):
         return _text(value.result)
     if isinstance(value, bool):
@@ -136,7 +148,7 @@ def _text(value: Any) -> str:
 
 
 def _rows(values: Iterator[list[Any]], formulas: list[tuple[Row, int, Formula]]) -> Iterator[Row]:
-    """The rows as text. Those formulas that may lack a result are added to `formulas`."""
+    """Yield the rows as text, and add to `formulas` those that may lack a result."""
     number = count = 0
     while True:
         with _parsing():
@@ -154,6 +166,7 @@ def _rows(values: Iterator[list[Any]], formulas: list[tuple[Row, int, Formula]])
 
 
 def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str]) -> str:
+    """Return the name of the sheet that --sheet gives, or else of the only one with data."""
     names = list(sheets)
     if given is not None:
         aliases = {str(k): name for k, name in enumerate(names, 1)}
@@ -180,7 +193,7 @@ def _choose(sheets: Sheets, hidden: set[str], given: str | None, notes: list[str
 
 
 def read_sheet(data: bytes, format: FileFormat, notes: list[str]) -> tuple[FileRows, bool]:
-    """The rows after --skip-rows, all of one length, and whether serial days count from 1904."""
+    """Return the rows after --skip-rows, all of one length, and whether days count from 1904."""
     book = _xlsx_book(data) if data.startswith(_XLSX) else _xls_book(data)
     name = _choose(book.sheets, book.hidden, format.sheet, notes)
     formulas: list[tuple[Row, int, Formula]] = []
