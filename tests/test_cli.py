@@ -55,18 +55,18 @@ def saved(library, table):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The arguments that reach the front doors, which answer with a saved result."""
+    """The arguments that reach the entry points, which answer with a saved result."""
     seen = []
 
-    def door(name):
+    def entry_point(name):
         def call(*args, **kwargs):
-            seen.append(SimpleNamespace(door=name, args=args, kwargs=kwargs))
+            seen.append(SimpleNamespace(entry_point=name, args=args, kwargs=kwargs))
             return smss.load(SAVED[name])
 
         return call
 
     for name in ("search", "tvp"):
-        monkeypatch.setattr(smss, name, door(name))
+        monkeypatch.setattr(smss, name, entry_point(name))
     return seen
 
 
@@ -215,7 +215,7 @@ def test_tvp_takes_the_other_columns_as_regressors(run, table, calls):
     words = ["--column", VALUES, "--prior", "lasso", "--family", "poisson", "--exposure", "$x$"]
     done = run("tvp", table, *words, "--format", "csv")
     (call,) = calls
-    assert (call.door, list(call.args[1])) == ("tvp", ["=SUM(A1)", "a/b"])
+    assert (call.entry_point, list(call.args[1])) == ("tvp", ["=SUM(A1)", "a/b"])
     assert isinstance(call.args[2], smss.Lasso)
     np.testing.assert_array_equal(call.kwargs["exposure"], X["$x$"])
     pd.testing.assert_frame_equal(

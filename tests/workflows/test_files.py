@@ -191,6 +191,31 @@ def test_another_code_page_changes_only_names(read):
     assert read(data, encoding="cp1251").columns == ["Уголь"]
 
 
+def test_the_public_reader_imports_no_jax(tmp_path):
+    (path := tmp_path / "y.csv").write_text("year,y\n2001,1\n2002,3\n")
+    code = (
+        "import sys, smss_jax as smss; "
+        "print(smss.read_file(sys.argv[1], smss.FileFormat()).numbers('y').sum()); "
+        "print({'jax', 'numpyro'} & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code, path], cwd=ROOT, text=True)
+    assert output.split() == ["4.0", "set()"]
+
+
+def test_the_import_paths_of_the_first_release_work(tmp_path):
+    import smss_jax.plots
+    from smss_jax.workflows import files
+
+    assert smss_jax.plots.components.__name__ == "components"
+    assert (files.read_file, files.Format) == (smss_jax.read_file, smss_jax.FileFormat)
+    assert {"MAX_BYTES", "MAX_CELLS", "MAX_COLUMNS", "MAX_ROWS", "parse_date"} <= set(dir(files))
+    (path := tmp_path / "y.csv").write_text("title\nday;y\n01/02/2024;1,5\n02/02/2024;2\n")
+    table = files.read_file(path, files.Format(None, "utf-8", ";", ",", "%d/%m/%Y", 1, True), "day")
+    assert isinstance(table, files.Table)
+    assert list(table.index) == list(pd.date_range("2024-02-01", periods=2))
+    assert table.numbers(table.value_column(None)).tolist() == [1.5, 2]
+
+
 def test_standard_input_is_read_without_jax():
     code = (
         "import sys; from smss_jax.inputs.files import read_file; "

@@ -1,4 +1,4 @@
-"""The front doors, as a user meets them."""
+"""The entry points, as a user meets them."""
 
 import warnings
 

@@ -71,7 +71,7 @@ def dax_draws():
 
 
 def log_likelihoods(y, means, persistences, scales):
-    """Of the true model, by filtering the standard path on a grid."""
+    """Of the true model, by filtering the non-centred state process on a grid."""
     found = []
     for mean, phi, scale in zip(means, persistences, scales, strict=True):
         grid = np.arange(-3.5, 4.5, scale / 1.5) / scale
