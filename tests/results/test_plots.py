@@ -28,7 +28,7 @@ NAMES = ["<script>", "=SUM(A1)", "a/b", "$x$", r"$\bad{$", "_hidden"]
 
 
 def saved(name):
-    return smss.load(Path(__file__).parents[1] / f"workflows/saved/{name}_1.nc")
+    return smss.load(Path(__file__).parents[1] / f"storage/saved/{name}_1.nc")
 
 
 @pytest.fixture(scope="module")

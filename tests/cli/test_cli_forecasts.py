@@ -10,7 +10,7 @@ import pytest
 
 import smss_jax as smss
 
-SAVED = Path(__file__).parent / "workflows/saved/search_1.nc"
+SAVED = Path(__file__).parents[1] / "storage/saved/search_1.nc"
 
 
 @pytest.fixture

@@ -21,8 +21,8 @@ from smss_jax.cli import flags, main
 from smss_jax.plots import canvas
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
-ROOT = Path(__file__).parents[1]
-SAVED = {name: ROOT / f"tests/workflows/saved/{name}_1.nc" for name in ("search", "tvp", "system")}
+ROOT = Path(__file__).parents[2]
+SAVED = {name: ROOT / f"tests/storage/saved/{name}_1.nc" for name in ("search", "tvp", "system")}
 COMMAND = [sys.executable, "-m", "smss_jax"]
 SHORT = {"num_warmup": 50, "num_samples": 60, "num_chains": 2}
 BRIEFLY = [word for name, count in SHORT.items() for word in (flags.spelt(name), count)]

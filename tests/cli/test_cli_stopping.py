@@ -11,7 +11,7 @@ import pytest
 import smss_jax as smss
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
-SAVED = Path(__file__).parent / "workflows/saved/search_1.nc"
+SAVED = Path(__file__).parents[1] / "storage/saved/search_1.nc"
 COMMAND = [sys.executable, "-m", "smss_jax"]
 
 
