@@ -109,8 +109,12 @@ def _spacing(ordered: pd.Index, dates: pd.DatetimeIndex, plain: bool) -> Grid:
     """Return a grid with the coarsest unit and step that fit the dates."""
     days = local_days(dates)
     months, gaps = np.diff(days.astype("M8[M]")).astype(int), np.diff(days).astype(int)
-    same_day = np.ptp(dates.day) == 0 or dates.is_month_end.all()
-    if months.min() > 0 and (same_day or (gaps.min() > 20 and np.any(gaps % gaps.min()))):
+    # The months are tested first, since pandas refuses `is_month_end` for custom business days.
+    if months.min() > 0 and (
+        np.ptp(dates.day) == 0
+        or dates.is_month_end.all()
+        or (gaps.min() > 20 and np.any(gaps % gaps.min()))
+    ):
         return Grid(ordered, "month", int(np.gcd.reduce(months)), day_of_month=_day_of_month(days))
     elapsed, shown = np.diff(dates.as_unit("us").asi8), np.diff(wall_times(dates)).astype(int)
     if gaps.min() > 0:

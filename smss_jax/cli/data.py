@@ -3,7 +3,7 @@
 import contextlib
 import os
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ SIZES = ("exposure", "trials")
 Groups = dict[tuple[str, ...], Table | ValueError]
 """The table, or its error, for each combination of values in the columns of --by."""
 
-Response = pd.Series | pd.DataFrame
+Response: TypeAlias = pd.Series | pd.DataFrame
 
 
 class Dataset(NamedTuple):
