@@ -11,17 +11,17 @@ Values = Any
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any value is unknown until a compiled program runs."""
+    """Return whether any value is unknown until a compiled program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> Any:
-    """The array module to use on these values."""
+    """Return `jax.numpy` if any of these values is traced, and otherwise NumPy."""
     return jnp if is_traced(*trees) else np
 
 
 def as_float(values: Values) -> Values:
-    """An array of floats. Masked entries become NaN."""
+    """Return the values as an array of floats, with NaN for masked entries."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     return namespace(values).asarray(values, dtype=float)

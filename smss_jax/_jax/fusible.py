@@ -25,7 +25,7 @@ def sum(values: Array, axis: int = 0) -> Array:
 
 
 def max(values: Array) -> Array:
-    """Maximum along the first axis, passing over NaN."""
+    """Return the maximum along the first axis, passing over NaN."""
     lowest = np.array(-np.inf, values.dtype)
     return lax.reduce(values, lowest, lambda a, b: lax.select((a > b) | (b != b), a, b), (0,))
 
@@ -36,13 +36,15 @@ def dot(vector: Array, array: Array) -> Array:
 
 
 def logsumexp(values: Array) -> Array:
-    """The log of the sum of the exponentials of a vector."""
+    """Return the log of the sum of the exponentials of a vector."""
     top = max(values)
     return top + jnp.log(sum(jnp.exp(values - top)))
 
 
 @cache
 def _joiner(axis: int) -> Callable[..., Array]:
+    """Return a function that concatenates along `axis` by updates in place, also under `vmap`."""
+
     @custom_vmap
     def join(*blocks: Array) -> Array:
         whole, first = jnp.zeros_like(jax.eval_shape(lambda: jnp.concatenate(blocks, axis))), 0

@@ -15,13 +15,15 @@ from numpyro.distributions import Distribution
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Fields:
+    """A distribution taken apart into its class and its named fields."""
+
     data: dict[str, Any]
     kind: type[Distribution] = field(metadata={"static": True})
     static: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
 
 
 def unfolded(tree: Any) -> Any:
-    """With the fields of each distribution by name."""
+    """Return the tree with each distribution replaced by its fields, ordered by name."""
 
     def unfold(node: Any) -> Any:
         if not isinstance(node, Distribution):
@@ -35,7 +37,7 @@ def unfolded(tree: Any) -> Any:
 
 
 def folded(tree: Any) -> Any:
-    """The inverse of `unfolded`."""
+    """Rebuild the distributions in a tree that `unfolded` has taken apart."""
 
     def fold(node: Any) -> Any:
         if not isinstance(node, _Fields):
@@ -53,5 +55,5 @@ T = TypeVar("T")
 
 
 def choose(first: Array, one: T, other: T) -> T:
-    """One of two trees of arrays."""
+    """Return the tree `one` if `first` is true and otherwise `other`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

@@ -24,7 +24,7 @@ from smss_jax.ssm.starting import first_guess
 from smss_jax.variates.uniforms import normals, uniforms
 
 _CHUNK = 2**21
-"""Pairs of a point and a component whose densities are held at once."""
+"""The number of pairs of a point and a component whose densities are held at once."""
 
 
 class InverseGammas(NamedTuple):
@@ -32,18 +32,22 @@ class InverseGammas(NamedTuple):
 
     shapes: np.ndarray
     rates: np.ndarray
-    """With the axes (component, variance)."""
+    """The rates, with the axes (component, variance)."""
 
     def marginal(self, positions: Sequence[int]) -> "InverseGammas":
+        """Return the mixture of the variances at these positions."""
         return InverseGammas(self.shapes[list(positions)], self.rates[:, list(positions)])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Components take turns, which has the same average and keeps them all alive."""
+        """Draw `count` rows of variances.
+
+        Components take turns, which has the same average as choosing them and keeps them all alive.
+        """
         own = np.resize(rng.permutation(len(self.rates)), count)
         return self.rates[own] / rng.gamma(self.shapes, size=(count, len(self.shapes)))
 
     def log_density(self, variances: np.ndarray) -> np.ndarray:
-        """At each row."""
+        """Return the log density at each row of variances."""
         heights, parts = np.log(self.rates) @ self.shapes, []
         for own in np.array_split(variances, 1 + len(variances) * len(heights) // _CHUNK):
             logs = heights - (1 / own) @ self.rates.T
@@ -84,7 +88,7 @@ def check_class(system: StateSpace) -> None:
 def _given(
     shared: tuple[Parameters, StateSpace], variances: Array
 ) -> tuple[Parameters, LinearModel]:
-    """`variances` are those of all scales, and then the noise's."""
+    """Return the parameters and the linear model at the variances of all scales and the noise."""
     (params, system), sds = shared, jnp.sqrt(variances)
     count = system.layout.num_initial
     params = params._replace(coefficients=jnp.pad(sds[:-1], (count, 0)), sigma=sds[-1])
@@ -95,7 +99,7 @@ def _given(
 def _augment(
     shared: tuple[Parameters, StateSpace], key: Array, variances: Array
 ) -> tuple[Array, Array]:
-    """The log likelihood; and for a drawn path each variance's sum of squares, (9) to (11)."""
+    """Return the log likelihood, and each variance's sum of squares in a drawn path: (9)-(11)."""
     (params, model), system = _given(shared, variances), shared[1]
     marginal = model.marginal()
     _, states, errors = model.draw(normals(*uniforms(key, (model.num_normals,))), marginal)
@@ -107,7 +111,7 @@ def _augment(
 
 
 def _moments(shared: tuple, variances: Array) -> tuple[Array, Array]:
-    """The mean and variance over time of design' initial + loadings' (scale states)."""
+    """Return the smoothed mean and variance of design' initial + loadings' (scale states)."""
     (params, model), (system, design, loadings) = _given(shared[:2], variances), shared[1:]
     views = loadings * system.matrices.scale_map.times(split_coefficients(params, system)[1])
     means, spread = smoothed_moments(*model[:3], model.series, views)
@@ -119,7 +123,7 @@ def _moments(shared: tuple, variances: Array) -> tuple[Array, Array]:
 
 
 class Augmenter:
-    """The steps of the algorithm for one problem."""
+    """The steps of data augmentation for one state space system."""
 
     def __init__(self, system: StateSpace) -> None:
         layout: Layout = system.layout
@@ -135,6 +139,7 @@ class Augmenter:
         self.shapes = shapes + counts[self.free] / 2
 
     def _all(self, variances: np.ndarray) -> np.ndarray:
+        """Complete rows of the free variances with those that are known or zero."""
         every = np.tile(self.guess, (len(variances), 1))
         every[:, self.free] = variances
         return every
@@ -142,7 +147,7 @@ class Augmenter:
     def improve(
         self, rng: np.random.Generator, variances: np.ndarray
     ) -> tuple[InverseGammas, np.ndarray]:
-        """Steps 2 and 3 at some draws: the next mixture, and the log of prior times likelihood."""
+        """Return the next mixture (steps 2 and 3), and log prior times likelihood at the draws."""
         every, keys = (
             self._all(variances),
             rng.integers(2**32, size=(len(variances), 2), dtype=np.uint32),
@@ -161,7 +166,7 @@ class Augmenter:
     def smoothed(
         self, variances: np.ndarray, design: np.ndarray, loadings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The means and variances of the terms of equation (18), with the axes (draw, time)."""
+        """Return the means and variances of the terms of equation (18), by draw and time."""
         every, shared = self._all(variances), (*self.shared, design, loadings)
         means, spreads = in_batches(_moments, shared, lambda at: (every[at],), len(every))
         return means + design @ self.fit, spreads.clip(0)

@@ -13,7 +13,7 @@ from smss_jax.compare.evidence import Basis, Evidence
 
 @dataclass(frozen=True)
 class Comparison:
-    """What `smss.compare_models` finds.
+    """The Bayes factors, model probabilities and decision that `smss.compare_models` finds.
 
     Attributes:
         table: A row for each model: `log_evidence`, `se`, `prior` and posterior `probability`.
@@ -21,8 +21,17 @@ class Comparison:
         expected_loss: Of each decision.
         decision: The one with the least.
 
-    >>> both = {each.__name__: smss.evidence(each, y, training=5) for each in (level, trend)}
-    >>> smss.compare_models(both).bayes_factors
+    Examples:
+        >>> def model(y, scale):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=scale)
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 1.0)), obs=y)
+        >>> y = np.random.default_rng(0).normal(size=30).cumsum()
+        >>> evidences = {
+        ...     name: smss.evidence(model, y, scale, num_draws=1000, progress_bar=False)
+        ...     for name, scale in {"fixed": None, "walk": dist.Normal(0, 1)}.items()
+        ... }
+        >>> list(smss.compare_models(evidences).table)
+        ['log_evidence', 'se', 'prior', 'probability']
     """
 
     table: pd.DataFrame
@@ -38,7 +47,7 @@ class Comparison:
 
 
 def _cancel(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether flat priors on two sets of columns are the same measure on the same means."""
+    """Return whether flat priors on two sets of columns are the same measure on the same means."""
     if one.shape[1] != other.shape[1] or not one.size:
         return one.size == other.size == 0
     if len(one) != len(other):
@@ -51,6 +60,7 @@ def _cancel(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _check_pair(names: str, one: Basis, other: Basis) -> None:
+    """Refuse two evidences whose ratio is no Bayes factor."""
     alike = one.values.shape == other.values.shape
     if not (alike and np.allclose(one.values, other.values, 1e-13, 0, equal_nan=True)):
         raise ValueError(
@@ -77,7 +87,7 @@ def _check_pair(names: str, one: Basis, other: Basis) -> None:
 
 
 def _by_model(given: Any, names: list[Hashable], what: str) -> np.ndarray:
-    """Labelled values in the order of the models, along their last axis."""
+    """Return an argument's values in the order of the models, along their last axis."""
     labelled = isinstance(given, Mapping | pd.Series | pd.DataFrame)
     if labelled and set(given.keys()) != set(names):
         raise ValueError(
@@ -104,8 +114,20 @@ def compare_models(
         loss: The loss of each decision (a row) if each model holds (a column), as a DataFrame or
             an array. By default the decisions are the models, and any wrong one costs 1.
 
-    >>> both = {each.__name__: smss.evidence(each, y, training=5) for each in (level, trend)}
-    >>> smss.compare_models(both, prior={"level": 3, "trend": 1})
+    Returns:
+        The models' posterior probabilities and Bayes factors, and the decision of least loss.
+
+    Examples:
+        >>> def model(y, scale):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=scale)
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 1.0)), obs=y)
+        >>> y = np.random.default_rng(0).normal(size=30).cumsum()
+        >>> evidences = {
+        ...     name: smss.evidence(model, y, scale, num_draws=1000, progress_bar=False)
+        ...     for name, scale in {"fixed": None, "walk": dist.Normal(0, 1)}.items()
+        ... }
+        >>> smss.compare_models(evidences, prior={"fixed": 3, "walk": 1}).bayes_factors.shape
+        (2, 2)
     """
     if not (
         isinstance(evidences, Mapping)

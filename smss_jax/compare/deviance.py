@@ -28,6 +28,7 @@ class DevianceParameters(NamedTuple):
 
 @compile_whole
 def _deviance(system: StateSpace, initial: Array, state_scales: Array, sigma: Array) -> Array:
+    """Return -2 log p(y | initial values, scales, sigma), with the states integrated out."""
     weights = system.data.weights / sigma**2
     residuals = system.data.response - dot(initial, system.matrices.design.T)
     loadings = system.matrices.loadings * state_scales
@@ -37,6 +38,7 @@ def _deviance(system: StateSpace, initial: Array, state_scales: Array, sigma: Ar
 
 
 def _points(system: StateSpace, draws: Mapping[str, np.ndarray]) -> DevianceParameters:
+    """Gather from the draws of the sites the parameters of the deviance."""
     layout = system.layout
     count = len(draws[layout.groups[0].site])
     coefficients = np.hstack([draws[group.site].reshape(count, -1) for group in layout.groups])
@@ -53,6 +55,7 @@ def _points(system: StateSpace, draws: Mapping[str, np.ndarray]) -> DeviancePara
 
 
 def _evaluator(system: StateSpace, call: Call) -> Callable[[DevianceParameters], Array]:
+    """Return a function that computes the deviance at each of a batch of points."""
     layout = system.layout
 
     def one(point: DevianceParameters) -> Array:
@@ -71,7 +74,7 @@ def _evaluator(system: StateSpace, call: Call) -> Callable[[DevianceParameters],
 def dic(
     system: StateSpace, call: Call, draws: Mapping[str, np.ndarray], members: list[np.ndarray]
 ) -> np.ndarray:
-    """For each set of draws in `members`, its DIC and its effective number of parameters."""
+    """Return the DIC and the effective number of parameters of each set of draws in `members`."""
     if system.layout.family.uniforms or system.layout.volatility:
         raise ValueError(
             "DIC integrates the states out, which needs normal observations of constant "

@@ -28,8 +28,12 @@ MOST_MODELS = 1024
 class ConvergenceWarning(UserWarning):
     """The chains disagree or have too few effective draws, or importance weights are unreliable.
 
-    >>> with warnings.catch_warnings(action="ignore", category=smss.ConvergenceWarning):
-    ...     rough = smss.search(y, num_samples=50)
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=smss.ConvergenceWarning):
+        ...     warnings.warn("The chains disagree.", smss.ConvergenceWarning)
+        Traceback (most recent call last):
+        smss_jax.compare.evidence.ConvergenceWarning: The chains disagree.
     """
 
 
@@ -47,7 +51,7 @@ class Basis(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """The marginal likelihood of a model. `smss.evidence` makes it.
+    """The marginal likelihood of a model, as `smss.evidence` estimates it.
 
     Attributes:
         log_evidence: Its log. A flat prior counts with density 1.
@@ -57,8 +61,14 @@ class Evidence:
             `log_evidence` and `se`, and its posterior `probability`. The evidence of the whole
             is their average under the prior.
 
-    >>> found = smss.evidence(level, y)
-    >>> found.log_evidence, found.se
+    Examples:
+        >>> def model(y, scale):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=scale)
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 1.0)), obs=y)
+        >>> y = np.random.default_rng(0).normal(size=30).cumsum()
+        >>> found = smss.evidence(model, y, smss.SpikeSlab(), num_draws=1000, progress_bar=False)
+        >>> list(found.models)
+        ['level_varies', 'log_evidence', 'se', 'probability']
     """
 
     log_evidence: float
@@ -69,7 +79,7 @@ class Evidence:
 
 
 def basis(traced: TracedModel, training: int, logged: bool = False) -> Basis:
-    """That of a model which has been read."""
+    """Return what a traced model's evidence is the density of, with its flat priors' columns."""
     layout, seen = traced.layout, traced.system.seen
     values = np.where(seen, read_observed(layout.outcome, traced.record).T, np.nan).T
     flat = [
@@ -82,6 +92,7 @@ def basis(traced: TracedModel, training: int, logged: bool = False) -> Basis:
 
 
 def _is_density(prior: dist.Distribution) -> bool:
+    """Return whether a prior is proper, continuous and unmasked."""
     if isinstance(prior, dist.ImproperUniform | dist.MaskedDistribution):
         return False
     inner = getattr(prior, "base_dist", None)
@@ -129,7 +140,7 @@ def check_priors(traced: TracedModel) -> None:
 
 
 def training_time(traced: TracedModel, training: int) -> int:
-    """The time at which the training sample has ended."""
+    """Return the first observed time after a training sample, which is checked to suffice."""
     seen = np.flatnonzero(traced.system.seen)
     least = max(int(layout.traits.improper.sum()) for layout in traced.layouts) + 1
     if not (isinstance(training, numbers.Integral) and least <= training < len(seen)):
@@ -155,7 +166,7 @@ def estimate_evidence(
     seed: int = 0,
     progress_bar: bool = True,
 ) -> Evidence:
-    """Of every model; or, if they are too many, of the best of those `visited`.
+    """Estimate the evidence over all models; or, if they are too many, the best of `visited`.
 
     If the model's data are the `logged` values, it is the density of the values themselves.
     """

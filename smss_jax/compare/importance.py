@@ -23,7 +23,7 @@ _FEWEST_EFFECTIVE, _LARGEST_SHARE = 100, 0.02
 
 
 class Estimate(NamedTuple):
-    """The log of an integral."""
+    """An estimate of the log of an integral."""
 
     log_value: float
     se: float
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(log_weights: np.ndarray) -> Estimate:
-    """From independent importance weights."""
+    """Estimate the log of an integral from the logs of independent importance weights."""
     if not np.isfinite(top := log_weights.max()):
         raise FloatingPointError(
             "The likelihood is not finite at any draw, so there is no evidence to estimate. Look "
@@ -45,10 +45,12 @@ def estimate(log_weights: np.ndarray) -> Estimate:
 
 
 def _effective(log_weights: np.ndarray) -> float:
+    """Return the effective sample size of importance weights, from their logs."""
     return 1 / (softmax(log_weights) ** 2).sum()
 
 
 def _tempered(log_weights: np.ndarray) -> np.ndarray:
+    """Scale down log weights until `_LEAST_SHARE` of the draws is effective."""
     power = 1.0
     while power > 1e-12 and _effective(power * log_weights) < _LEAST_SHARE * len(log_weights):
         power *= 0.7
@@ -63,13 +65,16 @@ class StudentMixture(NamedTuple):
     roots: np.ndarray
 
     def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Squared, with the axes (component, point); and each component's log share over volume."""
+        """Return the squared Mahalanobis distances, and each component's log share over volume.
+
+        The axes are (component, point).
+        """
         standard = np.linalg.inv(self.roots) @ (points.T - self.centres[..., None])
         volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(1)
         return (standard**2).sum(1), (np.log(self.shares) - volumes)[:, None]
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A round of points, with their log densities."""
+        """Draw a round of points, and return them with their log densities."""
         size, own = self.centres.shape[1], rng.choice(len(self.shares), ROUND, p=self.shares)
         steps = rng.standard_normal((ROUND, size)) / np.sqrt(rng.chisquare(_DF, (ROUND, 1)) / _DF)
         points = self.centres[own] + np.einsum("nij,nj->ni", self.roots[own], steps)
@@ -80,7 +85,7 @@ class StudentMixture(NamedTuple):
 
 
 def _fit(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> StudentMixture:
-    """Weighted EM for normal components, each shrunk towards the covariance of the whole."""
+    """Fit a proposal by weighted EM, each component shrunk to the covariance of the whole."""
     size, effective = points.shape[1], 1 / (weights @ weights)
     centre = weights @ points
     whole = (weights * (points - centre).T) @ (points - centre)
@@ -114,7 +119,7 @@ def integrate(
     num_draws: int,
     rng: np.random.Generator,
 ) -> list[Estimate]:
-    """One integral for each row of `used`, over the coordinates that it marks.
+    """Estimate one integral for each row of `used`, over the coordinates that it marks.
 
     Args:
         log_integrand: From the numbers of some integrals and their points, with the axes

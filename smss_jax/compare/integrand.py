@@ -34,12 +34,12 @@ class Paths(NamedTuple):
 
 
 def draws_paths(layout: Layout) -> bool:
-    """Whether the likelihood is estimated, and not exact."""
+    """Return whether the likelihood is estimated from a drawn path, and so is not exact."""
     return bool(layout.family.uniforms or layout.volatility)
 
 
 def first_moments(start: Guess, system: StateSpace) -> Moments:
-    """Of `Paths`, from what each observation suggests by itself."""
+    """Return first moments of the `Paths`, from what each observation suggests by itself."""
     layout = system.layout
     guess = np.asarray(layout.family.guess(system.data.observed).response)[
         : layout.length * draws_paths(layout)
@@ -51,7 +51,7 @@ def first_moments(start: Guess, system: StateSpace) -> Moments:
 
 @compile_whole
 def _draw(key: Array, model: LinearModel) -> tuple[Array, Array, Array]:
-    """The states and the errors, and their prior density over that with which they were drawn."""
+    """Draw the states and the errors, with the log of their prior over their proposal density."""
     marginal = model.marginal()
     _, states, errors = model.draw(normals(*uniforms(key, (model.num_normals,))), marginal)
     return states, errors, marginal.log_volume + fusible.sum(model.weights * errors**2) / 2
@@ -60,6 +60,7 @@ def _draw(key: Array, model: LinearModel) -> tuple[Array, Array, Array]:
 def _draw_volatility(
     key: Array, params: Parameters, system: StateSpace, moments: Moments
 ) -> tuple[Parameters, Array]:
+    """Draw a volatility's path under a normal approximation, with its log prior over proposal."""
     layout, settings, (mean, variance) = system.layout, system.volatility_settings, moments
     typical, data = jnp.sqrt(mean.residuals**2 + variance.residuals), current_data(params, system)
 
@@ -83,6 +84,7 @@ def _draw_volatility(
 def _log_likelihood(
     key: Array, params: Parameters, system: StateSpace, point: Point, moments: Moments
 ) -> tuple[Array, Paths]:
+    """Return one predictor's log likelihood, or the log of an unbiased estimate, and its paths."""
     layout, seen, nothing = system.layout, system.seen, jnp.zeros(0)
     if not draws_paths(layout):
         variances = initial_variances(system, point)
@@ -108,7 +110,7 @@ def _log_likelihood(
 
 
 def _with_signs(key: Array, params: Parameters, layout: Layout) -> Parameters:
-    """Where scales share states their signs matter, and are drawn from the prior."""
+    """Draw the signs of the scales from their prior, if they matter because states are shared."""
     clusters = layout.clusters[2]
     if len(set(clusters)) == len(clusters):
         return params
@@ -133,7 +135,7 @@ def against_earlier(systems: tuple[StateSpace, ...]) -> tuple[StateSpace, ...]:
 
 
 def _among_fixed(systems: tuple[StateSpace, ...], counts: Array) -> tuple[Array, Array]:
-    """The categories with no components: their joint logit, and the likelihood of their split."""
+    """Return the joint logit of the categories with no components, and their split's log mass."""
     modelled = [system.layout.outcome.category for system in systems]
     fixed = np.setdiff1d(np.arange(counts.shape[1]), np.array(modelled))
     logits, counts = systems[0].data.logits[:, fixed], counts[:, fixed]
@@ -151,7 +153,7 @@ def log_integrand(
     points: tuple[Point, ...],
     moments: tuple[Moments, ...],
 ) -> tuple[Array, tuple[Paths, ...]]:
-    """For one model and one set of coordinates.
+    """Return log prior times likelihood for one model at one point, and the paths drawn.
 
     `systems` are `against_earlier`, and `counts` are those of all categories, if there are any.
     """

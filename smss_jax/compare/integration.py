@@ -1,4 +1,4 @@
-"""The evidence of each of some models of one reading, in batches of one compiled program."""
+"""The evidence of each of some settings of a model's indicators, in batches of one program."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +27,7 @@ _FIRST_FITS = 8
 
 
 def _plain(shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple) -> tuple:
+    """Evaluate `log_integrand` for a model that has no sites of its own."""
     all_params, systems, counts = shared
     return log_integrand(key, all_params, systems, counts, included, points[0], moments)
 
@@ -34,7 +35,7 @@ def _plain(shared: tuple, key: Array, included: tuple, points: tuple, moments: t
 def _with_user_sites(
     call: Call, shared: tuple, key: Array, included: tuple, points: tuple, moments: tuple
 ) -> tuple:
-    """The model is run again at each draw of its own sites."""
+    """Evaluate `log_integrand` with the model run again at a draw of its own sites."""
     (all_params, systems, counts), values, density = shared, dict[str, Array](), jnp.zeros(())
     for name in systems[0].layout.user_sites:
         # A prior, and even its support, may depend on the sites before it.
@@ -46,7 +47,7 @@ def _with_user_sites(
 
 
 def _first_user_sites(traced: TracedModel) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The middle and the spread of the priors of the model's own sites."""
+    """Return the prior medians and interquartile ranges of the model's own sites, unconstrained."""
     centres, spreads = {}, {}
     for name in traced.user_sites:
         prior = traced.record.sites[name].fn
@@ -59,6 +60,7 @@ def _first_user_sites(traced: TracedModel) -> tuple[dict[str, np.ndarray], dict[
 
 
 def _flat(tree: Any) -> np.ndarray:
+    """Concatenate the leaves of a tree into one vector."""
     return np.concatenate(jax.tree.leaves(tree))
 
 
@@ -70,7 +72,7 @@ def model_evidences(
     rng: np.random.Generator,
     progress: Callable[[int], Any],
 ) -> list[importance.Estimate]:
-    """Of the data before `time`, for each row of blocks in `models`."""
+    """Estimate the evidence of the data before `time`, for each row of blocks in `models`."""
     layouts, systems = traced.layouts, traced.before(time)
     guesses = tuple(map(first_guess, systems))
     all_params = tuple(each.params for each in guesses)
@@ -97,7 +99,7 @@ def model_evidences(
     )
 
     def evaluate(which: np.ndarray, coordinates: np.ndarray, part: int) -> Any:
-        """One part of the outcome, with the axes (model, draw)."""
+        """Return the log integrand (`part` 0) or the paths (1), with the axes (model, draw)."""
         rows = np.repeat(which, coordinates.shape[1])
         flat = coordinates.reshape(len(rows), coordinates.shape[2])
         keys = rng.integers(2**32, size=(len(rows), 2), dtype=np.uint32)

@@ -11,10 +11,10 @@ from smss_jax.tracing.reader import TracedModel
 
 
 class ModelSpace(NamedTuple):
-    """Each array has an entry for every block of every linear predictor."""
+    """The indicators of a model, with an entry for every block of every linear predictor."""
 
     names: np.ndarray
-    """Of the indicators, as a `Result` lists them; None where a block has none."""
+    """The indicators' names, as a `Result` lists them; None where a block has none."""
     probability: np.ndarray
     pools: np.ndarray
     """The row of `pool_priors` that gives its probability, or -1."""
@@ -22,23 +22,24 @@ class ModelSpace(NamedTuple):
 
     @property
     def free(self) -> np.ndarray:
+        """Which blocks may be either in or out."""
         return (self.pools >= 0) | (self.probability % 1 > 0)
 
     def every_model(self) -> np.ndarray:
-        """A row of blocks for each model."""
+        """Return a row for each model, which marks the blocks that it includes."""
         choices = list(itertools.product((False, True), repeat=int(self.free.sum())))
         models = np.tile(self.probability == 1, (len(choices), 1))
         models[:, self.free] = choices
         return models
 
     def models_of(self, indicators: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The same from a column for each indicator."""
+        """Return such a row of included blocks for each row of a table of indicators."""
         count = len(next(iter(indicators.values())))
         columns = zip(self.names, self.probability, strict=True)
         return np.array([indicators[k] if k else np.full(count, p) for k, p in columns]).T == 1
 
     def log_prior(self, models: np.ndarray) -> np.ndarray:
-        """With the rates of a beta-binomial prior integrated out."""
+        """Return each model's log prior probability, with any Beta rates integrated out."""
         alone, chance = models[:, self.pools < 0], self.probability[self.pools < 0]
         logs = (xlogy(alone, chance) + xlog1py(~alone, -chance)).sum(1)
         for index, (a, b) in enumerate(self.pool_priors):
@@ -48,7 +49,7 @@ class ModelSpace(NamedTuple):
 
 
 def model_space(traced: TracedModel) -> ModelSpace:
-    """That of a model which has been read."""
+    """Return the space of models that the indicators of a traced model span."""
     names: list[str | None] = []
     pools, first = [], 0
     for layout in traced.layouts:

@@ -30,7 +30,10 @@ _NODE_WEIGHTS /= _NODE_WEIGHTS.sum()
 def _by_quadrature(
     family: Family, data: Data, model: LinearModel, offset: Array, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
-    """The true likelihood under a normal predictor, at nodes placed by their normal product."""
+    """Return the log density and the standardised error of data with a normal predictor.
+
+    The Gauss-Hermite nodes are placed by the product of that normal and the pseudo-observation.
+    """
     share = 1 / (1 + model.weights * variance)
     shift = (1 - share) * (offset + model.response - mean) / jnp.sqrt(variance)
     nodes = jnp.where(variance > 0, shift, 0) + jnp.sqrt(share) * _NODES[:, None]
@@ -51,6 +54,7 @@ def _by_quadrature(
 def _one_draw(
     call: Call | None, shared: tuple, key: Array, sites: dict[str, Array]
 ) -> tuple[Array, Array]:
+    """Return the one-step log densities and standardised errors at one draw of the sites."""
     first, system, around = shared
     moved = system[0]
     if call:
@@ -82,7 +86,7 @@ _WITHOUT_CALL = partial(_one_draw, None)
 def one_step(
     traced: TracedModel, sites: Mapping[str, np.ndarray], signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log densities and the standardised errors at each draw of the `sites`.
+    """Return the one-step log densities and standardised errors at each draw of the `sites`.
 
     `signal` holds draws of the predictor, at which the likelihood of the past is approximated.
     """

@@ -12,9 +12,9 @@ from smss_jax.ssm.parameters import Parameters, at_parameters, split_coefficient
 
 @compile_whole
 def log_predictive(params: Parameters, system: StateSpace, time: Array) -> Array:
-    """The density of the value at `time` given the past and the chain's parameters.
+    """Return the log density of the value at `time`, given the past and the parameters.
 
-    A chain that has not seen that value holds a forecast of its volatility.
+    Parameters that were drawn without that value hold a forecast of its volatility.
     """
     system = at_parameters(system, params)
     initial, scales = split_coefficients(params, system)

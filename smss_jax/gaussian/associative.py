@@ -28,6 +28,7 @@ class Passage(NamedTuple):
 
 
 def _join(early: Passage, late: Passage) -> Passage:
+    """Combine two adjacent runs of times into one: the filter's associative operator."""
     spread = jnp.eye(early.matrix.shape[-1]) + early.covariance @ late.information
     inverse = 1 / spread if spread.shape[-1] == 1 else jnp.linalg.inv(spread)
     forward, backward = late.matrix @ inverse, (inverse @ early.matrix).mT
@@ -41,14 +42,14 @@ def _join(early: Passage, late: Passage) -> Passage:
 
 
 def moments_before(start: Array, times: Passage) -> tuple[Array, Array]:
-    """The filtered mean and covariance at times 0 to T - 1, from the covariance at time 0."""
+    """Return the filtered means and covariances at times 0 to T - 1, given that at time 0."""
     first = Passage(*(jnp.zeros_like(each[0]) for each in times))._replace(covariance=start)
     every = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, times)
     return lax.associative_scan(_join, every)[1:3]
 
 
 def affine_scan(step: Callable, first: Array, each: Any, reverse: bool = False) -> tuple:
-    """`lax.scan`, for a step that is affine in the vector which it carries."""
+    """Run `lax.scan`, or its associative form, for a step that is affine in its carry."""
     if not ASSOCIATIVE.value:
         return lax.scan(step, first, each, reverse=reverse)
 

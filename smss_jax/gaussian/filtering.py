@@ -31,12 +31,12 @@ class Dynamics(NamedTuple):
         return self.transition.by_time, self.shocks.by_time
 
     def at(self, values: tuple) -> "Dynamics":
-        """The law at one time, from an element of `by_time`."""
+        """Return the dynamics at one time, from an element of `by_time`."""
         return Dynamics(self.transition.at(values[0]), self.shocks.at(values[1]), self.start)
 
 
 def scalar_dynamics(transition: Array, shock: Array, start: Array) -> Dynamics:
-    """The law of a single state."""
+    """Return the dynamics of a single state, x_t = transition x_(t-1) + shock u_t."""
     return Dynamics(*(Sparse(each.reshape(1, 1), ((0, 1),)) for each in (transition, shock, start)))
 
 
@@ -46,7 +46,7 @@ class Filtered(NamedTuple):
     errors: Float[Array, "time series"]
     """One-step prediction errors."""
     precisions: Float[Array, " time"]
-    """Their inverse variances."""
+    """The inverse variances of the prediction errors."""
     gains: Float[Array, "time state"]
     """The change of the filtered mean per unit of error."""
     means: Float[Array, "time state series"]
@@ -56,7 +56,7 @@ class Filtered(NamedTuple):
     log_det: Float[Array, ""]
     """log |V|, plus the logs of the positive weights."""
     variances: Float[Array, " time"]
-    """Of the predicted signal."""
+    """The variances of the predicted signal, loadings_t' x_t given the past."""
 
 
 def kalman_filter(

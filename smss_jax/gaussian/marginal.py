@@ -16,7 +16,7 @@ from smss_jax.gaussian.smoothing import SMOOTHERS
 
 
 class Marginal(NamedTuple):
-    """What is left of a `LinearModel` model."""
+    """What is left of a `LinearModel` once its states and coefficients are integrated out."""
 
     log_volume: Array
     """The log of the prior expectation of exp(-sum of weights_t e_t^2 / 2)."""
@@ -25,7 +25,10 @@ class Marginal(NamedTuple):
 
 
 class LinearModel(NamedTuple):
-    """Coefficients are independent normals, or flat with density 1 where the precision is zero."""
+    """A state space model with regressors, and the prior of their coefficients.
+
+    They are independent normals, or flat with density 1 where the precision is zero.
+    """
 
     dynamics: Dynamics
     loadings: Array
@@ -35,16 +38,19 @@ class LinearModel(NamedTuple):
     mean: Array
     precision: Array
     active: Array
-    """The other coefficients are zero."""
+    """Which coefficients are in the model. The others are zero."""
 
     @property
     def series(self) -> Array:
+        """The columns to filter: the regressors, and then the response."""
         return jnp.column_stack([self.design, self.response])
 
     def filter(self) -> Filtered:
+        """Run the Kalman filter on the regressors and the response together."""
         return kalman_filter(self.dynamics, self.loadings, self.weights, self.series)
 
     def marginal(self) -> Marginal:
+        """Integrate out the states by the filter, and then the coefficients by elimination."""
         filtered, precision = self.filter(), self.precision * self.active
         factor = eliminate(
             add_prior(filtered.gram, self.mean, precision), len(precision), self.active
@@ -55,10 +61,11 @@ class LinearModel(NamedTuple):
 
     @property
     def num_normals(self) -> int:
+        """The number of standard normals that `draw` takes."""
         return len(self.mean) + SMOOTHERS["fast"].num_normals(self.dynamics, len(self.weights))
 
     def draw(self, normals: Array, marginal: Marginal) -> tuple[Array, Array, Array]:
-        """The coefficients, the states from time 0 and the errors e_t, from their posterior."""
+        """Draw the coefficients, the states from time 0 and the errors e_t from their posterior."""
         coefficients, rest = jnp.split(normals, [len(self.mean)])
         if len(self.mean):
             coefficients = solve(marginal.rows, self.active, coefficients)
@@ -67,9 +74,9 @@ class LinearModel(NamedTuple):
         return coefficients, states, left - fusible.sum(self.loadings * states[1:], 1)
 
     def predict(self) -> tuple[Array, Array]:
-        """The error of each one-step prediction, and the variance of the predicted signal.
+        """Return each one-step prediction error, and the variance of the predicted signal.
 
-        That is infinite while the past has not pinned down a flat coefficient that the prediction
+        That is infinite while the past does not identify a flat coefficient that the prediction
         needs. The regression takes in one time after another by Gentleman's (1973) rotations.
         """
         filtered, count = self.filter(), len(self.mean)

@@ -19,7 +19,7 @@ from smss_jax._jax import ASSOCIATIVE, dot, fusible
 def cross_products(
     columns: Float[Array, "time column"], weights: Float[Array, " time"]
 ) -> Float[Array, "column column"]:
-    """The weighted Gram matrix."""
+    """Return the weighted Gram matrix X' W X."""
     if ASSOCIATIVE.value:
         return weights * columns.T @ columns
 
@@ -44,7 +44,10 @@ def add_prior(
 
 
 def weigh(variances: Array, information: Array, score: Array) -> tuple[Array, Array]:
-    """Of one coefficient at each prior variance: its log Bayes factor and posterior variance."""
+    """Return one coefficient's log Bayes factor and posterior variance at each prior variance.
+
+    The prior is normal with mean zero. The log likelihood is score b - information b^2 / 2.
+    """
     posterior = variances / (1 + variances * information)
     return (posterior * score**2 - jnp.log1p(variances * information)) / 2, posterior
 
@@ -87,7 +90,10 @@ def solve(
     active: Bool[Array, " column"],
     noise: Float[Array, " column"],
 ) -> Float[Array, " column"]:
-    """The posterior mean, plus a root of the inverse precision times `noise`; zero if inactive."""
+    """Return the posterior mean plus a root of the inverse precision times `noise`.
+
+    `rows` come from `eliminate`. Coefficients that are not `active` are zero.
+    """
     count = len(active)
     pivots = jnp.where(active, jnp.diagonal(rows), 1)
     targets = jnp.where(active, rows[:, -1] + jnp.sqrt(pivots) * noise, 0)
@@ -108,7 +114,7 @@ Score = Callable[[Array, Array], Array]
 def score_subsets(
     matrix: Array, sizes: tuple[int, ...], log_weights: Float[Array, "block 2"], score: Score
 ) -> tuple[Array, Array]:
-    """The score and residual sum of squares of every subset of consecutive blocks of columns.
+    """Return the score and residual sum of squares of every subset of the blocks of columns.
 
     Bit i of the position is block i. `log_weights` are added for a block that is out and in.
     Each block doubles the batch and shrinks the matrices, so the cost is proportional to the

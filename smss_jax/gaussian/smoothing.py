@@ -18,6 +18,7 @@ from smss_jax.gaussian.recursion import run_states
 
 
 def _fast_count(dynamics: Dynamics, length: int) -> int:
+    """Count the normals of `_fast_draw`: for the start, the innovations and the noise."""
     return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[-1] + 1)
 
 
@@ -28,10 +29,10 @@ def _fast_draw(
     weights: Float[Array, " time"],
     series: Float[Array, " time"],
 ) -> Float[Array, "time+1 state"]:
-    """The simulation smoother of Durbin and Koopman (2002), which factorises nothing.
+    """Draw the states by Durbin and Koopman's (2002) smoother, which factorises nothing.
 
     It corrects a draw from the prior by the smoothed mean of the data's distance from it. The
-    filter takes the prior's shocks as known inputs, so that draw is never formed.
+    filter takes the prior's innovations as known inputs, so that draw is never formed.
     """
     origin, rest = jnp.split(normals, [dynamics.start.values.shape[1]])
     noise, innovations = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
@@ -58,7 +59,7 @@ def _fast_draw(
 
 
 def _power(covariance: Array, reference: Array, exponent: int) -> Array:
-    """R with R R' equal to a covariance (exponent 1) or to a generalised inverse of it (-1).
+    """Return R with R R' a covariance (exponent 1) or a generalised inverse of it (-1).
 
     Directions whose variance is rounding error beside the variances in `reference` are null.
     """
@@ -70,6 +71,7 @@ def _power(covariance: Array, reference: Array, exponent: int) -> Array:
 
 
 def _textbook_count(dynamics: Dynamics, length: int) -> int:
+    """Count the normals of `_textbook_draw`: one for each state at times 0 to T."""
     return (length + 1) * len(dynamics.transition.spans)
 
 
@@ -80,7 +82,7 @@ def _textbook_draw(
     weights: Float[Array, " time"],
     series: Float[Array, " time"],
 ) -> Float[Array, "time+1 state"]:
-    """Forward filtering, backward sampling (Fruehwirth-Schnatter 1992, Proposition 1)."""
+    """Filter forwards and sample backwards (Fruehwirth-Schnatter 1992, Proposition 1)."""
     filtered = compile_whole(kalman_filter)(dynamics, loadings, weights, series[:, None])
     means = jnp.concatenate([jnp.zeros_like(loadings[:1]), filtered.means[..., 0]])
     covariances = jnp.concatenate([dynamics.start.gram()[None], filtered.covariances])
@@ -110,7 +112,7 @@ def smoothed_moments(
     series: Float[Array, "time series"],
     views: Float[Array, "time state"],
 ) -> tuple[Float[Array, "time series"], Float[Array, " time"]]:
-    """The mean of views_t' x_t given each series, and its variance (de Jong 1989)."""
+    """Return the mean of views_t' x_t given each series, and its variance (de Jong 1989)."""
     filtered = kalman_filter(dynamics, loadings, weights, series)
 
     def back(carry: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
@@ -140,7 +142,7 @@ class Smoother(NamedTuple):
     num_normals: Callable[[Dynamics, int], int]
     """How many standard normals it needs for a series of a given length."""
     draw: Callable[[Array, Dynamics, Array, Array, Array], Array]
-    """The states, from the normals, the dynamics, the loadings, the weights and the series."""
+    """It draws the states, given normals, dynamics, loadings, weights and the series."""
 
 
 SMOOTHERS = {

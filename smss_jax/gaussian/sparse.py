@@ -15,7 +15,7 @@ Spans = tuple[tuple[int, int], ...]
 
 
 def spans_of(pattern: np.ndarray) -> Spans:
-    """The spans that cover the true entries of a matrix, at any time."""
+    """Return the spans that cover the true entries of a matrix, at any time."""
     pattern = np.asarray(pattern.any(0)) if pattern.ndim == 3 else pattern
     columns = [np.flatnonzero(row) for row in pattern]
     return tuple((int(c[0]), int(c[-1]) + 1) if c.size else (0, 0) for c in columns)
@@ -47,21 +47,22 @@ class Sparse:
         return self.values if self.values.ndim == 3 else None
 
     def at(self, values: Array | np.ndarray | None) -> "Sparse":
-        """The matrix at one time, from an element of `by_time`."""
+        """Return the matrix at one time, from an element of `by_time`."""
         return self if values is None else Sparse(values, self.spans)
 
     @property
     def first(self) -> "Sparse":
+        """The matrix at the first time."""
         return self if self.by_time is None else self[0]
 
     def each_times(self, rows: Array) -> Array:
-        """The product with a vector for each time."""
+        """Multiply each time's matrix by that time's row of `rows`."""
         if self.by_time is None:
             return self.times(rows.T).T
         return jax.vmap(lambda values, row: self.at(values).times(row))(self.values, rows)
 
     def _split(self) -> tuple[dict[int, int], list[int]]:
-        """Rows that copy a column which no earlier row copies, and the other non-zero rows."""
+        """Find the rows that copy a column which no earlier row copies, and the other non-zero."""
         copies: dict[int, int] = {}
         mixes = []
         for row, (first, stop) in enumerate(self.spans):
@@ -72,7 +73,7 @@ class Sparse:
         return copies, mixes
 
     def times(self, array: Array) -> Array:
-        """The product with an array, along its first axis."""
+        """Multiply the matrix by an array, along the array's first axis."""
         values = jnp.asarray(self.values)
         copies, mixes = self._split()
         result = _select(values, copies, array)
@@ -85,7 +86,7 @@ class Sparse:
     __matmul__ = times
 
     def matrix_times(self, matrix: Array) -> Array:
-        """The same for the filter's loop, run by run of rows that copy neighbouring columns."""
+        """Multiply by a matrix inside the filter's loop, copying runs of rows as slices."""
         values, spans, blocks, row = jnp.asarray(self.values), self.spans, [], 0
         while row < len(spans):
             (first, stop), count = spans[row], 1
@@ -100,7 +101,7 @@ class Sparse:
         return join_rows(blocks) if len(blocks) > 1 else blocks[0] if blocks else matrix
 
     def transposed_times(self, array: Array) -> Array:
-        """The product of the transpose with an array, along its first axis."""
+        """Multiply the transposed matrix by an array, along the array's first axis."""
         values = jnp.asarray(self.values)
         copies, mixes = self._split()
         result = _select(values.T, {column: row for row, column in copies.items()}, array)
@@ -109,19 +110,21 @@ class Sparse:
         return result
 
     def row_squares(self) -> Array:
-        """The diagonal of `gram`."""
+        """Return each row's sum of squares, which is the diagonal of `gram`."""
         return fusible.sum(jnp.asarray(self.values) ** 2, 1)
 
     def gram(self) -> Array:
-        """The product with its own transpose."""
+        """Return the product of the matrix with its own transpose."""
         return self.times(jnp.asarray(self.values).T)
 
 
 def _as_rows(vector: Array, like: Array) -> Array:
+    """Add axes to a vector so that it broadcasts along the first axis of `like`."""
     return jnp.expand_dims(vector, range(1, like.ndim))
 
 
 def _select(values: Array, copies: dict[int, int], array: Array) -> Array:
+    """Multiply by only the entries of `values` in `copies`, which maps rows to columns."""
     rows = np.arange(len(values))
     if not copies:
         return jnp.zeros((len(rows), *array.shape[1:]), array.dtype)

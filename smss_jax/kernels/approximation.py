@@ -21,7 +21,7 @@ class Approximation(NamedTuple):
     mean: Values
     variance: Values
     share: Values
-    """Of the observations that get auxiliary variables instead."""
+    """The share of the observations that get auxiliary variables instead."""
     mobility: Values
     """How far a round moves the predictor: one less its autocorrelation, averaged over time."""
 
@@ -36,14 +36,14 @@ class Approximation(NamedTuple):
 
 
 def first_approximation(guess: np.ndarray) -> Approximation:
-    """At what each observation suggests by itself."""
+    """Start the approximation at the predictor that each observation suggests by itself."""
     return Approximation(guess, np.zeros(len(guess)), np.float64(0.3), np.float64(1))
 
 
 def learn(
     now: Approximation, before: Array, eta: Array, accepted: Array, sweeps: Array
 ) -> Approximation:
-    """Take in one draw. Until `sweeps` is positive, follow the chain and soon forget."""
+    """Update the approximation by one draw. Until `sweeps` is positive, it soon forgets."""
     step = jnp.where(sweeps > 0, 3 / (sweeps + _FIRST_WEIGHT), 0.5)
     distance = eta - now.mean
     pull = jnp.where(sweeps > 0, 0.4 / jnp.sqrt(sweeps + _FIRST_WEIGHT), 0)

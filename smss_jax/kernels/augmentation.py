@@ -55,18 +55,20 @@ class Judged(NamedTuple):
 
 
 def _sweeps_settled(chain: Chain) -> Array:
-    """Negative at the start of warm-up, when the chain may be far from the posterior."""
+    """Count the sweeps since the chain settled: negative while it may be far from the posterior."""
     return chain.adaptation.iteration - jnp.minimum(
         _SETTLING_SWEEPS, chain.adaptation.num_warmup // 4
     )
 
 
 def _smooth_part(system: StateSpace, data: Data, chosen: Array, eta: Array) -> Array:
+    """Return the log likelihood that the auxiliary variables of the `chosen` times leave out."""
     family = system.layout.family
     return jnp.where(chosen, family.leftover(eta, data), family.log_likelihood(eta, data))
 
 
 def _judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
+    """Rate a chain by its log likelihood, and by what the normal part leaves of that."""
     family, data, eta = (
         system.layout.family,
         current_data(chain.params, system),
@@ -79,6 +81,7 @@ def _judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
 
 
 def _masked(working: Working, system: StateSpace) -> Working:
+    """Take the offset off pseudo-observations, and give them no weight in gaps."""
     seen = system.seen & (working.weights > 0)
     response = jnp.where(seen, working.response - system.data.offset, 0)
     return Working(response, jnp.where(seen, working.weights, 0))
@@ -86,6 +89,7 @@ def _masked(working: Working, system: StateSpace) -> Working:
 
 @compile_whole
 def _augment_exactly(key: Array, chain: Chain, system: StateSpace) -> Working:
+    """Draw pseudo-observations that need no correction, with weights in units of the noise."""
     family = system.layout.family
     (uniform,) = uniforms(key, (family.uniforms, system.layout.length))
     working = family.augment(
@@ -99,6 +103,7 @@ def _augment_exactly(key: Array, chain: Chain, system: StateSpace) -> Working:
 def _augment(
     key: Array, chain: Chain, system: StateSpace, laplace: bool, correct: bool
 ) -> tuple[Working, Augmented, Judged]:
+    """Draw pseudo-observations: from auxiliary variables at some times, Laplace at the rest."""
     family, length, learnt = (
         system.layout.family,
         system.layout.length,
@@ -125,6 +130,7 @@ def _augment(
 def _correct(
     uniform: Array, now: Judged, proposed: Chain, system: StateSpace, augmented: Augmented
 ) -> tuple[Judged, Array]:
+    """Accept or reject a step by the ratio of the remainders, and return its probability too."""
     then = _judge(proposed, at_parameters(system, proposed.params), augmented)
     log_ratio = then.remainder - now.remainder
     # Far from the posterior the approximation overrates every move, so the exact ratio would
@@ -138,6 +144,7 @@ def _correct(
 
 @compile_whole
 def _learn(chain: Chain, before: Array, eta: Array, probability: Array) -> Chain:
+    """Tune the approximation during warm-up, and report the rate of the correction."""
     learnt = approximation.learn(
         chain.adaptation.approximation, before, eta, probability, _sweeps_settled(chain)
     )
@@ -152,6 +159,7 @@ class OnPseudoObservations(NamedTuple):
     correct: bool
 
     def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        """Draw pseudo-observations, and then run and correct each step on them."""
         (steps, laplace, correct), corrected = self, system.layout.family.corrected
         key, accept_key, *keys = jax.random.split(key, len(steps) + 2)
         if corrected:

@@ -37,12 +37,13 @@ class State(NamedTuple):
     accept_prob: Array
     correction_rate: Array
     chains: tuple[Chain, ...]
-    """One for each linear predictor."""
+    """A chain for each linear predictor."""
     plan: Plan
     rng_key: Array
 
 
 def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], systems: Systems) -> State:
+    """Build the state that `MCMC` carries, with the sites and effects of the chains."""
     z: dict[str, Array] = {}
     effects, offsets = {}, systems[0].data.logits
     if offsets is not None:
@@ -61,6 +62,7 @@ def _state(plan: Plan, key: Array, chains: tuple[Chain, ...], systems: Systems) 
 
 
 def _with_sites(chains: Sequence[Chain], systems: Systems, values: Mapping) -> tuple[Chain, ...]:
+    """Set the parameters of each chain from the values of some sites."""
     pairs = zip(chains, systems, strict=True)
     return tuple(c._replace(params=with_sites(c.params, system, values)) for c, system in pairs)
 
@@ -70,7 +72,7 @@ _first_state = Program(_state)
 
 @jax.jit
 def next_state(state: State, systems: Systems) -> State:
-    """One sweep of one chain."""
+    """Advance one chain by one sweep."""
     with ASSOCIATIVE(state.plan.associative):
         key, chains = sweep(state.plan, state.rng_key, state.chains, systems)
     return _state(state.plan, key, chains, systems)
@@ -90,11 +92,11 @@ class Sweep(MCMCKernel):
         self._has_deterministic = False
 
     def updates(self, layout: Layout) -> tuple[Update, ...]:
-        """The steps of one sweep of this model."""
+        """Return the steps of one sweep of this model."""
         raise NotImplementedError
 
     def repeats(self, layout: Layout) -> bool:
-        """Whether a sweep runs its steps several times if warm-up finds them slow."""
+        """Return whether a sweep runs its steps several times if warm-up finds them slow."""
         return False
 
     @property
@@ -103,7 +105,7 @@ class Sweep(MCMCKernel):
         return False
 
     def _call(self, args: tuple, kwargs: Mapping | None) -> tuple[Call, dict[str, Values]]:
-        """A call of the model, and the values of the sites that other kernels of a `Gibbs` own."""
+        """Return a call of the model, and the values of the sites of a `Gibbs`'s other kernels."""
         if self.model is None:
             name = type(self).__name__
             raise ValueError(f"{name} needs a model to run on its own: use {name}(model).")
@@ -114,7 +116,7 @@ class Sweep(MCMCKernel):
     def trace(
         self, model_args: tuple, model_kwargs: Mapping | None, rows: Values = None
     ) -> TracedModel:
-        """Read and check the model. Errors name observations by the labels in `rows`."""
+        """Trace and check the model. Errors name observations by the labels in `rows`."""
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             warnings.warn(
                 "The sampler is running in float32, which is too coarse for a Kalman filter. Call "
@@ -128,7 +130,7 @@ class Sweep(MCMCKernel):
     def start(
         self, traced: TracedModel, key: Array, num_warmup: int, values: Mapping[str, Values]
     ) -> State:
-        """The first state: at `values`, and otherwise in the unrestricted model."""
+        """Make the first state: at `values`, and otherwise in the unrestricted model."""
         systems, record = traced.systems, traced.record
         known = {*record.components, *record.sites, *record.deterministic}
         known |= {site.name for part in record.components.values() for site in part.sites.values()}
@@ -159,7 +161,7 @@ class Sweep(MCMCKernel):
         model_args: tuple,
         model_kwargs: Mapping | None,
     ) -> Any:
-        """Read the model and make the first state. `init_params` are on the sites' own scales."""
+        """Trace the model and make the first state. `init_params` are on the sites' own scales."""
         traced, given = (
             self.trace(model_args, model_kwargs),
             self._call(model_args, model_kwargs)[1],
@@ -172,7 +174,10 @@ class Sweep(MCMCKernel):
         return self.start(traced, rng_key, num_warmup, init_params or {})
 
     def _systems(self, state: State, args: tuple, kwargs: Mapping | None) -> Systems:
-        """Known arguments give constants, so the model leaves no trace in the compiled sweep."""
+        """Return the model's systems at these arguments.
+
+        Known arguments give constants, so the model leaves no trace in the compiled sweep.
+        """
         if self._layouts not in (None, state.plan.layouts):
             raise ValueError(
                 "The state to continue from belongs to a model of another shape. Set "
@@ -182,7 +187,7 @@ class Sweep(MCMCKernel):
             return tuple(extract(each, *self._call(args, kwargs)) for each in state.plan.layouts)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
-        """One sweep, of one chain or of several."""
+        """Advance one chain, or several, by one sweep."""
         advance = next_state if is_prng_key(state.rng_key) else jax.vmap(next_state, (0, None))
         return advance(state, self._systems(state, model_args, model_kwargs))
 
@@ -194,24 +199,26 @@ class Sweep(MCMCKernel):
         )
 
     def wrap_model(self, wrapper: Callable) -> Self:
-        """The same kernel on a wrapped model."""
+        """Return the same kernel on a wrapped model."""
         kernel = copy.copy(self)
         kernel.model, kernel._layouts = wrapper(self.model), None
         return kernel
 
     def get_constrain_fn(self, model_args: tuple, model_kwargs: Mapping | None) -> Callable:
-        """The sites are held on their own supports."""
+        """Return the identity, since the state holds the sites on their own supports."""
         return identity
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: Mapping | None) -> Callable:
-        """Add the model's own deterministic sites to a draw."""
+        """Return a function that adds the model's own deterministic sites to a draw."""
         if not self._has_deterministic:
             return identity
         return partial(_with_deterministic, *self._call(model_args, model_kwargs))
 
     def get_diagnostics_str(self, state: State) -> str:
+        """Return the acceptance rate as text, for the progress bar."""
         return f"acceptance {state.accept_prob:.2f}"
 
 
 def _with_deterministic(call: Call, given: Mapping[str, Values], z: dict) -> dict[str, Any]:
+    """Run the model at a draw, and add its deterministic sites to that."""
     return z | record_model(call, {**given, **z}).deterministic

@@ -59,6 +59,7 @@ class Chain(NamedTuple):
     diagnostics: Diagnostics = Diagnostics()
 
     def with_params(self, **changes: Values) -> "Chain":
+        """Return the chain with some of its parameters replaced."""
         return self._replace(params=self.params._replace(**changes))
 
     def adapted(self, **changes: Values) -> "Chain":
@@ -68,6 +69,7 @@ class Chain(NamedTuple):
         return self._replace(adaptation=now._replace(**own))
 
     def reporting(self, **rates: Values) -> "Chain":
+        """Return the chain with some of its acceptance rates replaced."""
         return self._replace(diagnostics=self.diagnostics._replace(**rates))
 
 
@@ -103,7 +105,7 @@ def inclusion_probability(chain: Chain, system: StateSpace) -> Array:
 
 
 def acceptance(log_ratio: Array) -> Array:
-    """The probability of a Metropolis-Hastings ratio. NaN is refused."""
+    """Return the Metropolis-Hastings probability min(1, exp(log_ratio)), or 0 for NaN."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 

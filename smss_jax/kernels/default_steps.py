@@ -22,7 +22,7 @@ from smss_jax.ssm import Layout
 
 
 def default_steps(layout: Layout, collapsed: bool) -> list[Step]:
-    """The default steps, or the published ones."""
+    """Return the steps of the collapsed sampler, or else those of the published one."""
     collapsed &= not layout.fractional
     inverse_gamma, shrinks = layout.traits.avoids_zero.any(), layout.traits.shrinks.any()
     # The class of the 1992 report, whose paths include their start.

@@ -33,13 +33,13 @@ class Proposal(NamedTuple):
     """The log of a scale too small to tell from zero. Under shrinkage, it counts as out."""
 
     def fitted(self, used: Values) -> tuple[Array, Array]:
-        """The centre and spread of each coordinate."""
+        """Return the centre and the spread of each coordinate, given which are `used`."""
         variance = jnp.where(used, self.variance[1], self.variance[0])
         return jnp.where(used, self.mean[1], self.mean[0]), 0.9 * jnp.sqrt(variance) + 0.01
 
 
 def in_use(layout: Layout, on: Array) -> Array:
-    """Which coordinates the likelihood depends on, given which scales are in the model."""
+    """Mark the coordinates that the likelihood depends on, given which scales are in the model."""
     parts, used = {part.name: part for part in layout.parts}, [on, jnp.ones(1, bool)]
     for unknown in layout.unknowns:
         part = parts[unknown.part]
@@ -55,7 +55,7 @@ def in_use(layout: Layout, on: Array) -> Array:
 def first_proposal(
     log_scales: np.ndarray, log_sigma: float, unknowns: np.ndarray, least: np.ndarray
 ) -> Proposal:
-    """A wide proposal around a guess."""
+    """Return a wide proposal around a guess."""
     mean = np.concatenate([log_scales, [log_sigma], unknowns])
     variance = np.where(np.arange(len(mean)) == len(log_scales), 0.25, 2.0)
     moments = (np.stack([each, each]) for each in (mean, variance, np.zeros(len(mean))))
@@ -65,7 +65,7 @@ def first_proposal(
 def learn(
     proposal: Proposal, values: Array, used: Array, sweeps: Array, selecting: Array
 ) -> Proposal:
-    """Take in one draw. Weights grow with the square of time, so the start is soon forgotten."""
+    """Update the moments by one draw. Weights grow as time squared, so the start is forgotten."""
     rows = jnp.stack([~used, used])
     step = jnp.where(rows, 3 / (proposal.count + _FIRST_WEIGHT), 0)
     distance = values - proposal.mean
@@ -86,43 +86,49 @@ class Pair(NamedTuple):
     covariance: Values
 
     def learn(self, values: Array, sweeps: Array) -> "Pair":
+        """Update the mean and the covariance by one draw."""
         step, distance = 3 / (sweeps + _FIRST_WEIGHT), values - self.mean
         covariance = (1 - step) * (self.covariance + step * distance * distance[:, None])
         return Pair(self.mean + step * distance, covariance)
 
     def _root(self) -> tuple[Array, Array, Array]:
+        """Return the three entries of the Cholesky factor of the covariance, with a small ridge."""
         (a, b), (_, c) = self.covariance + 1e-4 * np.eye(2)
         return jnp.sqrt(a), b / jnp.sqrt(a), jnp.sqrt(c - b**2 / a)
 
     def draw(self, steps: Array) -> Array:
-        """Rows of two coordinates, from two rows of `student` steps."""
+        """Draw rows of two coordinates, from two rows of `student` steps."""
         first, lean, second = self._root()
         return self.mean + jnp.stack([first * steps[0], lean * steps[0] + second * steps[1]], 1)
 
     def log_densities(self, values: Array) -> Array:
-        """Of the first coordinate, and of the second given it."""
+        """Return the log densities of the first coordinate, and of the second given the first."""
         (first, lean, second), distance = self._root(), (values - self.mean).T
         centres = jnp.stack([0 * distance[0], lean * distance[0] / first])
         return jnp.log(_student_density(distance, centres, jnp.stack([first, second])[:, None]))
 
 
 def student(uniform: Array) -> Array:
-    """Student t with four degrees of freedom."""
+    """Turn three uniforms into a Student t variate with four degrees of freedom."""
     return normal(uniform[0]) / jnp.sqrt(-0.5 * jnp.log(uniform[1] * uniform[2]))
 
 
 def _student_density(value: Array, centre: Array, spread: Array) -> Array:
+    """Return the density of a Student t with four degrees of freedom."""
     base = 1 + ((value - centre) / spread) ** 2 / 4
     return 0.375 / (spread * base**2 * jnp.sqrt(base))
 
 
 def _fold_centre(spread: Array) -> Array:
-    """Over the geometric mean: 1 for a narrow posterior, and a good fit to a half-normal one."""
+    """Return the centre of a folded proposal, as a multiple of the geometric mean.
+
+    It is 1 for a narrow posterior, and fits a half-normal one well.
+    """
     return 1 + 0.3 * spread**2
 
 
 def draw(step: Array, centre: Array, spread: Array, folded: Values) -> Array:
-    """A coordinate from a `student` step. If `folded`, its exponential is an absolute Student t.
+    """Propose a coordinate from a `student` step. If `folded`, its exponential is an absolute t.
 
     The posterior of a scale is often flat near zero. Its log then has a long left tail and a short
     right one, which a symmetric proposal fits badly.
@@ -132,7 +138,7 @@ def draw(step: Array, centre: Array, spread: Array, folded: Values) -> Array:
 
 
 def log_density(value: Array, centre: Array, spread: Array, folded: Values) -> Array:
-    """The log density of `draw`."""
+    """Return the log density with which `draw` proposes a value."""
     size, around = jnp.exp(value - centre), _fold_centre(spread)
     both = _student_density(size, around, spread) + _student_density(-size, around, spread)
     return jnp.log(jnp.where(folded, size * both, _student_density(value, centre, spread)))

@@ -19,7 +19,7 @@ from smss_jax.tracing.reader import TracedModel
 
 
 class SMSS(Sweep):
-    """Stochastic model specification search, as a kernel for `numpyro.infer.MCMC`.
+    """Run the stochastic model specification search as a kernel of `numpyro.infer.MCMC`.
 
     Args:
         model: A NumPyro model whose observed site is linear in components, up to its link. Its
@@ -31,7 +31,16 @@ class SMSS(Sweep):
         associative_scan: Filter and smooth all times at once. The draws are the same, but for
             rounding. It is meant for long series on a GPU, and is slower on a CPU.
 
-    >>> mcmc = MCMC(smss.SMSS(model), num_warmup=1000, num_samples=5000)
+    Examples:
+        >>> numpyro.enable_x64()
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> kernel = smss.SMSS(model)
+        >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=50, num_samples=50, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), np.log(smss.example("uk-coal").to_numpy()))
+        >>> mcmc.get_samples()["level_varies"].shape
+        (50,)
     """
 
     def __init__(
@@ -67,7 +76,7 @@ class SMSS(Sweep):
         model_args: tuple,
         model_kwargs: Mapping | None,
     ) -> State | Shared:
-        """Read the model and make the first state."""
+        """Trace the model and make the first state."""
         if GIBBS_SITES_KWARG in (model_kwargs or {}):
             return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
         traced = self.trace(model_args, model_kwargs)
@@ -82,7 +91,7 @@ class SMSS(Sweep):
         args: tuple,
         kwargs: Mapping | None,
     ) -> State | Shared:
-        """The first state of a model that has been read, with NUTS for sites that are not ours."""
+        """Make the first state of a traced model, with NUTS for the model's own sites."""
         state = self.start(traced, key, num_warmup, values)
         if not traced.user_sites:
             return state
@@ -90,12 +99,13 @@ class SMSS(Sweep):
         return self._with_nuts.init(state, num_warmup, values, args, kwargs)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
-        """One sweep, of one chain or of several."""
+        """Advance one chain, or several, by one sweep."""
         if isinstance(state, Shared):
             return self._with_nuts.sample(state, model_args, model_kwargs)
         return super().sample(state, model_args, model_kwargs)
 
     def updates(self, layout: Layout) -> tuple[Update, ...]:
+        """Return the updates of a sweep, from the given or the default steps, if complete."""
         steps = self.steps
         if steps is None:
             steps = default_steps(layout, self.collapsed)

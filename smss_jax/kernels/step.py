@@ -26,7 +26,7 @@ class Step(Sweep):
         super().__init__(model)
 
     def draws(self, layout: Layout) -> set[str]:
-        """The parts of this model that the step draws; none if it has nothing to do."""
+        """Name the parts of this model that the step draws; none if it has nothing to do."""
         raise NotImplementedError
 
     def move(self, key: Array, params: Parameters, system: StateSpace) -> Parameters:

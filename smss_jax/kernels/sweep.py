@@ -26,7 +26,7 @@ class Plan(Static):
 
     layouts: tuple[Layout, ...]
     updates: tuple[tuple[Update, ...], ...]
-    """For each layout."""
+    """The updates of a sweep, for each layout."""
     repeats: bool
     """Whether the steps may run for several rounds in a sweep."""
     associative: bool
@@ -35,6 +35,8 @@ class Plan(Static):
 def _apply(
     updates: tuple[Update, ...], repeats: bool, key: Array, chain: Chain, system: StateSpace
 ) -> tuple[Array, Chain]:
+    """Run one predictor's updates for one sweep. Return the next key and the chain."""
+
     def one_round(_: int, carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         (key, *keys), chain = jax.random.split(carry[0], len(updates) + 1), carry[1]
         for update, own in zip(updates, keys, strict=True):
@@ -51,7 +53,7 @@ def _apply(
 
 
 def _form(system: StateSpace) -> tuple:
-    """All that the compiled sweep depends on. Names are no part of it."""
+    """Return all that a system's compiled sweep depends on. Names are no part of it."""
 
     def blank(group: Group | None) -> Group | None:
         return group and replace(group, site="", indicator=group.indicator and "indicator")
@@ -74,6 +76,7 @@ def _form(system: StateSpace) -> tuple:
 
 
 def _with_logit(logits: Array, own: Array, chain: Chain, system: StateSpace) -> Array:
+    """Return the logits with the row `own` set to the chain's linear predictor."""
     moved = signal(chain.params, at_parameters(system, chain.params))
     return jnp.where(own[:, None], system.data.offset + moved, logits)
 

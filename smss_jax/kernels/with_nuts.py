@@ -55,7 +55,7 @@ class _MaskGaps(Messenger):
 
 
 class WithNUTS:
-    """Our sweep given the foreign sites, and then NUTS on them given ours.
+    """A Gibbs sweep given the model's own sites, and then NUTS on those given the rest.
 
     In this order `Gibbs` renews NUTS's cached gradient just before it is used, so it is right even
     if the data has changed since the last round.
@@ -76,6 +76,7 @@ class WithNUTS:
         self.fixed = self.components | {name for name, site in sites.items() if site.given}
 
     def _shared(self, blocks: GibbsState, key: Array, args: tuple, kwargs: Any) -> Shared:
+        """Gather the states of both kernels into one, with NUTS's sites on their supports."""
         ours, theirs = blocks.block_states
         own = {name: value for name, value in ours.z.items() if name not in self.components}
         constrain = self.gibbs.blocks[1][0].get_constrain_fn(args, with_conditioning(kwargs, own))
@@ -88,7 +89,7 @@ class WithNUTS:
     def init(
         self, start: State, num_warmup: int, values: Mapping[str, Values], args: tuple, kwargs: Any
     ) -> Shared:
-        """Both kernels' first states, from ours. `values` may hold foreign sites, all or none."""
+        """Make both kernels' first states. `values` hold all of the model's own sites or none."""
 
         def one(key: Array, own: dict[str, Array], values: Mapping[str, Values]) -> Shared:
             key, init_key = jax.random.split(key)
@@ -106,7 +107,7 @@ class WithNUTS:
         )
 
     def sample(self, state: Shared, args: tuple, kwargs: Any) -> Shared:
-        """One round of both kernels."""
+        """Advance one chain, or several, by one round of both kernels."""
 
         def one(state: Shared) -> Shared:
             # MCMC renews only the outer key when a run is continued, so all keys come from it.

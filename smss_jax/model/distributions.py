@@ -20,12 +20,12 @@ Shape = tuple[int, ...]
 
 
 def draw_gamma(key: Array, concentration: Values, shape: Shape) -> Array:
-    """Gamma variates of rate 1."""
+    """Draw gamma variates of rate 1."""
     return jnp.exp(log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shape))[0], concentration))
 
 
 def log_slab_density(squares: Values, size: Values, df: Values | None) -> Array:
-    """The log density of a standard normal or Student t vector, from its sum of squares."""
+    """Return the log density of a standard normal or Student t vector, from its sum of squares."""
     if df is None:
         return -0.5 * (squares + size * math.log(2 * math.pi))
     constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
@@ -54,11 +54,12 @@ class _Blocks(dist.Distribution):
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     def _totals(self, value: Values) -> Array:
-        """Sums over each block, along a new or the last axis."""
+        """Sum the values of each block, along a new or the last axis."""
         members = self._block_of[:, None] == np.arange(len(self.sizes))
         return (value if self.event_shape else jnp.expand_dims(value, -1)) @ members
 
     def _log_slab(self, value: Array) -> Values:
+        """Return the log density of each block, given that it is included."""
         return 0.0
 
     def log_prob(self, value: Values) -> Array:
@@ -67,7 +68,7 @@ class _Blocks(dist.Distribution):
 
 
 class Improper(_Blocks):
-    """Constant density where the indicator is 1."""
+    """Coefficients with a constant density where the indicator is 1."""
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         raise NotImplementedError(
@@ -77,7 +78,7 @@ class Improper(_Blocks):
 
 
 class Slab(_Blocks):
-    """Normal, or multivariate Student t within a block, where the indicator is 1."""
+    """Coefficients that are normal, or multivariate t within a block, where the indicator is 1."""
 
     arg_constraints = {"scale": constraints.positive}  # noqa: RUF012
     pytree_data_fields = ("scale", "df")
@@ -122,7 +123,7 @@ class RootInverseGamma(dist.Distribution):
 
 
 class SignedRoot(RootInverseGamma):
-    """The same with a random sign. A rate of zero holds it at zero."""
+    """A scale with a random sign whose square is inverse gamma. A rate of zero holds it at zero."""
 
     arg_constraints = {"concentration": constraints.positive, "rate": constraints.nonnegative}  # noqa: RUF012
     support = constraints.real
@@ -138,22 +139,23 @@ class SignedRoot(RootInverseGamma):
 
 
 def readout(shocks: Values) -> Values:
-    """The left inverse of the shock matrix: it maps states to the part that a site stores."""
+    """Return the left inverse of `shocks`, which maps states to the part that a site stores."""
     return namespace(shocks).linalg.solve(shocks.mT @ shocks, shocks.mT)
 
 
 def rebuild_states(transition: Values, shocks: Values, origin: Values, stored: Values) -> Array:
-    """The same from the stored part of the states."""
+    """Return all states at times 1 to T, from x_0 and the part of them that a site stores."""
     return run_states(transition - shocks @ readout(shocks) @ transition, shocks, origin, stored)
 
 
 @jax.jit
 def _simulate(transition: Values, shocks: Values, origin: Values, normals: Array) -> Array:
+    """Return the stored part of the states that these innovations drive."""
     return run_states(transition, shocks, origin, normals) @ readout(shocks).T
 
 
 class NonCentredProcess(dist.Distribution):
-    """The states that receive the unit shocks of a linear system.
+    """The states of a linear system that receive its standard normal innovations.
 
     The others follow from them, so they would have no density and are not stored.
     """
@@ -169,6 +171,7 @@ class NonCentredProcess(dist.Distribution):
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def _as_matrices(self, value: Values) -> Array:
+        """Reshape values of the site to the axes (batch, time, innovation)."""
         return jnp.reshape(value, (-1, self.event_shape[0], self.shocks.shape[1]))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:

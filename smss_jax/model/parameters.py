@@ -26,7 +26,7 @@ def parameter(
     ndim: int = 0,
     strict: bool = False,
 ) -> Values:
-    """The value of a parameter that lies in [low, high]. A prior makes the site `name_key`."""
+    """Return a parameter, checked to lie in [low, high]. A prior makes it the site `name_key`."""
     if not isinstance(given, dist.Distribution):
         value = as_float(given)
         within = (low < value) & (value < high) if strict else (low <= value) & (value <= high)

@@ -13,7 +13,7 @@ from smss_jax.ssm.system import StateSpace
 
 
 class Moments(NamedTuple):
-    """Of a path, at each time."""
+    """The mean and the variance of a path at each time."""
 
     mean: Values
     variance: Values
@@ -27,6 +27,7 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     def at(self, eta: Array) -> Array:
+        """Evaluate the expansion at eta, less its value at the centre."""
         distance = eta - self.centre
         return distance * (self.slope - self.curvature * distance / 2)
 
@@ -45,13 +46,13 @@ def expand(function: Callable[[Array], Array], around: Moments, longest: Values)
 
 
 def normal_near(function: Callable[[Array], Array], around: Moments, longest: Values) -> Working:
-    """Pseudo-observations whose log likelihood is an `expand` of a function."""
+    """Return pseudo-observations whose log likelihood is what `expand` makes of a function."""
     centre, slope, curvature = expand(function, around, longest)
     return Working(centre + jnp.where(curvature > 0, slope / curvature, 0), curvature)
 
 
 def pseudo_observations(system: StateSpace, data: Data, around: Moments) -> Working:
-    """A normal approximation to the likelihood of a predictor that has these moments."""
+    """Return a normal approximation to the likelihood of a predictor that has these moments."""
     family = system.layout.family
     if family.link != "identity":
         return normal_near(lambda eta: family.log_likelihood(eta, data), around, 5.0)

@@ -37,7 +37,7 @@ class Bordered(NamedTuple):
 
 
 class Regression:
-    """Scores and draws for the first `width` coefficients.
+    """The conjugate regression that scores models and draws the first `width` coefficients.
 
     `probability` is the prior one of each block. The indicators are enumerated if there are at most
     `most` of them, and otherwise drawn one at a time.
@@ -68,7 +68,7 @@ class Regression:
         self.shape = system.priors.noise.shape + self.freedom / 2
 
     def response(self, design: Array) -> Array:
-        """The last column of the Gram matrix."""
+        """Return the response less the reference fit, as the last column of the Gram matrix."""
         return self.system.data.response - dot(self.reference[: design.shape[1]], design.T)
 
     def border(self, gram: Array, variances: Array, sigma: Array) -> Bordered:
@@ -86,7 +86,7 @@ class Regression:
         return Bordered(matrix, jnp.stack([jnp.log1p(-probability), inside], axis=1), sigma)
 
     def rate(self, squares: Array) -> Array:
-        """C_T: the rate of the noise variance's posterior, given a residual sum of squares."""
+        """Return the rate C_T of the noise variance's posterior, for a residual sum of squares."""
         system = self.system
         fitted = (1 - system.priors.fraction) * jnp.maximum(squares, 0) / 2
         if system.layout.noise is None:
@@ -128,7 +128,7 @@ class Regression:
         return base.rest, sizes, bordered.log_weights[free], score
 
     def score_models(self, bordered: Bordered) -> tuple[Array, Array]:
-        """The log posterior and residual sum of squares of each enumerated model, (24) and (25)."""
+        """Return each enumerated model's log posterior and sum of squares, (24) and (25)."""
         return regression.score_subsets(*self._reduce(bordered, self.enumerated))
 
     @property

@@ -22,22 +22,23 @@ class Point(NamedTuple):
 
     log_scales: Values
     log_variances: Values
-    """For each initial value, of its prior: a Student t slab's B0, or a local variance."""
+    """The log latent variance of each initial value: a Student t slab's B0, or a local one."""
     log_sigma: Values
     shape: Values
+    """The unconstrained dispersion."""
     unknowns: Values
     hypers: Values
 
 
 def _carrier(layout: Layout) -> np.ndarray:
-    """For each initial value, the one that carries its variance. A slab's is that of its block."""
+    """Return for each initial value the one that carries its variance: in a t slab, the first."""
     count = layout.num_initial
     firsts = np.searchsorted(layout.block_of, layout.block_of[:count])
     return np.where(layout.traits.heavy_tailed[:count], firsts, np.arange(count))
 
 
 def in_use(layout: Layout, included: Values) -> Point:
-    """The coordinates of the model with these blocks."""
+    """Mark the coordinates on which the model with these blocks depends."""
     count, inside = layout.num_initial, included[layout.block_of]
     mixed = np.array([law.variance_uniforms for law in layout.per_column("law")[:count]], bool)
     sizes = bool(layout.noise), bool(layout.dispersion), layout.num_unknowns, layout.num_hypers
@@ -61,14 +62,14 @@ def first_point(guess: Guess, layout: Layout) -> Point:
 
 
 def constrained(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
-    """A site's value, and the whole log prior of its unconstrained form."""
+    """Return a site's value, and the normalised log prior of its unconstrained form."""
     transform = biject_to(prior.support)
     value = transform(free := free.reshape(transform.inverse_shape(prior.shape())))
     return value, prior.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
 
 
 def at_point(params: Parameters, system: StateSpace, included: Array, point: Point) -> Parameters:
-    """The chain of a model at some coordinates. Its initial values and states mean nothing."""
+    """Return a model's parameters at a point. Their initial values and states mean nothing."""
     layout, count = system.layout, system.layout.num_initial
     scales = jnp.where(layout.known, system.priors.scale[count:], jnp.exp(point.log_scales))
     return params._replace(
@@ -84,19 +85,20 @@ def at_point(params: Parameters, system: StateSpace, included: Array, point: Poi
 
 
 def initial_variances(system: StateSpace, point: Point) -> Array:
-    """The prior variance of each initial value, at sigma = 1."""
+    """Return the prior variance of each initial value, at sigma = 1."""
     layout = system.layout
     logs = point.log_variances[_carrier(layout)].clip(-500, 500)
     return system.priors.scale[: layout.num_initial] ** 2 * jnp.exp(logs)
 
 
 def _log_site_priors(sites: Iterable[Unknown], priors: Iterable, coordinates: Array) -> Values:
+    """Return the joint log prior of the unconstrained coordinates of some sites."""
     pairs = zip(sites, priors, strict=True)
     return sum(constrained(prior, coordinates[site.coordinates.at])[1] for site, prior in pairs)
 
 
 def log_prior(system: StateSpace, included: Array, point: Point) -> Array:
-    """Of the coordinates in use, for a problem at their hyperparameters."""
+    """Return the log prior of the coordinates in use, for a system at their hyperparameters."""
     layout, count, used = (
         system.layout,
         system.layout.num_initial,

@@ -90,7 +90,7 @@ class Part:
     """Whether it is a regression whose walks have a start variance."""
     volatility: bool
     stores_innovations: bool
-    """Whether `states_site` holds the shocks instead of the states."""
+    """Whether `states_site` holds the innovations instead of the states."""
 
 
 class Unknown(NamedTuple):
@@ -128,9 +128,9 @@ class Layout:
     pools: tuple[str, ...]
     """The Beta sites that are inclusion probabilities."""
     unknowns: tuple[Unknown, ...]
-    """Those that the collapsed move draws."""
+    """The unknown parameters of the dynamics, which the collapsed move draws."""
     hypers: tuple[Unknown, ...]
-    """Those with steps of their own."""
+    """The unknown hyperparameters, which have steps of their own."""
     user_sites: tuple[str, ...]
     """Latent sites that the engine takes as given."""
 
@@ -144,7 +144,7 @@ class Layout:
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
-        """In the order of the coefficients."""
+        """All initial values and then all scales, by component: the order of the coefficients."""
         both = [part.initial for part in self.parts] + [part.scale for part in self.parts]
         return tuple(group for group in both if group)
 
@@ -169,7 +169,7 @@ class Layout:
         return next((part for part in self.parts if part.volatility), None)
 
     def hyper_place(self, owner: Group | Part, key: str) -> int | None:
-        """The position in `hypers` of a hyperparameter; None if it is fixed."""
+        """Return the position in `hypers` of a hyperparameter, or None if it is fixed."""
         part = owner if isinstance(owner, Part) else self.parts[owner.part]
         key = key if isinstance(owner, Part) else f"{owner.role}_{key}"
         places = {(each.part, each.parameter): i for i, each in enumerate(self.hypers)}
@@ -189,11 +189,11 @@ class Layout:
         return np.repeat(np.arange(len(self.block_sizes)), self.block_sizes)
 
     def per_block(self, attribute: str) -> np.ndarray:
-        """An attribute of the groups, repeated for their blocks."""
+        """Return an attribute of the groups, repeated for their blocks."""
         return np.array([getattr(g, attribute) for g in self.groups for _ in g.sizes])
 
     def per_column(self, attribute: str) -> np.ndarray:
-        """An attribute of the groups, repeated for their coefficients."""
+        """Return an attribute of the groups, repeated for their coefficients."""
         return self.per_block(attribute)[self.block_of]
 
     @cached_property
@@ -203,6 +203,7 @@ class Layout:
 
     @cached_property
     def pool_of(self) -> np.ndarray:
+        """For each block, the position in `pools` of its inclusion probability, or -1."""
         return np.array([pool for group in self.groups for pool in group.pools], int)
 
     @cached_property
@@ -231,10 +232,11 @@ class Layout:
 
     @cached_property
     def clusters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `sign_clusters` in which states that share a scale belong together."""
         return self.sign_clusters(with_scales=True)
 
     def sign_clusters(self, with_scales: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Label the states, the shocks and the scales by which must change sign together.
+        """Label the states, the innovations and the scales by which must change sign together.
 
         Without `with_scales`, states are not tied together by sharing a scale.
         """

@@ -30,9 +30,10 @@ def centred(system: StateSpace) -> tuple[StateSpace, np.ndarray]:
 def linear(
     params: Parameters, system: StateSpace, variances: Array, working: Working | None = None
 ) -> LinearModel:
-    """For a problem `at_parameters`, with its initial values' prior variances at sigma = 1.
+    """Return the linear Gaussian model of the states and the initial values, given the rest.
 
-    `working` are pseudo-observations of the predictor, if the data is not normal.
+    The system must be `at_parameters`. `variances` are the initial values' prior variances at sigma
+    = 1, and `working` are pseudo-observations of the predictor, if the data is not normal.
     """
     layout, count = system.layout, system.layout.num_initial
     response, weights = system.data.response, system.data.weights / params.sigma**2
@@ -54,6 +55,7 @@ def linear(
 
 @compile_whole
 def _log_volume(model: LinearModel) -> Array:
+    """Return a model's log marginal likelihood, but for the normal densities' constants."""
     return model.marginal().log_volume
 
 

@@ -37,36 +37,36 @@ class Parameters(NamedTuple):
 
 
 def split_coefficients(params: Parameters, system: StateSpace) -> list[Array]:
-    """The initial values and the scales."""
+    """Split the coefficients into the initial values and the scales."""
     return jnp.split(params.coefficients, [system.layout.num_initial])
 
 
 def signal(params: Parameters, system: StateSpace) -> Array:
-    """The mean of the response."""
+    """Return the sum of the components at each time: the linear predictor less its offset."""
     initial, scales = split_coefficients(params, system)
     varying = system.matrices.scaled(scales) * params.states[1:]
     return dot(initial, system.matrices.design.T) + fusible.sum(varying, 1)
 
 
 def innovations(params: Parameters, system: StateSpace) -> Array:
-    """The shocks u_t behind the states."""
+    """Return the innovations u_t that drive the states, at times 1 to T."""
     expected = system.matrices.dynamics.transition.each_times(params.states[:-1])
     return system.matrices.readout.each_times(params.states[1:] - expected)
 
 
 def predictor(params: Parameters, system: StateSpace) -> Array:
-    """The linear predictor."""
+    """Return the linear predictor eta_t, which is the offset plus the `signal`."""
     return system.data.offset + signal(params, system)
 
 
 def log_variances(params: Parameters, system: StateSpace) -> Array:
-    """The h_t of a volatility, for a problem `at_parameters`."""
+    """Return a volatility's h_t = mean + scale x_t, for a system `at_parameters`."""
     settings = system.volatility_settings
     return settings["mean"] + settings["scale"] * params.volatility[1:]
 
 
 def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
-    """The problem at the chain's dynamics, hyperparameters and volatility."""
+    """Return the system at the dynamics, hyperparameters and volatility in `params`."""
     system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
     if not system.layout.volatility:
         return system
@@ -76,12 +76,12 @@ def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
 
 
 def noise_level(params: Parameters, system: StateSpace) -> Array:
-    """Sigma, or the path of a volatility."""
+    """Return sigma, or under a volatility the path exp(h_t / 2)."""
     return jnp.exp(log_variances(params, system) / 2) if system.layout.volatility else params.sigma
 
 
 def current_data(params: Parameters, system: StateSpace) -> Data:
-    """The data at the chain's noise and dispersion."""
+    """Return the observations, with the noise and the dispersion in `params`."""
     (values, size, dispersion), site = system.data.observed, system.layout.dispersion
     return Data(
         values,
@@ -91,18 +91,19 @@ def current_data(params: Parameters, system: StateSpace) -> Data:
 
 
 def _random_states(layout: Layout) -> np.ndarray:
+    """Return the positions of the states that are random at time 0."""
     return np.flatnonzero([stop > first for first, stop in layout.patterns.start])
 
 
 def normal_counts(layout: Layout) -> np.ndarray:
-    """For each scale, the number of standard normals in its path."""
+    """Count for each scale the standard normals in its state process, the start included."""
     of_states, of_shocks, of_scales = layout.clusters
     starts = (of_states[_random_states(layout), None] == of_scales).sum(0)
     return layout.length * (of_shocks[:, None] == of_scales).sum(0) + starts
 
 
 def path_squares(params: Parameters, system: StateSpace) -> Array:
-    """Their sum of squares."""
+    """Return for each scale the sum of squares of the standard normals in its state process."""
     of_states, of_shocks, of_scales = system.layout.clusters
     members = jnp.asarray(of_shocks[:, None] == of_scales, float)
     squares = dot(fusible.sum(innovations(params, system) ** 2), members)

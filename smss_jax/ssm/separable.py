@@ -20,7 +20,7 @@ class Separable(NamedTuple):
 
 
 def separable_scales(layout: Layout) -> Separable:
-    """The scales that are better moved one at a time: a wide regression's, or shrunken ones."""
+    """Find the scales that are better moved singly: a wide regression's, or shrunken ones."""
     patterns, found = layout.patterns, list[tuple[int, int, int]]()
     for part in layout.parts:
         count = part.states.size

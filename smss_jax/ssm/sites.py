@@ -1,4 +1,4 @@
-"""Translate between a chain and the model's sites."""
+"""Translate between a system's `Parameters` and the model's sites."""
 
 from collections.abc import Mapping
 
@@ -22,11 +22,12 @@ from smss_jax.ssm.unknowns import at_unknowns, constrain, unconstrain
 
 
 def _path_shape(system: StateSpace, part: Part) -> tuple[int, ...]:
+    """Return the shape of the site of a component's states."""
     return (system.layout.length, *[part.shocks.size] * (part.shocks.size > 1))
 
 
 def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
-    """The sites that have no time axis, held indicators included."""
+    """Return the values of the sites that have no time axis, held indicators included."""
     layout, sites = system.layout, constrain(system, params.unknowns)[0]
     sites |= constrain(system, params.hypers, hypers=True)[0]
     for group in layout.groups:
@@ -50,7 +51,7 @@ def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
 
 @compile_whole
 def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The states and contribution of each component; and the predictor and its seasonal part."""
+    """Return each component's states and contribution, and the predictor and its seasonal part."""
     layout, sites = system.layout, {}
     effects = {"signal": system.data.offset, "seasonal": jnp.zeros(layout.length)}
     initial, scales = split_coefficients(params, system)
@@ -78,7 +79,7 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
 
 
 def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Values]) -> Parameters:
-    """A chain at the given values of some sites. Coefficients that are switched off become zero."""
+    """Set the parameters from the values of some sites. Excluded coefficients become zero."""
     layout, xp = system.layout, namespace(params, system, dict(values))
     unknowns = unconstrain(system, params.unknowns, values)
 

@@ -14,11 +14,11 @@ from smss_jax.ssm.system import StateSpace
 from smss_jax.ssm.unknowns import dispersion_start
 
 FIRST_HYPERS = {"persistence": 2.5, "scale": -1.2, "initial_shape": -1.0, "scale_shape": -1.0}
-"""Unconstrained. The rest start at zero."""
+"""The unconstrained values at which hyperparameters start. Most others start at zero."""
 
 
 def _first_included(system: StateSpace) -> np.ndarray:
-    """A wide regression starts empty.
+    """Choose the blocks that start in the model: all but those of a wide regression.
 
     With every coefficient varying it would fit the noise, and the slabs, which shrink with sigma,
     would then give it no reason to drop any.

@@ -105,12 +105,15 @@ class StateSpace:
     priors: Priors
 
     def with_data(self, **changes: Any) -> "StateSpace":
+        """Return the system with some fields of its data replaced."""
         return replace(self, data=self.data._replace(**changes))
 
     def with_matrices(self, **changes: Any) -> "StateSpace":
+        """Return the system with some of its matrices replaced."""
         return replace(self, matrices=self.matrices._replace(**changes))
 
     def with_priors(self, **changes: Any) -> "StateSpace":
+        """Return the system with some numbers of its priors replaced."""
         return replace(self, priors=self.priors._replace(**changes))
 
     @property
@@ -126,6 +129,7 @@ class StateSpace:
 
     @property
     def volatility_settings(self) -> dict[str, Values]:
+        """The mean, the persistence and the scale of the volatility."""
         return self.priors.settings[[part.volatility for part in self.layout.parts].index(True)]
 
     def residuals(self, initial: Array) -> Array:

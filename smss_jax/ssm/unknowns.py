@@ -1,6 +1,6 @@
-"""A problem at given values of the unknown parameters of its dynamics and of its priors.
+"""A system at given values of the unknown parameters of its dynamics and of its priors.
 
-The sampler holds each of the two kinds as one vector of unconstrained coordinates.
+`Parameters` holds each of the two sets as one vector of unconstrained coordinates.
 """
 
 from collections.abc import Iterable, Mapping
@@ -20,7 +20,7 @@ from smss_jax.ssm.system import StateSpace
 
 
 def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
-    """The log density up to a constant, element by element.
+    """Return the log density up to a constant, element by element.
 
     The sums in `Independent` and `Beta` cannot be compiled whole for thousands of chains.
     """
@@ -37,7 +37,7 @@ def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
 
 
 def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
-    """A site's value, and the log prior of its unconstrained form up to a constant."""
+    """Return a site's value, and the log prior of its unconstrained form up to a constant."""
     transform = biject_to(unwrap(prior).fn.support)
     value = transform(free)
     stretch = transform.log_abs_det_jacobian(free, value)
@@ -45,11 +45,12 @@ def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
 
 
 def dispersion_start(prior: dist.Distribution) -> np.ndarray:
-    """A value inside the support of a scalar site."""
+    """Return a value inside the support of a scalar site."""
     return np.asarray(biject_to(prior.support)(0.0), float)
 
 
 def _paired(system: StateSpace, hypers: bool) -> Iterable[tuple[Unknown, dist.Distribution]]:
+    """Pair each unknown hyperparameter, or else each unknown of the dynamics, with its prior."""
     if hypers:
         return zip(system.layout.hypers, system.priors.hypers, strict=True)
     return zip(system.layout.unknowns, system.priors.unknowns, strict=True)
@@ -58,7 +59,7 @@ def _paired(system: StateSpace, hypers: bool) -> Iterable[tuple[Unknown, dist.Di
 def constrain(
     system: StateSpace, coordinates: Array, hypers: bool = False
 ) -> tuple[dict[str, Array], Array]:
-    """The values of the sites, and the log prior of the coordinates up to a constant."""
+    """Return the values of the sites, and the log prior of the coordinates up to a constant."""
     values, log_prior = {}, jnp.zeros(())
     for unknown, prior in _paired(system, hypers):
         free = coordinates[unknown.coordinates.at].reshape(unknown.shape)
@@ -70,7 +71,7 @@ def constrain(
 def unconstrain(
     system: StateSpace, coordinates: Values, values: Mapping[str, Values], hypers: bool = False
 ) -> Values:
-    """The coordinates, with those of some sites set from their values."""
+    """Return the coordinates, with those of some sites set from their values."""
     for unknown, prior in _paired(system, hypers):
         if unknown.site in values:
             free = biject_to(prior.support).inv(jnp.asarray(values[unknown.site]))
@@ -81,7 +82,7 @@ def unconstrain(
 
 
 def with_coordinates(coordinates: Values, places: Iterable[int], values: Array) -> Array:
-    """Replace some coordinates."""
+    """Return the coordinates with `values` at the positions `places`."""
     order = np.argsort(places := list(places))
     return put(jnp.asarray(coordinates), np.array(places)[order], values[order])
 
@@ -105,6 +106,7 @@ def at_hypers(system: StateSpace, coordinates: Array) -> StateSpace:
 
 
 def _with_block(matrix: Values, rows: Span, columns: Span, block: Values) -> Array:
+    """Return a matrix with one block replaced, without the scatter that `compile_whole` bars."""
     height, width = matrix.shape[-2:]
     margins = (rows.first, height - rows.stop), (columns.first, width - columns.stop)
     return jnp.where(jnp.pad(jnp.ones_like(block, bool), margins), jnp.pad(block, margins), matrix)

@@ -16,7 +16,7 @@ from smss_jax.tracing.separation import unbounded_columns
 
 
 def check_sites(record: Record, taken: Collection[str]) -> None:
-    """The components' sites must be left to the sampler, but for held indicators."""
+    """Refuse a model that takes its components' sites from the sampler, but for indicators."""
     if not any(declared.sites for declared in record.components.values()):
         raise ValueError(
             "The model has no components with a prior. Build its mean from smss.level, smss.slope "
@@ -54,7 +54,7 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
 
 
 def check_known(records: Sequence[Record]) -> None:
-    """A scale that is given as a number must be the same wherever the model is run."""
+    """Refuse a scale that is given as a number but changes between runs of the model."""
     for name, declared in records[0].components.items():
         if (prior := declared.definition.scale) and prior.law.traits.known:
             values = [each.components[name].sites["scale"].value for each in records]
@@ -66,7 +66,7 @@ def check_known(records: Sequence[Record]) -> None:
 
 
 def check_series(name: str, values: np.ndarray, rows: Values, least: int, varied: bool) -> None:
-    """A series, with NaN in its gaps, needs `least` finite values, not all equal if `varied`."""
+    """Refuse a series that is infinite, has under `least` values, or is constant if `varied`."""
     if len(values) == 0:
         raise ValueError(f"{name} is empty. Give it some data.")
     if np.isinf(values).any():
@@ -90,7 +90,7 @@ def check_series(name: str, values: np.ndarray, rows: Values, least: int, varied
 
 
 def check_data(layout: Layout, record: Record, rows: Values) -> None:
-    """The observed values, and the parameters of their distribution."""
+    """Refuse observed values, or parameters of their distribution, that the family cannot have."""
     site, outcome = record.sites[layout.observed], layout.outcome
     if site.scaled:
         raise ValueError(f"The observed site '{site.name}' is scaled or subsampled. Use all data.")
@@ -117,6 +117,7 @@ def check_data(layout: Layout, record: Record, rows: Values) -> None:
 
 
 def _require(holds: Values, site: str, rule: str) -> None:
+    """Refuse the prior of a site unless the `rule` holds everywhere."""
     if not np.all(holds):
         raise ValueError(f"The prior of '{site}' is invalid: {rule}.")
 
@@ -126,7 +127,7 @@ def _positive(values: Values) -> Values:
 
 
 def check_priors(layout: Layout, record: Record) -> None:
-    """Parameters must lie in their ranges, and fractional priors stand alone."""
+    """Refuse priors whose parameters are out of range, or that cannot be sampled together."""
     if layout.dispersion:
         site, prior = layout.dispersion[0], record.sites[layout.dispersion[0]].fn
         positive = getattr(prior.support, "lower_bound", -1) >= 0
@@ -186,7 +187,7 @@ def check_priors(layout: Layout, record: Record) -> None:
 
 
 def _dependent_columns(design: np.ndarray) -> np.ndarray:
-    """The columns that take part in a linear dependence, to the precision of a Gram matrix."""
+    """Find the columns in a linear dependence, to the precision of a Gram matrix."""
     norms = np.linalg.norm(design, axis=0)
     unit = design / np.where(norms > 0, norms, 1)
     values, vectors = np.linalg.eigh(unit.T @ unit)
@@ -194,6 +195,7 @@ def _dependent_columns(design: np.ndarray) -> np.ndarray:
 
 
 def _column_names(layout: Layout, record: Record) -> np.ndarray:
+    """Return for each initial value the name by which messages call its block."""
     names = []
     for part in layout.parts:
         if part.initial:
@@ -208,7 +210,7 @@ def _column_names(layout: Layout, record: Record) -> np.ndarray:
 
 
 def check_systems(systems: Sequence[StateSpace], record: Record) -> None:
-    """The matrices must be finite, and improper priors must leave a proper posterior."""
+    """Refuse matrices that are not finite, and improper priors with an improper posterior."""
     for system in systems:
         _check_system(system, record)
     if len(columns := unbounded_columns(systems)):
@@ -221,6 +223,7 @@ def check_systems(systems: Sequence[StateSpace], record: Record) -> None:
 
 
 def _check_system(system: StateSpace, record: Record) -> None:
+    """Refuse a system that is not finite, is not identified, or leaves no noise to estimate."""
     layout = system.layout
     for name, declared in ((part.name, record.components[part.name]) for part in layout.parts):
         for key, values in declared.definition.matrices._asdict().items():
@@ -295,4 +298,5 @@ def _check_system(system: StateSpace, record: Record) -> None:
 
 
 def _listed(names: Values) -> str:
+    """Quote the distinct names, and join them by commas."""
     return ", ".join(f"'{name}'" for name in dict.fromkeys(names))

@@ -31,17 +31,19 @@ from smss_jax.tracing.recording import Call, Record, record_model
 
 
 def only_components(record: Record, names: Collection[str]) -> Record:
+    """Return the record with only the named components."""
     return replace(record, components={name: record.components[name] for name in names})
 
 
 def reference_values(layout: Layout, user_sites: Mapping[str, Values]) -> dict[str, Values]:
+    """Return the values at which to run a model: sigma and dispersion 1, inclusion rates 1/2."""
     units = filter(None, (layout.noise, layout.dispersion and layout.dispersion[0]))
     halves = dict.fromkeys(layout.pools, np.float64(0.5))
     return {**user_sites, **halves, **dict.fromkeys(units, np.float64(1))}
 
 
 def coefficient_priors(record: Record) -> list[tuple[str, str, Prior]]:
-    """The component, role and prior of each group, in the order of the coefficients."""
+    """Return the component, role and prior of each group, in the order of the coefficients."""
     return [
         (name, role, prior)
         for role in INDICATOR
@@ -51,7 +53,7 @@ def coefficient_priors(record: Record) -> list[tuple[str, str, Prior]]:
 
 
 def joint_matrices(record: Record) -> dict[str, Values]:
-    """The components' matrices as the diagonal blocks of joint ones, by the names of `Patterns`."""
+    """Join the components' matrices along the diagonal, under the names of `Patterns`."""
     each = [declared.definition.matrices for declared in record.components.values()]
     blocks = {key: [getattr(m, key) for m in each] for key in Matrices._fields[2:]}
     blocks["readout"] = [readout(m.shocks) for m in each]
@@ -59,7 +61,10 @@ def joint_matrices(record: Record) -> dict[str, Values]:
 
 
 def extract(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> StateSpace:
-    """The numbers of a model that has been read. Arguments and foreign sites may be traced."""
+    """Run a model whose layout is known, and return its state space system.
+
+    Its arguments and the values of its own sites may be JAX tracers.
+    """
     values = reference_values(layout, user_sites)
     record = only_components(record_model(call, values), [part.name for part in layout.parts])
     offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
@@ -136,6 +141,6 @@ def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Da
 
 
 def _leaves(record: Record) -> Any:
-    """The arrays that a model may have closed over."""
+    """Return the arrays that a model may have closed over."""
     sites = [(site.fn, site.value) for site in record.sites.values()]
     return sites, [declared.definition[:3] for declared in record.components.values()]

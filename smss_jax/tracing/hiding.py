@@ -16,6 +16,8 @@ def with_gaps_from(values: Values, time: int) -> Values:
 
 
 class _HideFuture(Messenger):
+    """A handler that makes gaps of an observed site from some time on."""
+
     def __init__(self, fn: Callable, site: str, time: int) -> None:
         self.site, self.time = site, time
         super().__init__(fn)

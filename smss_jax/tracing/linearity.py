@@ -27,7 +27,10 @@ _WORDS = {
 
 
 def close(actual: Values, expected: Values, size: Values) -> bool:
-    """Equal but for rounding. Where nothing finite is expected, other checks name the cause."""
+    """Return whether values are equal but for rounding, relative to `size`.
+
+    Entries where nothing finite is expected pass, since other checks name the cause.
+    """
     tolerance = np.sqrt(jnp.finfo(jnp.result_type(float)).eps)
     with np.errstate(invalid="ignore"):
         near = np.abs(actual - expected) <= tolerance * np.abs(size)
@@ -45,7 +48,7 @@ class Linearity:
         self.length = len(next(iter(record.components.values())).definition.matrices.design)
 
     def equations(self, site: str) -> Equations:
-        """The predictors of the observed site, or an error naming what is not linear."""
+        """Find the observed site's predictors, or raise an error naming what is not linear."""
         families, blamed = families_of(unwrap(self.record.sites[site].fn).fn), []
         for family in families:
             outcome = Outcome(site, family)
@@ -66,6 +69,7 @@ class Linearity:
         )
 
     def _linearise(self, outcome: Outcome) -> tuple[Values, dict[str, Values]]:
+        """Return the offset of an outcome's predictor, and the gain of each component in it."""
         return linearise(self.call, outcome, self.latent, self.names, self.length)
 
     def _categories(self, outcome: Outcome) -> Equations:
@@ -94,6 +98,7 @@ class Linearity:
         )
 
     def _non_linear(self, outcome: Outcome) -> list[str]:
+        """Return the components in which the predictor is not linear, time by time."""
         offset, gains = self._linearise(outcome)
         low, high = outcome.family.reach(unwrap(self.record.sites[outcome.site].fn).fn)
         # Through a link, eta is exact only in a range, and only to the rounding of 1.
@@ -101,7 +106,7 @@ class Linearity:
         units = {k: np.fmax(np.abs(gain), 1) if linked else 1 for k, gain in gains.items()}
 
         def predictor(contributions: Mapping[str, Values]) -> tuple[Values, Values]:
-            """With where it is exact, which a large logit of any category can spoil."""
+            """Return eta and where it is exact, which a large logit of any category can spoil."""
             with np.errstate(all="ignore"):
                 record = record_model(self.call, {**self.latent, **contributions})
                 eta = read_predictors(outcome, record)

@@ -17,7 +17,7 @@ NEVER = -700.0
 
 
 def read_predictors(outcome: Outcome, record: Record) -> Values:
-    """At every time, and for every category if there are any."""
+    """Return the linear predictor at every time, and for every category if there are any."""
     site = record.sites[outcome.site]
     eta = as_float(outcome.family.predictor(unwrap(site.fn).fn))
     zeros = np.zeros(len(site.value))
@@ -27,12 +27,13 @@ def read_predictors(outcome: Outcome, record: Record) -> Values:
 
 
 def read_predictor(outcome: Outcome, record: Record) -> Values:
+    """Return the linear predictor at every time, for the outcome's own category."""
     eta = read_predictors(outcome, record)
     return eta if outcome.category is None else eta[:, outcome.category]
 
 
 def read_observed(outcome: Outcome, record: Record) -> Values:
-    """The site's values, with NaN where they are masked."""
+    """Return the observed site's values, with NaN where they are masked."""
     site = record.sites[outcome.site]
     values, mask = as_float(site.value), unwrap(site.fn).mask
     xp = namespace(values, mask)
@@ -40,14 +41,17 @@ def read_observed(outcome: Outcome, record: Record) -> Values:
 
 
 def read_raw_data(outcome: Outcome, record: Record) -> Data:
-    """For all categories, with NaN in gaps."""
+    """Return the data of all categories, with NaN in gaps."""
     fn = unwrap(record.sites[outcome.site].fn).fn
     values, *rest = map(as_float, outcome.family.read(fn, read_observed(outcome, record)))
     return Data(values, *(each + np.zeros(len(values)) for each in rest))
 
 
 def read_data(outcome: Outcome, record: Record, offset: Values) -> tuple[Data, Values]:
-    """The data, harmless in gaps, and where it is seen. No trials or no exposure is a gap."""
+    """Return the data, made harmless in gaps, and where it is observed.
+
+    A time with no trials or no exposure is a gap.
+    """
     values, size, dispersion = read_raw_data(outcome, record)
     values = values if outcome.category is None else values[:, outcome.category]
     xp = namespace(values, size, dispersion, offset)
@@ -62,7 +66,7 @@ def read_data(outcome: Outcome, record: Record, offset: Values) -> tuple[Data, V
 def linearise(
     call: Call, outcome: Outcome, values: Mapping[str, Values], names: Collection[str], n: int
 ) -> tuple[Values, dict[str, Values]]:
-    """The predictor's offset, and the gain with which each component enters it at each time."""
+    """Return the predictor's offset, and the gain of each component in it at each time."""
 
     def predictor(contributions: dict[str, Values]) -> Values:
         return jnp.asarray(read_predictor(outcome, record_model(call, {**values, **contributions})))

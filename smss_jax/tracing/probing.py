@@ -28,12 +28,13 @@ class Dependence(NamedTuple):
     dispersion: tuple[str, float] | None
     """The site, and the power of it, to which the family's dispersion is proportional."""
     relative: frozenset[str]
-    """Sites whose prior scale is a multiple of the noise."""
+    """The sites whose prior scale is a multiple of the noise."""
     pools: tuple[tuple[str, frozenset[tuple[str, int]]], ...]
     """Each Beta site that is an inclusion probability, with its coefficient sites and blocks."""
 
 
 def _facts(record: Record) -> dict[Fact, np.ndarray]:
+    """Collect every array that one run of a model gave its sites and components."""
     facts = {}
     for name, (definition, sites, *_) in record.components.items():
         facts.update({(name, key): value for key, value in definition.matrices._asdict().items()})
@@ -62,6 +63,7 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
 
 
 def _changed(before: dict[Fact, np.ndarray], after: dict[Fact, np.ndarray]) -> list[Fact]:
+    """Return the facts that differ between two runs, or that only one of them has."""
     return [
         key
         for key in {**before, **after}
@@ -81,6 +83,7 @@ class Prober:
         self.point = {**self.latent, **self._contributions(1.0)}
 
     def _contributions(self, magnitude: float) -> dict[str, np.ndarray]:
+        """Draw a path of white noise of this size for each component of the predictor."""
         return {
             name: magnitude * self.rng.standard_normal(len(declared.definition.matrices.design))
             for name, declared in self.record.components.items()
@@ -88,7 +91,7 @@ class Prober:
         }
 
     def _volatile(self) -> str | None:
-        """The site whose scale is a multiple of the model's volatility, if it has one."""
+        """Find the site whose scale is a multiple of the model's volatility, if it has one."""
         names = [name for name in self.record.components if name not in self.record.additive]
         if not names:
             return None
@@ -112,6 +115,7 @@ class Prober:
         )
 
     def _facts_at(self, values: Mapping[str, Values]) -> dict[Fact, np.ndarray]:
+        """Run the model with some values changed, and return its facts."""
         return _facts(record_model(self.call, {**self.point, **values}))
 
     def dependence(self, taken: Collection[str]) -> Dependence:
@@ -139,7 +143,7 @@ class Prober:
         return Dependence(equations, noise, dispersion, relative, tuple(pools))
 
     def _observed(self) -> str:
-        """The one site that depends on the components, checked to be data of a known family."""
+        """Find the one site that depends on the components: data of a known family."""
         base, sites = self._facts_at({}), self.record.sites
         changed = {
             fact: None
@@ -186,7 +190,7 @@ class Prober:
         return observed
 
     def _multiples(self, name: str, observed: str) -> frozenset[str] | None:
-        """The sites whose scale is a multiple of this one, if it is the noise and nothing else."""
+        """Find the sites whose scale is a multiple of this one, if it is only the noise."""
         base = self._facts_at({name: np.float64(1)})
         allowed = {(observed, "scale")} | {
             (site.name, "scale")
@@ -224,7 +228,7 @@ class Prober:
         return None
 
     def _pooled(self, name: str) -> frozenset[tuple[str, int]] | None:
-        """The blocks whose inclusion probability is this site, if that is all that it does."""
+        """Find the blocks whose inclusion probability is this site, if that is all that it does."""
         base, found = self._facts_at({}), set()
         for value in (1e-6, 0.123, 1 - 1e-6):
             facts, blocks = self._facts_at({name: np.float64(value)}), set()

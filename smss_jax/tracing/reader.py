@@ -30,10 +30,10 @@ from smss_jax.tracing.recording import Call, Record, record_model
 
 
 class TracedModel(NamedTuple):
-    """A model that has been read and checked."""
+    """A model that has been traced and checked."""
 
     systems: tuple[StateSpace, ...]
-    """One for each linear predictor, at plausible values of any foreign sites."""
+    """A system for each linear predictor, at plausible values of the model's own sites."""
     record: Record
     call: Call
 
@@ -58,14 +58,14 @@ class TracedModel(NamedTuple):
 
     @property
     def user_sites(self) -> dict[str, Values]:
-        """The plausible value of each foreign site."""
+        """A plausible value of each of the model's own sites."""
         return {name: self.record.sites[name].value for name in self.layout.user_sites}
 
 
 def trace_model(
     call: Call, taken: Collection[str] = (), draw_dynamics: bool = True, rows: Values = None
 ) -> TracedModel:
-    """Read and check a model.
+    """Trace a model into its state space systems, and check them.
 
     Sites in `taken` belong to another kernel, as do the unknown parameters of components'
     dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`.
@@ -106,12 +106,13 @@ def trace_model(
 
 
 def _spans(sizes: Sequence[int]) -> Iterator[Span]:
+    """Lay spans of these sizes end to end, from position 0."""
     edges = np.cumsum([0, *sizes]).tolist()
     return map(Span, edges[:-1], edges[1:])
 
 
 def _unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unknown, ...]:
-    """The hyperparameters that are sites; or else the dynamics that the collapsed move can draw."""
+    """Find the hyperparameters that are sites, or else the dynamics for the collapsed move."""
     priors = coefficient_priors(record)
     fixed = all(role != "scale" for _, role, _ in priors)
     if not hypers and (fixed or any(p.law.traits.fractional for *_, p in priors)):
@@ -134,6 +135,7 @@ def _layout(
     unknowns: tuple[Unknown, ...],
     hypers: tuple[Unknown, ...],
 ) -> Layout:
+    """Build the layout of one linear predictor. Its patterns cover those of all `records`."""
     record = records[0]
     priors = coefficient_priors(record)
     columns = _spans([math.prod(prior.shape) for *_, prior in priors])

@@ -21,7 +21,7 @@ from smss_jax.model.priors.coefficients import ROLE
 from smss_jax.model.priors.noise import noise_prior
 
 TRACING_LOCK = threading.RLock()
-"""Held by whatever runs a model, since all threads share NumPyro's stack of handlers."""
+"""Whatever runs a model holds this lock, since all threads share NumPyro's handler stack."""
 
 
 class Call(NamedTuple):
@@ -82,7 +82,7 @@ class Record:
 
 
 def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> Values:
-    """A typical value. Sites that are likely the engine's own get one without sampling."""
+    """Return a typical value of a site, without sampling if it is likely to be the engine's."""
     shape = fn.shape()
     if noise_prior(fn) or type(fn) is dist.Beta:
         return np.asarray(rng.uniform(0.3, 0.9, shape))
@@ -101,6 +101,8 @@ def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> V
 
 
 class _Recorder(Messenger):
+    """A handler that gives each site a value and notes it in a `Record`."""
+
     def __init__(self, values: Mapping[str, Values], seed: int) -> None:
         super().__init__()
         self.values, self.rng = values, np.random.default_rng(seed)

@@ -10,10 +10,10 @@ from smss_jax.ssm import StateSpace
 
 
 def unbounded_columns(systems: Sequence[StateSpace]) -> np.ndarray:
-    """Initial values with improper priors that can move for ever without losing likelihood.
+    """Find the initial values with improper priors that can move for ever at no loss of fit.
 
-    Along such a direction no outcome that occurred loses ground to any other (Albert and
-    Anderson, 1984). The positions count through all the problems' initial values.
+    Along such a direction no outcome that occurred loses ground to any other (Albert and Anderson,
+    1984). The positions count through the initial values of all systems.
     """
     first, seen = systems[0], systems[0].seen
     improper = np.concatenate(

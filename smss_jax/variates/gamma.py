@@ -16,7 +16,7 @@ GAMMA_UNIFORMS = 2 * _TRIES + 1
 
 
 def log_gamma(uniform: Array, shape: Array) -> Array:
-    """The log of a Gamma(shape, 1) variate, which stays finite however small the shape."""
+    """Draw the log of a Gamma(shape, 1) variate, which stays finite however small the shape."""
     small = shape < 1
     centre = jnp.where(small, shape + 1, shape) - 1 / 3
     value = normal(uniform[:_TRIES])

@@ -18,7 +18,7 @@ GIG_UNIFORMS = 2 * _TRIES
 
 
 def log_gig(uniform: Array, p: Array, log_a: Array, log_b: Array) -> Array:
-    """The log of a variate. For a = 0 or b = 0, give a log such as -1e4."""
+    """Draw the log of a GIG(p, a, b) variate. For a = 0 or b = 0, give a log such as -1e4."""
     power, log_product = jnp.abs(p), log_a + log_b
     log_power = jnp.log(power)
     log_peak = jnp.logaddexp(log_power, jnp.logaddexp(2 * log_power, log_product) / 2)

@@ -17,7 +17,7 @@ from smss_jax._jax import fusible
 
 
 class Mixture(NamedTuple):
-    """Components run along the first axis."""
+    """A mixture of normals, whose components run along the first axis."""
 
     log_heights: Array
     """The log of weight over standard deviation."""
@@ -25,21 +25,22 @@ class Mixture(NamedTuple):
     sds: Array
 
     def log_terms(self, z: Array) -> Array:
+        """Return the log of each component's weight times its density at z, but for a constant."""
         return self.log_heights - ((z - self.means) * (1 / self.sds)) ** 2 / 2
 
     def _heights(self, z: Array) -> tuple[list[Array], Array]:
-        """Each component's density over the largest one's, and the log of that."""
+        """Return each component's term at z over the largest one, and the log of the largest."""
         terms = [Mixture(*each).log_terms(z) for each in zip(*self, strict=True)]
         top = reduce(jnp.maximum, terms)
         return [jnp.exp(term - top) for term in terms], top
 
     def log_density(self, z: Array) -> Array:
-        """But for a constant."""
+        """Return the log density of the mixture at z, but for a constant."""
         heights, top = self._heights(z)
         return top + jnp.log(sum(heights))
 
     def draw_component(self, uniform: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The mean and standard deviation of a component drawn given z; and `log_density`."""
+        """Draw a component given z. Return its mean, its sd and the mixture's `log_density`."""
         heights, top = self._heights(z)
         *edges, whole = itertools.accumulate(heights)
         mean, sd = self.means[0], self.sds[0]
@@ -52,13 +53,14 @@ class Mixture(NamedTuple):
         return mean, sd, top + jnp.log(whole)
 
     def log_error(self, z: Array, shape: Array | float) -> Array:
-        """The log of the true density over the mixture's, but for a constant."""
+        """Return the log of the true density over the mixture's, but for a constant."""
         distance = z / jnp.sqrt(shape)
         return -shape * (distance + jnp.expm1(-distance)) - self.log_density(z)
 
 
 @cache
 def _table() -> tuple[np.ndarray, np.ndarray]:
+    """Load the borders in skewness between the tabulated shapes, and their mixtures."""
     with files("smss_jax").joinpath("data/log_gamma_mixtures.csv").open() as file:
         rows = np.loadtxt(file, delimiter=",", skiprows=1)
     weights, means, sds = np.split(rows[:, 3:].T, 3)
@@ -67,12 +69,12 @@ def _table() -> tuple[np.ndarray, np.ndarray]:
 
 
 def chi_square_mixture() -> Mixture:
-    """That of shape 1/2, for a vector of z."""
+    """Return the mixture for shape 1/2, the log of a chi-square, laid out for a vector of z."""
     return Mixture(*_table()[1][..., :1])
 
 
 def nearest_mixture(shape: Array) -> Mixture:
-    """For each shape, the mixture of the tabulated shape that is nearest in skewness."""
+    """Return for each shape the mixture of the tabulated shape that is nearest in skewness."""
     edges, table = _table()
     row = fusible.sum((jnp.expand_dims(edges, range(1, shape.ndim + 1)) > shape**-0.5).astype(int))
     return Mixture(*(jnp.asarray(each).at[:, row].get(mode="promise_in_bounds") for each in table))

@@ -13,7 +13,7 @@ from smss_jax._jax import fusible
 
 
 def log_rising(base: Array, count: Array | float) -> Array:
-    """log Gamma(base + count) - log Gamma(base), without cancellation where base is large."""
+    """Return log Gamma(base + count) - log Gamma(base), without cancellation for a large base."""
     end = base + count
     stirling = (base - 0.5) * jnp.log1p(count / base) + count * (jnp.log(end) - 1)
     stirling += (1 / end - 1 / base) / 12
@@ -21,7 +21,7 @@ def log_rising(base: Array, count: Array | float) -> Array:
 
 
 def _reciprocal_gamma_series() -> np.ndarray:
-    """The Taylor coefficients of 1 / Gamma(1 + x), from those of its log."""
+    """Return the Taylor coefficients of 1 / Gamma(1 + x), from those of its log."""
     logs = [0.0, np.euler_gamma, *(-((-1) ** k) * zeta(k) / k for k in range(2, 22))]
     series = [1.0]
     for n in range(1, len(logs)):
@@ -30,11 +30,12 @@ def _reciprocal_gamma_series() -> np.ndarray:
 
 
 def _horner(coefficients: np.ndarray, x: Array) -> Array:
+    """Evaluate the polynomial with these coefficients, lowest power first."""
     return reduce(lambda value, each: value * x + each, coefficients[::-1], jnp.zeros_like(x))
 
 
 def _small_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
-    """log K_mu and x K_(mu + 1) / K_mu for x <= 2 and |mu| <= 1/2, by Temme's (1975) series."""
+    """Return log K_mu and x K_(mu + 1) / K_mu for x <= 2 and |mu| <= 1/2 (Temme 1975)."""
     series, depth = _reciprocal_gamma_series(), np.log(2) - log_x
     even, odd = _horner(series[::2], mu**2), _horner(series[1::2], mu**2)
     # All terms are divided by exp(size), which may overflow.
@@ -59,7 +60,10 @@ def _small_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
 
 
 def _large_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
-    """The same for x >= 2: the trapezoid rule on the integral of exp(-x cosh t) cosh(mu t)."""
+    """Return log K_mu and x K_(mu + 1) / K_mu for x >= 2.
+
+    It applies the trapezoid rule to the integral of exp(-x cosh t) cosh(mu t).
+    """
     x = jnp.exp(log_x)
     step = 2 * jnp.arcsinh(jnp.sqrt(20 / x)) / 15
     half, turn = jnp.exp(step / 2), jnp.exp(mu * step)
@@ -84,7 +88,7 @@ def _large_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def log_bessel_k(order: Array, log_x: Array) -> Array:
-    """The log of the modified Bessel function K at exp(log_x). Its cost grows with the order."""
+    """Return the log of the modified Bessel function K at exp(log_x), in O(order) steps."""
     order, log_x = jnp.broadcast_arrays(jnp.abs(order), log_x)
     whole, small = jnp.round(order), log_x < np.log(2)
     mu = order - whole
@@ -105,7 +109,7 @@ def log_bessel_k(order: Array, log_x: Array) -> Array:
 
 @log_bessel_k.defjvp
 def _log_bessel_k_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Exact in x; by a central difference in the order."""
+    """Differentiate `log_bessel_k`: exactly in x, and by a central difference in the order."""
     (order, log_x), (d_order, d_log_x) = primals, tangents
     value, step = log_bessel_k(order, log_x), 1e-6
     by_order = (log_bessel_k(order + step, log_x) - log_bessel_k(order - step, log_x)) / (2 * step)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 
 def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
-    """Arrays of uniforms strictly between 0 and 1, one for each shape."""
+    """Draw arrays of uniforms strictly between 0 and 1, one for each shape."""
     sizes = [math.prod(shape) for shape in shapes]
     flat = jax.random.uniform(key, (sum(sizes),))
     flat += jnp.finfo(flat.dtype).eps / 2
@@ -21,12 +21,14 @@ def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
 
 
 def normal(uniform: Array) -> Array:
-    """Standard normal."""
+    """Turn uniforms into standard normals, by inverting the distribution function."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
 def normals(uniform: Array) -> Array:
-    """Standard normals for a long last axis, several times faster (Box and Muller, 1958).
+    """Turn a long last axis of uniforms into standard normals (Box and Muller, 1958).
+
+    It is several times faster than `normal`.
 
     They come in pairs, so of an odd number of uniforms the last goes through `normal`.
     """
@@ -44,17 +46,17 @@ def normals(uniform: Array) -> Array:
 
 
 def logistic(uniform: Array) -> Array:
-    """Standard logistic."""
+    """Turn uniforms into standard logistic variates."""
     return jnp.log(uniform / (1 - uniform))
 
 
 def log_logistic_density(value: Array) -> Array:
-    """The log density of the standard logistic."""
+    """Return the log density of the standard logistic."""
     return -jnp.abs(value) - 2 * jnp.log1p(jnp.exp(-jnp.abs(value)))
 
 
 def categorical(uniform: Array, probabilities: Array) -> Array:
-    """An index drawn by inverting the distribution function; never one of probability zero."""
+    """Draw an index by inverting the distribution function; never one of probability zero."""
 
     def step(carry: tuple[Array, Array], at: tuple[Array, Array]) -> tuple[tuple, None]:
         below, chosen = carry

@@ -15,13 +15,19 @@ class AuxiliaryMixture(Step):
     In `steps` it serves all such steps, wherever it stands. On its own it runs the published ones.
 
     Args:
-        model: Only to run the step on its own.
+        model: A NumPyro model, needed only to run the step on its own.
         laplace: Replace auxiliary variables by a Laplace approximation as far as the correction
             still accepts. False is the published scheme.
         correct: Accept each step on the true likelihood. False augments every observation and
             gives the paper's approximate posterior, which is wrong beside an extreme count.
 
-    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture(laplace=False), CollapsedMove])
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     eta = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Poisson(jnp.exp(eta)), obs=y)
+        >>> steps = [kernels.AuxiliaryMixture(laplace=False), kernels.CollapsedMove()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def __init__(

@@ -52,7 +52,7 @@ class Coefficient(NamedTuple):
 def _candidates(
     uniform: list[Array], chain: Chain, system: StateSpace, columns: np.ndarray
 ) -> tuple[Array, Array]:
-    """Each scale's options, of which the first is zero, and their log weights before the data."""
+    """Draw each scale's options, the first being zero, with their log weights before the data."""
     layout, (for_steps, for_signs, for_prior) = system.layout, uniform
     current, count = chain.params.coefficients[columns], for_steps.shape[1]
     centre, spread = (
@@ -78,6 +78,10 @@ def _candidates(
 
 
 def _visit(weights: Array, residuals: Array, own: Coefficient) -> tuple[Array, tuple]:
+    """Draw one coefficient's scale, path and any shrunken initial value, given the others.
+
+    Return the new residuals, and what was drawn.
+    """
     dynamics, loadings = scalar_dynamics(*own.dynamics), own.loadings
     residuals += own.scale * loadings * own.path
     series = residuals[:, None]
@@ -170,7 +174,20 @@ class CoefficientMove(Step):
     It applies under shrinkage priors and to models with more than ten scales, and uses what
     `CollapsedMove` has learnt.
 
-    >>> smss.SMSS(shrunken, steps=[CoefficientMove, CollapsedMove, ShrinkageHierarchy])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Lasso(), scale=smss.Lasso())
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [
+        ...     kernels.CoefficientMove(),
+        ...     kernels.CollapsedMove(),
+        ...     kernels.ShrinkageHierarchy(),
+        ... ]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

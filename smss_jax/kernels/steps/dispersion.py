@@ -13,12 +13,12 @@ from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import uniforms
 
 _WIDTH = 6.0
-"""Of the slice's first interval, on the log scale for a positive site."""
+"""The width of the slice's first interval, on the log scale for a positive site."""
 
 
 @compile_whole
 def draw_dispersion(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Slice sampling on the true likelihood."""
+    """Draw the dispersion by slice sampling on the true likelihood."""
     family, prior, eta = system.layout.family, system.priors.dispersion, predictor(params, system)
 
     def log_density(free: Array) -> Array:
@@ -35,7 +35,17 @@ def draw_dispersion(key: Array, params: Parameters, system: StateSpace) -> Param
 class Dispersion(Step):
     """Draw a negative binomial's concentration, or the degrees of freedom of a Student t.
 
-    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture, CollapsedMove])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     eta = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     size = numpyro.sample("size", dist.Exponential(0.1))
+        ...     numpyro.sample("y", dist.NegativeBinomial2(jnp.exp(eta), size), obs=y)
+        >>> steps = [kernels.Dispersion(), kernels.AuxiliaryMixture(), kernels.CollapsedMove()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

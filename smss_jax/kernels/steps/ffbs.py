@@ -17,7 +17,10 @@ from smss_jax.variates.uniforms import normals, uniforms
 
 
 def draw_states(key: Array, params: Parameters, system: StateSpace, method: str) -> Parameters:
-    """Step (b). States whose scale is zero have no loading, and so come from their prior."""
+    """Draw the states given all else: step (b) of the 2010 paper.
+
+    States whose scale is zero have no loading, and so come from their prior.
+    """
     smoother = SMOOTHERS[method]
     initial, scales = split_coefficients(params, system)
     states = smoother.draw(
@@ -34,7 +37,7 @@ def draw_states(key: Array, params: Parameters, system: StateSpace, method: str)
 
 @compile_whole
 def draw_states_and_initial(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Both in one draw, as the 1992 report's path includes the states at time 0."""
+    """Draw the states and the initial values jointly, as the 1992 report's path has both."""
     layout, (initial, scales) = system.layout, split_coefficients(params, system)
     count = layout.num_initial
     size = count + SMOOTHERS["fast"].num_normals(system.matrices.dynamics, layout.length)
@@ -60,13 +63,23 @@ class FFBS(Step):
     """Draw all states jointly, by forward filtering and backward sampling.
 
     Args:
-        model: Only to run the step on its own.
+        model: A NumPyro model, needed only to run the step on its own.
         method: "fast" is the simulation smoother of Durbin and Koopman (2002). "textbook" is the
             backward pass of Fruehwirth-Schnatter (1992), which has the same distribution and
             factorises two matrices at every time.
         with_initial: Draw the initial values in the same block, by the fast method.
 
-    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock, FFBS(method="textbook")])
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [
+        ...     kernels.NoiseHierarchy(),
+        ...     kernels.IndicatorBlock(),
+        ...     kernels.FFBS(method="textbook"),
+        ... ]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

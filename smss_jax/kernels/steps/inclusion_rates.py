@@ -14,7 +14,7 @@ from smss_jax.variates.uniforms import uniforms
 
 @compile_whole
 def draw_inclusion_rates(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Each alpha of the 2010 paper's section 5, from its Beta conditional."""
+    """Draw each inclusion rate, alpha in the 2010 paper's section 5, from its Beta conditional."""
     layout = system.layout
     members = layout.pool_of[:, None] == np.arange(len(layout.pools))
     outcomes = jnp.stack([params.included, ~params.included], axis=1).astype(float)
@@ -28,7 +28,17 @@ def draw_inclusion_rates(key: Array, params: Parameters, system: StateSpace) -> 
 class InclusionRates(Step):
     """Draw the `Beta` sites that serve as inclusion probabilities.
 
-    >>> smss.SMSS(pooled, steps=[InclusionRates, CollapsedMove])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     maybe = smss.SpikeSlab(1.0, numpyro.sample("rate", dist.Beta(1.0, 1.0)))
+        ...     mean = smss.level("level", len(y), initial=maybe, scale=maybe)
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [kernels.InclusionRates(), kernels.CollapsedMove()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

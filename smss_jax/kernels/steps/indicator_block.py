@@ -17,7 +17,7 @@ from smss_jax.variates.uniforms import uniforms
 
 
 def draw_indicator_block(key: Array, chain: Chain, system: StateSpace, most: int) -> Chain:
-    """Step (a) of Fruehwirth-Schnatter and Wagner (2010, section 2.4)."""
+    """Draw indicators, sigma and coefficients: step (a) of the 2010 paper's section 2.4."""
     params, probability = chain.params, inclusion_probability(chain, system)
     regression = Regression(params, system, probability, len(params.coefficients), most)
     for_slabs, *rest = uniforms(key, slab_uniforms(system.layout), *regression.uniform_shapes)
@@ -38,11 +38,21 @@ class IndicatorBlock(Step):
     Sigma is left to `NoiseHierarchy` unless all proper priors are scaled by it.
 
     Args:
-        model: Only to run the step on its own.
+        model: A NumPyro model, needed only to run the step on its own.
         max_enumerated: Up to this many indicators are drawn jointly by scoring every model. More
             are drawn one at a time.
 
-    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock(max_enumerated=0), FFBS])
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [
+        ...     kernels.NoiseHierarchy(),
+        ...     kernels.IndicatorBlock(max_enumerated=0),
+        ...     kernels.FFBS(),
+        ... ]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

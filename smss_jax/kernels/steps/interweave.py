@@ -21,7 +21,10 @@ from smss_jax.variates.uniforms import normal, uniforms
 def _redraw_scales(
     uniform: Array, params: Parameters, system: StateSpace, variances: Array
 ) -> Parameters:
-    """Equation (18), or its inverse gamma form, for each scale that has its states to itself."""
+    """Draw each scale that has its states to itself, given their centred path.
+
+    The conditional is equation (18), or its form under an inverse gamma prior.
+    """
     layout, (of_states, _, of_scales) = system.layout, system.layout.clusters
     columns = layout.num_initial + np.arange(layout.num_scales)
     scales, unit = params.coefficients[columns], system.priors.scale[columns]
@@ -44,7 +47,7 @@ def _redraw_scales(
 def _redraw_means(
     uniform: Array, params: Parameters, system: StateSpace, variances: Array
 ) -> Parameters:
-    """Equation (19), for the coefficients of regressions with a random start."""
+    """Draw the initial values of regressions with a random start, by equation (19)."""
     layout = system.layout
     parts = [p for p in layout.parts if p.random_start and p.initial and p.scale]
     if not parts:
@@ -76,7 +79,7 @@ def _redraw_means(
 
 @compile_whole
 def interweave(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """The scales, and then the initial values."""
+    """Redraw the scales, and then the initial values, given the centred paths."""
     layout = system.layout
     for_slabs, for_scales, for_means = uniforms(
         key, slab_uniforms(layout), (GIG_UNIFORMS, layout.num_scales), (layout.num_states,)
@@ -92,7 +95,21 @@ class Interweave(Step):
 
     It leaves alone scales that share their states, as the seasonal contrasts do.
 
-    >>> smss.SMSS(shrunken, steps=[IndicatorBlock, FFBS, Interweave, ShrinkageHierarchy])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Lasso(), scale=smss.Lasso())
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [
+        ...     kernels.IndicatorBlock(),
+        ...     kernels.FFBS(),
+        ...     kernels.Interweave(),
+        ...     kernels.ShrinkageHierarchy(),
+        ... ]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

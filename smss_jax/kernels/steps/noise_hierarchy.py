@@ -14,7 +14,7 @@ from smss_jax.variates.uniforms import uniforms
 
 @compile_whole
 def draw_noise(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """C0 given sigma (2010 paper, section 3.3); then sigma, unless it is conjugate."""
+    """Draw C0 given sigma (2010 paper, section 3.3), and then sigma unless it is conjugate."""
     layout, prior = system.layout, system.priors.noise
     extra = () if layout.conjugate else ((GAMMA_UNIFORMS,), slab_uniforms(layout, 0))
     for_rate, *rest = uniforms(key, (GAMMA_UNIFORMS,), *extra)
@@ -41,7 +41,16 @@ def draw_noise(key: Array, params: Parameters, system: StateSpace) -> Parameters
 class NoiseHierarchy(Step):
     """Draw the rate C0 of the noise's prior, and sigma where it cannot be integrated out.
 
-    >>> smss.SMSS(model, steps=[NoiseHierarchy, CollapsedMove])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [kernels.NoiseHierarchy(), kernels.CollapsedMove()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

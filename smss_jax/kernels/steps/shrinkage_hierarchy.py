@@ -19,14 +19,14 @@ from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import uniforms
 
 _WIDTH = 4.0
-"""Of the slice's first interval, in unconstrained coordinates."""
+"""The width of the slice's first interval, in unconstrained coordinates."""
 
 _WIDEST_LOG = 600.0
 """Floats hold no hyperparameter whose log is much larger."""
 
 
 def _learnt(layout: Layout, key: str) -> dict[Group, int]:
-    """The groups that learn a hyperparameter, with its place among the layout's."""
+    """Find the groups that learn a hyperparameter, each with its place in `Layout.hypers`."""
     places = {group: layout.hyper_place(group, key) for group in layout.groups}
     return {group: place for group, place in places.items() if place is not None}
 
@@ -59,7 +59,10 @@ def _move(
 
 @compile_whole
 def draw_shrinkage(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Steps (d) and (e) of the 2019 paper; then the triple gamma's local rates and its tail."""
+    """Draw the shape and the shrinkage, and then the triple gamma's local rates and tail.
+
+    The first two are steps (d) and (e) of the 2019 paper.
+    """
     layout, hypers = system.layout, params.hypers
     columns, tailed = np.flatnonzero(layout.traits.shrinks), _learnt(layout, "local")
     count, groups = len(columns), [group for group in layout.groups if group.traits.shrinks]
@@ -108,7 +111,16 @@ def draw_shrinkage(key: Array, params: Parameters, system: StateSpace) -> Parame
 class ShrinkageHierarchy(Step):
     """Draw the hyperparameters of shrinkage priors, by slice sampling.
 
-    >>> smss.SMSS(shrunken, steps=[CollapsedMove, ShrinkageHierarchy])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Lasso(), scale=smss.Lasso())
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [kernels.CollapsedMove(), kernels.ShrinkageHierarchy()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

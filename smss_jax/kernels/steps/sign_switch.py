@@ -13,7 +13,10 @@ from smss_jax.variates.uniforms import uniforms
 
 @compile_whole
 def switch_signs(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Step (c). Scales that share states switch together, or the likelihood would change."""
+    """Give each scale and its states a random sign: step (c) of the 2010 paper.
+
+    Scales that share states switch together, or the likelihood would change.
+    """
     of_states, _, of_scales = system.layout.clusters
     (uniform,) = uniforms(key, (int(max(*of_states, *of_scales)) + 1,))
     free = ~np.isin(np.arange(len(uniform)), of_scales[system.layout.known])
@@ -27,7 +30,21 @@ def switch_signs(key: Array, params: Parameters, system: StateSpace) -> Paramete
 class SignSwitch(Step):
     """Switch the sign of each scale together with its states, with probability one half.
 
-    >>> smss.SMSS(model, steps=[NoiseHierarchy, IndicatorBlock, FFBS, SignSwitch])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [
+        ...     kernels.NoiseHierarchy(),
+        ...     kernels.IndicatorBlock(),
+        ...     kernels.FFBS(),
+        ...     kernels.SignSwitch(),
+        ... ]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

@@ -15,7 +15,7 @@ from smss_jax.variates.uniforms import uniforms
 
 @compile_whole
 def draw_start_variances(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Step (g) of the 2019 paper."""
+    """Draw each P0 from its inverse gamma conditional: step (g) of the 2019 paper."""
     layout, hypers = system.layout, params.hypers
     parts, (uniform,) = (
         {p.name: p for p in layout.parts},
@@ -33,7 +33,18 @@ def draw_start_variances(key: Array, params: Parameters, system: StateSpace) -> 
 class StartVariance(Step):
     """Draw the variances of a regression's random start.
 
-    >>> smss.SMSS(random_start, steps=[CollapsedMove, StartVariance])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     maybe, P0 = smss.SpikeSlab(), dist.InverseGamma(20.0, 19.0)
+        ...     x = np.cos(np.arange(len(y)))
+        ...     mean = smss.regression("beta", x, initial=maybe, scale=maybe, start_variance=P0)
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [kernels.CollapsedMove(), kernels.StartVariance()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

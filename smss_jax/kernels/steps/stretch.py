@@ -41,7 +41,16 @@ def stretch(key: Array, params: Parameters, system: StateSpace) -> Parameters:
 class Stretch(Step):
     """Rescale all initial values and scales together, for counts and proportions.
 
-    >>> smss.SMSS(counts, steps=[Dispersion, AuxiliaryMixture, CollapsedMove, Stretch])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     eta = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Poisson(jnp.exp(eta)), obs=y)
+        >>> steps = [kernels.AuxiliaryMixture(), kernels.CollapsedMove(), kernels.Stretch()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     def draws(self, layout: Layout) -> set[str]:

@@ -25,14 +25,17 @@ _FROM_PRIOR = 3
 
 
 def candidate_shapes(count: int) -> tuple[tuple[int, ...], ...]:
-    """The shapes of the uniforms that `candidate_variances` takes."""
+    """Return the shapes of the uniforms that `candidate_variances` takes."""
     return (VARIANCE_UNIFORMS, count), (GAMMA_UNIFORMS, _FROM_PRIOR, count)
 
 
 def candidate_variances(
     uniform: list[Array], params: Parameters, system: StateSpace, columns: np.ndarray
 ) -> Array:
-    """A row for each column; zero where the coefficient is held at zero."""
+    """Draw candidates for each column's variance: one given its value, the rest from the prior.
+
+    There is a row for each column, which is zero where the coefficient is held at zero.
+    """
     prior = shrunk(system, columns)
     present = prior.draw_log_variances(uniform[0], params.coefficients[columns])
     variances = prior.variances(jnp.vstack([present, prior.draw_prior_log_variances(uniform[1])]))
@@ -40,14 +43,14 @@ def candidate_variances(
 
 
 def _columns(layout: Layout) -> np.ndarray:
-    """Those that `CoefficientMove` does not move with their scales."""
+    """Find the shrunken initial values that `CoefficientMove` does not move with their scales."""
     every = np.flatnonzero(layout.traits.shrinks[: layout.num_initial])
     return np.setdiff1d(every, separable_scales(layout).partners)
 
 
 @compile_whole
 def move_values(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """One value at a time, given the states."""
+    """Draw each shrunken initial value with its local variance in turn, given the states."""
     layout, columns = system.layout, _columns(system.layout)
     weights = system.data.weights / params.sigma**2
     for_each, for_order, *for_variances = uniforms(
@@ -74,7 +77,16 @@ def move_values(key: Array, params: Parameters, system: StateSpace) -> Parameter
 class ValueMove(Step):
     """Draw each initial value that has a shrinkage prior together with its local variance.
 
-    >>> smss.SMSS(shrunken, steps=[ValueMove, CollapsedMove, ShrinkageHierarchy])
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Lasso(), scale=smss.SpikeSlab())
+        ...     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+        >>> steps = [kernels.ValueMove(), kernels.CollapsedMove(), kernels.ShrinkageHierarchy()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

@@ -25,7 +25,7 @@ def trading_days(
     single: bool = False,
     dated_at: DatedAt = None,
 ) -> Array:
-    """The effect of the mix of days in each month or quarter, equation (1.3.4).
+    """Model the effect of the mix of days in each month or quarter, equation (1.3.4).
 
     Args:
         name: The component's name.
@@ -35,7 +35,16 @@ def trading_days(
         single: Use one regressor, weekdays against weekends, in place of six.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
 
-    >>> smss.trading_days("trading_days", y.index, initial=smss.Flat(), scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> dates = pd.date_range("2020-01-01", periods=48, freq="MS")
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     effect = smss.trading_days("days", dates, initial=maybe, scale=None)
+        >>> effect.shape, sites["days_initial"]["value"].shape
+        ((48,), (6,))
     """
     frame = regressors.trading_day_regressors(name, model_grid(name, dates, dated_at), single)
     labels = None if single else list(frame.columns)
@@ -46,6 +55,7 @@ def trading_days(
 
 
 def _one_effect(name: str, column: np.ndarray, initial: PriorLike, scale: PriorLike) -> Array:
+    """Make a seasonal component of one regressor, which `Result.effects` lists."""
     return component(
         name, len(column), column[:, None], initial=initial, scale=scale, seasonal=True, effect=True
     )
@@ -54,7 +64,7 @@ def _one_effect(name: str, column: np.ndarray, initial: PriorLike, scale: PriorL
 def leap_year(
     name: str, dates: Any, *, initial: PriorLike, scale: PriorLike = None, dated_at: DatedAt = None
 ) -> Array:
-    """The effect of a leap February's extra day on monthly, quarterly or yearly totals.
+    """Model the effect of a leap February's extra day on monthly, quarterly or yearly totals.
 
     The regressor is 0.75 in a period with a leap February and -0.25 in one with another February,
     so that it averages to zero over four years.
@@ -66,7 +76,15 @@ def leap_year(
         scale: The prior of the scale of its random walk; None keeps it fixed.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
 
-    >>> smss.leap_year("leap_year", y.index, initial=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> dates = pd.date_range("2020-01-01", periods=48, freq="MS")
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     effect = smss.leap_year("leap", dates, initial=smss.SpikeSlab(0.1))
+        >>> list(sites)
+        ['leap_present', 'leap_initial', 'leap']
     """
     column = regressors.leap_year_regressor(name, model_grid(name, dates, dated_at))
     return _one_effect(name, column, initial, scale)
@@ -75,7 +93,7 @@ def leap_year(
 def holiday_component(
     name: str, frame: pd.DataFrame, which: Any, *, initial: PriorLike, scale: PriorLike = None
 ) -> Array:
-    """The component of the regressors of `which`: one coefficient, or an indicator for each."""
+    """Make the component of a holiday's regressors: one effect, or an indicator for each."""
     if frame.shape[1] == 1 and (not names_a_country(which) or ":" in which):
         return _one_effect(name, frame.to_numpy()[:, 0], initial, scale)
     return regression(name, frame, initial=initial, scale=scale, seasonal=True)
@@ -91,7 +109,7 @@ def holiday(
     window: int | tuple[int, int] | None = None,
     dated_at: DatedAt = None,
 ) -> Array:
-    """The effect of a holiday, or of each of a country's holidays.
+    """Model the effect of a holiday, or of each of a country's holidays.
 
     The regressor is the share of the holiday's window that falls in each time. In monthly and
     quarterly data a known holiday's long-run mean for that time of year is taken off, and those
@@ -111,7 +129,15 @@ def holiday(
             has an effect of its own.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
 
-    >>> smss.holiday("easter", y.index, "easter", initial=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> dates = pd.date_range("2020-01-01", periods=48, freq="MS")
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     effect = smss.holiday("easter", dates, "easter", initial=smss.SpikeSlab(0.1))
+        >>> list(sites)
+        ['easter_present', 'easter_initial', 'easter']
     """
     grid = model_grid(name, dates, dated_at)
     frame, cautions = regressors.holiday_regressors(name, grid, which, window, model_calendar())

@@ -1,4 +1,4 @@
-"""The general component: an initial value plus a signed scale times a standard path."""
+"""The general component: an initial value plus a signed scale times a non-centred process."""
 
 import itertools
 import operator
@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
     """How some of a component's matrices follow from parameters that may be unknown."""
 
     build: Callable[..., dict[str, Values]]
-    """From the length and the parameters to fields of `Matrices`. It must suit `compile_whole`."""
+    """It maps the length and the parameters to fields of `Matrices`, inside `compile_whole`."""
     parameters: dict[str, Values]
 
 
@@ -59,9 +59,9 @@ class Definition(NamedTuple):
     volatility: bool = False
     """Whether it is the noise's standard deviation, and no part of the predictor."""
     stores_innovations: bool = False
-    """Whether the site of its states holds the shocks u_t instead."""
+    """Whether the site of its states holds the innovations u_t instead."""
     view: Callable[[Hashable], tuple[Values, Values]] | None = None
-    """From a state's label to the design and the loadings that give that state, centred."""
+    """It maps a state's label to the design and the loadings that give that state, centred."""
 
 
 DECLARATION = "smss_jax_component"
@@ -74,7 +74,7 @@ def declare(definition: Definition) -> bool:
 
 
 def length(name: str, n: int) -> int:
-    """Check the length of a component."""
+    """Return the length of a component, checked to be a positive integer."""
     try:
         n = operator.index(n)
     except TypeError:
@@ -107,15 +107,15 @@ def component(
     seasonal: bool = False,
     effect: bool = False,
 ) -> Array:
-    """A component made from your own matrices. Returns its contribution at times 1 to `n`:
+    """Make a component from your own matrices. Its contribution at times 1 to `n` is:
 
         design_t' initial + sum over i of loadings_ti (scale_map scale)_i x_ti
         x_t = transition_t x_(t-1) + shocks_t u_t,    u_t ~ Normal(0, I)
 
     It makes the sites `name_initial`, `name_scale`, `name_states` and the deterministic `name`;
     `name_present` and `name_varies` under priors with a spike; and `name_start` (x_0) if that is
-    random. `name_states` holds the part of x_t that the shocks reach, pinv(shocks) x_t; or
-    u_t itself, under `separate_scales` or if the transition or the shocks change over time.
+    random. `name_states` holds the part of x_t that the innovations reach, pinv(shocks) x_t; or
+    u_t itself, under `separate_scales` or if `transition` or `shocks` changes over time.
 
     Args:
         name: The component's name.
@@ -126,11 +126,11 @@ def component(
         scale: The prior of the signed scales; None makes the component fixed, and a number is a
             known scale.
         transition: (states, states), or (n, states, states). The default is the identity.
-        shocks: B, of shape (states, shocks) or (n, states, shocks) and of full column rank. The
-            default is the identity.
+        shocks: B, which carries the innovations to the states, of shape (states, innovations) or
+            (n, states, innovations) and of full column rank. The default is the identity.
         shock_covariance: A, in place of `shocks`: the states' noise has the variance theta A.
-        separate_scales: Give each shock its own scale, for the variance B diag(theta) B'. The
-            filter then carries a copy of the states for each shock.
+        separate_scales: Give each innovation its own scale, for the variance B diag(theta) B'. The
+            filter then carries a copy of the states for each of them.
         start_covariance: The covariance of x_0, positive definite. By default x_0 is zero.
         design: (n, initial values). The default, loadings_t' transition_t ... transition_1, makes
             the initial values the states at time 0.
@@ -143,7 +143,15 @@ def component(
         seasonal: Whether seasonal adjustment removes the component.
         effect: Whether `Result.effects` lists its initial values.
 
-    >>> smss.component("ar", 100, [1.0], transition=[[0.8]], initial=None, scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     x = smss.component("x", 50, [1.0], transition=[[0.8]], initial=None, scale=maybe)
+        >>> list(sites)
+        ['x_varies', 'x_scale', 'x_states', 'x']
     """
     n = length(name, n)
     own = matrices = build_matrices(
@@ -216,7 +224,10 @@ def sample_component(
     stores_innovations: bool = False,
     view: Callable[[Hashable], tuple[Values, Values]] | None = None,
 ) -> Array:
-    """Make a component's sites. Its scales form a vector if they have labels."""
+    """Make a component's sites, and return its contribution to the linear predictor.
+
+    Its scales form a vector if they have labels.
+    """
     n = len(matrices.loadings)
     if initial is None:
         matrices = matrices._replace(design=np.zeros((n, 0)))
@@ -265,12 +276,13 @@ def sample_component(
 
 
 def emit(name: str, value: Values) -> Array:
-    """`numpyro.deterministic`, which has no way to name an axis."""
+    """Make a deterministic site along time. `numpyro.deterministic` cannot name an axis."""
     message = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
     return apply_stack({**message, "infer": {"event_dims": [TIME]}})["value"]
 
 
 def _check_labels(name: str, labels: Labels, count: int) -> None:
+    """Refuse labels that repeat, or whose number is not `count`."""
     if labels is not None and not len(set(labels)) == len(labels) == count:
         raise ValueError(f"'{name}' needs {count} different labels, but has {list(labels)}.")
 
@@ -278,7 +290,7 @@ def _check_labels(name: str, labels: Labels, count: int) -> None:
 def sample_path(
     name: str, n: int, matrices: Matrices, stores_innovations: bool = False
 ) -> tuple[Values, Values]:
-    """Make the sites of a standard path. Returns its start and its stored states."""
+    """Make the sites of a non-centred state process. Return its start and its stored states."""
     origin = np.zeros(matrices.transition.shape[-1])
     if matrices.start.size:
         normal = dist.MultivariateNormal(origin, scale_tril=matrices.start)

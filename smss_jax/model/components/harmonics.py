@@ -16,7 +16,7 @@ from smss_jax.model.components.general import component, length
 from smss_jax.model.priors.coefficients import PriorLike
 
 _DEFAULT_HARMONICS = 10
-"""For periods above `LONGEST_FULL_PERIOD`."""
+"""The most harmonics that a period above `LONGEST_FULL_PERIOD` has by default."""
 
 Form = Literal["shared", "separate", "contrasts"]
 
@@ -31,6 +31,7 @@ class _Pattern(NamedTuple):
 
 
 def _pattern(seasons: Seasons, count: int, form: str) -> _Pattern:
+    """Build the first `count` harmonics of one period, with the scale map of this `form`."""
     period, time = seasons.period, seasons.phases + 1
     columns, labels, harmonic_of = [], [], []
     nyquist = 2 * count == period
@@ -53,6 +54,7 @@ def _pattern(seasons: Seasons, count: int, form: str) -> _Pattern:
 
 
 def _default_count(seasons: Seasons, cycles: Sequence[Seasons]) -> int:
+    """Return the default number of harmonics of one cycle among several."""
     period = seasons.period
     # Stop short of the frequencies that a shorter period covers.
     shorter = (other.period for other in cycles if other.duration == seasons.duration)
@@ -61,12 +63,12 @@ def _default_count(seasons: Seasons, cycles: Sequence[Seasons]) -> int:
 
 
 def default_columns(cycles: Sequence[Seasons]) -> np.ndarray:
-    """The sines and cosines of these cycles, with the default numbers of harmonics."""
+    """Return the sines and cosines of these cycles, with the default numbers of harmonics."""
     return np.hstack([_pattern(c, _default_count(c, cycles), "shared").columns for c in cycles])
 
 
 def _counts(name: str, cycles: Sequence[Seasons], num_harmonics: Any) -> list[int]:
-    """The number of harmonics of each cycle, checked to give no frequency twice."""
+    """Return the number of harmonics of each cycle, checked to give no frequency twice."""
     if num_harmonics is None:
         counts = [_default_count(each, cycles) for each in cycles]
     else:
@@ -107,7 +109,7 @@ def trigonometric_pattern(
     initial: PriorLike,
     scale: PriorLike,
 ) -> Array:
-    """The component of `harmonics`, for cycles that have been laid over the series."""
+    """Make the component of `harmonics`, for cycles that have been laid over the series."""
     counts = _counts(name, cycles, num_harmonics)
     patterns = {c.name: _pattern(c, k, form) for c, k in zip(cycles, counts, strict=True)}
     several = len(patterns) > 1
@@ -150,7 +152,7 @@ def harmonics(
     dates: Any = None,
     dated_at: DatedAt = None,
 ) -> Array:
-    """A seasonal pattern of sines and cosines whose coefficients follow random walks.
+    """Model a seasonal pattern by sines and cosines whose coefficients follow random walks.
 
     Args:
         name: The component's name.
@@ -169,7 +171,15 @@ def harmonics(
             skip closed times; without them they count rows.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
 
-    >>> smss.harmonics("seasonal", 730, (7, 365.25), initial=maybe, scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     pattern = smss.harmonics("cycles", 730, (7, 365.25), initial=maybe, scale=maybe)
+        >>> pattern.shape, sites["cycles_varies"]["value"].shape
+        ((730,), (2,))
     """
     if form not in ("shared", "separate", "contrasts"):
         raise ValueError(

@@ -29,13 +29,13 @@ class Matrices(NamedTuple):
 
 
 def empty_matrices(design: Values) -> Matrices:
-    """Those of a component with no states."""
+    """Return the matrices of a component that has a design but no states."""
     return Matrices(design, np.zeros((len(design), 0)), *[np.zeros((0, 0))] * 4)
 
 
 @jax.jit
 def propagate(loadings: Array, transition: Array) -> Array:
-    """The rows loadings_t' transition_t ... transition_1: the effect of the states at time 0."""
+    """Return the rows loadings_t' transition_t ... transition_1, the effect of x_0 at time t."""
 
     def step(power: Array, at: tuple) -> tuple[Array, Array]:
         power = (transition if at[0] is None else at[0]) @ power
@@ -97,7 +97,7 @@ def build_matrices(
 
 
 def block_diagonal(blocks: Sequence[Values]) -> Values:
-    """With a first axis of times if any block has one."""
+    """Join matrices along the diagonal, with a first axis of times if any of them has one."""
     xp, width = namespace(blocks), sum(block.shape[-1] for block in blocks)
     times, rows, left = np.broadcast_shapes(*(block.shape[:-2] for block in blocks)), [], 0
     for block in blocks:
@@ -108,7 +108,7 @@ def block_diagonal(blocks: Sequence[Values]) -> Values:
 
 
 def separate_shocks(matrices: Matrices) -> Matrices:
-    """Give each shock a copy of the states to drive, and a scale. The copies add up."""
+    """Give each innovation a copy of the states to drive, and a scale. The copies add up."""
     states, count = matrices.shocks.shape[-2:]
     return Matrices(
         matrices.design,
@@ -121,6 +121,7 @@ def separate_shocks(matrices: Matrices) -> Matrices:
 
 
 def _cholesky(name: str, what: str, covariance: Values) -> Values:
+    """Return the Cholesky factor of a covariance, which is checked unless it is traced."""
     if is_traced(covariance):
         return jnp.linalg.cholesky(covariance)
     if np.allclose(covariance, covariance.mT, atol=1e-6 * np.abs(covariance).max()):
@@ -130,7 +131,7 @@ def _cholesky(name: str, what: str, covariance: Values) -> Values:
 
 
 def check_shocks(name: str, matrices: Matrices, stores_innovations: bool) -> None:
-    """The site of the states must determine them all."""
+    """Refuse a `shocks` matrix under which the stored states do not determine all states."""
     n, transition, shocks = len(matrices.design), matrices.transition, matrices.shocks
     if is_traced(transition, shocks):
         return

@@ -22,9 +22,12 @@ def regression(
     labels: Labels = None,
     seasonal: bool = False,
 ) -> Array:
-    """The sum of x_tj (beta_j + sqrt(theta_j) walk_tj), with indicators for each coefficient.
+    """Model the effect of regressors whose coefficients may each be zero, constant or varying.
+
+    It is the sum over j of x_tj (beta_j + sqrt(theta_j) walk_tj), with indicators for each j.
 
     Args:
+        name: The component's name.
         regressors: A DataFrame, a Series or an array with a row for each time.
         initial: The prior of the coefficients at time 0. Its scale may be an array.
         scale: The prior of their random walks' scales; None keeps them constant.
@@ -33,7 +36,16 @@ def regression(
         labels: Names of the columns, if not those of a DataFrame.
         seasonal: Whether seasonal adjustment removes the component.
 
-    >>> smss.regression("beta", frame[["unemployment", "rate"]], initial=maybe, scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> X = np.random.default_rng(0).normal(size=(50, 3))
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     effect = smss.regression("beta", X, initial=maybe, scale=maybe)
+        >>> sites["beta_varies"]["value"].shape, sites["beta_states"]["value"].shape
+        ((3,), (50, 3))
     """
     if isinstance(regressors, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(regressors)

@@ -20,7 +20,10 @@ from smss_jax.model.priors.coefficients import PriorLike
 
 
 def _autoregression(n: int, partial: Values) -> dict[str, Values]:
-    """The Durbin-Levinson recursion, which also draws p consecutive values one by one."""
+    """Return an autoregression's transition and start, from its partial autocorrelations.
+
+    The Durbin-Levinson recursion gives the coefficients and a root of the stationary covariance.
+    """
     xp, order = namespace(partial), len(partial)
     unit = np.eye(order)
     variances = [1 / (1 - partial[-1] ** 2)]
@@ -36,6 +39,7 @@ def _autoregression(n: int, partial: Values) -> dict[str, Values]:
 
 
 def _partial_autocorrelations(coefficients: Values) -> Values:
+    """Return an autoregression's partial autocorrelations, by Durbin-Levinson in reverse."""
     partial: list[Values] = []
     with np.errstate(all="ignore"):
         while len(coefficients):
@@ -46,7 +50,7 @@ def _partial_autocorrelations(coefficients: Values) -> Values:
 
 
 def _sample(name: str, n: int, scale: PriorLike, shocks: int | None, **given: Any) -> Array:
-    """A component whose first state is observed and whose first `shocks` states are driven."""
+    """Make a component whose first state is observed and whose first `shocks` get innovations."""
     recipe = given.pop("recipe", None)
     fields = recipe.build(n, **recipe.parameters) if recipe else given
     unit = np.eye(len(fields["transition"]))
@@ -69,9 +73,11 @@ def autoregressive(
     coefficients: Values | None = None,
     stationary: bool = True,
 ) -> Array:
-    """An autoregression: `scale` times x_t = phi_1 x_(t-1) + ... + phi_p x_(t-p) + u_t.
+    """Model an autoregression: `scale` times x_t = phi_1 x_(t-1) + ... + phi_p x_(t-p) + u_t.
 
     Args:
+        name: The component's name.
+        n: The length of the series.
         scale: The prior of the innovations' standard deviation.
         order: p, for unknown coefficients (default 1). Their partial autocorrelations, the site
             `name_partial`, are uniform on (-1, 1), which spans all stationary processes. The
@@ -79,7 +85,14 @@ def autoregressive(
         coefficients: phi itself, fixed or a site of your own.
         stationary: False starts the path at zero, and allows any given coefficients.
 
-    >>> smss.autoregressive("ar", 100, order=2, scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     path = smss.autoregressive("ar", 50, order=2, scale=smss.SpikeSlab(0.1))
+        >>> path.shape, sites["ar_coefficients"]["value"].shape
+        ((50,), (2,))
     """
     n = length(name, n)
     if coefficients is None:
@@ -110,6 +123,7 @@ def autoregressive(
 
 
 def _rotation(n: int, period: Values, damping: Values) -> dict[str, Values]:
+    """Return the transition of a damped cycle, and a root of its stationary covariance."""
     xp, angle = namespace(period, damping), 2 * np.pi / period
     turn = xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
     return {"transition": damping * turn, "start": np.eye(2) / xp.sqrt(1 - damping**2)}
@@ -118,15 +132,24 @@ def _rotation(n: int, period: Values, damping: Values) -> dict[str, Values]:
 def cycle(
     name: str, n: int, period: Parameter, *, scale: PriorLike, damping: Parameter | None = None
 ) -> Array:
-    """A damped stochastic cycle (Harvey 1989): two states that rotate and shrink at each step.
+    """Model a damped stochastic cycle (Harvey 1989): two states that rotate and shrink.
 
     Args:
+        name: The component's name.
+        n: The length of the series.
         period: Its length in time steps, from 2 up. A distribution makes it the unknown site
             `name_period`.
         scale: The prior of the innovations' standard deviation.
         damping: Below 1, or a distribution for the site `name_damping`. The default is uniform.
 
-    >>> smss.cycle("cycle", 200, period=dist.Uniform(6, 48), scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     path = smss.cycle("cycle", 50, period=dist.Uniform(6, 48), scale=0.1)
+        >>> list(sites)[:2]
+        ['cycle_period', 'cycle_damping']
     """
     damping = dist.Uniform(0.0, 1.0) if damping is None else damping
     if isinstance(damping, numbers.Real) and damping == 1:

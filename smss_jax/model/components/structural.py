@@ -19,14 +19,29 @@ EVENT_KINDS = ("level", "pulse", "slope")
 
 
 def level(name: str, n: int, *, initial: PriorLike, scale: PriorLike) -> Array:
-    """A level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t, equations (6) and (8).
+    """Model a level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t, (6) and (8).
 
-    >>> smss.level("level", 100, initial=smss.Flat(), scale=maybe)
+    Args:
+        name: The component's name.
+        n: The length of the series.
+        initial: The prior of mu_0, the level at time 0; None leaves it at zero.
+        scale: The prior of the signed scale sqrt(theta_1); None keeps the level fixed.
+
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("level", 50, initial=dist.Normal(0, 10), scale=maybe)
+        >>> list(sites)
+        ['level_initial', 'level_varies', 'level_scale', 'level_states', 'level']
     """
     return component(name, n, [1.0], initial=initial, scale=scale)
 
 
 def _damped_slope(n: int, damping: Values) -> dict[str, Values]:
+    """Return a damped slope's transition, and its design 1 + damping + ... + damping^(t - 1)."""
     xp, time = namespace(damping), np.arange(1.0, n + 1)
     below = xp.where(damping < 1, damping, 0)
     design = xp.where(damping < 1, (1 - below**time) / (1 - below), time)
@@ -37,15 +52,27 @@ def _damped_slope(n: int, damping: Values) -> dict[str, Values]:
 def slope(
     name: str, n: int, *, initial: PriorLike, scale: PriorLike, damping: Parameter = 1.0
 ) -> Array:
-    """The trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t, equation (7).
+    """Model the trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t, (7).
 
     Time counts from 1, where the path A~ is zero. `name_states` is the slope's own path a~.
 
     Args:
-        damping: Below 1, the slope decays to zero: a_t = damping a_(t-1) + shock. A
+        name: The component's name.
+        n: The length of the series.
+        initial: The prior of a_0, the slope at time 0; None leaves it at zero.
+        scale: The prior of the signed scale sqrt(theta_2); None gives the slope no innovations.
+        damping: Below 1, the slope decays to zero: a_t = damping a_(t-1) + innovation. A
             distribution on [0, 1] makes it the unknown site `name_damping`.
 
-    >>> smss.slope("slope", 100, initial=maybe, scale=maybe, damping=dist.Uniform(0.8, 1))
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     trend = smss.slope("slope", 50, initial=maybe, scale=maybe, damping=0.9)
+        >>> list(sites)
+        ['slope_present', 'slope_initial', 'slope_varies', 'slope_scale', 'slope_states', 'slope']
     """
     n = length(name, n)
     recipe = Recipe(_damped_slope, {"damping": parameter(name, "damping", damping, 0, 1)})
@@ -60,7 +87,7 @@ def slope(
 
 
 def dummy_pattern(name: str, seasons: Seasons, *, initial: PriorLike, scale: PriorLike) -> Array:
-    """The component of `seasonal`, for a cycle that has been laid over the series."""
+    """Make the component of `seasonal`, for a cycle that has been laid over the series."""
     n, period = len(seasons.counts), int(seasons.period)
     if n < seasons.length:
         raise ValueError(
@@ -99,7 +126,7 @@ def seasonal(
     dates: Any = None,
     dated_at: DatedAt = None,
 ) -> Array:
-    """A dummy seasonal pattern, equations (31) and (32).
+    """Model a dummy seasonal pattern, equations (31) and (32).
 
     The initial values are the effects of seasons 2 to `period`, where season 1 is that of the
     first observation and has minus their sum.
@@ -115,7 +142,15 @@ def seasonal(
             skip closed times; without them they count rows.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
 
-    >>> smss.seasonal("seasonal", 100, period=4, initial=maybe, scale=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     pattern = smss.seasonal("seasonal", 40, period=4, initial=maybe, scale=maybe)
+        >>> pattern.shape, sites["seasonal_initial"]["value"].shape
+        ((40,), (3,))
     """
     if not (isinstance(period, numbers.Real) and period >= 2 and period % 1 == 0):
         raise ValueError(
@@ -137,7 +172,7 @@ def intervention(
     kind: Literal["level", "pulse", "slope"] = "level",
     end: int | None = None,
 ) -> Array:
-    """The effect of an event at position `at`, counting from 0 (section 4.1).
+    """Model the effect of an event at position `at`, counting from 0 (section 4.1).
 
     Args:
         name: The component's name.
@@ -150,7 +185,14 @@ def intervention(
         end: The last time of an event that ends, which may lie after the series. A shift or a
             pulse then lasts from `at` to `end`, and a slope keeps the height that it has reached.
 
-    >>> smss.intervention("law", 192, at=169, initial=maybe)
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     effect = smss.intervention("law", 5, at=3, initial=dist.Normal(0, 1))
+        >>> (effect != 0).tolist()
+        [False, False, False, True, True]
     """
     first = int(kind == "level" and end is None)
     if not (isinstance(at, numbers.Integral) and first <= at < length(name, n)):

@@ -23,7 +23,7 @@ def volatility(
     persistence: Parameter | None = None,
     scale: Parameter | None = None,
 ) -> Array:
-    """A path of standard deviations exp(h_t / 2), to use in place of sigma. Equation (5):
+    """Model stochastic volatility, to use in place of sigma. The log variance is equation (5):
 
         h_t = mean + scale x_t,    x_t = persistence x_(t-1) + u_t,    x_0 stationary
 
@@ -31,11 +31,20 @@ def volatility(
     The defaults are those of Kastner and Fruehwirth-Schnatter (2014).
 
     Args:
+        name: The component's name.
+        n: The length of the series.
         mean: A number or a `dist.Normal`; by default Normal(0, 10).
         persistence: Between -1 and 1. By default (persistence + 1) / 2 is Beta(20, 1.5).
         scale: Positive; by default HalfNormal(1).
 
-    >>> numpyro.sample("y", dist.Normal(0, smss.volatility("h", len(y))), obs=y)
+    Returns:
+        The standard deviation exp(h_t / 2) at each time.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     returns = numpyro.sample("y", dist.Normal(0, smss.volatility("h", 50)))
+        >>> list(sites)
+        ['h_mean', 'h_persistence', 'h_scale', 'h_start', 'h_states', 'h', 'y']
     """
     n = length(name, n)
     if isinstance(mean, dist.Distribution) and type(mean) is not dist.Normal:
@@ -60,7 +69,7 @@ def volatility(
 
 
 def zero_gaps(values: Values, probabilities: Values) -> Values:
-    """The exact zeros that count as missing under volatility, as the returns of a closed market.
+    """Mark the exact zeros that count as missing under volatility, as from a closed market.
 
     A mean that fits them exactly would send their variance to zero and leave no posterior. That
     takes only one if the mean is known, with all its blocks' `probabilities` zero; otherwise over

@@ -24,5 +24,5 @@ FAMILIES: tuple[Family, ...] = (
 
 
 def families_of(fn: dist.Distribution) -> list[Family]:
-    """Those that a distribution may belong to. They differ in their links."""
+    """Return the families that a distribution may belong to, which differ in their links."""
     return [family for family in FAMILIES if type(fn) in family.distributions]

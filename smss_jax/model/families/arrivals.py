@@ -41,7 +41,10 @@ class ByArrivals(Family):
 def draw_arrivals(
     uniform: Array, eta: Array, count: Array, sign: Values = 1.0, shift: Values = 0.0
 ) -> tuple[Working, Arrivals]:
-    """Step (d), for a count whose log rate is sign eta + shift. The pair merges into one value."""
+    """Draw the arrival times of a count whose log rate is sign eta + shift: step (d).
+
+    The two merge into one pseudo-observation, which is returned with them.
+    """
     shapes = jnp.stack([jnp.ones_like(count), jnp.maximum(count, 1)])
     log_last = jnp.log(uniform[0]) / shapes[1]
     log_before = jnp.where(count > 0, jnp.log(-jnp.expm1(log_last)), 0)
@@ -56,18 +59,19 @@ def draw_arrivals(
 
 
 def log_odds_kernel(log_odds: Array, successes: Array, failures: Array) -> Array:
-    """The log of p^successes (1 - p)^failures."""
+    """Return the log of p^successes (1 - p)^failures."""
     return -successes * jnp.logaddexp(0, -log_odds) - failures * jnp.logaddexp(0, log_odds)
 
 
 def _rarer(successes: Array, failures: Array) -> tuple[Array, Array]:
+    """Return the sign of the rarer outcome's log odds in terms of eta, and its count."""
     return jnp.where(successes > failures, -1.0, 1.0), jnp.minimum(successes, failures)
 
 
 def draw_odds_arrivals(
     uniform: Array, eta: Array, successes: Array, failures: Array, shift: Values = 0.0
 ) -> tuple[Working, Arrivals]:
-    """The same for `log_odds_kernel` at eta + shift.
+    """Draw arrival times for the likelihood `log_odds_kernel` at the log odds eta + shift.
 
     Given a gamma exposure, either outcome is a Poisson count. Taking the rarer one keeps the
     pseudo-observation about as informative as the data, so that it holds eta back the least.
@@ -79,6 +83,6 @@ def draw_odds_arrivals(
 
 
 def odds_leftover(eta: Array, successes: Array, failures: Array) -> Array:
-    """What `draw_odds_arrivals` leaves out by rounding a count."""
+    """Return the log likelihood that `draw_odds_arrivals` leaves out by rounding a count."""
     sign, count = _rarer(successes, failures)
     return sign * (count - jnp.round(count)) * eta

@@ -57,23 +57,23 @@ class Family:
     """Whether its pseudo-observations may be approximate."""
 
     def predictor(self, fn: Any) -> Values:
-        """The eta of a distribution, in JAX so that it can be differentiated."""
+        """Return the eta of a distribution, in JAX so that it can be differentiated."""
         raise NotImplementedError
 
     def reach(self, fn: Any) -> tuple[float, float]:
-        """The range in which `predictor` recovers eta to nine digits."""
+        """Return the range in which `predictor` recovers eta to nine digits."""
         return -np.inf, np.inf
 
     def read(self, fn: Any, values: Values) -> Data:
-        """The data of a site, with NaN in gaps."""
+        """Return the data of a site, with NaN in gaps."""
         return Data(values)
 
     def faults(self, values: np.ndarray, data: Data) -> Faults:
-        """Check a site's `values`, and the `data` that was read from them."""
+        """Find the faults in a site's `values`, and in the `data` that `read` made of them."""
         return {}
 
     def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
-        """The inverse of `predictor` and `read`."""
+        """Build the distribution of the observations: the inverse of `predictor` and `read`."""
         raise NotImplementedError
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
@@ -81,40 +81,40 @@ class Family:
         raise NotImplementedError
 
     def guess(self, data: Data) -> Working:
-        """The eta that each observation suggests by itself, and about how precisely."""
+        """Return the eta that each observation suggests by itself, and about how precisely."""
         raise NotImplementedError
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:
-        """At each time, but for terms without eta."""
+        """Return the log likelihood at each time, but for terms without eta."""
         raise NotImplementedError
 
     def log_normaliser(self, data: Data) -> Array:
-        """Those terms, but for any without the dispersion."""
+        """Return the terms of the log density that have the dispersion but not eta."""
         return jnp.zeros_like(data.values)
 
     def log_constant(self, data: Data) -> Array:
-        """The rest of the log density."""
+        """Return the log density less `log_likelihood` and `log_normaliser`."""
         raise NotImplementedError
 
     def augment(self, uniform: Array, eta: Array, data: Data) -> tuple[Working, Any]:
-        """Draw the auxiliary variables. Returns also what `log_error` needs of them."""
+        """Draw auxiliary variables. Return pseudo-observations, and what `log_error` needs."""
         raise NotImplementedError
 
     def log_error(self, eta: Array, latent: Any) -> Array:
-        """The log of the auxiliary variables' true density over that which was used."""
+        """Return the log of the auxiliary variables' true density over that which was used."""
         return jnp.zeros_like(eta)
 
     def leftover(self, eta: Array, data: Data) -> Array:
-        """The part of the log likelihood that the auxiliary variables leave out."""
+        """Return the part of the log likelihood that the auxiliary variables leave out."""
         return 0 * eta
 
     def diagnostics(self, eta: Array, data: Data) -> dict[str, Array]:
-        """Paths to keep of each draw."""
+        """Return the paths, such as residuals, to keep of each draw."""
         return {}
 
 
 def count_faults(values: np.ndarray) -> Faults:
-    """Those of any count."""
+    """Mark the values that cannot be counts, being negative or fractional."""
     return {
         "is negative. Counts are whole numbers from 0 up": values < 0,
         "is fractional. Give the counts themselves, not rates or shares": values % 1 > 0,
@@ -122,4 +122,5 @@ def count_faults(values: np.ndarray) -> Faults:
 
 
 def not_positive(values: Values) -> Values:
+    """Mark the values that are not positive and finite."""
     return ~(np.isfinite(values) & (values > 0))

@@ -1,7 +1,7 @@
 """Categorical and multinomial observations with a logit for each category.
 
 Given the other logits, one category against all the rest is binomial (Holmes and Held, 2006).
-Predictors and values have a last axis of categories until the reader picks one.
+Predictors and values have a last axis of categories until tracing picks one.
 """
 
 from typing import Any, ClassVar
@@ -19,6 +19,8 @@ _BY_PROBABILITY = (dist.CategoricalProbs, dist.MultinomialProbs)
 
 
 class Multinomial(Logit):
+    """Counts of several categories out of a known number of trials."""
+
     names: ClassVar[tuple[str, ...]] = ("multinomial",)
     link = "softmax"
     distributions: ClassVar[tuple[type, ...]] = (dist.MultinomialLogits, dist.MultinomialProbs)
@@ -43,6 +45,8 @@ class Multinomial(Logit):
 
 
 class Categorical(Multinomial):
+    """One category at each time, treated as a multinomial count of one trial."""
+
     names = ("categorical",)
     distributions = (dist.CategoricalLogits, dist.CategoricalProbs)
 

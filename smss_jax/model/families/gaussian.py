@@ -12,6 +12,8 @@ from smss_jax.model.families.base import Data, Family, Faults, Working, not_posi
 
 
 class Gaussian(Family):
+    """Normal observations with the mean eta, which need no auxiliary variables."""
+
     names: ClassVar[tuple[str, ...]] = ("gaussian",)
     link = "identity"
     distributions: ClassVar[tuple[type, ...]] = (dist.Normal,)

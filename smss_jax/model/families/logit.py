@@ -45,6 +45,8 @@ class Trials(Family):
 
 
 class Logit(Trials, arrivals.ByArrivals):
+    """Binomial observations whose log odds are eta."""
+
     link: ClassVar[Link] = "logit"
     distributions: ClassVar[tuple[type, ...]] = (
         dist.BernoulliLogits,

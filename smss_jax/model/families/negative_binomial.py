@@ -16,6 +16,8 @@ from smss_jax.variates.special import log_rising
 
 
 class NegativeBinomial(Poisson):
+    """Negative binomial counts with the mean exp(eta). The dispersion is their concentration."""
+
     names = ("negative_binomial",)
     distributions = (
         dist.NegativeBinomial2,

@@ -14,6 +14,8 @@ from smss_jax.model.families.base import Data, Faults, Working, count_faults
 
 
 class Poisson(ByArrivals):
+    """Poisson counts with the rate exp(eta)."""
+
     names: ClassVar[tuple[str, ...]] = ("poisson",)
     link = "log"
     distributions: ClassVar[tuple[type, ...]] = (dist.Poisson,)

@@ -20,10 +20,13 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 def _outcomes(data: Data) -> Array:
+    """Stack the numbers of successes and of failures."""
     return jnp.stack([data.values, data.size - data.values])
 
 
 class Probit(Trials):
+    """Binomial observations whose probability is Phi(eta)."""
+
     link = "probit"
     distributions = BY_PROBABILITY
     uniforms = 2

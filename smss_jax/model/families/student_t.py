@@ -15,6 +15,8 @@ from smss_jax.variates.special import log_rising
 
 
 class StudentT(Gaussian):
+    """Student t observations centred on eta. The dispersion is their degrees of freedom."""
+
     names = ("student_t",)
     distributions = (dist.StudentT,)
     # The prior of Juarez and Steel (2010).

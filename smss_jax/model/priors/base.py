@@ -64,14 +64,14 @@ class Prior(NamedTuple):
     """The size of each block."""
     loc: Values
     scale: Values
-    """Of an inverse gamma, the root of its rate. Of a known scale, its value."""
+    """The prior's scale; the root of an inverse gamma's rate; or the value of a known scale."""
     df: Values
-    """Of an inverse gamma, its shape."""
+    """The degrees of freedom of a Student t slab, or the shape of an inverse gamma."""
     fraction: Values
     probability: Values | None
-    """None where there is no indicator."""
+    """The inclusion probability of each block; None where there is no indicator."""
     hyperparameters: dict[str, Any]
-    """Those of a shrinkage prior: numbers or distributions."""
+    """The hyperparameters of a shrinkage prior, as numbers or distributions."""
 
     @property
     def held(self) -> Values:

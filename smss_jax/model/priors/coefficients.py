@@ -89,7 +89,7 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
 
 
 def axes(name: str, role: str, ndim: int) -> list[str]:
-    """The names of the axes of a component's site."""
+    """Return the names of the axes of a component's site."""
     own = f"{name}_{role}_dim"
     return ([TIME, own] if role == "states" else [own])[:ndim]
 
@@ -101,7 +101,7 @@ def sample_site(name: str, role: str, fn: dist.Distribution, known: Values = Non
 
 
 def sample_hyperparameters(name: str, role: str, prior: Prior) -> dict[str, Values]:
-    """The values of a shrinkage prior's hyperparameters, under keys such as `scale_shape`."""
+    """Make a shrinkage prior's sites, and return its hyperparameters by keys like `scale_shape`."""
     values = {
         f"{role}_{key}": parameter(name, f"{role}_{key}", given, 0, np.inf, strict=True)
         for key, given in prior.hyperparameters.items()

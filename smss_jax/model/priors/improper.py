@@ -8,18 +8,28 @@ from smss_jax.model.priors.base import PriorLaw, Traits
 
 
 class FlatLaw(PriorLaw):
+    """The law of `Flat`: a density of 1 everywhere."""
+
     traits = Traits(improper=True)
 
 
 class FractionalLaw(PriorLaw):
+    """The law of `Fractional`, which is improper until a regression gives it its likelihood."""
+
     traits = Traits(improper=True, fractional=True)
 
 
 @dataclass(frozen=True)
 class Flat:
-    """The improper constant prior. The component is always in the model.
+    """The improper constant prior, under which a coefficient is always in the model.
 
-    >>> smss.level("level", 100, initial=smss.Flat(), scale=None)
+    It cannot be simulated from, so outside a sampler its site needs a value.
+
+    Examples:
+        >>> with numpyro.handlers.substitute(data={"level_initial": 2.0}):
+        ...     mean = smss.level("level", 3, initial=smss.Flat(), scale=None)
+        >>> mean.tolist()
+        [2.0, 2.0, 2.0]
     """
 
     law: ClassVar[PriorLaw] = FlatLaw()
@@ -27,7 +37,7 @@ class Flat:
 
 @dataclass(frozen=True)
 class Fractional:
-    """Exactly zero, or else the fractional prior of O'Hagan (1995) given the states.
+    """A coefficient is exactly zero, or else has O'Hagan's (1995) fractional prior.
 
     It is made from the data and has no joint distribution, so it cannot be simulated from,
     combines only with `Flat` and `None`, and always runs the published sampler.
@@ -36,7 +46,11 @@ class Fractional:
         fraction: The share b of the likelihood that serves as the prior, between 0 and 1.
         probability: As for `SpikeSlab`.
 
-    >>> smss.Fractional(1e-4)
+    Examples:
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.Fractional(1e-4))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> kernel = smss.SMSS(model)
     """
 
     fraction: float

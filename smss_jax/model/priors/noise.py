@@ -51,6 +51,8 @@ class NoiseLaw:
 
 
 class HierarchicalLaw(NoiseLaw):
+    """An inverse gamma variance whose rate C0 has a gamma prior. A half-Cauchy sigma is one."""
+
     learns_rate = True
 
     def log_density(self, prior: NoisePrior, log_sigma: Array) -> Array:
@@ -60,6 +62,8 @@ class HierarchicalLaw(NoiseLaw):
 
 
 class HalfNormalLaw(NoiseLaw):
+    """A half-normal sigma, whose variance has a generalised inverse Gaussian conditional."""
+
     conjugate = False
 
     def log_density(self, prior: NoisePrior, log_sigma: Array) -> Array:
@@ -93,7 +97,7 @@ class HierarchicalNoise(dist.Distribution):
 
     @property
     def unit(self) -> Values:
-        """1 / G0."""
+        """The inverse of G0, the rate of the gamma prior of C0."""
         return self.guess * (_SHAPE - 1) / _HYPER_SHAPE
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -108,7 +112,9 @@ class HierarchicalNoise(dist.Distribution):
 
 
 def noise(name: str, prior: Values | dist.Distribution) -> Values:
-    """The unknown standard deviation of the observations. If it is known, use the number itself.
+    """Make the site of the observations' unknown standard deviation, sigma.
+
+    If sigma is known, use the number itself instead.
 
     Args:
         name: The site's name.
@@ -117,7 +123,14 @@ def noise(name: str, prior: Values | dist.Distribution) -> Values:
             the variance of the series. Or `dist.HalfCauchy` or `dist.HalfNormal` for sigma, or
             `dist.InverseGamma` for sigma^2.
 
-    >>> sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+    Returns:
+        The value of sigma, for the observed site and for the scales of priors.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+        >>> sigma.shape
+        ()
     """
     if isinstance(prior, dist.InverseGamma):
         prior = RootInverseGamma(prior.concentration, prior.rate)
@@ -132,7 +145,7 @@ def noise(name: str, prior: Values | dist.Distribution) -> Values:
 
 
 def noise_prior(fn: dist.Distribution) -> tuple[NoiseLaw, NoisePrior] | None:
-    """The common form of a site's distribution, if it is one that a noise may have."""
+    """Return the law and the numbers of a site's prior, or None if a noise cannot have it."""
     if fn.shape():
         return None
     if isinstance(fn, HierarchicalNoise):

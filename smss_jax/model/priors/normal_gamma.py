@@ -33,18 +33,18 @@ LOG_FLOOR = -230.0
 
 
 def log_rate(shape: Values, shrinkage: Values, local: Values = 1.0) -> Array:
-    """The log of the rate of xi^2."""
+    """Return the log of the rate of xi^2, which is shape shrinkage local / 2."""
     xp = namespace(shape, shrinkage, local)
     return xp.log(shape / 2) + xp.log(shrinkage) + xp.log(local)
 
 
 def pole(shape: Values) -> Array:
-    """Near zero, the probability of |z| < s goes as s to this power."""
+    """Return the power of s to which the probability of |z| < s is proportional near zero."""
     return jnp.minimum(2 * shape, 1)
 
 
 def log_size_density(log_size: Array, shape: Values, log_rates: Values) -> Array:
-    """The log density of log |z|, equation (14)."""
+    """Return the log density of log |z|, equation (14)."""
     log_x = jnp.maximum(log_size, LOG_FLOOR) + (log_rates + np.log(2)) / 2
     constant = (1.5 - shape) * np.log(2) - np.log(np.pi) / 2 - gammaln(shape)
     density = constant + (shape + 0.5) * log_x + log_bessel_k(jnp.asarray(shape - 0.5), log_x)
@@ -56,7 +56,7 @@ SIZE_UNIFORMS = GAMMA_UNIFORMS + 1
 
 
 def draw_log_size(uniform: Array, shape: Values, log_rates: Values) -> Array:
-    """log |z| from the prior."""
+    """Draw log |z| from the prior."""
     size = (log_gamma(uniform[1:], shape) - log_rates) / 2 + jnp.log(jnp.abs(normal(uniform[0])))
     return jnp.where(size < LOG_FLOOR, LOG_FLOOR + pole(shape) * (size - LOG_FLOOR), size)
 
@@ -94,7 +94,7 @@ _HYPERPARAMETERS = ("shape", "shrinkage", "local")
 
 
 class Shrunk(NamedTuple):
-    """Sizes are logs of absolute values, in the coefficients' own units."""
+    """The normal-gamma priors of some coefficients. A *size* is log |coefficient|."""
 
     shape: Array
     log_rate: Array
@@ -108,33 +108,37 @@ class Shrunk(NamedTuple):
         return cls(numbers[0], log_rate(*numbers), jnp.log(own.scale))
 
     def sizes(self, uniform: Array, values: Array) -> Array:
-        """Those of some values. Any below the floor is drawn afresh from there."""
+        """Return the sizes of some values. Any below the floor is drawn afresh from there."""
         floor, logs = self.log_unit + LOG_FLOOR, jnp.log(jnp.abs(values))
         return jnp.where(logs < floor, floor + jnp.log(uniform), logs)
 
     def log_density(self, sizes: Array) -> Array:
+        """Return the log prior density of each size."""
         return log_size_density(sizes - self.log_unit, self.shape, self.log_rate)
 
     def draw_sizes(self, uniform: Array) -> Array:
-        """From the prior."""
+        """Draw sizes from the prior."""
         return self.log_unit + draw_log_size(uniform, self.shape, self.log_rate)
 
     def draw_log_variances(self, uniform: Array, values: Array) -> Array:
-        """log xi^2 given the coefficients: step (e) of the 2019 paper."""
+        """Draw log xi^2 given the coefficients: step (e) of the 2019 paper."""
         logs = jnp.log(jnp.abs(values)) - self.log_unit
         below = LOG_FLOOR + jnp.log(uniform[0]) / pole(self.shape)
         logs = jnp.where(logs < LOG_FLOOR, below, logs)
         return log_gig(uniform[1:], self.shape - 0.5, self.log_rate + np.log(2), 2 * logs)
 
     def draw_prior_log_variances(self, uniform: Array) -> Array:
+        """Draw log xi^2 from the prior."""
         return log_gamma(uniform, self.shape) - self.log_rate
 
     def variances(self, logs: Array) -> Array:
-        """In the coefficients' units, limited to far below the floor and to as good as flat."""
+        """Turn log xi^2 into the coefficients' variances, clipped to stay within floats."""
         return jnp.exp(2 * self.log_unit + logs.clip(2 * LOG_FLOOR - 20, 300))
 
 
 class NormalGammaLaw(NormalLaw):
+    """The law of all shrinkage priors: a normal with a gamma variance for each coefficient."""
+
     traits = Traits(shrinks=True, holds_at_zero=True)
     variance_uniforms = VARIANCE_UNIFORMS
 

@@ -16,15 +16,17 @@ Hyper: TypeAlias = float | dist.Distribution
 
 
 def _vague() -> dist.Distribution:
+    """Return the 2019 paper's vague prior of the shrinkage."""
     return dist.Gamma(0.001, 0.001)
 
 
 def _half_cauchy_scale() -> dist.Distribution:
-    """Under which sqrt(2 / shrinkage) is a standard half-Cauchy."""
+    """Return the prior under which sqrt(2 / shrinkage) is a standard half-Cauchy."""
     return dist.TransformedDistribution(dist.HalfCauchy(np.sqrt(2)), PowerTransform(2.0))
 
 
 def _below_half() -> dist.Distribution:
+    """Return the prior of a number whose double is Beta(5, 10)."""
     halve = AffineTransform(0.0, 0.5, domain=constraints.unit_interval)
     return dist.TransformedDistribution(dist.Beta(5.0, 10.0), halve)
 
@@ -38,12 +40,13 @@ class Shrinkage:
 
     @property
     def hyperparameters(self) -> dict[str, Hyper]:
+        """The shape, the shrinkage and any tail, each as a number or as its prior."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
 class DoubleGamma(Shrinkage):
-    """The normal-gamma prior, which on a scale is the paper's double gamma, equations (12) to (17).
+    """The normal-gamma prior, which on a scale is the 2019 paper's double gamma, (12) to (17).
 
     A number fixes a hyperparameter, and a distribution learns it as a site such as
     `beta_scale_shape`. The defaults are the paper's.
@@ -54,7 +57,11 @@ class DoubleGamma(Shrinkage):
         scale: The unit of the coefficients, one number or one for each. In a regression, 0 holds
             a coefficient at zero.
 
-    >>> smss.regression("beta", X, initial=smss.DoubleGamma(), scale=smss.DoubleGamma(shape=0.1))
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.DoubleGamma())
+        >>> list(sites)
+        ['m_scale_shape', 'm_scale_shrinkage', 'm_scale', 'm_states', 'm']
     """
 
     shape: Hyper = field(default_factory=lambda: dist.Exponential(10.0))
@@ -67,9 +74,18 @@ class DoubleGamma(Shrinkage):
 
 @dataclass(frozen=True, kw_only=True)
 class Lasso(Shrinkage):
-    """The Bayesian lasso: `DoubleGamma` with a shape of 1.
+    """The Bayesian lasso, which is `DoubleGamma` with a shape of 1.
 
-    >>> smss.tvp(y, X, prior=smss.Lasso())
+    Args:
+        shrinkage: kappa^2 or lambda^2, as a number or a prior; by default Gamma(0.001, 0.001). The
+            prior variance is 2 scale^2 / shrinkage.
+        scale: The unit of the coefficients, as for `DoubleGamma`.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.Lasso())
+        >>> list(sites)
+        ['m_scale_shrinkage', 'm_scale', 'm_states', 'm']
     """
 
     shrinkage: Hyper = field(default_factory=_vague)
@@ -87,8 +103,13 @@ class TripleGamma(Shrinkage):
         shape: a. By default twice it is Beta(5, 10).
         tail: c, with the same default. The smaller, the heavier the tails.
         shrinkage: kappa_B^2. By default sqrt(2 / shrinkage) is a standard half-Cauchy.
+        scale: The unit of the coefficients, as for `DoubleGamma`.
 
-    >>> smss.tvp(y, X, prior=smss.TripleGamma(shape=0.1, tail=0.1))
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.TripleGamma(shape=0.1, tail=0.1))
+        >>> list(sites)
+        ['m_scale_shrinkage', 'm_scale_local', 'm_scale', 'm_states', 'm']
     """
 
     shape: Hyper = field(default_factory=_below_half)
@@ -102,9 +123,18 @@ class TripleGamma(Shrinkage):
 
 @dataclass(frozen=True, kw_only=True)
 class Horseshoe(Shrinkage):
-    """The horseshoe: `TripleGamma` with a shape and a tail of 1/2.
+    """The horseshoe prior, which is `TripleGamma` with a shape and a tail of 1/2.
 
-    >>> smss.tvp(y, X, prior=smss.Horseshoe())
+    Args:
+        shrinkage: kappa_B^2, as a number or a prior. By default sqrt(2 / shrinkage) is a standard
+            half-Cauchy.
+        scale: The unit of the coefficients, as for `DoubleGamma`.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.Horseshoe())
+        >>> list(sites)
+        ['m_scale_shrinkage', 'm_scale_local', 'm_scale', 'm_states', 'm']
     """
 
     shrinkage: Hyper = field(default_factory=_half_cauchy_scale)

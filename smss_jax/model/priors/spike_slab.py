@@ -23,6 +23,8 @@ from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 
 
 class NormalLaw(PriorLaw):
+    """A normal prior, alone or as the slab beside a spike."""
+
     traits = Traits(follows_noise=True)
 
     def distribution(
@@ -33,6 +35,7 @@ class NormalLaw(PriorLaw):
         return Slab(included, prior.sizes, prior.scale, self._df(prior.df))
 
     def _df(self, df: Values) -> Values:
+        """Return the degrees of freedom of a Student t slab, or None for a normal one."""
         return df if self.traits.heavy_tailed else None
 
     def log_size_density(self, log_size: Array, own: ColumnPriors) -> Array:
@@ -66,7 +69,7 @@ class StudentLaw(NormalLaw):
 
 @dataclass(frozen=True)
 class SpikeSlab:
-    """Exactly zero, or else drawn from a slab centred on zero.
+    """A coefficient is exactly zero, or else drawn from a slab centred on zero.
 
     Args:
         scale: The slab's standard deviation, or its scale if `df` is given. The papers' prior
@@ -76,7 +79,12 @@ class SpikeSlab:
         df: Degrees of freedom for a Student t slab; 1 is Cauchy. Coefficients that share an
             indicator are jointly multivariate t.
 
-    >>> smss.SpikeSlab(0.1, probability=0.25, df=1)
+    Examples:
+        >>> maybe = smss.SpikeSlab(0.1, probability=0.25, df=1)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     mean = smss.level("level", 50, initial=maybe, scale=None)
+        >>> list(sites)
+        ['level_present', 'level_initial', 'level']
     """
 
     scale: Values = 1.0

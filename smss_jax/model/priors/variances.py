@@ -14,7 +14,7 @@ from smss_jax.model.priors.base import LOG_ZERO, ColumnPriors, Prior, PriorLaw, 
 
 
 class InverseGammaLaw(PriorLaw):
-    """Its `df` is the shape, and its `scale` the root of the rate."""
+    """An inverse gamma squared scale, with `df` as the shape and `scale` as the rate's root."""
 
     traits = Traits(conjugate=False, avoids_zero=True, holds_at_zero=True)
 
@@ -31,7 +31,7 @@ class InverseGammaLaw(PriorLaw):
 
 
 class KnownLaw(PriorLaw):
-    """Its `scale` is the value."""
+    """A known scale, whose value is the prior's `scale`."""
 
     traits = Traits(conjugate=False, known=True, holds_at_zero=True)
 

@@ -24,7 +24,7 @@ from smss_jax.ssm.conjugate import Bordered
 from smss_jax.ssm.densities import shrunk
 
 _TRADE_SPREAD = 0.5
-"""Of the log of a scale that makes up for another."""
+"""The least spread of the log of a scale that makes up for another."""
 
 
 class Position(NamedTuple):
@@ -34,16 +34,17 @@ class Position(NamedTuple):
     signs: Array
     log_ratios: Array
     log_sigma: Array
-    """Its estimate, where sigma is integrated out."""
+    """The log of sigma, or of its estimate where sigma is integrated out."""
     unknowns: Array
 
     @property
     def ratios(self) -> Array:
+        """The signed ratios scale / sigma, which are zero for scales that are out."""
         return jnp.where(self.on, self.signs * jnp.exp(self.log_ratios), 0)
 
     @property
     def coordinates(self) -> Array:
-        """In the terms of a `Proposal`."""
+        """The position in the coordinates of a `Proposal`."""
         return jnp.hstack([self.log_ratios + self.log_sigma, self.log_sigma, self.unknowns])
 
 
@@ -53,7 +54,7 @@ class Scored(NamedTuple):
     position: Position
     log_posterior: Array
     log_priors: Array
-    """Of each scale's log."""
+    """The log prior density of each scale's log."""
     bordered: Bordered
     scores: Array
 
@@ -63,7 +64,7 @@ class Move(NamedTuple):
 
     touched: Array
     local: Array
-    """For each coordinate."""
+    """Whether each coordinate is proposed near its present value."""
     steps: Array
     reach: Array
     least_spread: Array
@@ -77,7 +78,7 @@ class Move(NamedTuple):
 
 
 def move_shapes(learnt: proposal.Proposal, plan: Schedule) -> tuple[tuple[int, ...], ...]:
-    """The shapes of the uniforms that `draw_moves` takes."""
+    """Return the shapes of the uniforms that `draw_moves` takes."""
     moves, coordinates = len(plan.widths), learnt.mean.shape[1]
     steps = proposal.STUDENT_UNIFORMS, moves, coordinates
     scales = moves, len(learnt.inclusion)
@@ -85,7 +86,7 @@ def move_shapes(learnt: proposal.Proposal, plan: Schedule) -> tuple[tuple[int, .
 
 
 def draw_moves(uniforms: list[Array], plan: Schedule, chain: Chain, system: StateSpace) -> Move:
-    """All moves of a sweep, along the first axis."""
+    """Draw the choices and random numbers of all moves of a sweep, along the first axis."""
     (for_choice, for_moves, for_steps, for_scales, for_prior), layout = uniforms, system.layout
     count, columns = layout.num_scales, layout.num_initial + np.arange(layout.num_scales)
     prior = inclusion_probability(chain, system)[layout.block_of[columns]]
@@ -120,7 +121,7 @@ def metropolis(
     now: Scored,
     move: Move,
 ) -> tuple[Scored, Array]:
-    """One proposal, accepted or not."""
+    """Make one Metropolis-Hastings move. Return where it ends, and whether it was accepted."""
     old, count = now.position, len(move.inclusion)
     # Indicators take a step that is reversible with respect to their warm-up frequencies.
     fresh = (move.touched & ~move.local)[:count]

@@ -12,7 +12,7 @@ from smss_jax.ssm.separable import WIDEST_MOVE, separable_scales
 
 
 def _rivals(layout: Layout) -> np.ndarray:
-    """The scales of components that can stand in for one another, as a level can for a slope."""
+    """Find the scales of components that can stand in for one another, as level and slope can."""
     scales = [p.scale for p in layout.parts if p.scale and not p.seasonal]
     plain = [scale.columns for scale in scales if not scale.traits.known]
     return np.array([each.first - layout.num_initial for each in plain if each.size == 1], int)
@@ -76,7 +76,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
 
 
 def traded(plan: Schedule, num_coordinates: int, uniform: Array) -> tuple[Array, Array]:
-    """For each move, the scale that a trade switches and the one that makes up for it."""
+    """Choose for each move the scale that a trade switches, and the one that makes up for it."""
     count, places = len(plan.rivals), np.full(num_coordinates, -1)
     places[plan.rivals] = np.arange(count)
     first = jnp.floor(uniform[0] * count).astype(int)
@@ -86,7 +86,7 @@ def traded(plan: Schedule, num_coordinates: int, uniform: Array) -> tuple[Array,
 
 
 def touched(plan: Schedule, num_scales: int, uniform: Array) -> Array:
-    """Which coordinates each move proposes.
+    """Choose the coordinates that each move proposes.
 
     The scales come in runs of neighbours, one run after another from a random start. Neighbours
     are the likeliest to stand in for one another, as a level does for a slope.

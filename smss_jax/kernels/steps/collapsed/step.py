@@ -41,6 +41,7 @@ _MOST_PRESENT = 6
 
 
 def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Scored]:
+    """Return a function that gives a position its log posterior, by one Kalman pass."""
     system, layout = regression.system, regression.system.layout
     columns = layout.num_initial + np.arange(layout.num_scales)
     probability = regression.probability[regression.num_blocks :]
@@ -148,10 +149,16 @@ class CollapsedMove(Step):
     """Draw the indicators and scales with the states integrated out, then all the rest.
 
     Args:
-        model: Only to run the step on its own.
+        model: A NumPyro model, needed only to run the step on its own.
         method: The smoother that redraws the states, as for `FFBS`.
 
-    >>> smss.SMSS(model, steps=[NoiseHierarchy, CollapsedMove, SignSwitch])
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [kernels.NoiseHierarchy(), kernels.CollapsedMove(), kernels.SignSwitch()]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True

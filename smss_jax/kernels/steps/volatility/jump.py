@@ -30,7 +30,7 @@ from smss_jax.ssm.approximation import expand
 from smss_jax.variates.uniforms import categorical
 
 JUMP_UNIFORMS = (proposal.STUDENT_UNIFORMS, 2, 4)
-"""For the present position and three candidates."""
+"""The shape of the uniforms of a jump, for the present position and three candidates."""
 
 
 def jump(
@@ -48,7 +48,10 @@ def jump(
     response = expansion.centre + jnp.where(weights > 0, expansion.slope / weights, 0) - mean
 
     def backward_law(free: Array) -> tuple[Array, ...]:
-        """x_t given x_(t+1) is normal, with mean base + gain x_(t+1)."""
+        """Return the law of x_t given x_(t+1), the scale, and the log marginal posterior.
+
+        That law is normal with the mean base + gain x_(t+1), and is given as base, gain and sd.
+        """
         (phi, first), (scale, second) = map(value_of, [system] * 2, PAIR, free)
         filtered = kalman_filter(
             autoregression(phi), jnp.full((layout.length, 1), scale), weights, response[:, None]

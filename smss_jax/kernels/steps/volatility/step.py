@@ -44,7 +44,10 @@ _TINY = -25.0
 def _draw_path(
     uniform: list[Array], params: Parameters, system: StateSpace, residuals: Residuals
 ) -> tuple[Parameters, Array]:
-    """The mean and the path."""
+    """Propose the mean and the path under the mixture, and accept on the true likelihood.
+
+    The acceptance probability is returned too.
+    """
     layout, (for_components, for_path, for_choice) = system.layout, uniform
     mixture, root, old = chi_square_mixture(), np.sqrt(0.5), log_variances(params, system)
     average = dot(residuals.seen * 1.0, residuals.logs) / system.data.num_observed
@@ -95,7 +98,7 @@ def _slice(
 def _interweave(
     uniform: Array, params: Parameters, system: StateSpace, residuals: Residuals, both: bool
 ) -> Parameters:
-    """The parameters given the centred path, and if `both` the scale given the non-centred one."""
+    """Draw the parameters given the centred path; if `both`, the scale given the non-centred."""
     settings = at_hypers(system, params.hypers).volatility_settings
     mean, scale, count = settings["mean"], settings["scale"], len(params.volatility)
     h = scale * params.volatility
@@ -122,7 +125,7 @@ def _interweave(
 
 
 def draw_volatility(key: Array, chain: Chain, system: StateSpace, collapsed: bool) -> Chain:
-    """Given the residuals, at the weights that they would have without volatility."""
+    """Draw a volatility's path and parameters given the residuals, and tune the proposals."""
     layout, length = system.layout, system.layout.length
     errors = system.data.response - (signal(chain.params, system) if layout.groups else 0)
     logs = jnp.log(system.data.steady_weights * errors**2).clip(-1e3)
@@ -149,11 +152,16 @@ class Volatility(Step):
     The parameters are then interwoven, as by Kastner and Fruehwirth-Schnatter (2014).
 
     Args:
-        model: Only to run the step on its own.
+        model: A NumPyro model, needed only to run the step on its own.
         collapsed: In place of the non-centred step, draw the persistence and the scale with the
             path nearly integrated out.
 
-    >>> smss.SMSS(returns, steps=[Volatility(collapsed=False)])
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     numpyro.sample("y", dist.Normal(0, smss.volatility("h", len(y))), obs=y)
+        >>> steps = [kernels.Volatility(collapsed=False)]
+        >>> kernel = smss.SMSS(model, steps=steps)
     """
 
     needs_normal = True
