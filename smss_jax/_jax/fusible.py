@@ -56,10 +56,10 @@ def _joiner(axis: int) -> Callable[..., Array]:
     # JAX's own rule would make scatters of the updates.
     @join.def_vmap
     def batched(size: int, own: list[bool], *blocks: Array) -> tuple[Array, bool]:
-        pairs = zip(own, blocks, strict=True)
-        return _joiner(axis + 1)(
-            *(x if has else lax.broadcast(x, (size,)) for has, x in pairs)
-        ), True
+        every = (
+            x if has else lax.broadcast(x, (size,)) for has, x in zip(own, blocks, strict=True)
+        )
+        return _joiner(axis + 1)(*every), True
 
     return join
 

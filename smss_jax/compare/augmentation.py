@@ -52,12 +52,10 @@ class InverseGammas(NamedTuple):
         for own in np.array_split(variances, 1 + len(variances) * len(heights) // _CHUNK):
             logs = heights - (1 / own) @ self.rates.T
             logs -= (top := logs.max(1))[:, None]
+            # The clip avoids subnormal numbers, on which exp is slow.
             parts.append(top + np.log(np.exp(logs.clip(-700, out=logs), out=logs).mean(1)))
-        return (
-            np.concatenate(parts)
-            - np.log(variances) @ (self.shapes + 1)
-            - gammaln(self.shapes).sum()
-        )
+        log_powers = np.log(variances) @ (self.shapes + 1)
+        return np.concatenate(parts) - log_powers - gammaln(self.shapes).sum()
 
 
 def check_class(system: StateSpace) -> None:
@@ -69,11 +67,8 @@ def check_class(system: StateSpace) -> None:
         faults.append(f"the prior of '{layout.noise}' is not dist.InverseGamma")
     for group in layout.groups:
         normal = not (group.law.variance_uniforms or group.traits.fractional)
-        if (
-            not (normal if group.role == "initial" else not group.traits.conjugate)
-            or group.relative
-            or group.indicator
-        ):
+        suits = normal if group.role == "initial" else not group.traits.conjugate
+        if not suits or group.relative or group.indicator:
             faults.append(f"'{group.site}' has another prior")
     if others := [*layout.user_sites, *(each.site for each in layout.unknowns + layout.hypers)]:
         faults.append(f"{others} are unknown too")
@@ -104,9 +99,8 @@ def _augment(
     marginal = model.marginal()
     _, states, errors = model.draw(normals(*uniforms(key, (model.num_normals,))), marginal)
     squares = variances[:-1] * path_squares(params._replace(states=states), system)
-    constant = (
-        fusible.sum(jnp.where(model.weights > 0, jnp.log(model.weights / (2 * np.pi)), 0)) / 2
-    )
+    logs = jnp.where(model.weights > 0, jnp.log(model.weights / (2 * np.pi)), 0)
+    constant = fusible.sum(logs) / 2
     return marginal.log_volume + constant, jnp.append(squares, dot(system.data.weights, errors**2))
 
 
@@ -148,10 +142,8 @@ class Augmenter:
         self, rng: np.random.Generator, variances: np.ndarray
     ) -> tuple[InverseGammas, np.ndarray]:
         """Return the next mixture (steps 2 and 3), and log prior times likelihood at the draws."""
-        every, keys = (
-            self._all(variances),
-            rng.integers(2**32, size=(len(variances), 2), dtype=np.uint32),
-        )
+        every = self._all(variances)
+        keys = rng.integers(2**32, size=(len(variances), 2), dtype=np.uint32)
         logs, squares = in_batches(
             _augment, self.shared, lambda at: (keys[at], every[at]), len(keys)
         )

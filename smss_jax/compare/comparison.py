@@ -93,11 +93,8 @@ def _by_model(given: Any, names: list[Hashable], what: str) -> np.ndarray:
         raise ValueError(
             f"{what} must be labelled by the models {names}, not {list(given.keys())}."
         )
-    values = (
-        np.asarray([given[name] for name in names], float).T
-        if labelled
-        else np.asarray(given, float)
-    )
+    values = np.asarray([given[name] for name in names] if labelled else given, float)
+    values = values.T if labelled else values
     if values.shape[-1:] != (len(names),) or not np.isfinite(values).all():
         raise ValueError(f"{what} needs finite numbers for each of the {len(names)} models.")
     return values
@@ -129,19 +126,14 @@ def compare_models(
         >>> smss.compare_models(evidences, prior={"fixed": 3, "walk": 1}).bayes_factors.shape
         (2, 2)
     """
-    if not (
-        isinstance(evidences, Mapping)
-        and evidences
-        and all(isinstance(each, Evidence) for each in evidences.values())
-    ):
+    given = evidences.values() if isinstance(evidences, Mapping) else ()
+    if not (given and all(isinstance(each, Evidence) for each in given)):
         raise TypeError(
             "Give each model's smss.evidence by name: {'level': smss.evidence(result), ...}."
         )
-    names = list(evidences)
-    for name in names[1:]:
-        _check_pair(
-            f"{names[0]!r} and {name!r}", evidences[names[0]]._basis, evidences[name]._basis
-        )
+    first, *others = names = list(evidences)
+    for name in others:
+        _check_pair(f"{first!r} and {name!r}", evidences[first]._basis, evidences[name]._basis)
     weights = _by_model(np.ones(len(names)) if prior is None else prior, names, "prior")
     if weights.ndim != 1 or (weights < 0).any() or not weights.any():
         raise ValueError("prior needs one weight for each model: none negative, and not all zero.")
@@ -156,20 +148,13 @@ def compare_models(
     logs = np.array([each.log_evidence for each in evidences.values()])
     with np.errstate(divide="ignore", over="ignore"):
         probability, factors = softmax(logs + np.log(weights)), np.exp(logs[:, None] - logs)
-    expected = pd.Series(
-        losses @ probability,
-        loss.index if isinstance(loss, pd.DataFrame) else decisions,
-        name="expected_loss",
-    )
+    decisions = loss.index if isinstance(loss, pd.DataFrame) else decisions
+    expected = pd.Series(losses @ probability, decisions, name="expected_loss")
     columns = {
         "log_evidence": logs,
         "se": [each.se for each in evidences.values()],
         "prior": weights / weights.sum(),
         "probability": probability,
     }
-    return Comparison(
-        pd.DataFrame(columns, index),
-        pd.DataFrame(factors, index, index),
-        expected,
-        expected.idxmin(),
-    )
+    table, bayes_factors = pd.DataFrame(columns, index), pd.DataFrame(factors, index, index)
+    return Comparison(table, bayes_factors, expected, expected.idxmin())

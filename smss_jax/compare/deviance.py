@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import Values, compile_whole, dot, fusible
+from smss_jax._jax import Values, compile_whole, fusible
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.unknowns import at_hypers, at_unknowns, unconstrain
@@ -30,7 +30,7 @@ class DevianceParameters(NamedTuple):
 def _deviance(system: StateSpace, initial: Array, state_scales: Array, sigma: Array) -> Array:
     """Return -2 log p(y | initial values, scales, sigma), with the states integrated out."""
     weights = system.data.weights / sigma**2
-    residuals = system.data.response - dot(initial, system.matrices.design.T)
+    residuals = system.residuals(initial)
     loadings = system.matrices.loadings * state_scales
     filtered = kalman_filter(system.matrices.dynamics, loadings, weights, residuals[:, None])
     constant = fusible.sum(jnp.where(weights > 0, jnp.log(2 * np.pi / weights), 0))
@@ -63,9 +63,8 @@ def _evaluator(system: StateSpace, call: Call) -> Callable[[DevianceParameters],
         if layout.user_sites:
             moved = extract(layout, call, {name: point.others[name] for name in layout.user_sites})
         moved = at_unknowns(moved, unconstrain(moved, np.zeros(layout.num_unknowns), point.others))
-        moved = at_hypers(
-            moved, unconstrain(moved, np.zeros(layout.num_hypers), point.others, True)
-        )
+        hypers = unconstrain(moved, np.zeros(layout.num_hypers), point.others, hypers=True)
+        moved = at_hypers(moved, hypers)
         return _deviance(moved, *point[:3])
 
     return lambda points: jax.lax.map(one, points)

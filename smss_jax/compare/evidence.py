@@ -125,13 +125,9 @@ def check_priors(traced: TracedModel) -> None:
                     f"The evidence is that of one series, but the factor or observed site '{name}' "
                     "also informs the model's own sites. Express it as their prior."
                 )
+    values = [{k: each.sites[k].value for k in traced.user_sites} for each in (one, other)]
     for layout in traced.layouts:
-        chances = [
-            extract(
-                layout, traced.call, {k: each.sites[k].value for k in traced.user_sites}
-            ).priors.probability
-            for each in (one, other)
-        ]
+        chances = [extract(layout, traced.call, each).priors.probability for each in values]
         if not np.array_equal(*chances):
             raise ValueError(
                 "The evidence needs inclusion probabilities that are numbers or Beta sites, but "
@@ -187,10 +183,7 @@ def estimate_evidence(
         tqdm(desc="evidence", unit="draw", leave=False, disable=not progress_bar) as bar,
     ):
         check_priors(traced)
-        times = [
-            traced.layout.length,
-            *([training_time(traced, training)] if training else []),
-        ]
+        times = [traced.layout.length, *([training_time(traced, training)] if training else [])]
         found = np.array(
             [model_evidences(traced, models, time, num_draws, rng, bar.update) for time in times]
         )

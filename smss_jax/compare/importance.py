@@ -146,7 +146,7 @@ def integrate(
             break
         typical = []
         for index, points, logs in zip(which, *one_round(which), strict=True):
-            estimate(logs)
+            estimate(logs)  # It raises if no weight is finite.
             tempered = _tempered(logs)
             settled[index] += np.array_equal(tempered, logs)
             # Settled rounds are pooled, each by its effective number of draws.

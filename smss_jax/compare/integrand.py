@@ -41,9 +41,8 @@ def draws_paths(layout: Layout) -> bool:
 def first_moments(start: Guess, system: StateSpace) -> Moments:
     """Return first moments of the `Paths`, from what each observation suggests by itself."""
     layout = system.layout
-    guess = np.asarray(layout.family.guess(system.data.observed).response)[
-        : layout.length * draws_paths(layout)
-    ]
+    guess = np.asarray(layout.family.guess(system.data.observed).response)
+    guess = guess[: layout.length * draws_paths(layout)]
     h = np.full(layout.length * bool(layout.volatility), 2 * np.log(start.sigma))
     mean = Paths(guess, h, np.exp(h / 2) * system.data.observed.size[: len(h)])
     return Moments(mean, jax.tree.map(np.zeros_like, mean))
@@ -91,9 +90,8 @@ def _log_likelihood(
         return log_marginal_likelihood(params, system, variances), Paths(*[nothing] * 3)
     estimate, (key, volatility_key) = jnp.zeros(()), jax.random.split(key)
     if layout.volatility:
-        params, estimate = _draw_volatility(
-            volatility_key, params, at_parameters(system, params), moments
-        )
+        moved = at_parameters(system, params)
+        params, estimate = _draw_volatility(volatility_key, params, moved, moments)
     system, family = at_parameters(system, params), layout.family
     data, working = current_data(params, system), None
     if family.uniforms:
@@ -125,12 +123,9 @@ def against_earlier(systems: tuple[StateSpace, ...]) -> tuple[StateSpace, ...]:
         return systems
     later, found = 0, []
     for system in reversed(systems):
-        found.append(
-            system.with_data(
-                observed=system.data.observed._replace(size=system.data.observed.size - later)
-            )
-        )
-        later += system.data.observed.values
+        data = system.data.observed
+        found.append(system.with_data(observed=data._replace(size=data.size - later)))
+        later += data.values
     return tuple(reversed(found))
 
 

@@ -51,9 +51,8 @@ def _first_user_sites(traced: TracedModel) -> tuple[dict[str, np.ndarray], dict[
     centres, spreads = {}, {}
     for name in traced.user_sites:
         prior = traced.record.sites[name].fn
-        draws = np.reshape(
-            biject_to(prior.support).inv(prior.sample(jax.random.key(0), (99,))), (99, -1)
-        )
+        free = biject_to(prior.support).inv(prior.sample(jax.random.key(0), (99,)))
+        draws = np.reshape(free, (99, -1))
         low, centres[name], high = np.quantile(draws.clip(-1e100, 1e100), [0.25, 0.5, 0.75], axis=0)
         spreads[name] = high - low
     return centres, spreads
@@ -81,9 +80,8 @@ def model_evidences(
     systems = against_earlier(tuple(centred(system)[0] for system in systems))
     counts = np.nan_to_num(read_raw_data(layouts[0].outcome, traced.record).values)
     shared = jax.device_put((all_params, systems, counts))
-    included = tuple(
-        np.split(models, np.cumsum([len(each.block_sizes) for each in layouts])[:-1], axis=1)
-    )
+    ends = np.cumsum([len(each.block_sizes) for each in layouts])
+    included = tuple(np.split(models, ends[:-1], axis=1))
 
     user_sites, user_spreads = _first_user_sites(traced)
     points = tuple(map(first_point, guesses, layouts))
@@ -94,9 +92,8 @@ def model_evidences(
     used = np.array(
         [_flat((tuple(map(in_use, layouts, row)), always)) for row in zip(*included, strict=True)]
     )
-    moments = jax.tree.map(
-        lambda x: np.tile(x, (len(models), 1)), tuple(map(first_moments, guesses, systems))
-    )
+    moments = tuple(map(first_moments, guesses, systems))
+    moments = jax.tree.map(lambda x: np.tile(x, (len(models), 1)), moments)
 
     def evaluate(which: np.ndarray, coordinates: np.ndarray, part: int) -> Any:
         """Return the log integrand (`part` 0) or the paths (1), with the axes (model, draw)."""
@@ -106,12 +103,8 @@ def model_evidences(
 
         def inputs(at: np.ndarray) -> tuple:
             own = jax.tree.map(lambda x: x[rows[at]], (included, moments))
-            return (
-                keys[at],
-                own[0],
-                jax.tree.unflatten(tree, np.split(flat[at], edges, axis=1)),
-                own[1],
-            )
+            point = jax.tree.unflatten(tree, np.split(flat[at], edges, axis=1))
+            return keys[at], own[0], point, own[1]
 
         found = in_batches(function, shared, inputs, len(rows), lambda outcome: outcome[part])
         progress(len(rows))

@@ -43,9 +43,8 @@ def _by_quadrature(
     density += family.log_normaliser(data) + family.log_constant(data)
     if family.link == "identity":
         return density, (data.values - mean) / jnp.sqrt(variance + data.size**2)
-    given = family.distribution(
-        mean + jnp.sqrt(variance) * _NODES[:, None], data.size, data.dispersion
-    )
+    eta = mean + jnp.sqrt(variance) * _NODES[:, None]
+    given = family.distribution(eta, data.size, data.dispersion)
     expected = _NODE_WEIGHTS @ given.mean
     spread = _NODE_WEIGHTS @ (given.variance + (given.mean - expected) ** 2)
     return density, (data.values - expected) / jnp.sqrt(spread)
@@ -62,9 +61,8 @@ def _one_draw(
     params = with_sites(first, moved, sites)
     moved = at_parameters(moved, params)
     layout, count = moved.layout, moved.layout.num_initial
-    variances = prior_variances(
-        uniforms(key, slab_uniforms(layout, count))[0], params, moved, count
-    )
+    (for_slabs,) = uniforms(key, slab_uniforms(layout, count))
+    variances = prior_variances(for_slabs, params, moved, count)
     moved = moved if layout.user_sites else at_parameters(system[1], params)
     data, family = current_data(params, moved), layout.family
     working = pseudo_observations(moved, data, around) if family.uniforms else None
@@ -81,6 +79,7 @@ def _one_draw(
 
 
 _WITHOUT_CALL = partial(_one_draw, None)
+"""One function object for all calls, so that they can share its compiled program."""
 
 
 def one_step(

@@ -95,9 +95,8 @@ def kalman_filter(
         matrix = jnp.asarray(dynamics.at(observed[-1]).transition.values)
         view = (observed[0] @ matrix)[:, None]
         pull = precision * view
-        return Passage(
-            matrix - gain[:, None] * view.T, mean, covariance, pull * error, pull * view.T
-        )
+        updated = matrix - gain[:, None] * view.T
+        return Passage(updated, mean, covariance, pull * error, pull * view.T)
 
     count, each = series.shape[1], (loadings, weights, series, inputs, dynamics.by_time)
     origin, start = jnp.zeros((loadings.shape[1], count)), dynamics.start.gram()

@@ -52,9 +52,8 @@ class LinearModel(NamedTuple):
     def marginal(self) -> Marginal:
         """Integrate out the states by the filter, and then the coefficients by elimination."""
         filtered, precision = self.filter(), self.precision * self.active
-        factor = eliminate(
-            add_prior(filtered.gram, self.mean, precision), len(precision), self.active
-        )
+        bordered = add_prior(filtered.gram, self.mean, precision)
+        factor = eliminate(bordered, len(precision), self.active)
         priors = jnp.where(precision > 0, jnp.log(precision), np.log(2 * np.pi) * self.active)
         deviance = filtered.log_det + factor.log_det + jnp.maximum(factor.rest[0, 0], 0)
         return Marginal((fusible.sum(priors) - deviance) / 2, factor.rows)

@@ -78,10 +78,10 @@ def eliminate(matrix: Array, count: int, active: Array | None = None) -> Elimina
             row, pivot = jnp.where(used, row, 0), jnp.where(used, pivot, 1)
         return current - (row / pivot)[:, None] * row, (row, pivot)
 
+    # Unsigned indices spare JAX its wrapping of negative ones.
     indices = np.arange(count, dtype=np.uint32)
     each: Any = (indices, active)
-    matrix, history = lax.scan(step, matrix, each)
-    rows, pivots = history
+    matrix, (rows, pivots) = lax.scan(step, matrix, each)
     return Eliminated(matrix[count:, count:], fusible.sum(jnp.log(pivots)), rows)
 
 
@@ -167,11 +167,8 @@ def move_singly(
         gain += direction * (log_weights[block, 1] - log_weights[block, 0])
         switch = (threshold == -jnp.inf) | (threshold < gain)
         inside ^= switch & (jnp.arange(count) == block)
-        return (
-            jnp.where(switch, other, current),
-            jnp.where(switch, other_det, log_det),
-            inside,
-        ), None
+        kept = jnp.where(switch, other, current), jnp.where(switch, other_det, log_det)
+        return (*kept, inside), None
 
     thresholds = jnp.concatenate([jnp.where(included, -jnp.inf, jnp.inf), logistics])
     first = (matrix, jnp.zeros(()), jnp.zeros(count, bool))

@@ -37,11 +37,8 @@ def _fast_draw(
     origin, rest = jnp.split(normals, [dynamics.start.values.shape[1]])
     noise, innovations = rest[: len(series)], rest[len(series) :].reshape(len(series), -1)
     inputs = dynamics.shocks.each_times(innovations)
-    inputs += jnp.where(
-        jnp.arange(len(series))[:, None] == 0,
-        dynamics.transition.first.times(dynamics.start.times(origin)),
-        0,
-    )
+    carried = dynamics.transition.first.times(dynamics.start.times(origin))
+    inputs += jnp.where(jnp.arange(len(series))[:, None] == 0, carried, 0)
     perturbed = series - noise * jnp.where(weights > 0, lax.rsqrt(weights), 0)
     filtered = kalman_filter(dynamics, loadings, weights, perturbed[:, None], inputs)
 
@@ -116,15 +113,10 @@ def smoothed_moments(
     filtered = kalman_filter(dynamics, loadings, weights, series)
 
     def back(carry: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
-        (score, information), (view, loading, error, precision, gain, mean, covariance, now) = (
-            carry,
-            at,
-        )
+        score, information = carry
+        view, loading, error, precision, gain, mean, covariance, now = at
         cross = dot(view, covariance)
-        moments = (
-            dot(view, mean) + dot(cross, score),
-            dot(view - dot(cross, information), cross),
-        )
+        moments = dot(view, mean) + dot(cross, score), dot(view - dot(cross, information), cross)
         score += loading[:, None] * (precision * error - dot(gain, score))
         pull = dot(gain, information)
         pull = loading[:, None] * (loading * (precision + dot(gain, pull)) / 2 - pull)

@@ -56,9 +56,8 @@ class Judged(NamedTuple):
 
 def _sweeps_settled(chain: Chain) -> Array:
     """Count the sweeps since the chain settled: negative while it may be far from the posterior."""
-    return chain.adaptation.iteration - jnp.minimum(
-        _SETTLING_SWEEPS, chain.adaptation.num_warmup // 4
-    )
+    now = chain.adaptation
+    return now.iteration - jnp.minimum(_SETTLING_SWEEPS, now.num_warmup // 4)
 
 
 def _smooth_part(system: StateSpace, data: Data, chosen: Array, eta: Array) -> Array:
@@ -69,11 +68,8 @@ def _smooth_part(system: StateSpace, data: Data, chosen: Array, eta: Array) -> A
 
 def _judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
     """Rate a chain by its log likelihood, and by what the normal part leaves of that."""
-    family, data, eta = (
-        system.layout.family,
-        current_data(chain.params, system),
-        predictor(chain.params, system),
-    )
+    family, data = system.layout.family, current_data(chain.params, system)
+    eta = predictor(chain.params, system)
     remainder = _smooth_part(system, data, augmented.chosen, eta) - augmented.expansion.at(eta)
     remainder += jnp.where(augmented.chosen, family.log_error(eta, augmented.latent), 0)
     both = jnp.stack([remainder, family.log_likelihood(eta, data)])
@@ -92,23 +88,18 @@ def _augment_exactly(key: Array, chain: Chain, system: StateSpace) -> Working:
     """Draw pseudo-observations that need no correction, with weights in units of the noise."""
     family = system.layout.family
     (uniform,) = uniforms(key, (family.uniforms, system.layout.length))
-    working = family.augment(
-        uniform, predictor(chain.params, system), current_data(chain.params, system)
-    )[0]
-    return _masked(
-        working._replace(weights=working.weights * noise_level(chain.params, system) ** 2), system
-    )
+    params = chain.params
+    working, _ = family.augment(uniform, predictor(params, system), current_data(params, system))
+    weights = working.weights * noise_level(params, system) ** 2
+    return _masked(working._replace(weights=weights), system)
 
 
 def _augment(
     key: Array, chain: Chain, system: StateSpace, laplace: bool, correct: bool
 ) -> tuple[Working, Augmented, Judged]:
     """Draw pseudo-observations: from auxiliary variables at some times, Laplace at the rest."""
-    family, length, learnt = (
-        system.layout.family,
-        system.layout.length,
-        chain.adaptation.approximation,
-    )
+    family, length = system.layout.family, system.layout.length
+    learnt = chain.adaptation.approximation
     data, settling = current_data(chain.params, system), _sweeps_settled(chain) < 0
     for_family, for_each, for_all = uniforms(key, (family.uniforms, length), (length,), ())
     share = jnp.where(for_all < _FULL_SHARE, 1, learnt.share) if laplace else 1
@@ -145,9 +136,8 @@ def _correct(
 @compile_whole
 def _learn(chain: Chain, before: Array, eta: Array, probability: Array) -> Chain:
     """Tune the approximation during warm-up, and report the rate of the correction."""
-    learnt = approximation.learn(
-        chain.adaptation.approximation, before, eta, probability, _sweeps_settled(chain)
-    )
+    now, sweeps = chain.adaptation.approximation, _sweeps_settled(chain)
+    learnt = approximation.learn(now, before, eta, probability, sweeps)
     return chain.adapted(approximation=learnt).reporting(correction=probability)
 
 

@@ -132,8 +132,7 @@ class Sweep(MCMCKernel):
     ) -> State:
         """Make the first state: at `values`, and otherwise in the unrestricted model."""
         systems, record = traced.systems, traced.record
-        known = {*record.components, *record.sites, *record.deterministic}
-        known |= {site.name for part in record.components.values() for site in part.sites.values()}
+        known = {*record.components, *record.all_sites, *record.deterministic}
         if unknown := sorted(set(values) - known):
             raise ValueError(f"init_params has sites that the model lacks: {unknown}.")
         plan = Plan(
@@ -162,10 +161,8 @@ class Sweep(MCMCKernel):
         model_kwargs: Mapping | None,
     ) -> Any:
         """Trace the model and make the first state. `init_params` are on the sites' own scales."""
-        traced, given = (
-            self.trace(model_args, model_kwargs),
-            self._call(model_args, model_kwargs)[1],
-        )
+        traced = self.trace(model_args, model_kwargs)
+        _, given = self._call(model_args, model_kwargs)
         if loose := [name for name in traced.user_sites if name not in given]:
             raise ValueError(
                 f"{type(self).__name__} cannot sample the sites {loose}. Give them to another "
@@ -194,9 +191,8 @@ class Sweep(MCMCKernel):
     def refresh(self, state: State, model_args: tuple, model_kwargs: Mapping | None) -> State:
         """Rebuild the states that sites do not store, after another kernel has moved."""
         systems = self._systems(state, model_args, model_kwargs)
-        return _state(
-            state.plan, state.rng_key, _with_sites(state.chains, systems, state.z), systems
-        )
+        chains = _with_sites(state.chains, systems, state.z)
+        return _state(state.plan, state.rng_key, chains, systems)
 
     def wrap_model(self, wrapper: Callable) -> Self:
         """Return the same kernel on a wrapped model."""

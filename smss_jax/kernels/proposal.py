@@ -43,11 +43,8 @@ def in_use(layout: Layout, on: Array) -> Array:
     parts, used = {part.name: part for part in layout.parts}, [on, jnp.ones(1, bool)]
     for unknown in layout.unknowns:
         part = parts[unknown.part]
-        own = (
-            True
-            if part.initial or not part.scale
-            else on[part.scale.columns.first - layout.num_initial]
-        )
+        scale = None if part.initial else part.scale
+        own = on[scale.columns.first - layout.num_initial] if scale else True
         used.append(jnp.full(unknown.coordinates.size, own))
     return jnp.concatenate(used)
 

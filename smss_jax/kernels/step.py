@@ -46,11 +46,8 @@ class Step(Sweep):
 
     # Steps are compared by their settings, so that equal sweeps share compiled code.
     def __repr__(self) -> str:
-        settings = (
-            f"{k}={v!r}"
-            for k, v in vars(self).items()
-            if k not in ("_layouts", "_has_deterministic")
-        )
+        hidden = "_layouts", "_has_deterministic"
+        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k not in hidden)
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def __eq__(self, other: object) -> bool:

@@ -44,9 +44,8 @@ def _apply(
         return key, chain
 
     if repeats:
-        key, chain = lax.fori_loop(
-            0, chain.adaptation.approximation.rounds, one_round, (key, chain)
-        )
+        rounds = chain.adaptation.approximation.rounds
+        key, chain = lax.fori_loop(0, rounds, one_round, (key, chain))
     else:
         key, chain = one_round(0, (key, chain))
     return key, chain.adapted(iteration=chain.adaptation.iteration + 1)
@@ -59,17 +58,8 @@ def _form(system: StateSpace) -> tuple:
         return group and replace(group, site="", indicator=group.indicator and "indicator")
 
     layout, names = system.layout, [part.name for part in system.layout.parts]
-    parts = [
-        replace(
-            p,
-            name="",
-            initial=blank(p.initial),
-            scale=blank(p.scale),
-            states_site=None,
-            start_site=None,
-        )
-        for p in layout.parts
-    ]
+    unnamed = partial(replace, name="", states_site=None, start_site=None)
+    parts = [unnamed(p, initial=blank(p.initial), scale=blank(p.scale)) for p in layout.parts]
     unknowns = [(names.index(each.part), *each[2:]) for each in layout.unknowns + layout.hypers]
     leaves, tree = jax.tree.flatten(replace(system, layout=None))  # type: ignore[arg-type]
     return parts, unknowns, layout.patterns, tree, [np.shape(leaf) for leaf in leaves]

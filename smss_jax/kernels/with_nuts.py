@@ -48,9 +48,8 @@ class _MaskGaps(Messenger):
             if self.layout.volatility:
                 seen &= ~zero_gaps(jnp.where(seen, values, jnp.nan), self.probability)
             msg["fn"] = fn.mask(seen)
-            filled = jnp.where(
-                seen, values.T, fn.support.feasible_like(jnp.zeros(values.shape)).T
-            ).T
+            feasible = fn.support.feasible_like(jnp.zeros(values.shape))
+            filled = jnp.where(seen, values.T, feasible.T).T
             msg["value"] = filled.astype(int) if fn.support.is_discrete else filled
 
 
@@ -98,13 +97,11 @@ class WithNUTS:
                 if len(given) < len(self.supports):
                     raise ValueError(f"init_params needs all of {list(self.supports)} or none.")
                 params |= {name: biject_to(self.supports[name]).inv(values[name]) for name in given}
-            return self._shared(
-                self.gibbs.init(init_key, num_warmup, params, args, kwargs), key, args, kwargs
-            )
+            blocks = self.gibbs.init(init_key, num_warmup, params, args, kwargs)
+            return self._shared(blocks, key, args, kwargs)
 
-        return (one if is_prng_key(start.rng_key) else jax.vmap(one))(
-            start.rng_key, start.z, values
-        )
+        begin = one if is_prng_key(start.rng_key) else jax.vmap(one)
+        return begin(start.rng_key, start.z, values)
 
     def sample(self, state: Shared, args: tuple, kwargs: Any) -> Shared:
         """Advance one chain, or several, by one round of both kernels."""
@@ -113,9 +110,8 @@ class WithNUTS:
             # MCMC renews only the outer key when a run is continued, so all keys come from it.
             key, *keys = jax.random.split(state.rng_key, 3)
             pairs = zip(state.blocks.block_states, keys, strict=True)
-            blocks = state.blocks._replace(
-                block_states=tuple(b._replace(rng_key=k) for b, k in pairs)
-            )
+            rekeyed = tuple(block._replace(rng_key=own) for block, own in pairs)
+            blocks = state.blocks._replace(block_states=rekeyed)
             return self._shared(self.gibbs.sample(blocks, args, kwargs), key, args, kwargs)
 
         return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)

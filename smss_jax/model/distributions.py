@@ -203,6 +203,7 @@ def unwrap(fn: dist.Distribution) -> Unwrapped:
     mask = True
     while isinstance(fn, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
         if isinstance(fn, dist.MaskedDistribution):
+            # NumPyro has no public way to get the mask.
             mask = mask & fn._mask
         fn = fn.base_dist
     return Unwrapped(fn, mask)

@@ -92,11 +92,8 @@ class Regression:
         if system.layout.noise is None:
             return fitted
         learnt = system.layout.noise_law.learns_rate
-        return (
-            fitted
-            + system.data.floor / 2
-            + (self.params.noise_rate if learnt else system.priors.noise.rate)
-        )
+        prior_rate = self.params.noise_rate if learnt else system.priors.noise.rate
+        return fitted + system.data.floor / 2 + prior_rate
 
     def _reduce(
         self, bordered: Bordered, free: np.ndarray

@@ -99,11 +99,8 @@ def _log_site_priors(sites: Iterable[Unknown], priors: Iterable, coordinates: Ar
 
 def log_prior(system: StateSpace, included: Array, point: Point) -> Array:
     """Return the log prior of the coordinates in use, for a system at their hyperparameters."""
-    layout, count, used = (
-        system.layout,
-        system.layout.num_initial,
-        in_use(system.layout, included),
-    )
+    layout, count = system.layout, system.layout.num_initial
+    used = in_use(layout, included)
     density = _log_site_priors(layout.unknowns, system.priors.unknowns, point.unknowns)
     density += _log_site_priors(layout.hypers, system.priors.hypers, point.hypers)
     if layout.noise:

@@ -240,12 +240,8 @@ class Layout:
 
         Without `with_scales`, states are not tied together by sharing a scale.
         """
-        sizes = (
-            self.num_states,
-            self.parts[-1].shocks.stop,
-            self.parts[-1].start.stop,
-            self.num_scales,
-        )
+        last = self.parts[-1]
+        sizes = self.num_states, last.shocks.stop, last.start.stop, self.num_scales
         edges = np.cumsum((0, *sizes))
         links = np.zeros((edges[-1],) * 2, bool)
         for offset, spans in zip(edges, self.patterns[: 3 + with_scales], strict=False):

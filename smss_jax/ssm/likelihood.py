@@ -17,14 +17,11 @@ def centred(system: StateSpace) -> tuple[StateSpace, np.ndarray]:
     It keeps Gram matrices free of cancellation, however far the series is from zero.
     """
     fit = system.fit_certain()
-    shift, mean = (
-        system.matrices.design @ fit,
-        system.priors.mean - np.pad(fit, (0, system.layout.num_scales)),
-    )
+    shift = system.matrices.design @ fit
+    mean = system.priors.mean - np.pad(fit, (0, system.layout.num_scales))
     response = (system.data.response - shift) * system.seen
-    return system.with_data(offset=system.data.offset + shift, response=response).with_priors(
-        mean=mean
-    ), fit
+    moved = system.with_data(offset=system.data.offset + shift, response=response)
+    return moved.with_priors(mean=mean), fit
 
 
 def linear(
@@ -63,9 +60,8 @@ def log_constants(params: Parameters, system: StateSpace) -> Array:
     """Return the terms of the log likelihood that do not involve the predictor."""
     family, data = system.layout.family, current_data(params, system)
     rounding = system.data.floor / (2 * params.sigma**2) if system.layout.noise else 0
-    return (family.log_normaliser(data) + family.log_constant(data)).sum(
-        where=system.seen
-    ) - rounding
+    each = family.log_normaliser(data) + family.log_constant(data)
+    return each.sum(where=system.seen) - rounding
 
 
 def log_marginal_likelihood(params: Parameters, system: StateSpace, variances: Array) -> Array:

@@ -70,9 +70,8 @@ def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
     system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
     if not system.layout.volatility:
         return system
-    return system.with_data(
-        weights=system.data.steady_weights * jnp.exp(-log_variances(params, system))
-    )
+    weights = system.data.steady_weights * jnp.exp(-log_variances(params, system))
+    return system.with_data(weights=weights)
 
 
 def noise_level(params: Parameters, system: StateSpace) -> Array:
@@ -83,11 +82,8 @@ def noise_level(params: Parameters, system: StateSpace) -> Array:
 def current_data(params: Parameters, system: StateSpace) -> Data:
     """Return the observations, with the noise and the dispersion in `params`."""
     (values, size, dispersion), site = system.data.observed, system.layout.dispersion
-    return Data(
-        values,
-        size * noise_level(params, system),
-        dispersion * params.dispersion ** site[1] if site else dispersion,
-    )
+    dispersion = dispersion * params.dispersion ** site[1] if site else dispersion
+    return Data(values, size * noise_level(params, system), dispersion)
 
 
 def _random_states(layout: Layout) -> np.ndarray:
@@ -108,10 +104,8 @@ def path_squares(params: Parameters, system: StateSpace) -> Array:
     members = jnp.asarray(of_shocks[:, None] == of_scales, float)
     squares = dot(fusible.sum(innovations(params, system) ** 2), members)
     if len(random := _random_states(system.layout)):
-        origin, covariance = (
-            params.states[0, random],
-            system.matrices.dynamics.start.gram()[random][:, random],
-        )
+        origin = params.states[0, random]
+        covariance = system.matrices.dynamics.start.gram()[random][:, random]
         bordered = jnp.vstack([jnp.column_stack([covariance, origin]), jnp.append(origin, 0)])
         rows, own = eliminate(bordered, len(random)).rows, of_states[random, None] == of_scales
         squares += dot(rows[:, -1] ** 2 / jnp.diagonal(rows), jnp.asarray(own, float))

@@ -39,7 +39,6 @@ def separable_scales(layout: Layout) -> Separable:
         ):
             own = part.initial.columns if part.initial and part.initial.traits.shrinks else None
             partners = range(*own) if own and own.size == count else [-1] * count
-            found += zip(
-                range(firsts[2], firsts[2] + count), range(*part.states), partners, strict=True
-            )
+            scales = range(firsts[2], firsts[2] + count)
+            found += zip(scales, range(*part.states), partners, strict=True)
     return Separable(*np.array(found, int).reshape(-1, 3).T)

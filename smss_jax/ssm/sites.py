@@ -56,9 +56,8 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
     effects = {"signal": system.data.offset, "seasonal": jnp.zeros(layout.length)}
     initial, scales = split_coefficients(params, system)
     fixed = system.matrices.own_design * initial
-    varying = (
-        system.matrices.own_loadings * system.matrices.scale_map.times(scales) * params.states[1:]
-    )
+    loadings = system.matrices.own_loadings * system.matrices.scale_map.times(scales)
+    varying = loadings * params.states[1:]
     stored = system.matrices.readout.each_times(params.states[1:])
     for part, gain in zip(layout.parts, system.matrices.gains, strict=True):
         if part.volatility and part.states_site:
@@ -73,9 +72,8 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
             sites[part.states_site] = own[:, part.shocks.at].reshape(_path_shape(system, part))
         for effect in ("signal", "seasonal")[: 1 + part.seasonal]:
             effects[effect] += gain * sites[part.name]
-    return sites, effects | layout.family.diagnostics(
-        effects["signal"], current_data(params, system)
-    )
+    data = current_data(params, system)
+    return sites, effects | layout.family.diagnostics(effects["signal"], data)
 
 
 def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Values]) -> Parameters:
@@ -101,10 +99,7 @@ def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Valu
     for part in layout.parts:
         path = params.states[:, part.states.at]
         if part.volatility:
-            own = [
-                flat(part.start_site, volatility[:1]),
-                flat(part.states_site, volatility[1:]),
-            ]
+            own = [flat(part.start_site, volatility[:1]), flat(part.states_site, volatility[1:])]
             volatility = joined(own)
             states.append(path)
             continue

@@ -48,9 +48,8 @@ def first_guess(system: StateSpace) -> Guess:
     """Guess the parameters from a least squares fit and the roughness of its residuals."""
     layout, seen = system.layout, system.seen
     initial, poles = system.fit_certain(), layout.traits.shrinks
-    residuals = (
-        np.sqrt(system.data.weights) * (system.data.response - system.matrices.design @ initial)
-    )[seen]
+    errors = system.data.response - system.matrices.design @ initial
+    residuals = (np.sqrt(system.data.weights) * errors)[seen]
     squares = np.sum(np.diff(residuals) ** 2) / max(2 * seen.sum() - 2, 1)
     roughness = np.sqrt(squares + system.data.floor)
     sigma = roughness if layout.noise or layout.volatility else 1.0

@@ -26,10 +26,9 @@ def _log_kernel(prior: dist.Distribution, value: Array) -> Array:
     """
     prior = unwrap(prior).fn
     if type(prior) is dist.TransformedDistribution and len(prior.transforms) == 1:
-        base = prior.transforms[0].inv(value)
-        return _log_kernel(prior.base_dist, base) - prior.transforms[0].log_abs_det_jacobian(
-            base, value
-        )
+        transform = prior.transforms[0]
+        base = transform.inv(value)
+        return _log_kernel(prior.base_dist, base) - transform.log_abs_det_jacobian(base, value)
     if isinstance(prior, dist.Beta):
         powers = prior.concentration1 - 1, prior.concentration0 - 1
         return powers[0] * jnp.log(value) + powers[1] * jnp.log1p(-value)
@@ -75,9 +74,7 @@ def unconstrain(
     for unknown, prior in _paired(system, hypers):
         if unknown.site in values:
             free = biject_to(prior.support).inv(jnp.asarray(values[unknown.site]))
-            coordinates = with_coordinates(
-                coordinates, range(*unknown.coordinates), jnp.ravel(free)
-            )
+            coordinates = with_coordinates(coordinates, range(*unknown.coordinates), free.ravel())
     return coordinates
 
 
@@ -94,9 +91,7 @@ def at_hypers(system: StateSpace, coordinates: Array) -> StateSpace:
         return system
     values, settings = constrain(system, coordinates, hypers=True)[0], []
     for part, own in zip(layout.parts, system.priors.settings, strict=True):
-        drawn = {
-            each.parameter: values[each.site] for each in layout.hypers if each.part == part.name
-        }
+        drawn = {h.parameter: values[h.site] for h in layout.hypers if h.part == part.name}
         settings.append(own | drawn)
         if START_VARIANCE in drawn:
             root = np.eye(part.states.size) * jnp.sqrt(drawn[START_VARIANCE])
@@ -135,8 +130,7 @@ def at_unknowns(system: StateSpace, coordinates: Array) -> StateSpace:
             moved = _with_block(transition.values, part.states, part.states, built["transition"])
             transition = Sparse(moved, transition.spans)
         if part.start.size:
-            start = Sparse(
-                _with_block(start.values, part.states, part.start, built["start"]), start.spans
-            )
+            root = _with_block(start.values, part.states, part.start, built["start"])
+            start = Sparse(root, start.spans)
     dynamics = system.matrices.dynamics._replace(transition=transition, start=start)
     return system.with_matrices(design=design, own_design=own_design, dynamics=dynamics)

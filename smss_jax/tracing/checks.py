@@ -98,13 +98,8 @@ def check_data(layout: Layout, record: Record, rows: Values) -> None:
     each = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
     least = layout.traits.improper.sum() + (2 if layout.noise else 1)
     rows = [f"row {row}" for row in range(len(values))] if rows is None else rows
-    check_series(
-        f"The series '{site.name}'",
-        each,
-        rows,
-        least,
-        varied=bool(layout.noise or layout.volatility),
-    )
+    varied = bool(layout.noise or layout.volatility)
+    check_series(f"The series '{site.name}'", each, rows, least, varied)
     with np.errstate(invalid="ignore"):
         faults = layout.family.faults(values, read_raw_data(outcome, record))
     if layout.family.link == "log":
@@ -142,9 +137,8 @@ def check_priors(layout: Layout, record: Record) -> None:
             if (prior := getattr(definition, role)) is None:
                 continue
             site = sites[role].name
-            _require(
-                _positive(prior.scale) | prior.held, site, "its scale must be positive and finite"
-            )
+            valid = _positive(prior.scale) | prior.held
+            _require(valid, site, "its scale must be positive and finite")
             shape = definition.settings.get(f"{role}_shape", 1)
             _require(shape <= LARGEST_SHAPE, site, "for a shape above 1,000, use dist.Normal")
             _require(_positive(prior.df), site, "df must be positive and finite")
@@ -201,9 +195,8 @@ def _column_names(layout: Layout, record: Record) -> np.ndarray:
         if part.initial:
             labels = record.components[part.name].definition.labels.get("present")
             if labels is not None:
-                names += np.repeat(
-                    [f"{part.name}[{x}]" for x in labels], part.initial.sizes
-                ).tolist()
+                blocks = [f"{part.name}[{label}]" for label in labels]
+                names += np.repeat(blocks, part.initial.sizes).tolist()
             else:
                 names += [part.name] * part.initial.columns.size
     return np.array(names, dtype=object)
@@ -244,11 +237,8 @@ def _check_system(system: StateSpace, record: Record) -> None:
             f"The mean of '{layout.observed}' is not finite at row {bad[0, 0]}. Only the observed "
             "series may have gaps: fill in what is added to or multiplies the components."
         )
-    if (
-        layout.user_sites
-        and layout.family.link == "log"
-        and (never := system.data.offset <= NEVER).any()
-    ):
+    never = system.data.offset <= NEVER
+    if layout.user_sites and layout.family.link == "log" and never.any():
         raise ValueError(
             f"The exposure is zero at row {never.argmax()}, which leaves {list(layout.user_sites)} "
             "without a gradient. Make it 1 there, and mark the value as missing."
@@ -258,15 +248,11 @@ def _check_system(system: StateSpace, record: Record) -> None:
     for part in layout.parts:
         improper_scale = part.scale and part.scale.traits.improper
         if improper_scale and not system.matrices.loadings[seen, part.states.at].any():
-            raise ValueError(
-                f"'{part.name}' never meets the data, so its scale needs a proper prior."
-            )
+            raise ValueError(f"'{part.name}' is not identified, so its scale needs a proper prior.")
 
     root = np.sqrt(system.data.weights[seen])
-    design, response = (
-        root[:, None] * system.matrices.design[seen],
-        root * system.data.response[seen],
-    )
+    design = root[:, None] * system.matrices.design[seen]
+    response = root * system.data.response[seen]
     names = _column_names(layout, record)
     improper = layout.traits.improper[: len(names)]
     if len(columns := _dependent_columns(design[:, improper])):

@@ -52,9 +52,8 @@ class Linearity:
         families, blamed = families_of(unwrap(self.record.sites[site].fn).fn), []
         for family in families:
             outcome = Outcome(site, family)
-            found = (
-                self._categories(outcome) if family.link == "softmax" else ((outcome, self.names),)
-            )
+            categorical = family.link == "softmax"
+            found = self._categories(outcome) if categorical else ((outcome, self.names),)
             names = [name for each, _ in found for name in self._non_linear(each)]
             if not names:
                 if family.link == "identity":
@@ -82,12 +81,11 @@ class Linearity:
             enters = sizes > 1e-9 * sizes.max(0)
             if enters.sum(0).max() <= 1:
                 owner = np.where(enters.any(0), enters.argmax(0), enters.any(1).argmax())
+                owners = dict(zip(self.names, owner, strict=True))
                 return tuple(
                     (
                         outcome._replace(category=k, baseline=baseline),
-                        tuple(
-                            name for name, own in zip(self.names, owner, strict=True) if own == k
-                        ),
+                        tuple(name for name in owners if owners[name] == k),
                     )
                     for k in range(count)
                     if k != baseline

@@ -58,9 +58,8 @@ def read_data(outcome: Outcome, record: Record, offset: Values) -> tuple[Data, V
     seen = ~xp.isnan(values) & (size != 0)
     if outcome.family.link == "log":
         seen &= offset > NEVER
-    return Data(
-        xp.where(seen, values, 0), xp.where(seen, size, 1), xp.where(seen, dispersion, 1)
-    ), seen
+    data = Data(xp.where(seen, values, 0), xp.where(seen, size, 1), xp.where(seen, dispersion, 1))
+    return data, seen
 
 
 def linearise(

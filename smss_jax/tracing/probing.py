@@ -52,9 +52,8 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
             facts[name, "value"] = site.value
         if family := next(iter(families_of(fn)), None):
             facts[name, "loc"] = family.predictor(fn)
-            _, facts[name, family.size_name], facts[name, "dispersion"] = family.read(
-                fn, np.zeros(())
-            )
+            _, size, dispersion = family.read(fn, np.zeros(()))
+            facts[name, family.size_name], facts[name, "dispersion"] = size, dispersion
         else:
             # Attributes, not tree leaves: a user's distribution need not declare its parameters.
             held = [v for v in jax.tree.leaves(vars(fn)) if isinstance(v, _NUMERIC)]
@@ -95,10 +94,8 @@ class Prober:
         names = [name for name in self.record.components if name not in self.record.additive]
         if not names:
             return None
-        base, n = (
-            self._facts_at({}),
-            len(self.record.components[names[0]].definition.matrices.design),
-        )
+        base = self._facts_at({})
+        n = len(self.record.components[names[0]].definition.matrices.design)
         paths = [size * self.rng.lognormal(size=n) for size in MAGNITUDES]
         probes = [self._facts_at({names[0]: path}) for path in paths]
         changed = list({fact for facts in probes for fact in _changed(base, facts)})

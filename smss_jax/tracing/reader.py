@@ -170,23 +170,11 @@ def _layout(
     ):
         names = {role: site.name for role, site in declared.sites.items()}
         both = groups.get((name, "initial")), groups.get((name, "scale"))
-        paths, recipe = (names.get("states"), names.get("start")), declared.definition.recipe
-        build = recipe.build if recipe and any(each.part == name for each in unknowns) else None
-        parts.append(
-            Part(
-                name,
-                *both,
-                states,
-                shocks,
-                start,
-                *paths,
-                declared.definition.seasonal,
-                build,
-                START_VARIANCE in declared.definition.settings,
-                declared.definition.volatility,
-                declared.definition.stores_innovations,
-            )
-        )
+        paths, definition = (names.get("states"), names.get("start")), declared.definition
+        unknown = any(each.part == name for each in unknowns)
+        build = definition.recipe.build if definition.recipe and unknown else None
+        part = Part(name, *both, states, shocks, start, *paths, seasonal=definition.seasonal, build=build, random_start=START_VARIANCE in definition.settings, volatility=definition.volatility, stores_innovations=definition.stores_innovations)
+        parts.append(part)
     joints = [joint_matrices(each) for each in records]
     patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}
     noise = noise_prior(record.sites[dependence.noise].fn) if dependence.noise else None

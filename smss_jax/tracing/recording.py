@@ -121,9 +121,8 @@ class _Recorder(Messenger):
             raise ValueError(f"The model has two sites called '{name}'. Rename one.")
         role = msg.get("infer", {}).get(ROLE)
         if msg["type"] == "deterministic" and self.declared:
-            neutral = np.full(
-                len(self.declared[0].matrices.design), 1.0 * self.declared[0].volatility
-            )
+            definition = self.declared[0]
+            neutral = np.full(len(definition.matrices.design), 1.0 * definition.volatility)
             overridden = msg["value"] is not None
             record.components[name] = Declared(*self.declared, overridden, self.parameters)
             msg["value"], self.declared, self.parameters = self.values.get(name, neutral), None, []

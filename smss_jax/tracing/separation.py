@@ -23,18 +23,16 @@ def unbounded_columns(systems: Sequence[StateSpace]) -> np.ndarray:
         return np.zeros(0, int)
     from scipy.optimize import LinearConstraint, milp  # Slow to import.
 
-    stacked = scipy.linalg.block_diag(*(each.matrices.design[seen] for each in systems))[
-        :, improper
-    ]
+    stacked = scipy.linalg.block_diag(*(each.matrices.design[seen] for each in systems))
+    stacked = stacked[:, improper]
     designs = np.split(stacked / np.abs(stacked).max(0), len(systems))
     counts = [each.data.observed.values[seen] for each in systems]
     limited = first.layout.family.link != "log"
     counts.append(first.data.observed.size[seen] - sum(counts) if limited else np.ones(seen.sum()))
     designs.append(0 * designs[0])
     pairs = itertools.permutations(range(len(designs)), 2)
-    rows = np.unique(
-        np.vstack([(designs[a] - designs[b])[counts[a] > 0] for a, b in pairs]), axis=0
-    )
+    contrasts = [(designs[a] - designs[b])[counts[a] > 0] for a, b in pairs]
+    rows = np.unique(np.vstack(contrasts), axis=0)
     best = milp(-rows.sum(0), bounds=(-np.inf, np.inf), constraints=LinearConstraint(rows, 0, 1))
     if best.x is None or best.fun > -0.5:
         return np.zeros(0, int)

@@ -36,9 +36,8 @@ def log_gig(uniform: Array, p: Array, log_a: Array, log_b: Array) -> Array:
     half = -(log_alpha + np.log(2)) / 2
     wall = 2 * jnp.where(half > 20, half + np.log(2), jnp.arcsinh(jnp.exp(half)))
     root = jnp.sqrt(2 / power)
-    touch = jnp.minimum(
-        wall, jnp.stack([1 / power + 1 / (1 / root + 0.5), jnp.log1p(1 / power + root)])
-    )
+    reach = jnp.stack([1 / power + 1 / (1 / root + 0.5), jnp.log1p(1 / power + root)])
+    touch = jnp.minimum(wall, reach)
     sides = jnp.expand_dims(np.array([-1.0, 1.0]), range(1, touch.ndim))
     steepness = jnp.exp(log_alpha + log_sinh(touch))
     tails = 1 / (steepness + jnp.where(power > 0, power * jnp.abs(jnp.expm1(sides * touch)), 0))

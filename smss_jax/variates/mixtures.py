@@ -46,10 +46,8 @@ class Mixture(NamedTuple):
         mean, sd = self.means[0], self.sds[0]
         for index, edge in enumerate(edges, 1):
             beyond = uniform * whole > edge
-            mean, sd = (
-                jnp.where(beyond, self.means[index], mean),
-                jnp.where(beyond, self.sds[index], sd),
-            )
+            mean = jnp.where(beyond, self.means[index], mean)
+            sd = jnp.where(beyond, self.sds[index], sd)
         return mean, sd, top + jnp.log(whole)
 
     def log_error(self, z: Array, shape: Array | float) -> Array:
@@ -77,4 +75,5 @@ def nearest_mixture(shape: Array) -> Mixture:
     """Return for each shape the mixture of the tabulated shape that is nearest in skewness."""
     edges, table = _table()
     row = fusible.sum((jnp.expand_dims(edges, range(1, shape.ndim + 1)) > shape**-0.5).astype(int))
+    # The rows are valid by construction, so the gather needs no code to check them.
     return Mixture(*(jnp.asarray(each).at[:, row].get(mode="promise_in_bounds") for each in table))

@@ -43,11 +43,8 @@ def _small_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
     up, down = jnp.exp(mu * depth - size), jnp.exp(-mu * depth - size)
     sinh_ratio = -jnp.expm1(-2 * size) / (2 * size)
     f = (even * depth * sinh_ratio - odd * (up + down) / 2) / jnp.sinc(mu)
-    p, q, quarter = (
-        up / (2 * (even + mu * odd)),
-        down / (2 * (even - mu * odd)),
-        jnp.exp(-2 * depth),
-    )
+    p, q = up / (2 * (even + mu * odd)), down / (2 * (even - mu * odd))
+    quarter = jnp.exp(-2 * depth)
 
     def add(k: Array, sums: tuple) -> tuple:
         f, p, q, first, second = sums
@@ -73,13 +70,9 @@ def _large_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
         sinh, cosh = sinh * cosh_step + cosh * sinh_step, cosh * cosh_step + sinh * sinh_step
         power, height = power * turn, jnp.exp(-2 * x * sinh**2)
         higher = power * (cosh + sinh) ** 2
-        return (
-            sinh,
-            cosh,
-            power,
-            first + height * (power + 1 / power),
-            second + height * (higher + 1 / higher),
-        )
+        first += height * (power + 1 / power)
+        second += height * (higher + 1 / higher)
+        return sinh, cosh, power, first, second
 
     sinh_step, cosh_step, one = jnp.sinh(step / 2), (half + 1 / half) / 2, jnp.ones_like(x)
     *_, first, second = lax.fori_loop(0, 15, add, (0 * one, one, one, one, one))

@@ -55,9 +55,8 @@ def _candidates(
     """Draw each scale's options, the first being zero, with their log weights before the data."""
     layout, (for_steps, for_signs, for_prior) = system.layout, uniform
     current, count = chain.params.coefficients[columns], for_steps.shape[1]
-    centre, spread = (
-        each[columns - layout.num_initial] for each in chain.adaptation.proposal.fitted(True)
-    )
+    fitted = chain.adaptation.proposal.fitted(True)
+    centre, spread = (each[columns - layout.num_initial] for each in fitted)
     logs = proposal.draw(proposal.student(for_steps), centre, spread, folded=True)
     present, poles = jnp.log(jnp.abs(current)), layout.traits.shrinks[columns]
     # Only the prior itself covers the many orders of magnitude of its pole.
@@ -133,11 +132,8 @@ def move_coefficients(key: Array, chain: Chain, system: StateSpace) -> Chain:
     partner = None
     if paired.any():
         variances = candidate_variances(uniform[3:], params, system, partners)
-        partner = (
-            paired[:, None] * system.matrices.design[:, partners].T,
-            params.coefficients[partners],
-            variances,
-        )
+        design = paired[:, None] * system.matrices.design[:, partners].T
+        partner = design, params.coefficients[partners], variances
     dynamics, shocks = system.matrices.dynamics, np.array(layout.patterns.shocks)[states, 0]
     starts = jnp.sqrt(dynamics.start.row_squares())[states]
     each = Coefficient(

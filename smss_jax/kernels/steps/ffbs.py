@@ -23,15 +23,10 @@ def draw_states(key: Array, params: Parameters, system: StateSpace, method: str)
     """
     smoother = SMOOTHERS[method]
     initial, scales = split_coefficients(params, system)
-    states = smoother.draw(
-        normals(
-            *uniforms(key, (smoother.num_normals(system.matrices.dynamics, system.layout.length),))
-        ),
-        system.matrices.dynamics,
-        system.matrices.scaled(scales),
-        system.data.weights / params.sigma**2,
-        system.residuals(initial),
-    )
+    dynamics, weights = system.matrices.dynamics, system.data.weights / params.sigma**2
+    noise = normals(*uniforms(key, (smoother.num_normals(dynamics, system.layout.length),)))
+    loadings = system.matrices.scaled(scales)
+    states = smoother.draw(noise, dynamics, loadings, weights, system.residuals(initial))
     return params._replace(states=states)
 
 

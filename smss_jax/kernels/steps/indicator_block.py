@@ -21,9 +21,8 @@ def draw_indicator_block(key: Array, chain: Chain, system: StateSpace, most: int
     params, probability = chain.params, inclusion_probability(chain, system)
     regression = Regression(params, system, probability, len(params.coefficients), most)
     for_slabs, *rest = uniforms(key, slab_uniforms(system.layout), *regression.uniform_shapes)
-    paths = system.matrices.scale_map.transposed_times(
-        (system.matrices.loadings * params.states[1:]).T
-    ).T
+    loaded = system.matrices.loadings * params.states[1:]
+    paths = system.matrices.scale_map.transposed_times(loaded.T).T
     columns = jnp.column_stack([system.matrices.design, paths])
     columns = jnp.column_stack([columns, regression.response(columns)])
     gram = cross_products(columns, system.data.weights)
@@ -69,6 +68,5 @@ class IndicatorBlock(Step):
         return {"coefficients", "noise"} if layout.conjugate else {"coefficients"}
 
     def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
-        return compile_whole(partial(draw_indicator_block, most=self.max_enumerated))(
-            key, chain, system
-        )
+        draw = compile_whole(partial(draw_indicator_block, most=self.max_enumerated))
+        return draw(key, chain, system)

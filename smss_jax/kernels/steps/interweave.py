@@ -33,9 +33,8 @@ def _redraw_scales(
         columns, lambda law, own: law.square_density(variances, own)
     )
     log_b = jnp.logaddexp(2 * log_old + jnp.log(path_squares(params, system)), log_b)
-    log_new = (
-        log_gig(uniform, *jnp.broadcast_arrays(power - normal_counts(layout) / 2, log_a, log_b)) / 2
-    )
+    power = power - normal_counts(layout) / 2
+    log_new = log_gig(uniform, *jnp.broadcast_arrays(power, log_a, log_b)) / 2
     alone = (of_scales[:, None] == of_scales).sum(0) == 1
     moves = alone & ~layout.known & (jnp.minimum(log_old, log_new) > jnp.log(unit) + LOG_FLOOR)
     growth = jnp.where(moves, log_new - log_old, 0)
@@ -56,11 +55,8 @@ def _redraw_means(
     means, scales, states = (
         np.concatenate([range(*s) for s in each]) for each in zip(*spans, strict=True)
     )
-    old, scale, centre = (
-        params.coefficients[means],
-        params.coefficients[scales],
-        system.priors.mean[means],
-    )
+    old, scale = params.coefficients[means], params.coefficients[scales]
+    centre = system.priors.mean[means]
     origin, start = params.states[0, states], system.matrices.dynamics.start.row_squares()[states]
     pull = jnp.where(layout.traits.improper[means], 0, scale / variances[means])
     share = 1 / (1 + start * scale * pull)

@@ -88,11 +88,10 @@ def draw_shrinkage(key: Array, params: Parameters, system: StateSpace) -> Parame
         return params._replace(hypers=hypers)
 
     system = at_hypers(system, hypers)
-    prior, tails = shrunk(system, columns), system.priors_of(columns).hyperparameters["tail"]
+    own_hypers = system.priors_of(columns).hyperparameters
+    prior, tails = shrunk(system, columns), own_hypers["tail"]
     pull = prior.draw_log_variances(for_variances, values) + prior.log_rate
-    pull = jnp.where(
-        free, pull - jnp.log(system.priors_of(columns).hyperparameters["local"]), -jnp.inf
-    )
+    pull = jnp.where(free, pull - jnp.log(own_hypers["local"]), -jnp.inf)
     logs = log_gamma(for_locals, tails + free * prior.shape) - jnp.logaddexp(jnp.log(tails), pull)
     logs = jnp.maximum(logs, -_WIDEST_LOG)
     for group, place in tailed.items():

@@ -17,10 +17,8 @@ from smss_jax.variates.uniforms import uniforms
 def draw_start_variances(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Draw each P0 from its inverse gamma conditional: step (g) of the 2019 paper."""
     layout, hypers = system.layout, params.hypers
-    parts, (uniform,) = (
-        {p.name: p for p in layout.parts},
-        uniforms(key, (GAMMA_UNIFORMS, layout.num_states)),
-    )
+    parts = {part.name: part for part in layout.parts}
+    (uniform,) = uniforms(key, (GAMMA_UNIFORMS, layout.num_states))
     for hyper, prior in zip(layout.hypers, system.priors.hypers, strict=True):
         if hyper.parameter == START_VARIANCE:
             states, prior = parts[hyper.part].states.at, unwrap(prior).fn

@@ -30,9 +30,8 @@ def stretch(key: Array, params: Parameters, system: StateSpace) -> Parameters:
         factor = jnp.exp(log_factor)
         fits = layout.family.log_likelihood(system.data.offset + factor * path, data)
         squares = precisions * (factor * params.coefficients - system.priors.mean) ** 2
-        return fusible.sum(jnp.where(system.seen, fits, 0)) + fusible.sum(
-            included * log_factor - squares / 2
-        )
+        fit = fusible.sum(jnp.where(system.seen, fits, 0))
+        return fit + fusible.sum(included * log_factor - squares / 2)
 
     factor = jnp.exp(slice_move(for_slice, log_density, jnp.zeros(()), _WIDTH))
     return params._replace(coefficients=factor * params.coefficients)

@@ -190,9 +190,8 @@ def component(
         if state not in names:
             raise ValueError(f"The states of '{name}' are {names}, not {state!r}.")
         rows = np.eye(len(basis))[np.full(n, names.index(state))]
-        return propagate(rows, own.transition) @ basis, np.tile(
-            rows, matrices.loadings.shape[1] // len(basis)
-        )
+        copies = matrices.loadings.shape[1] // len(basis)
+        return propagate(rows, own.transition) @ basis, np.tile(rows, copies)
 
     return sample_component(
         name,

@@ -148,7 +148,7 @@ def check_shocks(name: str, matrices: Matrices, stores_innovations: bool) -> Non
     growth = np.abs(np.linalg.eigvals(carried)).max()
     if growth > max(1.001, 1e6 ** (1 / n), np.abs(np.linalg.eigvals(transition)).max()):
         raise ValueError(
-            f"The states of '{name}' cannot be rebuilt stably from those that its shocks reach. "
-            "Write the system so that each shock drives one state and the others are its lags "
-            "or sums, with any moving-average terms in the loadings."
+            f"The states of '{name}' cannot be rebuilt stably from those that get innovations. "
+            "Write the system so that each innovation drives one state and the others are its "
+            "lags or sums, with any moving-average terms in the loadings."
         )

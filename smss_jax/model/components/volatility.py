@@ -60,9 +60,8 @@ def volatility(
     settings = {key: parameter(name, key, *each, strict=True) for key, each in given.items()}
     phi, one = as_float(settings["persistence"]).reshape(1, 1), np.ones((1, 1))
     start = (1 - phi**2) ** -0.5
-    path = sample_path(name, n, Matrices(np.zeros((n, 0)), np.ones((n, 1)), phi, one, start, one))[
-        1
-    ]
+    matrices = Matrices(np.zeros((n, 0)), np.ones((n, 1)), phi, one, start, one)
+    _, path = sample_path(name, n, matrices)
     if declare(Definition(empty_matrices(np.zeros((n, 0))), settings=settings, volatility=True)):
         return emit(name, None)
     return emit(name, jnp.exp((settings["mean"] + settings["scale"] * path) / 2))

@@ -39,9 +39,8 @@ class Trials(Family):
 
     def guess(self, data: Data) -> Working:
         successes, failures = data.values + 0.5, data.size - data.values + 0.5
-        return Working(
-            namespace(data).log(successes / failures), 1 / (1 / successes + 1 / failures)
-        )
+        log_odds = namespace(data).log(successes / failures)
+        return Working(log_odds, 1 / (1 / successes + 1 / failures))
 
 
 class Logit(Trials, arrivals.ByArrivals):

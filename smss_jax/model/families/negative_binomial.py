@@ -19,11 +19,7 @@ class NegativeBinomial(Poisson):
     """Negative binomial counts with the mean exp(eta). The dispersion is their concentration."""
 
     names = ("negative_binomial",)
-    distributions = (
-        dist.NegativeBinomial2,
-        dist.GammaPoisson,
-        dist.NegativeBinomialLogits,
-    )
+    distributions = (dist.NegativeBinomial2, dist.GammaPoisson, dist.NegativeBinomialLogits)
     # The extra coefficient of variation, sqrt(dispersion), is half-normal: Poisson data fits too.
     dispersion_site = DispersionSite("dispersion", lambda: dist.Gamma(0.5, 0.5), -1)
     uniforms = arrivals.ODDS_UNIFORMS
@@ -50,9 +46,8 @@ class NegativeBinomial(Poisson):
         return Working(response, 1 / (1 / weights + 1 / data.dispersion))
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:
-        return arrivals.log_odds_kernel(
-            eta - jnp.log(data.dispersion), data.values, data.dispersion
-        )
+        log_odds = eta - jnp.log(data.dispersion)
+        return arrivals.log_odds_kernel(log_odds, data.values, data.dispersion)
 
     def log_normaliser(self, data: Data) -> Array:
         return log_rising(data.dispersion, data.values)

@@ -43,9 +43,8 @@ class Probit(Trials):
     def guess(self, data: Data) -> Working:
         share = (data.values + 0.5) / (data.size + 1)
         eta = ndtri(share)
-        return Working(
-            eta, (data.size + 1) * jnp.exp(-(eta**2)) / (2 * np.pi * share * (1 - share))
-        )
+        weights = (data.size + 1) * jnp.exp(-(eta**2)) / (2 * np.pi * share * (1 - share))
+        return Working(eta, weights)
 
     def log_likelihood(self, eta: Array, data: Data) -> Array:
         successes, failures = _outcomes(data) * log_ndtr(_SIGNS * eta)
@@ -57,9 +56,8 @@ class Probit(Trials):
         sizes = jnp.where(
             means > -35, means - ndtri(uniform * ndtr(means)), jnp.log(uniform) / means
         )
-        return Working(
-            fusible.sum(used * _SIGNS * sizes) / fusible.sum(used), fusible.sum(used)
-        ), None
+        count = fusible.sum(used)
+        return Working(fusible.sum(used * _SIGNS * sizes) / count, count), None
 
     def leftover(self, eta: Array, data: Data) -> Array:
         successes, failures = jnp.maximum(_outcomes(data) - 1, 0)

@@ -149,9 +149,8 @@ def noise_prior(fn: dist.Distribution) -> tuple[NoiseLaw, NoisePrior] | None:
     if fn.shape():
         return None
     if isinstance(fn, HierarchicalNoise):
-        return HierarchicalLaw(), NoisePrior(
-            _SHAPE, hyper_shape=_HYPER_SHAPE, hyper_rate=1 / fn.unit
-        )
+        prior = NoisePrior(_SHAPE, hyper_shape=_HYPER_SHAPE, hyper_rate=1 / fn.unit)
+        return HierarchicalLaw(), prior
     if isinstance(fn, dist.HalfCauchy):
         return HierarchicalLaw(), NoisePrior(0.5, hyper_shape=0.5, hyper_rate=1 / fn.scale**2)
     if isinstance(fn, dist.HalfNormal):

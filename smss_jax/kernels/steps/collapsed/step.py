@@ -50,9 +50,8 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
     def score(position: Position) -> Scored:
         loadings = system.matrices.scaled(position.ratios)
         moved = at_unknowns(system, position.unknowns)
-        series = jnp.column_stack(
-            [moved.matrices.design, regression.response(moved.matrices.design)]
-        )
+        design = moved.matrices.design
+        series = jnp.column_stack([design, regression.response(design)])
         filtered = kalman_filter(moved.matrices.dynamics, loadings, system.data.weights, series)
         bordered = regression.border(filtered.gram, variances, jnp.exp(position.log_sigma))
         scores, squares = regression.score_models(bordered)
@@ -66,9 +65,8 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
         if layout.conjugate:
             rate = regression.rate(dot(jnp.exp(scores - log_evidence), squares))
             position = position._replace(log_sigma=jnp.log(rate / regression.shape) / 2)
-        return Scored(
-            position, log_evidence - filtered.log_det / 2 + log_prior, densities, bordered, scores
-        )
+        log_posterior = log_evidence - filtered.log_det / 2 + log_prior
+        return Scored(position, log_posterior, densities, bordered, scores)
 
     return score
 
@@ -112,15 +110,12 @@ def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable
     score = _scorer(regression, prior_variances(for_slabs, params, system, layout.num_initial))
     # The first move scores the present position, so that the filter is compiled only once.
     unscored = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, position))
-    last, accepted = lax.scan(
-        partial(
-            metropolis,
-            score,
-            lambda on: adaptation.proposal.fitted(proposal.in_use(layout, on)),
-        ),
-        unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf)),
-        moves,
-    )
+    first = unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf))
+
+    def fitted(on: Array) -> tuple[Array, Array]:
+        return adaptation.proposal.fitted(proposal.in_use(layout, on))
+
+    last, accepted = lax.scan(partial(metropolis, score, fitted), first, moves)
 
     drawn = regression.draw(for_rest, last.bordered, last.scores, hold=either & ~singly)
     position = last.position
@@ -184,11 +179,8 @@ class CollapsedMove(Step):
                 "CollapsedMove cannot run under a Fractional prior, which is defined given the "
                 "states. Use IndicatorBlock and FFBS."
             )
-        return (
-            {"coefficients", "inverse gamma scales", "states", "noise"}
-            if layout.num_scales
-            else set()
-        )
+        drawn = {"coefficients", "inverse gamma scales", "states", "noise"}
+        return drawn if layout.num_scales else set()
 
     def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
         move_key, states_key = jax.random.split(key)
