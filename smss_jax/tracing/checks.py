@@ -118,6 +118,7 @@ def _require(holds: Values, site: str, rule: str) -> None:
 
 
 def _positive(values: Values) -> Values:
+    """Mark the values that are positive and finite."""
     return np.isfinite(values) & (values > 0)
 
 

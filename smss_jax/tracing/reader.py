@@ -173,7 +173,19 @@ def _layout(
         paths, definition = (names.get("states"), names.get("start")), declared.definition
         unknown = any(each.part == name for each in unknowns)
         build = definition.recipe.build if definition.recipe and unknown else None
-        part = Part(name, *both, states, shocks, start, *paths, seasonal=definition.seasonal, build=build, random_start=START_VARIANCE in definition.settings, volatility=definition.volatility, stores_innovations=definition.stores_innovations)
+        part = Part(
+            name,
+            *both,
+            states,
+            shocks,
+            start,
+            *paths,
+            seasonal=definition.seasonal,
+            build=build,
+            random_start=START_VARIANCE in definition.settings,
+            volatility=definition.volatility,
+            stores_innovations=definition.stores_innovations,
+        )
         parts.append(part)
     joints = [joint_matrices(each) for each in records]
     patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}

@@ -25,7 +25,9 @@ def trading_days(
     single: bool = False,
     dated_at: DatedAt = None,
 ) -> Array:
-    """Model the effect of the mix of days in each month or quarter, equation (1.3.4).
+    """Model the effect of the mix of days in each month or quarter.
+
+    See equation (1.3.4) of Proietti and Grassi.
 
     Args:
         name: The component's name.

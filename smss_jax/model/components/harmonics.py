@@ -154,6 +154,8 @@ def harmonics(
 ) -> Array:
     """Model a seasonal pattern by sines and cosines whose coefficients follow random walks.
 
+    Equation numbers are those of Proietti and Grassi.
+
     Args:
         name: The component's name.
         n: The length of the series.

@@ -19,7 +19,9 @@ EVENT_KINDS = ("level", "pulse", "slope")
 
 
 def level(name: str, n: int, *, initial: PriorLike, scale: PriorLike) -> Array:
-    """Model a level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t, (6) and (8).
+    """Model a level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t.
+
+    See equations (6) and (8) of Fruehwirth-Schnatter and Wagner (2010).
 
     Args:
         name: The component's name.
@@ -52,9 +54,10 @@ def _damped_slope(n: int, damping: Values) -> dict[str, Values]:
 def slope(
     name: str, n: int, *, initial: PriorLike, scale: PriorLike, damping: Parameter = 1.0
 ) -> Array:
-    """Model the trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t, (7).
+    """Model the trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t.
 
     Time counts from 1, where the path A~ is zero. `name_states` is the slope's own path a~.
+    See equation (7) of Fruehwirth-Schnatter and Wagner (2010).
 
     Args:
         name: The component's name.
@@ -126,7 +129,7 @@ def seasonal(
     dates: Any = None,
     dated_at: DatedAt = None,
 ) -> Array:
-    """Model a dummy seasonal pattern, equations (31) and (32).
+    """Model a dummy seasonal pattern, (31) and (32) of Fruehwirth-Schnatter and Wagner (2010).
 
     The initial values are the effects of seasons 2 to `period`, where season 1 is that of the
     first observation and has minus their sum.
@@ -172,7 +175,9 @@ def intervention(
     kind: Literal["level", "pulse", "slope"] = "level",
     end: int | None = None,
 ) -> Array:
-    """Model the effect of an event at position `at`, counting from 0 (section 4.1).
+    """Model the effect of an event at position `at`, counting from 0.
+
+    See section 4.1 of Fruehwirth-Schnatter and Wagner (2010).
 
     Args:
         name: The component's name.

@@ -23,9 +23,11 @@ def volatility(
     persistence: Parameter | None = None,
     scale: Parameter | None = None,
 ) -> Array:
-    """Model stochastic volatility, to use in place of sigma. The log variance is equation (5):
+    """Model stochastic volatility, to use in place of sigma. The log variance is:
 
         h_t = mean + scale x_t,    x_t = persistence x_(t-1) + u_t,    x_0 stationary
+
+    This is equation (5) of Bitto and Fruehwirth-Schnatter (2019).
 
     A number fixes a parameter, and a distribution makes it a site such as `name_persistence`.
     The defaults are those of Kastner and Fruehwirth-Schnatter (2014).

@@ -59,9 +59,9 @@ class DoubleGamma(Shrinkage):
 
     Examples:
         >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
-        ...     mean = smss.level("m", 50, initial=None, scale=smss.DoubleGamma())
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.DoubleGamma(shrinkage=20.0))
         >>> list(sites)
-        ['m_scale_shape', 'm_scale_shrinkage', 'm_scale', 'm_states', 'm']
+        ['m_scale_shape', 'm_scale', 'm_states', 'm']
     """
 
     shape: Hyper = field(default_factory=lambda: dist.Exponential(10.0))
@@ -83,9 +83,9 @@ class Lasso(Shrinkage):
 
     Examples:
         >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
-        ...     mean = smss.level("m", 50, initial=None, scale=smss.Lasso())
+        ...     mean = smss.level("m", 50, initial=None, scale=smss.Lasso(shrinkage=20.0))
         >>> list(sites)
-        ['m_scale_shrinkage', 'm_scale', 'm_states', 'm']
+        ['m_scale', 'm_states', 'm']
     """
 
     shrinkage: Hyper = field(default_factory=_vague)
@@ -97,7 +97,9 @@ class Lasso(Shrinkage):
 
 @dataclass(frozen=True, kw_only=True)
 class TripleGamma(Shrinkage):
-    """`DoubleGamma` with polynomial tails (Cadonna, Fruehwirth-Schnatter and Knaus, 2020).
+    """The triple gamma prior, which is `DoubleGamma` with polynomial tails.
+
+    It is that of Cadonna, Fruehwirth-Schnatter and Knaus (2020).
 
     Args:
         shape: a. By default twice it is Beta(5, 10).
@@ -106,8 +108,9 @@ class TripleGamma(Shrinkage):
         scale: The unit of the coefficients, as for `DoubleGamma`.
 
     Examples:
+        >>> prior = smss.TripleGamma(shape=0.1, tail=0.1)
         >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
-        ...     mean = smss.level("m", 50, initial=None, scale=smss.TripleGamma(shape=0.1, tail=0.1))
+        ...     mean = smss.level("m", 50, initial=None, scale=prior)
         >>> list(sites)
         ['m_scale_shrinkage', 'm_scale_local', 'm_scale', 'm_states', 'm']
     """
