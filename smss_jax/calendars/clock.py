@@ -9,6 +9,8 @@ DAY = 86_400_000_000
 """In microseconds, the unit of times of day."""
 
 MONDAY = np.datetime64("1970-01-05")
+# NumPy deprecates adding a bare number to a date.
+ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 """Days are counted from here, so that a count modulo 7 is the weekday."""
 
 

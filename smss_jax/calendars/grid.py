@@ -9,7 +9,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smss_jax.calendars.clock import DAY, MONDAY, local_days, localize, stamps, wall_times
+from smss_jax.calendars.clock import (
+    DAY,
+    MONDAY,
+    ONE_DAY,
+    ONE_MONTH,
+    local_days,
+    localize,
+    stamps,
+    wall_times,
+)
 from smss_jax.calendars.opening import WEEKDAYS, open_counts, open_shape
 
 LONGEST_FULL_PERIOD = 24
@@ -89,7 +98,11 @@ class Grid(NamedTuple):
         """Return when each label's period starts on the local clock, in the grid's unit."""
         if self.unit == "microsecond":
             return wall_times(stamps(labels) - pd.Timedelta(self.lead, "us"))
-        return wall_times(labels).astype(f"M8[{_NUMPY_UNITS[self.unit]}]") - self.lead
+        return wall_times(labels).astype(f"M8[{_NUMPY_UNITS[self.unit]}]") - self._span(self.lead)
+
+    def _span(self, units: int | np.ndarray) -> np.ndarray:
+        """Return a number of the grid's units as a length of time."""
+        return np.asarray(units).astype(f"m8[{_NUMPY_UNITS[self.unit]}]")
 
     def slots(self, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole local steps since a Monday or a January, and the fraction left over."""
@@ -110,7 +123,7 @@ class Grid(NamedTuple):
 
     def day_ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the first day of each period, and the day after its last."""
-        labels, day = self.labels, np.timedelta64(1, "D")
+        labels, day = self.labels, ONE_DAY
         if isinstance(labels, pd.PeriodIndex):
             return local_days(labels), local_days(labels.end_time) + day
         if self.unit == "uneven":
@@ -122,18 +135,18 @@ class Grid(NamedTuple):
         if self.unit == "microsecond":
             first = starts.astype("M8[D]")
             return first, first + max(self.step // DAY, 1) * day
-        return starts.astype("M8[D]"), (starts + self.step).astype("M8[D]")
+        return starts.astype("M8[D]"), (starts + self._span(self.step)).astype("M8[D]")
 
     def lattice(self, count: int, start: pd.Timestamp) -> pd.DatetimeIndex:
         """Return the times of `count` steps from `start` on, whether they are open or closed."""
-        dates, offsets = stamps(self.labels), self.step * np.arange(count)
+        dates, offsets = stamps(self.labels), self._span(self.step * np.arange(count))
         if self.unit == "microsecond" and not self.wall:
-            return start.as_unit("us") + pd.TimedeltaIndex(offsets.astype("m8[us]"))
+            return start.as_unit("us") + pd.TimedeltaIndex(offsets)
         shown, first = wall_times(dates), wall_times(pd.DatetimeIndex([start]))[0]
         if self.unit == "microsecond":
             # A label whose hour was skipped lies off the lattice that the others are on.
             phase = _commonest(shown.astype(int) % self.step)
-            first -= (first.astype(int) - phase) % self.step
+            first = first - self._span((first.astype(int) - phase) % self.step)
             return localize(first + offsets, dates.tz).unique()
         days = first.astype(f"M8[{_NUMPY_UNITS[self.unit]}]") + offsets
         days = days_in_months(days, self.day_of_month) if self.unit == "month" else days
@@ -209,7 +222,8 @@ class Grid(NamedTuple):
             return *self.day_ranges(), np.datetime64(moment.date())
         step = pd.Timedelta(self.step, "us")
         starts = stamps(self.labels) - pd.Timedelta(self.lead, "us")
-        stops = localize(wall_times(starts) + self.step, zone) if self.wall else starts + step
+        on_the_wall = wall_times(starts) + np.timedelta64(self.step, "us")
+        stops = localize(on_the_wall, zone) if self.wall else starts + step
         if moment.tz is None:
             moment = localize(np.array([moment.to_datetime64()]), zone)[0]
         return starts, stops, moment
@@ -276,5 +290,6 @@ def days_in_months(months: np.ndarray, day: int | pd.DateOffset) -> np.ndarray:
     """Return a day of each month: by its number, which short months cut, or by a pandas rule."""
     first = months.astype("M8[D]")
     if isinstance(day, int):
-        return np.minimum(first + day - 1, (months + 1).astype("M8[D]") - 1)
+        last = (months + ONE_MONTH).astype("M8[D]") - ONE_DAY
+        return np.minimum(first + (day - 1) * ONE_DAY, last)
     return np.array([day.rollforward(each).date() for each in pd.DatetimeIndex(first)], "M8[D]")

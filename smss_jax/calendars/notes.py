@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from smss_jax.calendars.clock import local_days
+from smss_jax.calendars.clock import ONE_DAY, local_days
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.opening import open_slots
 from smss_jax.calendars.timeline import label_text
@@ -91,5 +91,5 @@ def dating(grid: Grid) -> list[str]:
     verb, other = ("closes", "start") if grid.lead else ("opens", "end")
     return [
         f"Each date {verb} its period: {label_text(labels, 0)} stands for {starts[0]} to "
-        f"{stops[0] - 1}. If it is the period's {other}, give dated_at='{other}'."
+        f"{stops[0] - ONE_DAY}. If it is the period's {other}, give dated_at='{other}'."
     ]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.calendars import holiday_dates
+from smss_jax.calendars.clock import ONE_DAY, ONE_MONTH
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.holiday_dates import OTHER_DAYS_OFF, HolidayDates, names_a_holiday
@@ -61,8 +62,8 @@ def leap_year_regressor(name: str, grid: Grid) -> np.ndarray:
     """Return each period's days beyond the usual: 0.75 in a leap February, -0.25 in others."""
     _check_monthly(name, grid, "Shorter periods do not grow in a leap year, so leave it out.")
     starts, stops = (each.astype("M8[M]") for each in grid.day_ranges())
-    months = starts[:, None] + np.arange((stops - starts).astype(int).max())
-    days = ((months + 1).astype("M8[D]") - months.astype("M8[D]")).astype(int)
+    months = starts[:, None] + ONE_MONTH * np.arange((stops - starts).astype(int).max())
+    days = ((months + ONE_MONTH).astype("M8[D]") - months.astype("M8[D]")).astype(int)
     return np.where(months.astype(int) % 12 == 1, days - 28.25, 0).sum(1)
 
 
@@ -156,7 +157,7 @@ def _cautions(
             f"The holidays of {which} are known from {earliest} on, so '{name}' has no effect "
             f"before then. Start the series in {earliest}, or give your own dates."
         )
-    if _years(end - 1) > latest:
+    if _years(end - ONE_DAY) > latest:
         said.append(
             f"The holidays of {which} are known up to {latest}, so '{name}' has no effect after "
             "that. Give your own dates."
@@ -195,7 +196,7 @@ def holiday_regressors(
     (starts, stops), columns = grid.day_ranges(), dict[str, np.ndarray]()
     past = len(starts) - calendar.steps - calendar.padding
     first, last = int(_years(starts[0])), int(_years(stops[past - 1]))
-    known = (_years(starts) >= dates.known[0]) & (_years(stops - 1) <= dates.known[1])
+    known = (_years(starts) >= dates.known[0]) & (_years(stops - ONE_DAY) <= dates.known[1])
     daily = isinstance(window, tuple | list) and (stops - starts).max() <= np.timedelta64(1, "D")
     fitted = [dates.days[:0]]
     for title, days in _by_title(dates, first, last, stops[past - 1]).items():
@@ -228,7 +229,7 @@ def holiday_regressors(
         # A saved result has its days, even if the installed package no longer knows the place.
         with warnings.catch_warnings(record=True) as caught, contextlib.suppress(ValueError):
             warnings.simplefilter("always", UserWarning)
-            sampled = range(first, int(_years(stops[past - 1] - 1)) + 1)
+            sampled = range(first, int(_years(stops[past - 1] - ONE_DAY)) + 1)
             holiday_dates.country_calendar(which, sampled, False)
         own_words = (str(each.message) for each in caught if each.category is UserWarning)
         said += [f"Of {which}: {each}" for each in dict.fromkeys(own_words)]

@@ -232,7 +232,7 @@ def test_dated_at(first, freq, dated_at, days):
     index = pd.date_range(first, periods=N, freq=freq)
     for each in (index, index.delete(5)):
         starts, stops = grid_of(each, dated_at)[0].day_ranges()
-        assert (str(starts[0]), str(stops[0] - 1)) == days
+        assert (str(starts[0]), str(stops[0] - np.timedelta64(1, "D"))) == days
 
 
 @pytest.mark.parametrize(
