@@ -8,6 +8,7 @@ posterior. The chains are independent, so the standard errors are exact.
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from numpyro import handlers
 from numpyro.infer import Predictive
 
@@ -16,6 +17,9 @@ X = np.random.default_rng(0).normal(size=(N, 11))
 SEEN = np.arange(N) != 2
 MANY = 40_000
 """Enough chains to see a noise that is wrong by a tenth in one step."""
+
+IN_CI = [pytest.mark.slow, pytest.mark.ci]
+"""For a test that plain `pytest` leaves out, but that is the only one of a step or a family."""
 
 LARGEST_Z = 4.6
 """With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""

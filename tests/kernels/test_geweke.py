@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, MANY, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax import kernels
@@ -132,7 +132,7 @@ def own_sites(y=None):
     [
         (structural, True),
         (structural, False),
-        pytest.param(heavy_tailed, True, marks=pytest.mark.slow),
+        pytest.param(heavy_tailed, True, marks=IN_CI),
         pytest.param(heavy_tailed, False, marks=pytest.mark.slow),
         *(
             pytest.param(model, collapsed, marks=pytest.mark.slow)

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, MANY, SEEN, N, X, check, geweke
 from jax.scipy.special import ndtr
 
 import smss_jax as smss
@@ -86,12 +86,12 @@ def multinomial(y=None):
     ("model", "data", "chains"),
     [
         (poisson, COUNTS, 20_000),
-        pytest.param(negative_binomial, COUNTS + 1, 10_000, marks=pytest.mark.slow),
-        pytest.param(binomial, COUNTS, 5000, marks=pytest.mark.slow),
-        pytest.param(probit, COUNTS, 20_000, marks=pytest.mark.slow),
-        pytest.param(student_t, X[:, 5], 20_000, marks=pytest.mark.slow),
-        pytest.param(categorical, np.arange(N) % 4, 10_000, marks=pytest.mark.slow),
-        pytest.param(multinomial, np.tile([1, 2, 3], (N, 1)), 10_000, marks=pytest.mark.slow),
+        pytest.param(negative_binomial, COUNTS + 1, 10_000, marks=IN_CI),
+        pytest.param(binomial, COUNTS, 5000, marks=IN_CI),
+        pytest.param(probit, COUNTS, 20_000, marks=IN_CI),
+        pytest.param(student_t, X[:, 5], 20_000, marks=IN_CI),
+        pytest.param(categorical, np.arange(N) % 4, 10_000, marks=IN_CI),
+        pytest.param(multinomial, np.tile([1, 2, 3], (N, 1)), 10_000, marks=IN_CI),
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )
