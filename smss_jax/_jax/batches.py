@@ -10,16 +10,19 @@ import jax
 import numpy as np
 from jax import lax
 
+from smss_jax._jax.programs import Program
+
 _BATCH = 200
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """Return how many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static=1)
 def _batch(function: Callable, shared: Any, inputs: tuple) -> Any:
+    """Apply the function to each row of the inputs."""
     # On a CPU a loop compiles sooner than a vectorised program, and stays in the cache.
     size = None if jax.default_backend() == "cpu" else _BATCH
     return lax.map(lambda own: function(shared, *own), inputs, batch_size=size)
@@ -31,15 +34,22 @@ def in_batches(
     inputs: Callable[[np.ndarray], tuple],
     count: int,
     pick: Callable[[Any], Any] = lambda outcome: outcome,
+    batch: int = _BATCH,
 ) -> Any:
-    """What is picked of `function(shared, *row)`, for `count` rows that `inputs` gives."""
+    """Return what is picked of `function(shared, *row)`, for `count` rows that `inputs` gives."""
 
     def one(first: int) -> Any:
-        rows = np.arange(first, first + _BATCH).clip(max=count - 1)
+        rows = np.arange(first, first + batch).clip(max=count - 1)
         with jax.enable_x64(True):
             return jax.device_get(pick(_batch(function, shared, inputs(rows))))
 
+    def write(first: int, part: Any) -> None:
+        for target, values in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
+            target[first : first + batch] = values[: count - first]
+
+    # The first runs alone, so that the program compiles once.
+    found = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), head := one(0))
+    write(0, head)
     with ThreadPoolExecutor(cores()) as pool:
-        # The first runs alone, so that the program compiles once.
-        found = [one(0), *pool.map(one, range(_BATCH, count, _BATCH))]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        list(pool.map(lambda first: write(first, one(first)), range(batch, count, batch)))
+    return found

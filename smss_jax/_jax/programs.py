@@ -1,8 +1,8 @@
 """Compiled programs that outlive the process.
 
 JAX's own cache is looked up after tracing, which takes as long as half the compiling. This one is
-looked up by what goes in: shapes, static structure, and the code of this package and of JAX. That
-describes a front door's model in full, but not a user's, so only the command turns it on.
+looked up by what goes in: shapes, static structure, and the code of this package and of JAX. A
+program that involves any other code, such as a user's own distribution, is not kept.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from platformdirs import user_cache_path
 
 from smss_jax._jax.release import release
 from smss_jax._jax.trees import folded, unfolded
@@ -31,29 +32,63 @@ _SUFFIX = ".program"
 _folder: Path | None = None
 
 
-@contextlib.contextmanager
-def kept_in(folder: Path | None) -> Iterator[None]:
-    """Keep programs there, if it can be made and nobody else can write to it: they are code.
+def cache_programs(folder: str | os.PathLike | bool = True) -> Path | None:
+    """Keep compiled programs on disk, so that later processes start sampling at once.
 
-    Where there is no `os.getuid`, as on Windows, access is set by lists that `stat` does not show,
-    so nothing is kept or read.
+    Programs are code, so a folder that anyone else can write to is not used. Nor is any on Windows,
+    where that cannot be checked. The least recently used go once they take 512 MB.
+
+    Args:
+        folder: Where to keep them. True is the command's folder, which the environment variable
+            `SMSS_JAX_CACHE` can set, and False turns the cache off again.
+
+    Returns:
+        The folder that is now in use, or None if the cache is off.
+
+    Examples:
+        >>> smss.cache_programs("programs").name
+        'programs'
+        >>> smss.cache_programs(False)
     """
     global _folder
-    with contextlib.suppress(OSError):
-        if folder is not None and hasattr(os, "getuid"):
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o022:
-                _folder = folder
+    _folder, chosen = None, folder
+    if folder is True:
+        chosen = os.environ.get("SMSS_JAX_CACHE") or user_cache_path("smss-jax", appauthor=False)
+    if chosen not in (False, "off") and hasattr(os, "getuid"):
+        with contextlib.suppress(OSError):
+            path = Path(chosen).expanduser().resolve()  # type: ignore[arg-type]
+            path.mkdir(0o700, parents=True, exist_ok=True)
+            if path.stat().st_uid == os.getuid() and not path.stat().st_mode & 0o022:
+                _folder = path
+    return _folder
+
+
+@contextlib.contextmanager
+def kept_in(folder: Path | bool) -> Iterator[None]:
+    """Keep programs as `cache_programs` does, but only within the context."""
+    before = _folder
+    cache_programs(folder)
     try:
         yield
     finally:
-        _folder = None
+        cache_programs(before or False)
+
+
+def _is_own(tree: Any) -> bool:
+    """Say whether all classes in a tree's structure belong to libraries that the key describes."""
+    if (node := tree.node_data()) is None:
+        return True
+    static = node[1] if isinstance(node[1], tuple) else ()
+    kinds = [node[0], *(each for each in static if isinstance(each, type))]
+    known = all(
+        each.__module__.split(".")[0] in ("builtins", "numpyro", "smss_jax") for each in kinds
+    )
+    return known and all(map(_is_own, tree.children()))
 
 
 @cache
 def _build() -> str:
-    """What a program depends on beside its arguments."""
+    """Describe what a program depends on beside its arguments."""
     processor = platform.processor()
     with contextlib.suppress(OSError):
         text = Path("/proc/cpuinfo").read_text()
@@ -64,7 +99,7 @@ def _build() -> str:
 
 
 def _prune(folder: Path) -> None:
-    """The least recently used go first."""
+    """Delete the least recently used programs, until the rest fit."""
     size = 0
     for path in sorted(folder.glob(f"*{_SUFFIX}"), key=lambda path: -path.stat().st_mtime):
         if (size := size + path.stat().st_size) > _MOST_BYTES:
@@ -72,7 +107,7 @@ def _prune(folder: Path) -> None:
 
 
 def _write(path: Path, compiled: Any, skeleton: Any) -> None:
-    """The plan holds functions, so the reader puts in its own."""
+    """Write a program with its checksum. A `Static` holds functions, so the reader has its own."""
     pickler: Any = type("Writer", (pickle.Pickler,), {"persistent_id": _plan_id})(
         stream := io.BytesIO()
     )
@@ -88,10 +123,12 @@ class Static:
 
 
 def _plan_id(_: Any, value: Any) -> str | None:
+    """Mark a `Static` as left out of a pickle."""
     return "plan" if isinstance(value, Static) else None
 
 
 def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
+    """Load a program and the structure of its result, unless the file is damaged."""
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         return None
@@ -116,17 +153,18 @@ class Program:
         opaque = any(isinstance(each, partial) for each in args[: self._static])
         if _folder is None or opaque or jax.default_backend() != "cpu":
             return self._jitted(*args)
-        fixed, (leaves, tree) = (
-            args[: self._static],
-            jax.tree.flatten(unfolded(args[self._static :])),
-        )
+        fixed, rest = args[: self._static], args[self._static :]
+        leaves, tree = jax.tree.flatten(unfolded(rest))
         key = fixed, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         if key not in self._loaded:
-            self._loaded[key] = self._load(_folder, key, leaves)
+            self._loaded[key] = _is_own(tree) and self._load(_folder, key, leaves)
+        if not self._loaded[key]:
+            return self._jitted(*args)
         compiled, skeleton = self._loaded[key]
         return jax.tree.unflatten(jax.tree.structure(skeleton), compiled(*leaves))
 
     def _load(self, folder: Path, key: tuple, leaves: list) -> tuple[Any, Any]:
+        """Return the program for these arguments from the folder, or compile and keep it."""
         fixed, tree, _ = key
         nodes = jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda x: isinstance(x, Static))
         plan = next((node for node in nodes if isinstance(node, Static)), None)

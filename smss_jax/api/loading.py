@@ -67,7 +67,7 @@ def _check_model(result: Result) -> None:
     """Refuse a model that is passed in again but lacks the sites or the data of the draws."""
     traced, draws = result._model.traced, result._draws
     sites = traced.record.all_sites
-    saved = {k: v.shape[2:] for k, v in (draws.parameters | draws.states.values).items()}
+    saved = {k: v.shape[2:] for k, v in {**draws.parameters, **draws.states.values}.items()}
     latent = {k: site.fn.shape() for k, site in sites.items() if not site.given or k in saved}
     if latent != saved or traced.layout.family != draws.observed.family:
         differing = sorted(k for k in latent | saved if latent.get(k) != saved.get(k))

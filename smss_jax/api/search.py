@@ -52,6 +52,7 @@ def search(
     leap_year: bool = False,
     holiday_window: tuple[int, int] | None = None,
     dated_at: Literal["start", "end"] | None = None,
+    precision: float | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
     num_chains: int = 4,
@@ -114,7 +115,10 @@ def search(
             finer data each of those days has an effect of its own.
         dated_at: Whether a date is the "start" or the "end" of its hour, week, month or quarter.
             None follows the index's `freq` or the dates; where that is a guess, a note says so.
-        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        precision: Stop as soon as every inclusion probability has this Monte Carlo error, such as
+            0.01, and the chains agree. `num_samples` is then the ceiling.
+        num_warmup: Sweeps of each chain that tune the Gibbs sampler and are not kept. Most
+            Gaussian searches use the independence sampler instead, which always takes 30.
         num_samples: Draws kept from each chain.
         num_chains: How many chains to run.
         seed: The same seed gives the same draws.
@@ -177,7 +181,8 @@ def _job(given: Arguments, window: Window) -> Job:
         closed, said = calendar_notes.never_observed(grid, seen)
         notes += said
     priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
-    return replace(likelihood.job(search_model(terms, likelihood, *priors), *notes), closed=closed)
+    model = search_model(terms, likelihood, *priors)
+    return replace(likelihood.job(model, *notes), closed=closed, plain=model.plain)
 
 
 SEARCH = EntryPoint("search", _job)

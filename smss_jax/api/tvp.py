@@ -43,6 +43,7 @@ def tvp(
     start_variance: Any = "paper",
     zeros: Collection[Any] = (),
     constant: Collection[Any] = (),
+    precision: float | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
     num_chains: int = 4,
@@ -76,6 +77,8 @@ def tvp(
             The paper's is InverseGamma(20, 19).
         zeros: Names of coefficients that are held at zero.
         constant: Names of coefficients that may not vary.
+        precision: Stop as soon as any probability about a coefficient has this Monte Carlo error,
+            such as 0.02, and the chains agree. `num_samples` is then the ceiling.
         num_warmup: Sweeps of each chain that tune the sampler and are not kept.
         num_samples: Draws kept from each chain.
         num_chains: How many chains to run.

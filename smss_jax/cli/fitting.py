@@ -9,7 +9,6 @@ import smss_jax as smss
 from smss_jax.cli.data import Dataset
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.flags import SAMPLING, SEARCH, Flags, given
-from smss_jax.cli.paths import cache_folder
 
 
 @contextlib.contextmanager
@@ -17,7 +16,7 @@ def sampling() -> Iterator[None]:
     """Keep compiled programs, and hold back the warnings that a result carries itself."""
     from smss_jax._jax.programs import kept_in  # A fault in the file need not wait for JAX.
 
-    with kept_in(cache_folder()), warnings.catch_warnings():
+    with kept_in(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", smss.ConvergenceWarning)
         yield
 

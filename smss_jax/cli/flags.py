@@ -111,6 +111,7 @@ _IMPACT = {
 }
 TVP = {"prior": _flag("NAME", "the first is the default", choices=_PRIORS, type=word)}
 SAMPLING = {
+    "precision": _flag("E", "stop once probabilities have this Monte Carlo error", type=float),
     "num_warmup": _flag("N", "sweeps of each chain that are not kept (1000)", type=count(0)),
     "num_samples": _flag("N", "draws kept from each chain (2000)", type=count(4)),
     "num_chains": _flag("N", "how many chains to run (4)", type=count(1)),

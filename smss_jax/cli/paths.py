@@ -5,18 +5,10 @@ import os
 import sys
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 from smss_jax.cli.flags import Flags, given, spelt
 from smss_jax.storage.netcdf import check_writable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-
-
-def cache_folder() -> Path | None:
-    """Return the folder in which compiled programs are kept, or None if the cache is off."""
-    chosen = os.environ.get("SMSS_JAX_CACHE") or user_cache_path("smss-jax", appauthor=False)
-    return None if chosen == "off" else Path(chosen).expanduser()
 
 
 def is_saved_result(path: str | None) -> bool:

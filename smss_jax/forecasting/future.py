@@ -59,7 +59,7 @@ def numbers_at_draw(shared: tuple, sites: Mapping, call: Call | None = None) -> 
 
 
 def longer_system(
-    past: StateSpace, call: Call, user_sites: Mapping, steps: int
+    past: StateSpace, call: Call, user_sites: Mapping, steps: int, plain: bool
 ) -> tuple[StateSpace, Data]:
     """Return the system with `steps` more times and its data, if its past stays the same."""
     n, layout = past.layout.length, replace(past.layout, length=past.layout.length + steps)
@@ -69,7 +69,10 @@ def longer_system(
     )
     try:
         with np.errstate(all="ignore"):
-            system, data = extract(layout, call, user_sites), raw_data(layout, call, user_sites)
+            system, data = (
+                extract(layout, call, user_sites, plain),
+                raw_data(layout, call, user_sites),
+            )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{advice}. It failed with: {error}") from error
     if len(data.values) != layout.length:

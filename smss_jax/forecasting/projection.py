@@ -115,7 +115,7 @@ def _covering(model: Model, steps: int, future: Mapping[str, Any]) -> tuple[Job,
         if model.origin < traced.layout.length:
             return job, [(each, raw_data(each.layout, job.call, own)) for each in traced.systems]
         longer = model.request.job(Window(steps, future, traced=traced))
-        both = [longer_system(each, longer.call, own, steps) for each in traced.systems]
+        both = [longer_system(each, longer.call, own, steps, job.plain) for each in traced.systems]
     if job.index is None:
         check_clock(longer.call, longer.index, own, model.request.calendar)
     return longer, both

@@ -15,9 +15,8 @@ from smss_jax.kernels.smss import SMSS
 from smss_jax.kernels.with_nuts import Shared
 from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement
-from smss_jax.runtime.running import Outputs, Stopped, chain_keys, run_chains
+from smss_jax.runtime.running import Outputs, Stopped, chain_keys, compiled_chains, run_chains
 from smss_jax.ssm.sites import states_at
-from smss_jax.storage.checkpoint import Checkpoint, fingerprint
 from smss_jax.tracing.recording import TRACING_LOCK, Call
 
 
@@ -82,19 +81,17 @@ def _samples(gathered: list[Thinned], chains: slice = slice(None)) -> Samples:
 
 def gibbs(models: Sequence[Model], share: float, placement: Placement | None) -> list[Any]:
     """Run the chains of all the models side by side."""
-    options, strides, checkpoint = models[0].request.options, models[0].strides(share), None
-    if options.checkpoint is not None:
-        settings = options.num_warmup, options.num_chains, options.seed, options.collapsed
-        checkpoint = Checkpoint(
-            options.checkpoint, fingerprint(models[0].traced, settings, strides)
-        )
+    options, strides = models[0].request.options, models[0].strides(share)
+    # Each must stop at its own precision, whatever the others need.
+    if options.precision and len(models) > 1:
+        return [gibbs([model], share, placement)[0] for model in models]
     starts, count = list(map(start_chains, models)), options.num_chains
     states = [state for start in starts for state in start.states]
     operands = [start.operand for start in starts for _ in start.states]
+    checkpoint = models[0].checkpoint("gibbs", strides)
+    chains = compiled_chains(starts[0].step, _keep, states, operands, options, placement)
     try:
-        found = run_chains(
-            starts[0].step, _keep, states, operands, options, strides, checkpoint, placement
-        )
+        found = run_chains(chains, options, strides, checkpoint, models[0].is_precise)
     except Stopped as stop:
-        raise Stopped(_samples(stop.gathered), stop.count) from None
+        raise Stopped(_samples(stop.gathered) if stop.count else None, stop.count) from None
     return [_samples(found, slice(first, first + count)) for first in range(0, len(states), count)]

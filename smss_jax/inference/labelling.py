@@ -13,6 +13,7 @@ from smss_jax.posterior.draws import (
     ComponentSites,
     Draws,
     Observations,
+    PathDraws,
     Regressors,
     Thinned,
     sample_shape,
@@ -32,8 +33,9 @@ class Samples(NamedTuple):
     stats: dict[str, np.ndarray]
     ends: dict[str, np.ndarray]
     contributions: Thinned
-    effects: dict[str, np.ndarray]
+    effects: Mapping[str, np.ndarray]
     states: Thinned
+    all_paths: PathDraws | None = None
 
 
 def draw_bytes(traced: TracedModel) -> tuple[int, int, int]:
@@ -69,7 +71,8 @@ def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[s
 
 def _deterministic(call: Call, parameters: dict, contributions: Thinned) -> dict[str, np.ndarray]:
     """The model's own deterministic sites, at the draws whose contributions were kept."""
-    draws = {k: v[:, :: contributions.stride] for k, v in parameters.items()} | contributions.values
+    draws = {k: v[:, :: contributions.stride] for k, v in parameters.items()}
+    draws |= contributions.values
     return jax.device_get(jax.vmap(jax.vmap(lambda z: record_model(call, z).deterministic))(draws))
 
 
@@ -104,15 +107,17 @@ def _regressions(job: Job, traced: TracedModel) -> dict[str, Regressors]:
 def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
     """Check and label the draws."""
     layout, record = traced.layout, traced.record
-    parameters, stats, ends, contributions, effects, states = samples
-    paths = contributions.values
+    parameters, stats, ends, contributions, effects, states, all_paths = samples
+    # Paths that are not drawn yet are checked when they are.
+    paths = contributions.values if isinstance(contributions.values, dict) else {}
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
         raise FloatingPointError(
             f"The draws of {broken} are not finite. Look for an explosive transition, a prior in "
             "the wrong units, or an improper prior that the data cannot make up for."
         )
     if record.deterministic:
-        paths |= _deterministic(job.call, parameters, contributions)
+        own = _deterministic(job.call, parameters, contributions)
+        contributions = contributions._replace(values={**contributions.values, **own})
     components = []
     for name, (definition, sites, *_) in record.components.items():
         for site in (sites[role] for role in INDICATOR.values() if role in sites):
@@ -167,6 +172,7 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
         notes,
         layout.volatility.name if layout.volatility else None,
         _regressions(job, traced),
+        all_paths=all_paths,
     )
     return assess(draws.unpadded(), traced.systems, job.zeros)
 

@@ -1,5 +1,7 @@
 """A request with its model, which is made and traced when it is first needed."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import jax
@@ -9,11 +11,13 @@ import pandas as pd
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.labelling import Samples, draw_bytes, label
 from smss_jax.inputs.series import rows_of
+from smss_jax.posterior.convergence import has_converged, largest_error
 from smss_jax.posterior.draws import Draws
 from smss_jax.runtime.budget import Run, check_run, check_start, footprint, plan_strides
 from smss_jax.specification.job import Job
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
+from smss_jax.storage.checkpoint import Checkpoint, fingerprint
 from smss_jax.tracing.reader import TracedModel, trace_model
 from smss_jax.tracing.recording import TRACING_LOCK, record_model
 
@@ -39,7 +43,8 @@ class Model:
     @cached_property
     def traced(self) -> TracedModel:
         with TRACING_LOCK, jax.enable_x64(True):
-            return trace_model(self.job.call, (), self.request.options.collapsed, self.job.index)
+            job, collapsed = self.job, self.request.options.collapsed
+            return trace_model(job.call, (), collapsed, job.index, job.plain)
 
     @property
     def origin(self) -> int:
@@ -81,4 +86,28 @@ class Model:
         """Check and label the samples of this model's posterior."""
         job, traced = self.job, self.traced
         with TRACING_LOCK, jax.enable_x64(True):
-            return label(job, traced, samples)
+            return replace(label(job, traced, samples), precision=self.request.options.precision)
+
+    def checkpoint(self, method: str, strides: list[int]) -> Checkpoint | None:
+        """Return the checkpoint of a run by this method, if the request names a file."""
+        if (options := self.request.options).checkpoint is None:
+            return None
+        settings = options.num_warmup, options.num_chains, options.seed, options.collapsed
+        identity = fingerprint(self.traced, settings, strides, options.precision)
+        return Checkpoint(options.checkpoint, identity, method)
+
+    @property
+    def _signed(self) -> dict[str, bool]:
+        """The sites of coefficients, and whether each is a scale, whose sign does not count."""
+        return {g.site: g.role == "scale" for each in self.traced.layouts for g in each.groups}
+
+    def has_converged(self, parameters: Mapping[str, np.ndarray]) -> bool:
+        """Say whether these draws would bring no warning of a high R-hat or a low ESS."""
+        return has_converged(parameters, self._signed)
+
+    def is_precise(self, parameters: Mapping[str, np.ndarray]) -> bool:
+        """Say whether these draws have converged, and have the precision that was asked for."""
+        groups = (group for layout in self.traced.layouts for group in layout.groups)
+        indicators = [g.indicator for g in groups if g.indicator and not g.held]
+        error = largest_error(parameters, indicators, self._signed)
+        return error <= (self.request.options.precision or 0) and self.has_converged(parameters)

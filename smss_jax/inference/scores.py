@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from smss_jax.kernels.base import State, Systems, next_state
 from smss_jax.posterior.convergence import diagnose
 from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import in_one_slot
-from smss_jax.runtime.running import Outputs, chain_keys, run_chains
+from smss_jax.runtime.running import Outputs, chain_keys, compiled_chains, run_chains
 from smss_jax.specification.request import Request
 from smss_jax.ssm import StateSpace
 from smss_jax.tracing.checks import check_systems
@@ -58,7 +59,8 @@ def _refits(request: Request, places: np.ndarray, keys: np.ndarray, remote: bool
     origins = [_Origin(traced.before(time), traced.system, time) for time in places]
     operands = [origin for origin in origins for _ in range(options.num_chains)]
     placement = in_one_slot(len(keys), places[0]) if remote else None
-    found = run_chains(_step, _keep, states, operands, options, [1, 1, 1], None, placement)
+    chains = compiled_chains(_step, _keep, states, operands, options, placement)
+    found = run_chains(chains, replace(options, precision=None), [1, 1, 1])
     logs: Any = found[0].values
     rows = []
     for own in np.split(logs, len(places)):

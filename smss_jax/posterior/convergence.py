@@ -1,5 +1,8 @@
 """Effective sample sizes, and whether the chains agree (Vehtari and others, 2021)."""
 
+import math
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 from numpyro.diagnostics import effective_sample_size
@@ -46,6 +49,28 @@ def _named(found: dict[str, float], digits: int) -> str:
     return listed + (f" and {len(found) - 4} more" if len(found) > 4 else "")
 
 
+def is_slow(values: np.ndarray, effective: float) -> bool:
+    """Say whether a quantity has too few effective draws, for one that is not nearly constant."""
+    return effective < _FEWEST_EFFECTIVE and max(np.mean(values == k) for k in (0, 1)) < 1 - _RARE
+
+
+def _short_of_precision(draws: Draws) -> list[str]:
+    """Word the warning for a run that reached `num_samples` before its precision."""
+    if not draws.precision:
+        return []
+    sites = [(c.initial, False) for c in draws.components] + [
+        (c.scale, True) for c in draws.components
+    ]
+    sizes = {site: signed for site, signed in sites if site}
+    free = [site for site in draws.indicator_sites if np.ptp(draws.parameters[site])]
+    error = largest_error(draws.parameters, free or draws.indicator_sites, sizes)
+    needed = math.ceil(1.2 * draws.sample_shape[1] * (error / draws.precision) ** 2 / 100) * 100
+    return [
+        f"The run reached num_samples with a Monte Carlo error of {error:.2g}, above the precision "
+        f"of {draws.precision:g}. Raise num_samples to about {needed}."
+    ] * (error > draws.precision)
+
+
 def convergence_warnings(draws: Draws) -> list[str]:
     """Return a message for each fault of a run.
 
@@ -59,12 +84,11 @@ def convergence_warnings(draws: Draws) -> list[str]:
     for site in (each for each in draws.parameters if not each.startswith(idle)):
         for name, values in draws.columns(site).items():
             effective, r_hat = diagnose(np.abs(values) if site in signed else values)
-            commonest = max(np.mean(values == 0), np.mean(values == 1))
             if r_hat > _LARGEST_R_HAT:
                 disagreeing[name] = r_hat
-            elif effective < _FEWEST_EFFECTIVE and commonest < 1 - _RARE:
+            elif is_slow(values, effective):
                 slow[name] = effective
-    found = []
+    found = _short_of_precision(draws)
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
         found.append(
@@ -95,3 +119,38 @@ def inclusion_table(draws: Draws) -> pd.DataFrame:
         rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
     columns = ["probability", "mcse", "ess"]
     return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")
+
+
+def _elements(values: np.ndarray) -> np.ndarray:
+    """Return the draws of each element of a site, along the first axis."""
+    return np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+
+
+def largest_error(
+    parameters: Mapping[str, np.ndarray], indicators: Sequence[str], sizes: Mapping[str, bool]
+) -> float:
+    """Return the largest Monte Carlo error of an inclusion probability.
+
+    A model with no indicators is judged by the most that the error of any probability about a
+    coefficient can be, which is 1 / (2 sqrt(ESS)). `sizes` has the coefficients' sites, and says of
+    each whether only its absolute value counts.
+    """
+    errors = [0.0]
+    for own in (own for site in indicators for own in _elements(parameters[site])):
+        # Laplace's rule keeps an indicator that has not yet changed from seeming exactly known.
+        chance = (own.sum() + 1) / (own.size + 2)
+        errors.append(np.sqrt(chance * (1 - chance) / diagnose(own)[0]))
+    for site, signed in () if indicators else sizes.items():
+        every = _elements(np.abs(parameters[site]) if signed else parameters[site])
+        errors += [0.5 / np.sqrt(diagnose(own)[0]) for own in every if np.ptp(own)]
+    return float(max(errors))
+
+
+def has_converged(parameters: Mapping[str, np.ndarray], sizes: Mapping[str, bool]) -> bool:
+    """Say whether every parameter has an R-hat and an effective size that bring no warning."""
+    for site, values in parameters.items():
+        for own in _elements(np.abs(values) if sizes.get(site) else values):
+            effective, r_hat = diagnose(own)
+            if r_hat > _LARGEST_R_HAT or is_slow(own, effective):
+                return False
+    return True

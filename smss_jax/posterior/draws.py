@@ -91,8 +91,25 @@ class Padding:
 class Thinned(NamedTuple):
     """Draws of which only every `stride`-th was kept, to save memory."""
 
-    values: dict[str, np.ndarray]
+    values: Mapping[str, np.ndarray]
     stride: int
+
+
+class PathDraws(NamedTuple):
+    """The draws that have an axis of time. Their values may be made when first looked up."""
+
+    contributions: Thinned
+    effects: Mapping[str, np.ndarray]
+    states: Thinned
+
+    def every(self, stride: int) -> "PathDraws":
+        """Return the paths at every `stride`-th draw, which both thinnings must divide."""
+
+        def thin(values: Mapping[str, np.ndarray], own: int) -> Thinned:
+            return Thinned({k: each[:, :: stride // own] for k, each in values.items()}, stride)
+
+        effects = thin(self.effects, self.contributions.stride).values
+        return PathDraws(thin(*self.contributions), effects, thin(*self.states))
 
 
 def sample_shape(parameters: Mapping[str, np.ndarray]) -> tuple[int, ...]:
@@ -108,7 +125,7 @@ class Draws:
     """The sites with no time axis."""
     contributions: Thinned
     """The components, and the model's own deterministic sites."""
-    effects: dict[str, np.ndarray]
+    effects: Mapping[str, np.ndarray]
     """The linear predictor, its seasonal part and any diagnostics, thinned as the contributions."""
     states: Thinned
     ends: dict[str, np.ndarray]
@@ -129,6 +146,15 @@ class Draws:
     """The coefficients and indicators, named as in `columns`, that only their prior decides."""
     unseen_seasons: dict[str, np.ndarray] = field(default_factory=dict)
     """For a seasonal component, the positions of the gaps whose season is never observed."""
+    all_paths: PathDraws | None = None
+    """The paths for `idata` and for files, if those above are fewer to make summaries quick."""
+    precision: float | None = None
+    """The Monte Carlo error at which the run was to stop."""
+
+    @property
+    def whole(self) -> "Draws":
+        """The same draws with all their paths."""
+        return replace(self, **self.all_paths._asdict(), all_paths=None) if self.all_paths else self
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -155,8 +181,10 @@ class Draws:
         """Without the columns that are `Padding`, which come last."""
         sizes = {k: sum(not isinstance(x, Padding) for x in v) for k, v in self.coords.items()}
         cut = {dim: size for dim, size in sizes.items() if size < len(self.coords[dim])}
+        if not cut:
+            return self
 
-        def trim(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        def trim(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             last = {name: (self.dims.get(name) or [""])[-1] for name in values}
             return {
                 k: v[..., : cut[last[k]]].copy() if last[k] in cut else v for k, v in values.items()

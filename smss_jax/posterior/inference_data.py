@@ -1,6 +1,7 @@
 """Draws as an ArviZ object: `InferenceData` before ArviZ 1, and a `DataTree` from then on."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def to_arviz(draws: Draws) -> Any:
         warnings.simplefilter("ignore", FutureWarning)
         import arviz as az
 
-    def dataset(values: dict[str, np.ndarray], stride: int | None = 1) -> xr.Dataset:
+    def dataset(values: Mapping[str, np.ndarray], stride: int | None = 1) -> xr.Dataset:
         """Label arrays of every `stride`-th draw; with None, arrays that have no draws."""
         lead = ["chain", "draw"] if stride else []
         variables, coords = {}, dict[str, tuple]()

@@ -119,7 +119,7 @@ class Result(Summarised):
             >>> result.idata.posterior["sigma"].dims
             ('chain', 'draw')
         """
-        return to_arviz(self._draws)
+        return to_arviz(self._draws.whole)
 
     @cached_property
     def _warnings(self) -> list[str]:
@@ -591,8 +591,8 @@ def posterior_draws(model: Model, share: float = 1, placement: Placement | None 
     """Return the model's draws, within this `share` of the memory; or raise `Interrupted`."""
     try:
         return model.label(*sample([model], share, placement))
-    except Stopped as stop:
-        if stop.count < 4:
+    except KeyboardInterrupt as stop:
+        if not isinstance(stop, Stopped) or stop.count < 4:
             raise Interrupted("Stopped before any draws were kept.") from None
         raise Interrupted(
             f"Stopped after {stop.count} draws of each chain. They are in this exception's "

@@ -27,8 +27,8 @@ class Team(NamedTuple):
     operand: Any = None
 
     def pack(self, every: list[Any]) -> Any:
-        """Return the team's argument on its device, from a tree for each chain of the run."""
-        own = [every[min(self.chains.start + i, self.chains[-1])] for i in range(self.width)]
+        """Return the team's argument on its device, from a tree for each of its chains."""
+        own = [every[min(i, len(every) - 1)] for i in range(self.width)]
         tree = own[0] if self.width == 1 else jax.tree.map(lambda *xs: np.stack(xs), *own)
         return tree if self.device is None else jax.device_put(tree, self.device)
 
@@ -54,7 +54,9 @@ class Placement(NamedTuple):
             chains = range(first, min(first + self.width, len(operands)))
             team = Team(chains, self.width, self.devices[number % len(self.devices)])
             with jax.enable_x64(True):
-                found.append(team._replace(operand=jax.device_put(team.pack(operands))))
+                found.append(
+                    team._replace(operand=jax.device_put(team.pack(operands[first:][: self.width])))
+                )
         return found
 
 

@@ -1,9 +1,11 @@
 """Run chains in compiled chunks, and gather their draws."""
 
+import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,8 @@ from smss_jax.tracing.recording import TRACING_LOCK
 
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 250
+_FIRST_CHECK = 100
+"""The draws of each chain before its precision is first looked at."""
 
 
 class Outputs(NamedTuple):
@@ -40,6 +44,7 @@ class Stopped(KeyboardInterrupt):
 
 
 def _bytes(tree: Any) -> int:
+    """Return the size of a tree of arrays."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -72,75 +77,141 @@ def _advance(
     return (jax.vmap(chunk) if vectorised else chunk)(state, operand)
 
 
-def run_chains(
+def showing(task: str, options: Options) -> tqdm:
+    """Return a context that names a task of unknown length where the progress bar will be."""
+    return tqdm(desc=task, bar_format="{desc}", leave=False, disable=not options.progress_bar)
+
+
+class Chains(NamedTuple):
+    """Chains that are ready to run, by any method."""
+
+    advance: Callable[[list[Any], Team, int], list[tuple[Any, Outputs]]]
+    """It takes a team's states, the team, and a number of draws. For each chain it returns the new
+    state, and at least that many draws along the first axis."""
+    states: list[Any]
+    teams: list[Team]
+    threads: int
+    num_warmup: int
+    chunk: int = _LONGEST_CHUNK
+    """The most draws of one call."""
+
+
+def compiled_chains(
     step: Callable[[Any, Any], Any],
     keep: Callable[[Any, Any], Outputs],
     states: list[Any],
     operands: list[Any],
     options: Options,
-    strides: list[int],
-    checkpoint: Checkpoint | None = None,
-    placement: Placement | None = None,
-) -> list[Thinned]:
-    """Apply `step(state, operand)` to each chain, and gather each group that `keep` picks."""
-    shapes, placement = keep(states[0], operands[0]), placement or place(len(states))
-    size = int(np.clip(_CHUNK_BYTES // _bytes(shapes), 1, _LONGEST_CHUNK))
+    placement: Placement | None,
+) -> Chains:
+    """Return chains that apply `step(state, operand)`, and store what `keep` picks of each."""
+    placement = placement or place(len(states))
+    size = int(np.clip(_CHUNK_BYTES // _bytes(keep(states[0], operands[0])), 1, _LONGEST_CHUNK))
+
+    def advance(states: list[Any], team: Team, count: int) -> list[Any]:
+        with jax.enable_x64(True):
+            given = team.width > 1, team.pack(states), team.operand, count
+            return team.unpack(_advance(step, keep, size, *given))
+
     teams = placement.teams(operands)
+    # A model with sites for NUTS is run while the program is traced.
+    with TRACING_LOCK, showing("compiling", options):
+        advance([states[chain] for chain in teams[0].chains], teams[0], 0)
+    return Chains(advance, states, teams, placement.threads, options.num_warmup, size)
 
-    def allocate(stride: int, like: jax.Array) -> np.ndarray:
-        return np.empty((len(states), -(-options.num_samples // stride), *like.shape), like.dtype)
 
-    stores = [jax.tree.map(partial(allocate, s), g) for s, g in zip(strides, shapes, strict=True)]
+class _Store:
+    """The draws of a run, in groups that are thinned apart."""
 
-    def write(done: int, count: int, chain: int, chunk: Outputs) -> None:
-        for stride, store, group in zip(strides, stores, chunk, strict=True):
+    def __init__(self, chains: int, length: int, strides: list[int]) -> None:
+        self.chains, self.length, self.strides, self.lock = chains, length, strides, Lock()
+        self.groups: list[Any] = []
+
+    def allocate(self, chunk: Outputs) -> None:
+        """Make room for draws like these, unless there is some."""
+
+        def room(stride: int, like: np.ndarray) -> np.ndarray:
+            return np.empty((self.chains, -(-self.length // stride), *like.shape[1:]), like.dtype)
+
+        with self.lock:
+            pairs = zip(self.strides, chunk, strict=True)
+            self.groups = self.groups or [jax.tree.map(partial(room, s), g) for s, g in pairs]
+
+    def write(self, done: int, count: int, chain: int, chunk: Outputs) -> None:
+        """Store a chain's next `count` draws."""
+        self.allocate(chunk)
+        for stride, store, group in zip(self.strides, self.groups, chunk, strict=True):
             for target, values in zip(jax.tree.leaves(store), jax.tree.leaves(group), strict=True):
                 kept, first = values[-done % stride : count : stride], -(-done // stride)
                 target[chain, first : first + len(kept)] = kept
 
-    def advance(done: int, count: int, states: list[Any], team: Team) -> list[Any]:
-        with jax.enable_x64(True):
-            given = team.width > 1, team.pack(states), team.operand, count
-            found = team.unpack(_advance(step, keep, size, *given))
-        for chain, (_, chunk) in zip(team.chains, found, strict=True) if done >= 0 else ():
-            write(done, count, chain, chunk)
-        return [state for state, _ in found]
-
-    def gathered(done: int) -> list[Thinned]:
+    def gathered(self, done: int) -> list[Thinned]:
+        """Return the first `done` draws."""
         return [
-            Thinned(jax.tree.map(lambda x, s=stride: x[:, : -(-max(done, 0) // s)], store), stride)
-            for store, stride in zip(stores, strides, strict=True)
+            Thinned(jax.tree.map(lambda x, s=stride: x[:, : -(-max(done, 0) // s)], group), stride)
+            for group, stride in zip(self.groups, self.strides, strict=False)
         ]
 
-    # Warm-up counts up to zero. The pair changes in one step, so an interruption cannot split it.
-    done = -options.num_warmup
-    reached = checkpoint.restore(done, states, stores) if checkpoint else (done, states)
-    done, last = min(reached[0], options.num_samples), options.num_samples
-    sweeps, hidden = options.num_warmup + last, not options.progress_bar
+
+def _stops(done: int, last: int, chunk: int, checks: list[int]) -> Iterator[int]:
+    """Yield where the calls end, from `done` on. Warm-up counts up to zero."""
+    later = [each for each in checks if each >= done]
+    edges = heapq.merge(range(done, 0, chunk), range(max(done, 0), last, chunk), later, [last])
+    return (edge for edge, _ in itertools.groupby(edges))
+
+
+def run_chains(
+    chains: Chains,
+    options: Options,
+    strides: list[int],
+    checkpoint: Checkpoint | None = None,
+    is_precise: Callable[[Any], bool] = lambda parameters: False,
+) -> list[Thinned]:
+    """Run chains to `num_samples`, or until their parameters have the options' precision."""
+    store, last = _Store(len(chains.states), options.num_samples, strides), options.num_samples
+    # The precision is checked whenever the run has grown by about a fifth.
+    growing = (round(_FIRST_CHECK * 1.2**k) for k in itertools.count())
+    checks = list(itertools.takewhile(lambda n: n < last, growing)) if options.precision else []
+
+    def advance(done: int, count: int, states: list[Any], team: Team) -> list[Any]:
+        found = chains.advance([states[chain] for chain in team.chains], team, count)
+        for chain, (_, chunk) in zip(team.chains, found, strict=True) if done >= 0 else ():
+            store.write(done, count, chain, chunk)
+        return [state for state, _ in found]
+
+    # The count and the states change in one step, so that an interruption cannot split them.
+    reached = -chains.num_warmup, chains.states
+    if checkpoint and checkpoint.exists():
+        team = chains.teams[0]
+        store.allocate(chains.advance([chains.states[k] for k in team.chains], team, 1)[0][1])
+        reached = checkpoint.restore(chains.states, store.groups)
+    done, sweeps = min(reached[0], last), chains.num_warmup + last
     with (
         Termination(checkpoint is not None) as termination,
-        tqdm(total=sweeps, desc="compiling", unit="sweep", leave=False, disable=hidden) as bar,
-        ThreadPoolExecutor(placement.threads) as pool,
+        tqdm(total=sweeps, unit="sweep", leave=False, disable=not options.progress_bar) as bar,
+        ThreadPoolExecutor(chains.threads) as pool,
     ):
         try:
-            with TRACING_LOCK:
-                advance(-1, 0, states, teams[0])
-            bar.reset()
-            bar.update(options.num_warmup + done)
-            edges = itertools.chain(range(done, 0, size), range(max(done, 0), last, size), [last])
-            for done, stop in itertools.pairwise(edges):
+            bar.update(chains.num_warmup + done)
+            for done, stop in itertools.pairwise(
+                _stops(min(reached[0], last), last, chains.chunk, checks)
+            ):
+                if done in checks and is_precise(next(iter(store.gathered(done)[0].values))):
+                    last = done
+                    break
                 termination.check()
                 bar.set_description("warm-up" if done < 0 else "sampling", refresh=False)
-                moved = pool.map(partial(advance, done, stop - done, reached[1]), teams)
+                work = partial(advance, done, stop - done, reached[1])
+                moved = (pool.map if chains.threads > 1 else map)(work, chains.teams)
                 reached = stop, [state for team in moved for state in team]
-                if checkpoint and (checkpoint.due or stop == last):
-                    checkpoint.write(*reached, gathered(stop))
+                if checkpoint and (checkpoint.due or stop == last or stop in checks):
+                    checkpoint.write(*reached, store.gathered(stop))
                 bar.update(stop - done)
             termination.check()
         except KeyboardInterrupt:
             # Chunks under way only touch later draws. A scheduler may not wait for them to end.
             pool.shutdown(wait=False, cancel_futures=True)
             if checkpoint:
-                checkpoint.write(*reached, gathered(reached[0]))
-            raise Stopped(gathered(reached[0]), max(reached[0], 0)) from None
-    return gathered(last)
+                checkpoint.write(*reached, store.gathered(reached[0]))
+            raise Stopped(store.gathered(reached[0]), max(reached[0], 0)) from None
+    return store.gathered(last)

@@ -25,6 +25,8 @@ class Job:
     """For a `tvp`, the labels of the coefficients that the user holds at zero."""
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed, and so get no forecast."""
+    plain: bool = False
+    """Whether the model has the form of `plain_dependence`."""
 
 
 def series_index(traced: TracedModel) -> pd.Index:

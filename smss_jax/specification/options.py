@@ -15,7 +15,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Options:
-    """How long to run, as every front door takes it."""
+    """How long to run, as every entry point takes it."""
 
     num_warmup: int
     num_samples: int
@@ -25,8 +25,14 @@ class Options:
     progress_bar: bool
     checkpoint: str | os.PathLike | None = None
     associative_scan: bool = False
+    precision: float | None = None
 
     def __post_init__(self) -> None:
+        error = self.precision
+        if not (error is None or (isinstance(error, numbers.Real) and 0 < error < 0.5)):
+            raise ValueError(
+                f"precision is the Monte Carlo error of a probability, such as 0.01, not {error!r}."
+            )
         for name, (least, most) in _RANGES.items():
             value = getattr(self, name)
             if not isinstance(value, numbers.Integral) or value < least:

@@ -66,7 +66,7 @@ def model_arguments(given: Arguments) -> dict[str, Any]:
 
 def request(entry_point: EntryPoint, given: Arguments, copied: bool = True) -> Request:
     """Return the request for all arguments of an entry point, which are given by name."""
-    options = {each.name: given[each.name] for each in fields(Options)}
+    options = {each.name: given[each.name] for each in fields(Options) if each.name in given}
     arguments = model_arguments(given)
     arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments
     return Request(entry_point, arguments, Options(**options))

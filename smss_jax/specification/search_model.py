@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from smss_jax._jax import Values, namespace
+from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.coefficients import INDICATOR, PriorLike
 from smss_jax.model.priors.improper import Flat, Fractional
 from smss_jax.model.priors.spike_slab import SpikeSlab
@@ -70,6 +71,12 @@ class SearchModel:
             )
             for term in self.terms
         )
+
+    @property
+    def plain(self) -> bool:
+        """Whether the model has the form that `plain_dependence` describes."""
+        normal = self.likelihood.family == Gaussian() and not self.likelihood.volatile
+        return normal and not self.pooled
 
     def __call__(self, y: Values = None) -> None:
         self.likelihood.sample(self._predictor, y, published=self.slab is not None)

@@ -24,7 +24,7 @@ class Point(NamedTuple):
     log_variances: Values
     """The log latent variance of each initial value: a Student t slab's B0, or a local one."""
     log_sigma: Values
-    shape: Values
+    dispersion: Values
     """The unconstrained dispersion."""
     unknowns: Values
     hypers: Values
@@ -76,7 +76,7 @@ def at_point(params: Parameters, system: StateSpace, included: Array, point: Poi
         coefficients=jnp.where(included[layout.block_of], jnp.pad(scales, (count, 0)), 0),
         included=included,
         sigma=jnp.exp(point.log_sigma.sum()),
-        dispersion=constrained(system.priors.dispersion, point.shape)[0]
+        dispersion=constrained(system.priors.dispersion, point.dispersion)[0]
         if layout.dispersion
         else params.dispersion,
         unknowns=point.unknowns,
@@ -106,7 +106,7 @@ def log_prior(system: StateSpace, included: Array, point: Point) -> Array:
     if layout.noise:
         density += layout.noise_law.log_density(system.priors.noise, point.log_sigma[0])
     if layout.dispersion:
-        density += constrained(system.priors.dispersion, point.shape)[1]
+        density += constrained(system.priors.dispersion, point.dispersion)[1]
     columns = count + np.arange(layout.num_scales)
     scales = log_scale_prior(system, columns, point.log_scales, point.log_sigma.sum())
     variances = system.by_law(

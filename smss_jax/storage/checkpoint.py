@@ -37,7 +37,8 @@ def fingerprint(traced: TracedModel, *settings: Any) -> str:
 class Checkpoint:
     """A file that holds the state and the draws so far of one run."""
 
-    def __init__(self, path: str | os.PathLike, identity: str) -> None:
+    def __init__(self, path: str | os.PathLike, identity: str, method: str) -> None:
+        self._method = method
         self._path, self._identity = netcdf.check_writable(path), identity
         self._next = time.monotonic() + _SECONDS
 
@@ -46,14 +47,30 @@ class Checkpoint:
         """Whether it is time to write the file again."""
         return time.monotonic() >= self._next
 
-    def restore(self, done: int, states: list[Any], stores: list[Any]) -> tuple[int, list[Any]]:
+    def exists(self) -> bool:
+        """Say whether there is a file to continue from."""
+        return self._path.exists()
+
+    def has_other_method(self) -> bool:
+        """Say whether the file holds a run by another way to get the posterior."""
+        if not self.exists():
+            return False
+        with netcdf.opened(self._path, "checkpoint") as file:
+            return file.document.get("method") != self._method
+
+    def discard(self) -> None:
+        """Delete the file, if it holds this very run."""
+        if self.exists():
+            with netcdf.opened(self._path, "checkpoint") as file:
+                own = file.document.get("identity") == self._identity
+            if own:
+                self._path.unlink()
+
+    def restore(self, states: list[Any], stores: list[Any]) -> tuple[int, list[Any]]:
         """Return the saved count of draws and the saved states, and put the draws into `stores`.
 
-        If there is no file yet, `done` and `states` are returned as given. A file of another run or
-        release is refused.
+        A file of another run or release is refused.
         """
-        if not self._path.exists():
-            return done, states
         with netcdf.opened(self._path, "checkpoint") as file:
             (leaves, tree), saved = jax.tree.flatten(states), file.document
             if saved.get("release") != release():
@@ -67,7 +84,7 @@ class Checkpoint:
                     f"The checkpoint {self._path} belongs to another model, other data or other "
                     "settings. Repeat that call, or delete the file."
                 )
-            for target, each in zip(jax.tree.leaves(stores), saved["draws"], strict=True):
+            for target, each in zip(jax.tree.leaves(stores), saved["draws"], strict=False):
                 values = file.array(each)[:, : target.shape[1]]
                 target[:, : values.shape[1]] = values
             return saved["done"], jax.tree.unflatten(tree, map(file.array, saved["states"]))
@@ -79,6 +96,7 @@ class Checkpoint:
             draws = jax.tree.leaves([each.values for each in gathered])
             file.document |= {
                 "identity": self._identity,
+                "method": self._method,
                 "release": release(),
                 "done": int(done),
                 "states": [file.array(leaf, "states") for leaf in jax.tree.leaves(states)],

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,14 @@ import numpy as np
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.holiday_dates import HolidayDates
 from smss_jax.model.families import FAMILIES
-from smss_jax.posterior.draws import ComponentSites, Draws, Observations, Regressors, Thinned
+from smss_jax.posterior.draws import (
+    ComponentSites,
+    Draws,
+    Observations,
+    PathDraws,
+    Regressors,
+    Thinned,
+)
 from smss_jax.specification.request import Request
 from smss_jax.storage import netcdf
 from smss_jax.storage.values import Unsupported, decode, encode
@@ -18,7 +26,7 @@ from smss_jax.storage.values import Unsupported, decode, encode
 CONTENT = "saved result"
 _OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposure", "logged")
 """The keys of the fields of `Observations`."""
-_OPTIONS = ("num_warmup", "num_samples", "num_chains", "seed", "collapsed", "progress_bar")
+_OPTIONS = "num_warmup num_samples num_chains seed collapsed progress_bar precision".split()  # noqa: SIM905
 
 
 def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any]:
@@ -28,6 +36,7 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
             for site, each in values.items()
         }
 
+    summaries, draws = draws.path_stride if draws.all_paths else None, draws.whole
     observed = draws.observed
     family: Any = [observed.family.names[0], observed.link]
     rest = {
@@ -35,6 +44,8 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
         "components": [each._asdict() for each in draws.components],
         "regressions": {name: each._asdict() for name, each in draws.regressions.items()},
         "observed": dict(zip(_OBSERVED, observed._replace(family=family), strict=True)),
+        "summary_stride": summaries,
+        "precision": draws.precision,
         "noise": draws.noise,
         "shape": draws.dispersion,
         "volatility": draws.volatility,
@@ -64,7 +75,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
     }
     families = {(each.names[0], each.link): each for each in FAMILIES}
     observed = rest["observed"] | {"family": families[tuple(rest["observed"]["family"])]}
-    return Draws(
+    draws = Draws(
         groups["posterior"],
         Thinned(groups["components"], rest["strides"]["components"]),
         groups["effects"],
@@ -82,7 +93,12 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         {name: Regressors(**each) for name, each in rest["regressions"].items()},
         rest.get("uninformed", ()),
         rest.get("unseen_seasons", {}),
+        precision=rest.get("precision"),
     )
+    if not (stride := rest.get("summary_stride")):
+        return draws
+    paths = PathDraws(draws.contributions, draws.effects, draws.states)
+    return replace(draws, **paths.every(stride)._asdict(), all_paths=paths)
 
 
 def _write_calendar(file: netcdf.Writer, calendar: Calendar) -> dict[str, Any]:

@@ -60,14 +60,19 @@ def joint_matrices(record: Record) -> dict[str, Values]:
     return {key: block_diagonal(values) for key, values in blocks.items()}
 
 
-def extract(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> StateSpace:
+def extract(
+    layout: Layout, call: Call, user_sites: Mapping[str, Values], plain: bool = False
+) -> StateSpace:
     """Run a model whose layout is known, and return its state space system.
 
-    Its arguments and the values of its own sites may be JAX tracers.
+    Its arguments and the values of its own sites may be JAX tracers. A predictor known to be the
+    `plain` sum of the components is not differentiated, which would compile for each length.
     """
     values = reference_values(layout, user_sites)
     record = only_components(record_model(call, values), [part.name for part in layout.parts])
-    offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
+    offset, gains = np.zeros(layout.length), dict.fromkeys(record.additive, np.ones(layout.length))
+    if not plain:
+        offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
     gains = {name: gains.get(name, np.zeros(layout.length)) for name in record.components}
     xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
 

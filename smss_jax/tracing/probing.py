@@ -10,7 +10,9 @@ import numpyro.distributions as dist
 from smss_jax._jax import Values, as_float
 from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
+from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.noise import noise_prior
+from smss_jax.ssm.layout import Outcome
 from smss_jax.tracing.linearity import MAGNITUDES, Equations, Linearity, close
 from smss_jax.tracing.recording import Call, Record, record_model
 
@@ -238,3 +240,19 @@ class Prober:
                 blocks |= {(fact[0], int(block)) for block in moved}
             found.add(frozenset(blocks))
         return found.pop() if len(found) == 1 else None
+
+
+def plain_dependence(record: Record) -> Dependence:
+    """Return the roles in a model of the form that most searches have.
+
+    There "y" is normal, with the sum of the components as its mean and the site "sigma" as its
+    standard deviation, and every slab's scale is a multiple of sigma.
+    """
+    relative = frozenset(
+        declared.sites[role].name
+        for declared in record.components.values()
+        for role in ("initial", "scale")
+        if (prior := getattr(declared.definition, role)) and prior.law.traits.follows_noise
+    )
+    equation = Outcome("y", Gaussian()), tuple(record.components)
+    return Dependence((equation,), "sigma", None, relative, ())

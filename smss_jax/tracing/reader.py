@@ -25,7 +25,7 @@ from smss_jax.tracing.extraction import (
     reference_values,
 )
 from smss_jax.tracing.hiding import hide_future
-from smss_jax.tracing.probing import Dependence, Prober
+from smss_jax.tracing.probing import Dependence, Prober, plain_dependence
 from smss_jax.tracing.recording import Call, Record, record_model
 
 
@@ -63,12 +63,17 @@ class TracedModel(NamedTuple):
 
 
 def trace_model(
-    call: Call, taken: Collection[str] = (), draw_dynamics: bool = True, rows: Values = None
+    call: Call,
+    taken: Collection[str] = (),
+    draw_dynamics: bool = True,
+    rows: Values = None,
+    plain: bool = False,
 ) -> TracedModel:
     """Trace a model into its state space systems, and check them.
 
     Sites in `taken` belong to another kernel, as do the unknown parameters of components'
-    dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`.
+    dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`. A model that
+    is known to be `plain`, as `plain_dependence` defines it, needs no probes.
     """
     if is_traced(call.args, dict(call.kwargs)):
         raise TypeError(
@@ -77,10 +82,10 @@ def trace_model(
     with jax.ensure_compile_time_eval():
         first = Prober(call, seed=0)
         checks.check_sites(first.record, taken)
-        dependence = first.dependence(taken)
+        dependence = plain_dependence(first.record) if plain else first.dependence(taken)
         owned = {dependence.noise, *(dependence.dispersion or ())[:1], *dict(dependence.pools)}
         rest = {name: value for name, value in first.latent.items() if name not in owned}
-        others = [Prober(call, seed) for seed in (1, 2) if rest]
+        others = [Prober(call, seed) for seed in (1, 2) if rest and not plain]
         if any(other.dependence(taken) != dependence for other in others):
             raise ValueError(
                 f"The model's structure changes with the values of {list(rest)}. They may "
@@ -100,7 +105,7 @@ def trace_model(
         for layout in layouts:
             checks.check_data(layout, record, rows)
             checks.check_priors(layout, record)
-        systems = tuple(extract(layout, call, user_sites) for layout in layouts)
+        systems = tuple(extract(layout, call, user_sites, plain) for layout in layouts)
         checks.check_systems(systems, record)
     return TracedModel(systems, record, call)
 

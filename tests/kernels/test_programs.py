@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 from smss_jax._jax import programs
@@ -106,3 +107,16 @@ def test_a_second_command_compiles_no_sweep_and_prints_the_same(flags, tmp_path)
     (first, cold), (second, warm), (third, off) = map(run, (tmp_path, tmp_path, "off"), "123")
     assert (cold, warm, off) == (True, False, True)
     assert first == second == third
+
+
+class Own(dist.Normal):
+    """A user's class, whose code the cache's key cannot describe."""
+
+
+def test_a_users_own_distribution_is_never_kept(tmp_path):
+    program = Program(lambda prior: prior.log_prob(1.0))
+    with kept_in(tmp_path):
+        assert program(Own(0.0, 1.0)) == pytest.approx(-1.4189385)
+        assert not list(tmp_path.iterdir())
+        program(dist.Normal(0.0, 1.0))
+    assert len(list(tmp_path.iterdir())) == 1

@@ -12,6 +12,7 @@ from series import nile
 
 import smss_jax as smss
 from smss_jax.api.many import search as many
+from smss_jax.inference.independence.method import _BURN_IN
 from smss_jax.runtime import running
 from smss_jax.runtime.termination import Termination
 from smss_jax.storage import checkpoint, journal, netcdf
@@ -60,7 +61,7 @@ def signal_at(monkeypatch, sweeps):
 def test_sigterm_writes_the_checkpoint_and_the_run_continues(tmp_path, monkeypatch, calls, caplog):
     path, handler = tmp_path / "run.nc", signal.getsignal(signal.SIGTERM)
     with monkeypatch.context() as patch:
-        signal_at(patch, 300)
+        signal_at(patch, _BURN_IN + 250)
         with pytest.raises(smss.Interrupted, match="after 250 draws"):
             smss.search(Y, checkpoint=path, **SHORT)
     with netcdf.opened(path, "checkpoint") as file:
@@ -151,7 +152,9 @@ def test_a_huge_batch_is_named():
 
 def test_the_longest_warm_up_starts(tmp_path, monkeypatch, calls):
     signal_at(monkeypatch, 500)
+    # The independence sampler needs no long warm-up, so it would not take one.
+    endless = SHORT | {"num_warmup": 10**9, "collapsed": False}
     with pytest.raises(smss.Interrupted, match="before any draws"):
-        smss.search(Y, checkpoint=tmp_path / "run.nc", **SHORT | {"num_warmup": 10**9})
+        smss.search(Y, checkpoint=tmp_path / "run.nc", **endless)
     with netcdf.opened(tmp_path / "run.nc", "checkpoint") as file:
         assert file.document["done"] == 500 - 10**9

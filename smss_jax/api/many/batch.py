@@ -21,6 +21,7 @@ from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
+from smss_jax.ssm.padding import padded_length
 from smss_jax.storage.journal import Rows
 from smss_jax.tracing.recording import TRACING_LOCK
 
@@ -35,12 +36,6 @@ class Task(NamedTuple):
     steps: int
     future: Mapping[str, Any]
     interval: float
-
-
-def padded_length(length: int) -> int:
-    """Round a length up to one of four in each doubling, which are at least 16 apart."""
-    step = max(16, 2 ** (length.bit_length() - 3))
-    return -(-length // step) * step
 
 
 def failure(error: BaseException) -> Rows:

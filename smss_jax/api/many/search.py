@@ -91,6 +91,7 @@ def search_many(
     interval: float = 0.95,
     future: Mapping[str, Any] | None = None,
     by_series: Mapping[Hashable, Mapping[str, Any]] | None = None,
+    precision: float | None = None,
     num_warmup: int = 150,
     num_samples: int = 350,
     num_chains: int = 2,
@@ -114,7 +115,10 @@ def search_many(
         future: Future values by name, as `Result.forecast` takes them.
         by_series: For some keys, their own `steps`, `future` or arguments of the model, as in
             `{"north": {"regressors": prices}}`.
-        num_warmup: Sweeps of each chain that tune the sampler and are not kept.
+        precision: Stop as soon as every inclusion probability has this Monte Carlo error, such as
+            0.01, and the chains agree. `num_samples` is then the ceiling.
+        num_warmup: Sweeps of each chain that tune the Gibbs sampler and are not kept. Most
+            Gaussian searches use the independence sampler instead, which always takes 30.
         num_samples: Draws kept from each chain.
         num_chains: How many chains to run.
         seed: With its key, this sets the seed of each series.
@@ -152,7 +156,7 @@ def search_many(
     check_client(client)
     shared = arguments | {"steps": steps, "future": future, "interval": interval, "seed": seed}
     shared |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
-    shared["progress_bar"] = False
+    shared |= {"progress_bar": False, "precision": precision}
     tasks = {key: _task(key, y, shared, by_series.get(key, {})) for key, y in by_key.items()}
 
     journal, names = None if checkpoint is None else Journal(checkpoint), {}

@@ -101,7 +101,7 @@ def dummy_pattern(name: str, seasons: Seasons, *, initial: PriorLike, scale: Pri
     transition = np.vstack([-np.ones(period - 1), free[:-1]])
     # The states turn by one season in each row. Where the calendar turns otherwise, at a clock
     # change or within a long season, the loadings look ahead by the difference.
-    ahead = np.array([np.linalg.matrix_power(transition, k)[0] for k in range(period)])
+    ahead = np.vstack([free[0], transition[0], free[:0:-1]])
     loadings = ahead[(seasons.counts - np.arange(n)) % period]
     return component(
         name,

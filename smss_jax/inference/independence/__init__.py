@@ -1,0 +1,1 @@
+"""An independence sampler for normal data, whose proposals are scored in batches."""

@@ -1,0 +1,125 @@
+"""Paths of states and components that are drawn when they are first needed.
+
+A method that integrates the states out has only parameters. Given those, each draw's paths take one
+simulation smoother. Summaries use a few hundred draws, and `idata` or a file has them all.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax import Array
+
+from smss_jax._jax.batches import in_batches
+from smss_jax.inference.labelling import Samples
+from smss_jax.inference.model import Model
+from smss_jax.kernels.steps.ffbs import state_move
+from smss_jax.posterior.draws import PathDraws, Thinned, sample_shape
+from smss_jax.ssm import Parameters, StateSpace, at_parameters
+from smss_jax.ssm.padding import padded_system
+from smss_jax.ssm.sites import path_sites, with_sites
+from smss_jax.ssm.starting import first_guess
+
+_SUMMARY_DRAWS = 1000
+"""The ends of a 95% band from so many draws are off by about 2% of its width."""
+
+_QUICK_SUMMARY_DRAWS = 400
+"""Their number in a run that stops at a precision."""
+
+
+def _draw_paths(shared: tuple[Parameters, StateSpace], key: Array, sites: dict) -> tuple:
+    """Draw the states given the other sites, and return the paths that follow from them."""
+    params = with_sites(*shared, sites)
+    system = at_parameters(shared[1], params)
+    return path_sites(state_move("fast")(key, params, system), system)
+
+
+@dataclass(eq=False, repr=False)
+class _Smoother:
+    """The paths at every `stride`-th draw. A draw gets the same paths at any stride."""
+
+    system: StateSpace
+    parameters: dict[str, np.ndarray]
+    seed: int
+    stride: int
+    names: list[str]
+    """The paths to keep. Those of the linear predictor have a slash before their key."""
+
+    @cached_property
+    def drawn(self) -> dict[str, np.ndarray]:
+        """The paths by name, with the axes (chain, draw, time, ...)."""
+        (chains, count), length = sample_shape(self.parameters), self.system.layout.length
+        chain, draw = np.indices((chains, count))[..., :: self.stride].reshape(2, -1)
+        streams = np.random.default_rng([self.seed, 1]).integers(2**32, size=chains)
+        keys = np.column_stack([streams[chain], draw]).astype(np.uint32)
+        with jax.enable_x64(True):
+            system = padded_system(self.system)
+            shared = jax.device_put((first_guess(system).params, system))
+
+        def inputs(rows: np.ndarray) -> tuple:
+            own = {k: values[chain[rows], draw[rows]] for k, values in self.parameters.items()}
+            return keys[rows], own
+
+        def pick(outcome: tuple) -> dict[str, np.ndarray]:
+            every = outcome[0] | {f"/{name}": values for name, values in outcome[1].items()}
+            return {name: np.asarray(every[name])[:, :length] for name in self.names}
+
+        # A batch of draws takes a few megabytes.
+        batch = int(np.clip(2**20 // system.matrices.loadings.size, 1, 50))
+        found = in_batches(_draw_paths, shared, inputs, len(keys), pick, batch)
+        if broken := [name for name, values in found.items() if not np.isfinite(values).all()]:
+            raise FloatingPointError(f"The paths of {broken} are not finite: the model explodes.")
+        return {k: values.reshape(chains, -1, *values.shape[1:]) for k, values in found.items()}
+
+
+class _View(Mapping):
+    """Paths whose names are known, and whose values are drawn when one is first looked up."""
+
+    def __init__(self, paths: _Smoother, names: list[str], prefix: str = "") -> None:
+        self._paths, self._names, self._prefix = paths, names, prefix
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise KeyError(name)
+        return self._paths.drawn[self._prefix + name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def with_lazy_paths(
+    model: Model, strides: list[int], parameters: dict, stats: dict, ends: dict
+) -> Samples:
+    """Complete the draws of a normal model's parameters with paths at the memory's `strides`."""
+    system, options = model.traced.system, model.request.options
+    components = sorted(part.name for part in system.layout.parts)
+    states = sorted(part.states_site for part in system.layout.parts if part.states_site)
+    effects = ["seasonal", "signal"]
+    first = [*components, *(f"/{name}" for name in effects)]
+
+    def paths(stride: int, states_stride: int, together: bool) -> PathDraws:
+        given = system, dict(parameters), options.seed
+        one = _Smoother(*given, stride, first + states * together)
+        other = one if together else _Smoother(*given, states_stride, states)
+        return PathDraws(
+            Thinned(_View(one, components), stride),
+            _View(one, effects, "/"),
+            Thinned(_View(other, states), states_stride),
+        )
+
+    whole = paths(strides[1], strides[2], strides[1] == strides[2])
+    wanted = _SUMMARY_DRAWS if options.precision is None else _QUICK_SUMMARY_DRAWS
+    stride = max(strides) * (math.prod(sample_shape(parameters)) // (wanted * max(strides)))
+    # The model's own deterministic sites are computed at once, and need all paths.
+    if stride <= min(strides[1:]) or model.traced.record.deterministic:
+        return Samples(parameters, stats, ends, *whole)
+    return Samples(parameters, stats, ends, *paths(stride, stride, False), whole)
