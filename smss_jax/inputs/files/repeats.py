@@ -19,7 +19,7 @@ def grouping_columns(codes: np.ndarray, others: list[Column]) -> list[Column]:
     if 20 * repeats < len(codes):
         return []
     sizes = [(column, len(set(column.cells))) for column in others]
-    few = [c for c, size in sizes if size <= min(3 * counts.max(), max(len(codes) / 2, 2))]
+    few = [c for c, size in sizes if size <= min(3 * int(counts.max()), max(len(codes) / 2, 2))]
     worded = [column for column in few if not is_numeric(column)]
     # Shops and regions are often numbered, but the only column of numbers is the data.
     coded = [c for c in few if is_numeric(c) and all(re.fullmatch(r"\d+", x) for x in c.sample())]
