@@ -34,7 +34,7 @@ if __name__ == "__main__":
         found, stated = (
             pd.DataFrame([r.inclusion[k] for r in runs]) for k in ("probability", "mcse")
         )
-        table, open_ = runs[0].evidence(num_draws=4000), found.mean().between(0.02, 0.98)
+        table, open_ = runs[0].evidence(num_draws=40_000), found.mean().between(0.02, 0.98)
         exact = table["probability"] @ table[found.columns]
         ratios = (found.std() / np.sqrt((stated**2).mean()))[open_]
         rows.append(
