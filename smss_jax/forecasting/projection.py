@@ -29,7 +29,7 @@ from smss_jax.specification.job import Job
 from smss_jax.specification.own_model import check_clock
 from smss_jax.specification.window import Window
 from smss_jax.ssm import StateSpace
-from smss_jax.tracing.extraction import raw_data
+from smss_jax.tracing.outcome import read_raw_data
 from smss_jax.tracing.recording import TRACING_LOCK, Call
 
 
@@ -113,7 +113,8 @@ def _covering(model: Model, steps: int, future: Mapping[str, Any]) -> tuple[Job,
     job, traced, own = model.job, model.traced, model.traced.user_sites
     with TRACING_LOCK, jax.enable_x64(True):
         if model.origin < traced.layout.length:
-            return job, [(each, raw_data(each.layout, job.call, own)) for each in traced.systems]
+            data = (read_raw_data(each.outcome, traced.record) for each in traced.layouts)
+            return job, list(zip(traced.systems, data, strict=True))
         longer = model.request.job(Window(steps, future, traced=traced))
         both = [longer_system(each, longer.call, own, steps, job.plain) for each in traced.systems]
     if job.index is None:

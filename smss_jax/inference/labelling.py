@@ -21,7 +21,7 @@ from smss_jax.posterior.draws import (
 from smss_jax.posterior.information import assess
 from smss_jax.specification.job import Job, series_index
 from smss_jax.tracing.extraction import raw_data
-from smss_jax.tracing.outcome import read_observed
+from smss_jax.tracing.outcome import read_observed, read_raw_data
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call, Record, record_model
 
@@ -83,7 +83,7 @@ def _sizes(call: Call, traced: TracedModel, parameters: dict, stride: int) -> li
         return raw_data(traced.layout, call, user_sites)[1:]
 
     if not traced.user_sites:
-        return list(map(np.asarray, one({})))
+        return list(map(np.asarray, read_raw_data(traced.layout.outcome, traced.record)[1:]))
     draws = {name: parameters[name][:, ::stride] for name in traced.user_sites}
     both = jax.device_get(jax.vmap(jax.vmap(one))(draws))
     return [each[0, 0].copy() if not np.ptp(each, (0, 1)).any() else each for each in both]

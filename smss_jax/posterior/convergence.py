@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,54 @@ _LEAST_CORRECTED = 0.05
 _RARE = 0.05
 """An indicator that is this near to constant is well known from few effective draws."""
 
+_AT_ONCE = 2**15
+"""The most draws, of all quantities together, that are diagnosed in one piece."""
+
+
+@lru_cache(4)
+def _normal_scores(count: int) -> np.ndarray:
+    """Return the normal scores of the ranks 1, 1.5, 2, ... up to `count`."""
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
 
 def _split_scores(values: np.ndarray) -> np.ndarray:
-    """Split each chain in half, and replace the draws by the normal scores of their ranks."""
-    half = values.shape[1] // 2
-    halves = np.concatenate([values[:, :half], values[:, -half:]])
-    _, inverse, counts = np.unique(halves, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(counts) - (counts - 1) / 2)[inverse].reshape(halves.shape)
-    return ndtri((ranks - 0.375) / (halves.size + 0.25))
+    """Split each chain in half, and replace the draws by the normal scores of their ranks.
+
+    The axes are (quantity, chain, draw). Ties share their mean rank.
+    """
+    half = values.shape[2] // 2
+    halves = np.concatenate([values[..., :half], values[..., -half:]], 1).reshape(len(values), -1)
+    order, places = np.argsort(halves), np.arange(halves.shape[1])
+    steps = np.diff(np.take_along_axis(halves, order, 1), prepend=np.nan, append=np.nan) != 0
+    firsts = np.maximum.accumulate(places * steps[:, :-1], 1)
+    lasts = np.minimum.accumulate(np.where(steps[:, 1:], places, len(places))[:, ::-1], 1)[:, ::-1]
+    scores = np.empty(halves.shape)
+    np.put_along_axis(scores, order, _normal_scores(len(places))[firsts + lasts], 1)
+    return scores.reshape(len(values), -1, half)
+
+
+def diagnose_each(every: Sequence[np.ndarray]) -> list[tuple[float, float]]:
+    """Return what `diagnose` does for each of many quantities, which is faster than one by one."""
+    if len(every) > (group := max(_AT_ONCE // np.size(every[:1] or 1), 1)):
+        firsts = range(0, len(every), group)
+        return [each for first in firsts for each in diagnose_each(every[first : first + group])]
+    if not len(every):
+        return []
+    scores = _split_scores(np.array(every, float))
+    (chains, length), size = every[0].shape, scores[0].size
+    with np.errstate(divide="ignore", invalid="ignore"):
+        within, between = scores.var(2, ddof=1).mean(1), scores.mean(2).var(1, ddof=1)
+        r_hat = np.sqrt(1 - 1 / scores.shape[2] + between / within)
+        effective = effective_sample_size(np.moveaxis(scores, 0, -1))
+    # Negative autocorrelation in a short run can make the estimate huge or negative.
+    most = size * np.log10(size)
+    effective = np.where((effective > 0) & (effective < most), effective, most)
+    cases = [np.ptp(scores, (1, 2)) == 0, ~np.ptp(scores, 2).any(1)]
+    both = (
+        np.select(cases, [chains * length, chains], effective),
+        np.select(cases, [1, np.inf], r_hat),
+    )
+    return list(zip(both[0].tolist(), both[1].tolist(), strict=True))
 
 
 def diagnose(values: np.ndarray) -> tuple[float, float]:
@@ -31,16 +72,7 @@ def diagnose(values: np.ndarray) -> tuple[float, float]:
 
     A constant is known exactly: all its draws count.
     """
-    scores = _split_scores(values)
-    if np.ptp(scores) == 0:
-        return float(values.size), 1.0
-    if not np.ptp(scores, axis=1).any():
-        return float(len(values)), np.inf
-    within, length = scores.var(axis=1, ddof=1).mean(), scores.shape[1]
-    r_hat = np.sqrt((length - 1) / length + scores.mean(axis=1).var(ddof=1) / within)
-    # Negative autocorrelation in a short run can make the estimate huge or negative.
-    effective, most = float(effective_sample_size(scores)), scores.size * np.log10(scores.size)
-    return effective if 0 < effective < most else most, float(r_hat)
+    return diagnose_each([values])[0]
 
 
 def _named(found: dict[str, float], digits: int) -> str:
@@ -80,14 +112,18 @@ def convergence_warnings(draws: Draws) -> list[str]:
     signed = {component.scale for component in draws.components}
     # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
     idle = tuple(f"{name}_" for name, own in draws.regressions.items() if not own.used.any())
+    every = {
+        name: np.abs(values) if site in signed else values
+        for site in draws.parameters
+        if not site.startswith(idle)
+        for name, values in draws.columns(site).items()
+    }
     disagreeing, slow = {}, {}
-    for site in (each for each in draws.parameters if not each.startswith(idle)):
-        for name, values in draws.columns(site).items():
-            effective, r_hat = diagnose(np.abs(values) if site in signed else values)
-            if r_hat > _LARGEST_R_HAT:
-                disagreeing[name] = r_hat
-            elif is_slow(values, effective):
-                slow[name] = effective
+    for name, (effective, r_hat) in zip(every, diagnose_each([*every.values()]), strict=True):
+        if r_hat > _LARGEST_R_HAT:
+            disagreeing[name] = r_hat
+        elif is_slow(every[name], effective):
+            slow[name] = effective
     found = _short_of_precision(draws)
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
@@ -113,10 +149,9 @@ def convergence_warnings(draws: Draws) -> list[str]:
 
 def inclusion_table(draws: Draws) -> pd.DataFrame:
     """Return each indicator's posterior probability, with its Monte Carlo error and its ESS."""
-    rows = {}
-    for name, values in draws.indicators.items():
-        effective = diagnose(values)[0]
-        rows[name] = values.mean(), values.std() / np.sqrt(effective), effective
+    rows, every = {}, draws.indicators
+    for name, (effective, _) in zip(every, diagnose_each([*every.values()]), strict=True):
+        rows[name] = every[name].mean(), every[name].std() / np.sqrt(effective), effective
     columns = ["probability", "mcse", "ess"]
     return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")
 
@@ -148,9 +183,9 @@ def largest_error(
 
 def has_converged(parameters: Mapping[str, np.ndarray], sizes: Mapping[str, bool]) -> bool:
     """Say whether every parameter has an R-hat and an effective size that bring no warning."""
-    for site, values in parameters.items():
-        for own in _elements(np.abs(values) if sizes.get(site) else values):
-            effective, r_hat = diagnose(own)
-            if r_hat > _LARGEST_R_HAT or is_slow(own, effective):
-                return False
-    return True
+    sized = (np.abs(values) if sizes.get(site) else values for site, values in parameters.items())
+    every = [own for values in sized for own in _elements(values)]
+    return not any(
+        r_hat > _LARGEST_R_HAT or is_slow(own, effective)
+        for own, (effective, r_hat) in zip(every, diagnose_each(every), strict=True)
+    )

@@ -173,7 +173,7 @@ def check_start(length: int, options: Options, share: float, copies: int, steps:
     # JAX's threads take their memory now, where the later checks can see it.
     jax.devices()
     least = Run(Footprint(length, 1, 3, 1, 3), replace(options, num_chains=1, num_samples=4))
-    if least.memory()[1] > max((limit := tightest_limit()).free, NEGLIGIBLE_BYTES):
+    if (peak := least.memory()[1]) > NEGLIGIBLE_BYTES and peak > (limit := tightest_limit()).free:
         _refuse(Run(typical_footprint(length), options, share, copies, steps), limit, "up to")
 
 

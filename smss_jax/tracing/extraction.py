@@ -61,15 +61,22 @@ def joint_matrices(record: Record) -> dict[str, Values]:
 
 
 def extract(
-    layout: Layout, call: Call, user_sites: Mapping[str, Values], plain: bool = False
+    layout: Layout,
+    call: Call,
+    user_sites: Mapping[str, Values],
+    plain: bool = False,
+    record: Record | None = None,
 ) -> StateSpace:
     """Run a model whose layout is known, and return its state space system.
 
     Its arguments and the values of its own sites may be JAX tracers. A predictor known to be the
-    `plain` sum of the components is not differentiated, which would compile for each length.
+    `plain` sum of the components is not differentiated, which would compile for each length. A
+    `record` of the model at its `reference_values` saves running it again.
     """
     values = reference_values(layout, user_sites)
-    record = only_components(record_model(call, values), [part.name for part in layout.parts])
+    record = only_components(
+        record or record_model(call, values), [part.name for part in layout.parts]
+    )
     offset, gains = np.zeros(layout.length), dict.fromkeys(record.additive, np.ones(layout.length))
     if not plain:
         offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)

@@ -35,6 +35,7 @@ class TracedModel(NamedTuple):
     systems: tuple[StateSpace, ...]
     """A system for each linear predictor, at plausible values of the model's own sites."""
     record: Record
+    """A run of the model at those values."""
     call: Call
 
     @property
@@ -105,7 +106,7 @@ def trace_model(
         for layout in layouts:
             checks.check_data(layout, record, rows)
             checks.check_priors(layout, record)
-        systems = tuple(extract(layout, call, user_sites, plain) for layout in layouts)
+        systems = tuple(extract(layout, call, user_sites, plain, record) for layout in layouts)
         checks.check_systems(systems, record)
     return TracedModel(systems, record, call)
 
