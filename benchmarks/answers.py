@@ -41,6 +41,9 @@ CASES = {
 """The series, the arguments of the search, and the harmonics that it chooses for each period."""
 
 
+PROGRAMS = "run_proposals", "spectral_likelihoods", "_filtered", "_advance", "_batch", "_state"
+
+
 def seconds(function, **options):
     start = time.process_time()
     function(**options)
@@ -68,7 +71,7 @@ def ours(y, arguments, released):
 
     def listen(event, duration, **details):
         # Tracing is reported for inner functions too, so only the outermost count.
-        outer = details.get("fun_name") in ("run_proposals", "_advance", "_batch", "_state")
+        outer = details.get("fun_name") in PROGRAMS
         if "/compile/" in event and (outer or not event.endswith("jaxpr_trace_duration")):
             compiling[0] += duration
 

@@ -142,11 +142,20 @@ def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
 
 
 class Program:
-    """`jax.jit` with the first `static` arguments static, whose programs can be kept on disk."""
+    """`jax.jit` with the first `static` arguments static, whose programs can be kept on disk.
 
-    def __init__(self, function: Callable, static: int = 0) -> None:
-        self._function, self._static, self._loaded = function, static, dict[Any, Any]()
-        self._jitted = jax.jit(function, static_argnums=range(static))
+    A `batched` program is made of many small operations on a batch, and not of one loop. JAX 0.10
+    compiles that twice as fast with its older code generator, which later versions have dropped.
+    It cannot be called from other compiled code, but its `function` can.
+    """
+
+    def __init__(self, function: Callable, static: int = 0, batched: bool = False) -> None:
+        self.function, self._static, self._loaded = function, static, dict[Any, Any]()
+        older = batched and jax.__version_info__ < (0, 11)
+        self._options: Any = {"xla_cpu_use_fusion_emitters": False} if older else None
+        self._jitted = jax.jit(
+            function, static_argnums=range(static), compiler_options=self._options
+        )
 
     def __call__(self, *args: Any) -> Any:
         # A partial may hold data that its description leaves out.
@@ -168,7 +177,7 @@ class Program:
         fixed, tree, _ = key
         nodes = jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda x: isinstance(x, Static))
         plan = next((node for node in nodes if isinstance(node, Static)), None)
-        text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self._function, key, _build())))
+        text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self.function, key, _build())))
         path = folder / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
             if found := _read(path, plan):
@@ -177,13 +186,13 @@ class Program:
 
         def flat(*leaves: Any) -> list:
             outcome, structure = jax.tree.flatten(
-                self._function(*fixed, *folded(tree.unflatten(leaves)))
+                self.function(*fixed, *folded(tree.unflatten(leaves)))
             )
             skeletons.append(jax.tree.unflatten(structure, range(len(outcome))))
             return outcome
 
-        flat.__name__ = self._function.__name__
-        compiled = jax.jit(flat).lower(*leaves).compile()
+        flat.__name__ = self.function.__name__
+        compiled = jax.jit(flat).lower(*leaves).compile(self._options)
         with contextlib.suppress(OSError):
             _write(path, compiled, skeletons[0])
         return compiled, skeletons[0]

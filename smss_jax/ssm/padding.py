@@ -14,22 +14,35 @@ def padded_length(length: int) -> int:
     return -(-length // step) * step
 
 
+def _resized(system: StateSpace, length: int) -> StateSpace:
+    """Cut a system with constant dynamics short, or add gaps after its last time."""
+    data, matrices = system.data, system.matrices
+
+    def resize(values: np.ndarray, filler: float = 0) -> np.ndarray:
+        found = np.full((length, *np.shape(values)[1:]), filler, np.result_type(values))
+        found[: len(values)] = values[:length]
+        return found
+
+    timed = {k: getattr(data, k) for k in ("response", "weights", "steady_weights", "offset")}
+    names = "design", "loadings", "own_design", "own_loadings", "gains"
+    columns = {name: getattr(matrices, name) for name in names}
+    system = replace(system, layout=replace(system.layout, length=length))
+    system = system.with_matrices(**jax.tree.map(resize, columns))
+    observed = jax.tree.map(lambda values: resize(values, 1), data.observed)
+    return system.with_data(**jax.tree.map(resize, timed), observed=observed)
+
+
 def padded_system(system: StateSpace) -> StateSpace:
     """Add gaps after the last time of a system with constant dynamics.
 
     A batched filter stops at the last real time, so lengths go in long steps: 256, 512, 1024, and
     then four to each doubling.
     """
-    length, data, matrices = system.layout.length, system.data, system.matrices
+    length = system.layout.length
     whole = max(256, 2 ** length.bit_length()) if length < 1024 else padded_length(length)
+    return _resized(system, whole)
 
-    def pad(values: np.ndarray, filler: float = 0) -> np.ndarray:
-        margins = [(0, whole - length)] + [(0, 0)] * (np.ndim(values) - 1)
-        return np.pad(values, margins, constant_values=filler)
 
-    timed = {k: getattr(data, k) for k in ("response", "weights", "steady_weights", "offset")}
-    columns = "design", "loadings", "own_design", "own_loadings", "gains"
-    system = replace(system, layout=replace(system.layout, length=whole))
-    system = system.with_matrices(**jax.tree.map(pad, {k: getattr(matrices, k) for k in columns}))
-    observed = jax.tree.map(lambda values: pad(values, 1), data.observed)
-    return system.with_data(**jax.tree.map(pad, timed), observed=observed)
+def without_times(system: StateSpace) -> StateSpace:
+    """Keep only the priors and the counts of a system, for code that needs none of its times."""
+    return _resized(system, 0)

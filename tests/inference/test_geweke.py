@@ -14,11 +14,17 @@ from geweke import IN_CI, LARGEST_Z, SEEN, N, X
 from numpyro.infer import Predictive
 
 import smss_jax as smss
-from smss_jax.gaussian.batched import block_spans
-from smss_jax.inference.independence import proposal, regression, transition
+from smss_jax.gaussian.batched import Likelihoods, block_spans
+from smss_jax.inference.independence import (
+    candidates,
+    columns,
+    likelihoods,
+    proposal,
+    slabs,
+    transition,
+)
 from smss_jax.ssm import at_parameters
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
-from smss_jax.ssm.likelihood import linear
 from smss_jax.ssm.parameters import signal
 from smss_jax.ssm.sites import with_sites
 from smss_jax.ssm.starting import first_guess
@@ -50,6 +56,21 @@ def many_indicators(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma * np.linspace(0.5, 2, N)).mask(SEEN), obs=y)
 
 
+def priors_in_the_datas_units(y=None):
+    """Sigma is proposed, and some priors follow it while others do not."""
+    sigma = smss.noise("sigma", dist.HalfNormal(1.5))
+    mean = smss.level("level", N, initial=dist.Normal(1, 2), scale=dist.Normal(0, 0.5))
+    mean += smss.slope("slope", N, initial=smss.SpikeSlab(0.3, df=3), scale=smss.SpikeSlab(sigma))
+    mean += smss.regression("beta", X[:, :7], initial=smss.SpikeSlab(0.7, df=4), scale=None)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
+def known_noise(y=None):
+    maybe = smss.SpikeSlab(0.5, df=2)
+    mean = smss.level("level", N, initial=maybe, scale=maybe)
+    numpyro.sample("y", dist.Normal(mean, 0.7).mask(SEEN), obs=y)
+
+
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
@@ -57,7 +78,7 @@ def statistics(params, system):
     relative = jnp.append(params.coefficients, residual) / params.sigma
     rest = (
         params.included[system.layout.searched],
-        jnp.log(params.sigma),
+        jnp.log(params.sigma)[None][: bool(system.layout.noise)],
         params.unknowns,
         params.pool_rates,
     )
@@ -69,61 +90,87 @@ def z_scores(model):
     first = trace_model(Call(model, (X[:, 5],), {})).system
     layout, start, rng = first.layout, first_guess(first).params, np.random.default_rng(0)
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
-    spans = block_spans(np.abs(first.matrices.dynamics.transition.values))
-    widths = transition.uniform_sizes(layout)
-    firsts = np.searchsorted(layout.block_of, np.arange(widths[0]))
+    spans, own = (
+        block_spans(np.abs(first.matrices.dynamics.transition.values)),
+        columns.columns_of(layout),
+    )
+    others = size + columns.proposes_sigma(layout)
     wide = proposal.Wide(
-        np.r_[[0.6] * scales, [1] * size], *np.ones((2, scales + size)) * [[-1], [1]]
+        np.r_[np.where(layout.searched[-scales:], 0.6, 1), [1] * others],
+        np.r_[[-1] * (scales + size), [0] * (others - size)],
+        np.ones(scales + others),
     )
     mixture = proposal.only_wide(wide)
     sites = jax.jit(Predictive(model, num_samples=CHAINS))(jax.random.key(0))
+    # Any reference must do, so this one leaves out every other chained block.
+    typical = start._replace(included=~np.isin(range(len(start.included)), own.chained_blocks[::2]))
+    reference = jax.device_put(candidates.Reference(typical, np.full(len(own.chained), 0.3)))
 
     def unpack(sites):
         system = extract(layout, Call(model, (sites["y"],), {}), {})
         return with_sites(start, system, sites), system
 
-    def one(sites, proposals, for_slabs):
+    def one(sites, proposals, for_slabs, uniform, normal):
         params, system = unpack(sites)
+        shapes = (count + 1,) * 2, (), (layout.num_states, count + 1), (layout.num_states,) * 2
+        given = proposals.ratios @ system.matrices.scale_map.values.T, proposals.unknowns
+        empty = Likelihoods(*(jnp.zeros((RUN, *shape)) for shape in shapes))
+        found = likelihoods._filtered(spans, RUN, system, N, *given, jnp.arange(RUN), RUN, empty)
         # A block that is in has its latent variance from the posterior, and one that is out from
         # the pseudo-prior.
-        variances = prior_variances(for_slabs, params, system, count)[:count]
-        logs = jnp.log(variances / system.priors.scale[:count] ** 2)[firsts]
-        unit = params._replace(sigma=1.0, coefficients=params.coefficients / params.sigma)
-        gram = linear(unit, at_parameters(system, params), variances).filter().gram
-        pseudo = regression.variance_proposal(system, gram).draw(proposals.uniform[0, : widths[0]])
-        latent = jnp.where(params.included[: widths[0]], logs, pseudo)
-        last = params._replace(states=params.states[-1:])
-        frozen = transition.Frozen(False, last, variances)
-        blocks = jax.tree.map(lambda x: x[..., None], transition.blocks_of(system, N))
-        given = system, None if size else blocks, N, last, latent, frozen, proposals, RUN
-        visits = transition.run_proposals(spans, RUN, *given)[0]
+        variances = prior_variances(for_slabs, params, system) / system.priors.scale**2
+        fitted = slabs.variance_proposal(system, found.gram[0], proposals.log_sigma[0])
+        latent = jnp.where(
+            params.included[own.latent_blocks],
+            jnp.log(variances)[own.firsts[own.latent_blocks]],
+            fitted.draw(proposals.uniform[0, :-1]),
+        )
+        given = (
+            params._replace(states=params.states[-1:]),
+            latent,
+            proposals,
+            found,
+            uniform,
+            normal,
+        )
+        visits = transition.run_proposals.function(system, reference, *given)[0]
         after = jax.tree.map(lambda x: x[-1], visits.params)
         return statistics(after, system) - statistics(params, system)
 
     present = jax.device_get(jax.jit(jax.vmap(lambda own: unpack(own)[0]))(sites))
     points = mixture.draw(rng.random((CHAINS * RUN, mixture.num_uniforms))).reshape(CHAINS, RUN, -1)
-    ratios = np.nan_to_num(np.exp(points[..., :scales])) * rng.choice(
-        [-1, 1], (CHAINS, RUN, scales)
-    )
-    ratios[:, 0], points[:, 0, scales:] = (
-        present.coefficients[:, count:] / present.sigma[:, None],
-        present.unknowns,
-    )
+    ratios = np.nan_to_num(np.exp(points[..., :scales]))
+    ratios *= rng.choice([-1, 1], ratios.shape)
+    ratios[:, 0] = present.coefficients[:, count:] / present.sigma[:, None]
+    points[:, 0, scales:] = np.column_stack([present.unknowns, np.log(present.sigma)])[:, :others]
     points[..., :scales] = np.log(np.where(ratios == 0, np.nan, np.abs(ratios)))
-    densities = mixture.log_density(np.concatenate(points)).reshape(CHAINS, RUN)
-    uniform = rng.random((CHAINS, RUN, sum(widths)))
-    proposals = transition.Proposals(ratios, points[..., scales:], densities, uniform)
-    for_slabs = rng.random((CHAINS, *slab_uniforms(layout, count)))
-    change = np.asarray(
-        jax.jit(lambda *given: jax.lax.map(lambda x: one(*x), given))(sites, proposals, for_slabs)
+    proposals = candidates.Proposals(
+        ratios,
+        points[..., scales : scales + size],
+        points[..., -1] if others > size else np.zeros((CHAINS, RUN)),
+        mixture.log_density(np.concatenate(points)).reshape(CHAINS, RUN),
+        rng.random((CHAINS, RUN, len(own.latent_blocks) + 1)),
+        rng.standard_gamma(columns.sigma_shape(first), (CHAINS, RUN)),
     )
+    random = (
+        rng.random((CHAINS, *slab_uniforms(layout))),
+        rng.random((CHAINS, RUN - 1, sum(transition.uniform_sizes(layout)))),
+        rng.standard_normal((CHAINS, RUN - 1, count + layout.num_states)),
+    )
+    every = jax.jit(lambda given: jax.lax.map(lambda x: one(*x), given))
+    change = np.asarray(every((sites, proposals, *random)))
     assert np.isfinite(change).all()
     return np.abs(change.mean(0)) / change.std(0) * np.sqrt(CHAINS), (np.abs(change) > 1e-9).mean(0)
 
 
 @pytest.mark.parametrize(
     "model",
-    [default_priors, pytest.param(many_indicators, marks=IN_CI)],
+    [
+        default_priors,
+        pytest.param(many_indicators, marks=IN_CI),
+        pytest.param(priors_in_the_datas_units, marks=IN_CI),
+        pytest.param(known_noise, marks=pytest.mark.slow),
+    ],
 )
 def test_transitions(model):
     scores, moved = z_scores(model)

@@ -1,159 +1,192 @@
-"""The regression on the initial values that a proposal's Kalman filter leaves.
+"""Complete a proposal with latent variances and indicators, and weigh it.
 
-A component's initial value and its scale can stand in for each other, as a large drift does for a
-wandering slope. So the indicators of such *rival* blocks are summed over when a proposal is judged,
-and the latent variances of their Student t slabs are proposed together with the scales.
+None of this depends on the chain, so it is done for a whole run of proposals at once. The chained
+columns and any inclusion rates stand at reference values, for which the chain then corrects.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import fusible
-from smss_jax._jax.arrays import Values
-from smss_jax.gaussian.regression import eliminate
-from smss_jax.ssm.conjugate import Regression
-from smss_jax.ssm.layout import Layout
-from smss_jax.ssm.parameters import Parameters
-from smss_jax.ssm.system import StateSpace
-from smss_jax.variates.uniforms import log_logistic_density, logistic
-
-_MOST_SUMMED = 6
-"""Up to this many indicators of initial values are all summed over; of more, only the rivals'."""
-
-_VAGUE = 1e-12
-"""A prior precision, as a share of the data's, that only keeps collinear columns apart."""
-
-_DEFENSIVE, _PRIOR_CENTRE, _PRIOR_SPREAD = 0.05, 0.8, 2.0
-"""This share of latent variances comes from a density with the tails of a Cauchy slab's prior.
-It bounds their weights where least squares misleads, as it can beside collinear regressors."""
-
-_GRID = np.arange(-4.0, 4)
-"""Where the posterior of a log latent variance is looked at, around a first guess."""
+from smss_jax._jax import Values, fusible, put
+from smss_jax.gaussian.cholesky import Whitened, eliminate_block
+from smss_jax.gaussian.regression import add_prior, eliminate
+from smss_jax.inference.independence.columns import (
+    columns_of,
+    drawn_log_sigma,
+    log_fit,
+    log_model_priors,
+    noise_excess,
+    prior_precisions,
+)
+from smss_jax.inference.independence.slabs import log_variance_prior, variance_proposal
+from smss_jax.ssm import Parameters, StateSpace
+from smss_jax.ssm.densities import log_scale_prior
+from smss_jax.ssm.unknowns import constrain
 
 
-def rival_blocks(layout: Layout) -> np.ndarray:
-    """Return the first few blocks of initial values whose components may also vary."""
-    paired = [part.initial for part in layout.parts if part.initial and part.scale]
-    few = [group for group in paired if len(group.sizes) <= 3 and not group.traits.improper]
-    return np.array([block for group in few for block in range(*group.blocks)][:4], int)
+class Proposals(NamedTuple):
+    """A run of proposals along the first axis, with the random numbers that they need."""
+
+    ratios: Values
+    """The signed ratios of the scales to sigma; zero for those that are out."""
+    unknowns: Values
+    log_sigma: Values
+    """It is zero unless it is proposed."""
+    log_density: Values
+    """That of the proposal, over the logs of the absolute ratios."""
+    uniform: Values
+    """One for each latent variance, and one for the indicators."""
+    gamma: Values
+    """A variate for sigma, if that is integrated out."""
 
 
-def regression_at(params: Parameters, system: StateSpace) -> Regression:
-    """Return the regression, measured from zero as the filter's Gram matrices are."""
-    layout, probability = system.layout, jnp.asarray(system.priors.probability)
-    if layout.pools:
-        pooled = (layout.pool_of >= 0) & ~layout.per_block("held")
-        probability = jnp.where(pooled, params.pool_rates[layout.pool_of], probability)
-    params = params._replace(coefficients=jnp.zeros_like(params.coefficients))
-    return Regression(params, system, probability, layout.num_initial, _MOST_SUMMED)
+class Reference(NamedTuple):
+    """Typical values of the chained columns' indicators and variances, and of inclusion rates."""
+
+    params: Parameters
+    variances: Values
 
 
-def judging_regression(params: Parameters, system: StateSpace) -> Regression:
-    """Return the regression by which proposals are judged.
+class Present(NamedTuple):
+    """What the first proposal of a run, which is the chain's position, has in place of draws."""
 
-    Where the noise's rate is unknown, sigma is integrated out under the power of sigma that its
-    marginal prior has near zero, and `noise_excess` corrects for the rest. Conditioning on the
-    rate instead would bar any jump to a much smaller sigma.
+    first: Values
+    """Whether the proposal is that one."""
+    latent: Values
+    included: Values
+
+
+class Candidate(NamedTuple):
+    """A proposal, completed."""
+
+    latent: Array
+    """The logs of the latent variances that are proposed."""
+    included: Array
+    """The indicator of every block, with the chained ones at the reference."""
+    log_weight: Array
+    """Its importance weight at the reference."""
+    log_common: Array
+    """The log weight, less the terms that `chained_terms` and `noise_excess` give."""
+    rest: Array
+    """The Gram matrix of the chained columns and the response, given the leading columns."""
+    leading: Whitened
+    """Those columns whitened by the leading ones."""
+
+
+def chained_terms(
+    system: StateSpace,
+    params: Parameters,
+    variances: Array,
+    rest: Array,
+    included: Array,
+    log_sigma: Array,
+) -> tuple[Array, Array]:
+    """Return the terms of a candidate's log weight that the chain sets, and its sum of squares.
+
+    They are the marginal likelihood of the chained columns, at their indicators in `params` and
+    their prior `variances`, and the prior of the indicators `included`, if that has unknown rates.
     """
-    layout, noise = system.layout, system.priors.noise
-    if layout.noise_law.learns_rate:
-        system = system.with_priors(noise=noise._replace(shape=-noise.hyper_shape))
-    found = regression_at(params._replace(noise_rate=0.0), system)
-    if len(found.enumerated) < len(found.free):
-        found.enumerated = np.intersect1d(rival_blocks(layout), found.free)
-    return found
+    layout, own = system.layout, columns_of(system.layout).chained
+    precisions = prior_precisions(system, own, variances, log_sigma)
+    active = params.included[layout.block_of[own]]
+    found = eliminate(add_prior(rest, system.priors.mean[own], precisions), len(own), active)
+    squares = found.rest[0, 0]
+    terms = log_fit(system, squares, log_sigma) - found.log_det / 2
+    terms += fusible.sum(jnp.where(active, jnp.log(precisions), 0)) / 2
+    if layout.pools:
+        out, inside = log_model_priors(system, params).T
+        free = ~np.isin(np.arange(len(out)), layout.block_of[own])
+        terms += fusible.sum(jnp.where(free, jnp.where(included, inside, out), 0))
+    return terms, squares
 
 
-def noise_excess(system: StateSpace, log_sigma: Array) -> Values:
-    """Return the log of the noise's true prior over that of `judging_regression`."""
-    law, noise = system.layout.noise_law, system.priors.noise
-    if not law.learns_rate:
-        return 0.0
-    return law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
+def _score_subsets(matrix: Array, sizes: np.ndarray, log_weights: Array) -> tuple[Array, Array]:
+    """Return the log weight and the sum of squares of each subset of the blocks of columns.
+
+    Bit i of the position is block i. The `log_weights` of each block are for being out and in, and
+    the determinants are added to them.
+    """
+    matrices, totals = matrix[None], jnp.zeros(1)
+    for size, (out, inside) in zip(sizes.tolist(), log_weights, strict=True):
+        rest, found = eliminate_block(matrices, size)
+        matrices = jnp.concatenate([matrices[:, size:, size:], rest])
+        totals = jnp.concatenate([totals + out, totals + inside - found.log_det / 2])
+    return totals, matrices[:, 0, 0]
 
 
-def proposed_variances(layout: Layout) -> np.ndarray:
-    """Return which initial values have a latent variance that is proposed with the scales."""
-    count = layout.num_initial
-    return (
-        np.isin(layout.block_of[:count], rival_blocks(layout)) & layout.traits.heavy_tailed[:count]
+def _log_prior(system: StateSpace, proposal: Proposals, model_priors: Array) -> Array:
+    """Return the log prior of a proposal's dynamics, its scales and their indicators."""
+    ratios, unknowns, log_sigma = proposal[:3]
+    columns, (out, inside) = system.layout.num_initial + np.arange(len(ratios)), model_priors.T
+    inside += log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)) + log_sigma, log_sigma)
+    return jnp.where(ratios != 0, inside, out).sum() + constrain(system, unknowns)[1]
+
+
+def _ordered(matrix: Array, *columns: np.ndarray) -> Array:
+    """Rearrange a bordered matrix. The response stays last."""
+    order = np.append(np.concatenate(columns), len(matrix) - 1)
+    return matrix[order[:, None], order]
+
+
+def complete(
+    system: StateSpace,
+    reference: Reference,
+    present: Present,
+    proposal: Proposals,
+    gram: Array,
+    log_det: Array,
+) -> Candidate:
+    """Complete one proposal, whose likelihood has this Gram matrix and log determinant."""
+    layout, own, every = system.layout, columns_of(system.layout), np.arange(len(gram) - 1)
+    log_sigma, block_of, blocks = proposal.log_sigma, layout.block_of[every], range(len(own.firsts))
+    variances, latent, odds = (
+        system.priors.scale[every] ** 2,
+        present.latent,
+        jnp.zeros(len(blocks)),
+    )
+    if len(own.chained):
+        variances = put(variances, own.chained, reference.variances)
+    if len(own.latent_blocks):
+        # A latent variance counts only while its block is in. Otherwise its proposal serves as its
+        # pseudo-prior (Carlin and Chib, 1995), so that the block can come back at once.
+        fitted = variance_proposal(system, gram, log_sigma)
+        latent = jnp.where(present.first, latent, fitted.draw(proposal.uniform[:-1]))
+        variances *= jnp.exp(put(odds, own.latent_blocks, latent))[block_of]
+        ratio = log_variance_prior(system, latent) - fitted.log_density(latent)
+        odds = put(odds, own.latent_blocks, ratio)
+    precisions = prior_precisions(system, every, variances, log_sigma)
+    volumes = jnp.log(jnp.where(layout.traits.improper[every], 1, precisions)) / 2
+    gains = odds + fusible.dot(volumes, block_of[:, None] == blocks)
+    model_priors = log_model_priors(system, reference.params)
+
+    # The indicators are drawn from their posterior at the reference.
+    held, typical = np.append(own.certain, own.chained), reference.params.included[: len(blocks)]
+    matrix = _ordered(add_prior(gram, system.priors.mean[every], precisions), held, own.summed)
+    matrix, base = eliminate_block(matrix, len(held), typical[block_of[held]])
+    choices = model_priors[own.summed_blocks] + gains[own.summed_blocks, None] * np.array([0, 1])
+    scores, squares = _score_subsets(matrix, layout.block_sizes[own.summed_blocks], choices)
+    scores += log_fit(system, squares, log_sigma)
+    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+    below = jnp.cumsum(jnp.exp(scores - (top := scores.max())))
+    subset = (below < proposal.uniform[-1] * below[-1]).sum()
+    bits = np.equal.outer(blocks, own.summed_blocks) @ 2 ** np.arange(len(own.summed_blocks))
+    drawn = jnp.where(present.first, present.included[: len(blocks)], subset & bits > 0)
+    included = jnp.append(jnp.where(bits > 0, drawn, typical), proposal.ratios != 0)
+    log_weight = (
+        _log_prior(system, proposal, model_priors[len(blocks) :])
+        + jnp.where(typical & (bits == 0), gains, 0).sum()
+        + (top + jnp.log(below[-1]))
+        - (log_det + base.log_det) / 2
+        - proposal.log_density
     )
 
-
-class VarianceProposal(NamedTuple):
-    """For each block, a logistic density of its log latent variance, mixed with a defensive one."""
-
-    centre: Array
-    spread: Array
-
-    def draw(self, uniform: Array) -> Array:
-        """Return a log variance for each block."""
-        wide = _PRIOR_CENTRE + _PRIOR_SPREAD * logistic(uniform / _DEFENSIVE)
-        fitted = self.centre + self.spread * logistic((uniform - _DEFENSIVE) / (1 - _DEFENSIVE))
-        return jnp.where(uniform < _DEFENSIVE, wide, fitted)
-
-    def log_odds(self, system: StateSpace, logs: Array) -> Array:
-        """Return for each block the log of its prior density over the proposal's.
-
-        That counts only while the block is in. Otherwise the proposal is its pseudo-prior (Carlin
-        and Chib, 1995), so that it can come back at once.
-        """
-        parts = (1 - _DEFENSIVE, *self), (_DEFENSIVE, _PRIOR_CENTRE, _PRIOR_SPREAD)
-        each = (jnp.log(w / s) + log_logistic_density((logs - c) / s) for w, c, s in parts)
-        own = proposed_variances(system.layout)[_firsts(system.layout)]
-        return jnp.where(own, _log_prior(system, logs) - jnp.logaddexp(*each), 0)
-
-
-def _firsts(layout: Layout) -> np.ndarray:
-    """Return the first column of each block of initial values."""
-    return np.unique(layout.block_of[: layout.num_initial], return_index=True)[1]
-
-
-def _log_prior(system: StateSpace, logs: Array) -> Array:
-    """Return the log prior density of each block's log latent variance."""
-    return system.by_law(
-        _firsts(system.layout), lambda law, own: law.log_variance_density(logs, own)
-    )
-
-
-def variance_proposal(system: StateSpace, gram: Array) -> VarianceProposal:
-    """Fit a proposal of the rivals' latent variances to their posterior at one filter's scales."""
-    layout, count, (*_, observed, floor) = system.layout, system.layout.num_initial, system.data
-    blocks, sizes = np.unique(layout.block_of[:count], return_counts=True)
-    if not (own := proposed_variances(layout)).any():
-        return VarianceProposal(jnp.zeros(len(blocks)), jnp.ones(len(blocks)))
-    # The rivals are eliminated last, so that what they explain is given all other columns.
-    order = np.argsort(own, kind="stable")
-    own, block_of, gram = own[order], layout.block_of[order], gram[np.append(order, count)]
-    gram, units = gram[:, np.append(order, count)], system.priors.scale[order, None] ** 2
-    members, df = jnp.asarray(block_of[:, None] == blocks, float), system.priors.df[blocks, None]
-
-    def by_block(values: Array) -> Array:
-        return fusible.sum(members[..., None] * values[:, None])
-
-    def fitted(precisions: Array) -> tuple[Array, Array, Array]:
-        """Return the pivots, each column's cut in the sum of squares, and what is left of that."""
-        diagonal = np.eye(count + 1)[..., None] * jnp.pad(precisions, ((0, 1), (0, 0)))
-        rest, _, rows = eliminate(gram[..., None] + diagonal, count)
-        pivots = jnp.abs(fusible.sum(rows * np.eye(count, count + 1)[..., None], 1))
-        return pivots, rows[:, -1] ** 2 / pivots, jnp.abs(rest[0, 0]) + floor
-
-    # Least squares gives the order of size, and the likelihood on a grid around it the rest.
-    vague = _VAGUE * (jnp.diagonal(gram)[:-1, None] + _VAGUE / units)
-    pivots, cuts, squares = fitted(vague)
-    above = jnp.log1p(by_block(cuts / (pivots * units)) * observed / squares / df)
-    # There is next to no mass below df / (df + size), so the grid moves up by whole steps instead.
-    grid = jnp.log(df / (df + sizes[:, None])) + above + jnp.ceil(3 - above).clip(0) + _GRID
-    pivots, shrunk_cuts, _ = fitted(vague + own[:, None] * jnp.exp(-grid[block_of]) / units)
-    lost = jnp.maximum(by_block(cuts - shrunk_cuts), 0)
-    deviances = by_block(jnp.log(pivots) + grid[block_of]) + observed * jnp.log1p(lost / squares)
-    heights = jax.vmap(partial(_log_prior, system))(grid.T) - deviances.T / 2
-    chances = jnp.exp(heights - fusible.logsumexp(heights))
-    centre = fusible.sum(chances * grid.T)
-    variance = jnp.maximum(fusible.sum(chances * (grid.T - centre) ** 2), 2.5 / (df[:, 0] + sizes))
-    return VarianceProposal(centre, 0.55 * jnp.sqrt(variance))
+    # Only now is it known which leading columns to eliminate. The chain adds the others' priors.
+    matrix = add_prior(gram, system.priors.mean[every], precisions * np.isin(every, own.leading))
+    matrix, active = _ordered(matrix, own.leading, own.chained), included[block_of[own.leading]]
+    rest, leading = eliminate_block(matrix, len(active), active)
+    terms, squares = chained_terms(system, *reference, rest, included, log_sigma)
+    excess = noise_excess(system, drawn_log_sigma(system, squares, log_sigma, proposal.gamma))
+    return Candidate(latent, included, log_weight + excess, log_weight - terms, rest, leading)

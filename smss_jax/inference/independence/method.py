@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from smss_jax.inference.independence.sampler import Adapted, IndependenceSampler, Position
+from smss_jax.inference.independence.sampler import RUN, Adapted, IndependenceSampler, Position, Run
 from smss_jax.inference.labelling import Samples
 from smss_jax.inference.model import Model
 from smss_jax.inference.paths import with_lazy_paths
@@ -23,15 +24,22 @@ _ATTEMPTS, _SHORTEST_JUDGED = 3, 500
 _TOLERATED = (5.0, 10.0)
 """The inefficiency of the draws above which a run is repeated, and the last is given up."""
 
+_THOROUGH = 250
+"""A shorter `num_warmup`, as in `search_many`, or a `precision` asks for a quick run, which adapts
+less and thins less."""
+
 _BURN_IN = 30
 """Draws by which each chain leaves the position that adaptation ended at."""
 
 
 def suits(system: StateSpace) -> bool:
-    """Say whether a system has normal data, few scales and priors that are conjugate given them."""
+    """Say whether a system has normal data, few scales, and normal, Student t or flat priors."""
     layout, matrices = system.layout, system.matrices
     others = layout.user_sites or layout.hypers or layout.volatility or layout.family.uniforms
-    if others or layout.fractional or not layout.conjugate or layout.parts[-1].start.stop:
+    flat = layout.traits.improper & (np.arange(len(layout.block_of)) < layout.num_initial)
+    if others or layout.fractional or layout.parts[-1].start.stop:
+        return False
+    if not (layout.traits.follows_noise | flat).all():
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False
@@ -51,21 +59,51 @@ def _thinning(inefficiency: float, wanted: float) -> int:
     return max(math.ceil(math.log(least) / math.log(correlation)), 1)
 
 
-def _advance(
-    sampler: IndependenceSampler, adapted: Adapted, thinning: int, position: Position, count: int
-) -> tuple[Position, Outputs]:
-    """Make `count` draws of one chain."""
-    position, _, visits, sites = sampler.run(adapted.mixture, position, count * thinning)
-    kept, layout = slice(thinning - 1, None, thinning), sampler.layout
-    sites = {name: values[kept] for name, values in sites.items()}
-    for group in layout.groups:
-        sites[group.site] = sites[group.site] + sampler.shift[group.columns.at].reshape(group.shape)
-        if group.held:
-            del sites[group.indicator or ""]
-    states = visits.params.states[kept, 0]
-    ends = {part.name: states[:, part.states.at] for part in layout.parts if part.states_site}
-    stats = {"acceptance_rate": visits.accepted.reshape(count, thinning).mean(1)}
-    return position, Outputs((sites, stats, ends), None, None)
+class _Place(NamedTuple):
+    """Where a chain is: before some run, and so many transitions into it."""
+
+    position: Position
+    used: Any
+
+
+class _Draws:
+    """The chains' draws, handed out in any portions. They do not depend on those portions."""
+
+    def __init__(self, sampler: IndependenceSampler, adapted: Adapted, thinning: int) -> None:
+        self._sampler, self._adapted, self._thinning = sampler, adapted, thinning
+        self._latest: dict[bytes, tuple[Run, Any]] = {}
+
+    def _run_from(self, position: Position) -> tuple[Run, Any]:
+        """Return the run from this position and what is kept of it, computing it only once."""
+        stream = position.stream.tobytes()
+        if stream not in self._latest or self._latest[stream][0].position.runs != position.runs + 1:
+            run, layout = self._sampler.run(*self._adapted[:2], position), self._sampler.layout
+            sites, states = dict(run.sites), run.visits.params.states[:, 0]
+            for group in layout.groups:
+                shift = self._sampler.shift[group.columns.at].reshape(group.shape)
+                sites[group.site] = sites[group.site] + shift
+                if group.held:
+                    del sites[group.indicator or ""]
+            ends = {p.name: states[:, p.states.at] for p in layout.parts if p.states_site}
+            self._latest[stream] = run, (run.visits.position == 1 + np.arange(RUN), sites, ends)
+        return self._latest[stream]
+
+    def _advance(self, place: _Place, count: int) -> tuple[_Place, Outputs]:
+        """Make `count` draws of one chain."""
+        (position, first), parts = place, []
+        stop = first + count * self._thinning
+        for end in range(RUN, stop + RUN, RUN):
+            run, kept = self._run_from(position)
+            parts.append(kept)
+            position = run.position if end <= stop else position
+        accepted, *rest = jax.tree.map(lambda *x: np.concatenate(x)[first:stop], *parts)
+        sites, ends = jax.tree.map(lambda x: x[self._thinning - 1 :: self._thinning], rest)
+        stats = {"acceptance_rate": accepted.reshape(count, self._thinning).mean(1)}
+        return _Place(position, stop % RUN), Outputs((sites, stats, ends), None, None)
+
+    def advance(self, places: list[_Place], _: Team, count: int) -> list[tuple[_Place, Outputs]]:
+        """Make `count` draws of each of these chains."""
+        return [self._advance(place, count) for place in places]
 
 
 def _realised_inefficiency(acceptance: np.ndarray) -> float:
@@ -84,7 +122,7 @@ def _run(
 ) -> Any:
     """Adapt and run the chains. Returns their parameters, statistics and last states, or None."""
     options = model.request.options
-    count, quick = options.num_chains, options.precision is not None
+    count, quick = options.num_chains, options.precision or options.num_warmup < _THOROUGH
     *keys, own = np.column_stack([chain_keys(options.seed, count + 1), [attempt] * (count + 1)])
     # The effort does not depend on num_samples, so that a longer run extends a shorter one.
     effort = max(count * options.num_warmup // (8 if quick else 2), 1500 * attempt)
@@ -93,11 +131,9 @@ def _run(
     if adapted.inefficiency > _WORST_INEFFICIENCY:
         return None
     thinning = _thinning(adapted.inefficiency, 3 if quick else 2) * 2**attempt
-
-    def advance(positions: list[Position], _: Team, count: int) -> list[tuple[Position, Outputs]]:
-        return [_advance(sampler, adapted, thinning, each, count) for each in positions]
-
-    starts = [adapted.position._replace(stream=key, used=np.int64(0)) for key in keys]
+    positions = (adapted.position._replace(stream=key, runs=np.int64(0)) for key in keys)
+    starts = [_Place(position, np.int64(0)) for position in positions]
+    advance = _Draws(sampler, adapted, thinning).advance
     teams = placement._replace(width=1).teams([None] * count)
     chains = Chains(advance, starts, teams, placement.threads, _BURN_IN)
     return run_chains(chains, options, [1, 1, 1], checkpoint, model.is_precise)[0].values

@@ -7,30 +7,18 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from smss_jax.gaussian.batched import block_spans
 from smss_jax.inference.independence import proposal
-from smss_jax.inference.independence.transition import (
-    Frozen,
-    Proposals,
-    Visit,
-    blocks_of,
-    run_proposals,
-    uniform_sizes,
-)
-from smss_jax.runtime.placement import accelerators
+from smss_jax.inference.independence.candidates import Proposals, Reference
+from smss_jax.inference.independence.columns import columns_of, proposes_sigma, sigma_shape
+from smss_jax.inference.independence.likelihoods import BatchedLikelihood
+from smss_jax.inference.independence.transition import Visit, run_proposals, uniform_sizes
 from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.likelihood import centred
-from smss_jax.ssm.padding import padded_system
+from smss_jax.ssm.padding import padded_system, without_times
 from smss_jax.ssm.starting import first_guess
 
-_RUN = 256
-"""Proposals in one call of the compiled program, the chain's present position included."""
-
-_BATCH = 16
-"""Proposals that a CPU filters together: enough to fill its vectors, and few for its cache."""
-
-_MANY_STATES = 36
-"""So many fill the vectors by themselves, and a batch of them would not fit in the cache."""
+RUN = 255
+"""The transitions of one call of the compiled programs, which also take the chain's position."""
 
 _LEAST_SHARE = 0.1
 """Weights are tempered until this share of a round's points is effective."""
@@ -39,22 +27,33 @@ _MOST_ROUNDS = 24
 
 
 class Position(NamedTuple):
-    """Where a chain is. Its `params` are measured from the system's least squares fit."""
+    """Where a chain is between two runs. Its `params` are measured from a least squares fit."""
 
     params: Parameters
-    ratios: np.ndarray
+    point: np.ndarray
     latent: np.ndarray
     """As in a `Visit`."""
     stream: np.ndarray
-    """The seed of its uniforms."""
-    used: Any
-    """How many proposals it has had."""
+    """The seed of its random numbers."""
+    runs: Any
+    """How many runs it has made."""
+
+
+class Run(NamedTuple):
+    """What a run of transitions leaves."""
+
+    position: Position
+    points: np.ndarray
+    """The proposals."""
+    visits: Visit
+    sites: dict[str, np.ndarray]
 
 
 class Adapted(NamedTuple):
     """What adaptation leaves."""
 
     mixture: proposal.Mixture
+    reference: Reference
     position: Position
     inefficiency: float
     """The proposals that an effective draw is expected to take."""
@@ -77,85 +76,64 @@ class IndependenceSampler:
     """The sampler for the first `length` times of a system."""
 
     def __init__(self, system: StateSpace, length: int) -> None:
-        self.layout, guess = system.layout, first_guess(system)
+        layout, guess = system.layout, first_guess(system)
         system, fit = centred(padded_system(system))
-        self.shift = np.pad(fit, (0, self.layout.num_scales))
-        # An unknown damping may be anything, so its powers have no zeros that a number could have.
-        transition = np.asarray(system.matrices.dynamics.transition.values)
-        spans = block_spans(np.abs(transition) if self.layout.unknowns else transition)
-        on_cpu = _BATCH if self.layout.num_states < _MANY_STATES else 1
-        self._static = spans, _RUN if accelerators() else on_cpu
-        shared = None if self.layout.unknowns else blocks_of(system, length)
+        self.layout, self.shift = layout, np.pad(fit, (0, layout.num_scales))
+        self._likelihood, self._shape = BatchedLikelihood(system, length), sigma_shape(system)
+        self._columns, self._uniforms = columns_of(system.layout), sum(uniform_sizes(system.layout))
+        # The chain needs no times, so series of any length share its program.
         with jax.enable_x64(True):
-            self._model = jax.device_put(
-                (system, jax.tree.map(lambda x: x[..., None], shared), length)
-            )
-        self._sizes = int(sum(uniform_sizes(self.layout))), self.layout.num_scales
+            self._system = jax.device_put(without_times(system))
 
-        unknowns, columns = self.layout.num_unknowns, slice(self.layout.num_initial, None)
-        chance = system.priors.probability[self.layout.block_of[columns]]
+        columns, others = slice(layout.num_initial, None), layout.num_unknowns
+        chance = system.priors.probability[layout.block_of[columns]]
         # A scale that matters lies between one that the data cannot tell from zero and the noise.
         least = np.minimum(guess.log_negligible - np.log(guess.sigma), -2)
+        sigma = [np.log(guess.sigma)] * proposes_sigma(layout)
         self._wide = proposal.Wide(
-            np.append(np.where(chance % 1 > 0, 0.65, chance), np.ones(unknowns)),
-            np.append(0.6 * least, np.zeros(unknowns)),
-            np.append(0.8 - 0.12 * least, np.ones(unknowns)),
+            np.r_[np.where(chance % 1 > 0, 0.65, chance), np.ones(others + len(sigma))],
+            np.r_[0.6 * least, np.zeros(others), np.subtract(sigma, 0.5)],
+            np.r_[0.8 - 0.12 * least, np.ones(others), np.full(len(sigma), 0.5)],
         )
-        coefficients = guess.params.coefficients - self.shift
-        params = guess.params._replace(coefficients=coefficients, states=guess.params.states[:1])
-        self._first = (
-            params,
-            np.exp(0.6 * least) * (chance > 0),
-            np.zeros(uniform_sizes(self.layout)[0]),
+        point = np.where(self._wide.probability > 0, self._wide.centre, np.nan)
+        params = guess.params._replace(
+            coefficients=guess.params.coefficients - self.shift,
+            states=guess.params.states[:1],
+            included=system.priors.probability > 0,
+            sigma=np.exp(point[-1]) if sigma else guess.params.sigma,
         )
-        self._idle = Frozen(np.False_, params, system.priors.scale[: len(fit)] ** 2)
+        self._first = params, point, np.zeros(len(self._columns.latent_blocks))
+        self._reference = Reference(params, system.priors.scale[self._columns.chained] ** 2)
 
-    def _points(self, ratios: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-        """Return proposals as the points of a `Mixture`."""
-        return np.hstack([np.log(np.where(ratios == 0, np.nan, np.abs(ratios))), unknowns])
+    def run(self, mixture: proposal.Mixture, reference: Reference, position: Position) -> Run:
+        """Make `RUN` transitions."""
+        layout, size, scales = self.layout, RUN + 1, self.layout.num_scales
+        rng = np.random.default_rng([*position.stream.tolist(), int(position.runs)])
 
-    def run(
-        self,
-        mixture: proposal.Mixture,
-        position: Position,
-        count: int,
-        frozen: Frozen | None = None,
-    ) -> tuple[Position, np.ndarray, Visit, dict[str, np.ndarray]]:
-        """Make `count` transitions. Returns the new position, the points, and what each left.
+        def uniforms(count: int) -> np.ndarray:
+            return rng.random((size, count)).clip(1e-17)
 
-        Each proposal has its own stretch of the stream, so the draws do not depend on how a run is
-        divided into calls.
-        """
-        (for_chain, scales), for_points = self._sizes, mixture.num_uniforms
-        width, found = for_chain + scales + for_points, []
-        bits = np.random.PCG64(position.stream.tolist()).advance(int(position.used) * width)
-        params, ratios, latent = position[:3]
-        for size in np.diff([*range(0, count, _RUN - 1), count]):
-            uniform = np.full((_RUN, width), 0.5)
-            uniform[1 : size + 1] = np.random.Generator(bits).random((size, width)).clip(1e-17)
-            points = mixture.draw(uniform[:, -for_points:])
-            # Ratios beyond these bounds would overflow, and have no posterior mass to speak of.
-            sizes = np.nan_to_num(np.exp(points[:, :scales].clip(-150, 150)))
-            every = np.where(uniform[:, for_chain:-for_points] < 0.5, -sizes, sizes)
-            every[0], points[0] = ratios, self._points(ratios, params.unknowns)
-            own = Proposals(
-                every, points[:, scales:], mixture.log_density(points), uniform[:, :for_chain]
-            )
-            given = *self._model, params, latent, frozen or self._idle, own, size + 1
-            with jax.enable_x64(True):
-                outcome = (points, *jax.device_get(run_proposals(*self._static, *given)))
-            visits = (outcome := jax.tree.map(lambda x, n=size: x[1 : n + 1], outcome))[1]
-            params = jax.tree.map(lambda x: x[-1], visits.params)
-            last = np.flatnonzero(np.append(True, visits.accepted))[-1]
-            ratios, latent = every[last], visits.latent[-1]
-            found.append(outcome)
-        points, visits, sites = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-        return (
-            Position(params, ratios, latent, position.stream, position.used + count),
-            points,
-            visits,
-            sites,
+        points, signs = mixture.draw(uniforms(mixture.num_uniforms)), uniforms(scales) - 0.5
+        points[0], signs[0] = position.point, position.params.coefficients[layout.num_initial :]
+        # Ratios beyond these bounds would overflow, and have no posterior mass to speak of.
+        bounded = points.clip(-150, 150)
+        own = Proposals(
+            np.copysign(np.nan_to_num(np.exp(bounded[:, :scales])), signs),
+            points[:, scales : scales + layout.num_unknowns],
+            bounded[:, -1] if proposes_sigma(layout) else np.zeros(size),
+            mixture.log_density(points),
+            uniforms(len(position.latent) + 1),
+            rng.standard_gamma(self._shape if layout.conjugate else 1, size),
         )
+        normal = rng.standard_normal((RUN, layout.num_initial + layout.num_states))
+        with jax.enable_x64(True):
+            found = self._likelihood(own.ratios, own.unknowns)
+            given = position.params, position.latent, own, found, uniforms(self._uniforms)[1:]
+            outcome = run_proposals(self._system, reference, *given, normal)
+        visits, sites = jax.tree.map(np.asarray, outcome)
+        last = jax.tree.map(lambda x: x[-1], visits)
+        after = last.params, points[last.position], last.latent, position.stream, position.runs + 1
+        return Run(Position(*after), points[1:], visits, sites)
 
     def adapt(self, stream: np.ndarray, budget: int) -> Adapted:
         """Fit the proposal by rounds of importance sampling, with about `budget` points at the end.
@@ -163,15 +141,19 @@ class IndependenceSampler:
         Weights are tempered while they are uneven, so that rival models stay in view (Cappe and
         others, 2008). Later rounds are pooled.
         """
-        size = (_RUN - 1) * max(len(self._wide.centre) - 4, 1)
-        position = Position(*self._first, stream, np.int64(0))
-        mixture, frozen = proposal.only_wide(self._wide), self._idle._replace(active=np.True_)
-        wanted, pool = int(np.clip(budget // size, 3, 6)), list[tuple]()
+        runs = max(len(self._wide.centre) - 4, 1)
+        position, size = Position(*self._first, stream, np.int64(0)), runs * RUN
+        mixture, reference = proposal.only_wide(self._wide), self._reference
+        wanted, pool = int(np.clip(budget // size, 2, 6)), list[tuple]()
         for turn in range(_MOST_ROUNDS):
-            position, points, visits, _ = self.run(mixture, position, size, frozen)
+            found = []
+            for _ in range(runs):
+                position, *outcome, _ = self.run(mixture, reference, position)
+                found.append(outcome)
+            points, visits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
             logs, power = np.where(np.isfinite(visits.log_weight), visits.log_weight, -np.inf), 1.0
             if np.isfinite(logs).mean() <= 2 * _LEAST_SHARE:
-                return Adapted(mixture, position, math.inf)
+                return Adapted(mixture, reference, position, math.inf)
             while _effective(power * logs) < _LEAST_SHARE * size and power > 1e-9:
                 power *= 0.7
             pool = [each for each in pool if each[2]][-8:]
@@ -183,10 +165,14 @@ class IndependenceSampler:
             # A poor proposal is worth a few more rounds, since each draw would pay for it.
             spare, poor = sum(settled) - wanted, _inefficiency(logs) > 3
             if power == 1 and spare >= 3 * poor:
-                return Adapted(mixture, position, _inefficiency(logs))
-            params, variances = jax.tree.map(lambda x: x[size // 4 :], visits[:2])
-            typical = position.params._replace(
-                included=params.included.mean(0) >= 0.5, pool_rates=params.pool_rates.mean(0)
+                break
+            params, later = visits.params, slice(size // 4, None)
+            chained = np.isin(range(params.included.shape[1]), self._columns.chained_blocks)
+            typical = reference.params._replace(
+                included=np.where(chained, params.included[later].mean(0) >= 0.5, True),
+                pool_rates=params.pool_rates[later].mean(0),
             )
-            frozen = Frozen(np.True_, typical, np.median(variances, axis=0))
-        return Adapted(mixture, position, _inefficiency(logs) if power > 0.4 else math.inf)
+            reference = Reference(typical, np.median(visits.variances[later], axis=0))
+        return Adapted(
+            mixture, reference, position, _inefficiency(logs) if power > 0.4 else math.inf
+        )

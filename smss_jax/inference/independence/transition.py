@@ -1,12 +1,13 @@
-"""The Markov transitions of the independence sampler, for a run of proposals.
+"""The Markov chain of the independence sampler, through a run of weighed proposals.
 
-The Kalman filter depends only on the ratios of the scales to sigma, and on the dynamics. Proposals
-of those do not depend on the chain, so they are filtered in batches. Each leaves a small regression
-on the initial values, and the chain then runs through those regressions:
+Each transition has three parts, of which most models need only the second.
 
-1. Any inclusion rates, and latent variances that are not proposed, are drawn given the rest.
-2. The proposal is accepted or not, with the initial values and sigma integrated out.
-3. The noise's rate, the initial values' indicators, sigma and the initial values are drawn again.
+1. Any inclusion rates, and the chained columns' latent variances, are drawn given the rest.
+2. The next candidate is accepted or not, with all initial values integrated out.
+3. The chained columns' indicators and values are drawn.
+
+The other initial values and the last states bear on nothing later, so they are drawn afterwards,
+for all transitions at once.
 """
 
 from functools import partial
@@ -16,47 +17,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from smss_jax._jax import Values, compile_whole, dot, fusible, put
-from smss_jax._jax.arrays import namespace
+from smss_jax._jax import Values, compile_whole, fusible, put
 from smss_jax._jax.programs import Program
 from smss_jax._jax.trees import choose
-from smss_jax.gaussian.batched import Blocks, Likelihoods, filter_batch, in_blocks
-from smss_jax.gaussian.sparse import Spans
-from smss_jax.inference.independence.regression import (
-    judging_regression,
+from smss_jax.gaussian.batched import Likelihoods
+from smss_jax.gaussian.regression import add_prior, eliminate, move_singly, solve
+from smss_jax.inference.independence.candidates import (
+    Candidate,
+    Present,
+    Proposals,
+    Reference,
+    chained_terms,
+    complete,
+)
+from smss_jax.inference.independence.columns import (
+    columns_of,
+    drawn_log_sigma,
+    log_model_priors,
     noise_excess,
-    proposed_variances,
-    regression_at,
-    variance_proposal,
+    prior_precisions,
 )
 from smss_jax.kernels.steps.inclusion_rates import draw_inclusion_rates
 from smss_jax.ssm import Layout, Parameters, StateSpace
-from smss_jax.ssm.conjugate import Bordered
-from smss_jax.ssm.densities import log_scale_prior, prior_variances, slab_uniforms
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.sites import parameter_sites
-from smss_jax.ssm.unknowns import at_unknowns, constrain
-from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
-from smss_jax.variates.uniforms import categorical, normal
-
-
-class Proposals(NamedTuple):
-    """A run of proposals, along the first axis. The first is the chain's present position."""
-
-    ratios: Values
-    """The signed ratios of the scales to sigma; zero for those that are out."""
-    unknowns: Values
-    log_density: Values
-    """That of the proposal, over the logs of the absolute ratios."""
-    uniform: Values
-
-
-class Frozen(NamedTuple):
-    """During adaptation, all proposals are judged at the same values of the other parameters."""
-
-    active: Values
-    params: Parameters
-    variances: Values
+from smss_jax.variates.uniforms import logistic
 
 
 class Visit(NamedTuple):
@@ -65,168 +52,164 @@ class Visit(NamedTuple):
     params: Parameters
     """With the states at the last time only."""
     variances: Array
-    """The prior variances of the initial values, at sigma = 1."""
+    """The prior variances of the chained columns, at sigma = 1."""
     latent: Array
-    """For each block, the log of the latent variance that came with the position's proposal."""
+    position: Array
+    """Which of the run's proposals the chain is at."""
     log_weight: Array
-    """The proposal's importance weight, given the other parameters."""
-    accepted: Array
+    """The importance weight of the transition's own proposal, at the reference."""
+
+
+class _Offer(NamedTuple):
+    """What the chain needs of a candidate."""
+
+    position: Array
+    log_common: Array
+    rest: Array
+    included: Array
+    log_sigma: Array
+    gamma: Array
 
 
 def uniform_sizes(layout: Layout) -> list[int]:
     """Return the sizes of the parts into which a transition's uniforms are split."""
-    count, blocks = layout.num_initial, np.unique(layout.block_of[: layout.num_initial])
-    others = layout.traits.heavy_tailed[:count] & ~proposed_variances(layout)
-    slabs = slab_uniforms(layout, count)[0] * others.any()
-    free = layout.searched[blocks].sum()
-    return [len(blocks), slabs, 4, layout.num_states, *[GAMMA_UNIFORMS] * 3, free + 1, count]
+    own = columns_of(layout)
+    slabs = slab_uniforms(layout)[0] * layout.traits.heavy_tailed[own.chained].any()
+    return [1, 2 * bool(layout.pools), slabs, len(own.chained_blocks) + bool(len(own.chained))]
 
 
-def blocks_of(system: StateSpace, length: Values) -> Blocks:
-    """Arrange the first `length` times of a system for the filter."""
-    matrices, data = system.matrices, system.data
-    series = namespace(system).column_stack([matrices.design, data.response])
-    transition, shocks, _ = (each.values for each in matrices.dynamics)
-    return in_blocks(transition, shocks, matrices.loadings, data.weights, series, length)
-
-
-class _Filtered(NamedTuple):
-    """A proposal with its likelihood."""
-
-    ratios: Array
-    unknowns: Array
-    log_weight: Array
-    """The terms of its log weight that do not depend on the other parameters."""
-    log_variances: Array
-    log_odds: Array
-    """For each block, the latent variance that was proposed, and `VarianceProposal.log_odds`."""
-    found: Likelihoods
+def _draw_chained(
+    system: StateSpace,
+    params: Parameters,
+    variances: Array,
+    rest: Array,
+    uniform: Array,
+    normal: Array,
+) -> Parameters:
+    """Draw the indicators of the chained columns one at a time, and then their values."""
+    layout, own = system.layout, columns_of(system.layout)
+    columns, blocks, block_of = own.chained, own.chained_blocks, layout.block_of[own.chained]
+    precisions = prior_precisions(system, columns, variances, jnp.log(params.sigma))
+    matrix = add_prior(rest, system.priors.mean[columns], precisions)
+    volumes = fusible.dot(jnp.log(precisions), 0.5 * (block_of[:, None] == blocks))
+    drawn = move_singly(
+        logistic(uniform[1:]),
+        matrix,
+        tuple(layout.block_sizes[blocks].tolist()),
+        log_model_priors(system, params)[blocks] + volumes[:, None] * np.array([0, 1]),
+        lambda log_det, squares: -(log_det + squares / params.sigma**2) / 2,
+        params.included[blocks],
+        uniform[0] < 0.5,
+    )
+    included = put(params.included, blocks, drawn)
+    active = included[block_of]
+    values = solve(eliminate(matrix, len(columns), active).rows, active, params.sigma * normal)
+    return params._replace(
+        included=included, coefficients=put(params.coefficients, columns, values)
+    )
 
 
 def _transition(
-    system: StateSpace, frozen: Frozen, carry: tuple[Parameters, _Filtered], at: tuple
-) -> tuple[tuple[Parameters, _Filtered], Visit]:
-    """Move the chain by one proposal; or, for the run's first, only take in its likelihood."""
-    (before, now), ((ratios, unknowns, log_density, uniform), found, first) = carry, at
-    layout, count, params = system.layout, system.layout.num_initial, before
-    for_variances, for_slabs, choices, for_states, for_sigma, for_rate, for_noise, *for_rest = (
-        jnp.split(uniform, np.cumsum(uniform_sizes(layout))[:-1])
+    system: StateSpace, carry: tuple[Parameters, _Offer], at: tuple[_Offer, Array, Array]
+) -> tuple[tuple[Parameters, _Offer], tuple]:
+    """Move the chain by one candidate."""
+    (params, now), (offer, uniform, normal), layout = carry, at, system.layout
+    own = columns_of(layout)
+    choice, for_rates, for_slabs, for_models = jnp.split(
+        uniform, np.cumsum(uniform_sizes(layout))[:-1]
     )
-    columns = count + np.arange(layout.num_scales)
-    priors = log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)), jnp.zeros(()))
-    log_prior = fusible.sum(jnp.where(ratios != 0, priors, 0)) + constrain(system, unknowns)[1]
-    fitted = variance_proposal(system, found.gram)
-    logs = jnp.where(first, now.log_variances, fitted.draw(for_variances))
-    latent = logs, fitted.log_odds(system, logs)
-    proposed = _Filtered(
-        ratios, unknowns, log_prior - found.log_det / 2 - log_density, *latent, found
-    )
-
     if layout.pools:
-        params = draw_inclusion_rates((choices[2:] * 2**32).astype(jnp.uint32), params, system)
-    fresh = units = system.priors.scale[:count] ** 2
-    if len(for_slabs):
-        fresh = prior_variances(for_slabs, params, system, count)[:count]
-    others = jnp.where(frozen.active, frozen.variances, fresh)
-    judge = judging_regression(choose(frozen.active, frozen.params, params), system)
-
-    def weigh(_: None, own: _Filtered) -> tuple[None, tuple]:
-        variances = jnp.where(
-            proposed_variances(layout),
-            units * jnp.exp(own.log_variances)[layout.block_of[:count]],
-            others,
-        )
-        matrix, odds, sigma = judge.border(own.found.gram, variances, params.sigma)
-        bordered = Bordered(matrix, odds + own.log_odds[:, None] * np.array([0, 1]), sigma)
-        scores, squares = judge.score_models(bordered)
-        evidence, chance = fusible.logsumexp(scores), judge.probability[judge.num_blocks :]
-        prior = fusible.sum(jnp.log(jnp.where(own.ratios != 0, chance, 1 - chance)))
-        return None, (
-            evidence + prior + own.log_weight,
-            jnp.exp(scores - evidence),
-            squares,
-            bordered,
-        )
+        params = draw_inclusion_rates((for_rates * 2**32).astype(jnp.uint32), params, system)
+    every = prior_variances(for_slabs, params, system) if len(for_slabs) else system.priors.scale**2
+    variances = every[own.chained]
 
     # A loop over the two compiles the regression once.
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), now, proposed)
-    weights, chances, squares, bordered = lax.scan(weigh, None, both)[1]
-    model = categorical(choices[0], chances[1])
-    log_sigma = (jnp.log(judge.rate(squares[1, model])) - log_gamma(for_sigma, judge.shape)) / 2
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), now, offer)
+    terms, squares = lax.map(
+        lambda x: chained_terms(system, params, variances, x.rest, x.included, x.log_sigma), both
+    )
+    log_sigma = drawn_log_sigma(system, squares[1], offer.log_sigma, offer.gamma)
+    weights = both.log_common + terms
     weights += noise_excess(system, jnp.stack([jnp.log(params.sigma), log_sigma]))
     # A present position whose weight is NaN is left at once.
-    accepted = jnp.isfinite(weights[1]) & ~(jnp.log(choices[1]) >= weights[1] - weights[0]) & ~first
-
-    now, included = choose(accepted | first, proposed, now), params.included[: judge.num_blocks]
-    if len(summed := judge.enumerated):
-        drawn = put(included, summed, (model >> np.arange(len(summed))) & 1 == 1)
-        included = jnp.where(accepted, drawn, included)
-    params = params._replace(
-        included=jnp.append(included, now.ratios != 0),
-        sigma=jnp.where(accepted, jnp.exp(log_sigma), params.sigma),
-        unknowns=now.unknowns,
+    accepted = jnp.isfinite(weights[1]) & ~(jnp.log(choice[0]) >= weights[1] - weights[0])
+    now, chained = (
+        choose(accepted, offer, now),
+        np.isin(range(len(now.included)), own.chained_blocks),
     )
-    if layout.noise_law.learns_rate:
-        noise = system.priors.noise
-        gamma = jnp.exp(log_gamma(for_rate, noise.hyper_shape + noise.shape))
-        params = params._replace(noise_rate=gamma / (noise.hyper_rate + params.sigma**-2))
-    own = jax.tree.map(lambda pair: jnp.where(accepted, pair[1], pair[0]), bordered)
-    params = regression_at(params, system).draw([for_rest[0], for_noise, for_rest[1]], own)
-
-    initial, (*_, means, roots) = params.coefficients[:count], now.found
-    states = dot(jnp.append(-initial, 1), means.T) / params.sigma + dot(normal(for_states), roots)
-    coefficients = jnp.append(initial, now.ratios * params.sigma)
-    params = choose(first, before, params._replace(coefficients=coefficients, states=states[None]))
-    return (params, now), Visit(params, fresh, now.log_variances, weights[1], accepted)
+    params = params._replace(
+        included=jnp.where(chained, params.included, now.included),
+        sigma=jnp.where(accepted, jnp.exp(log_sigma), params.sigma),
+    )
+    if len(own.chained):
+        params = _draw_chained(system, params, variances, now.rest, for_models, normal)
+    return (params, now), (params, variances, now.position)
 
 
 @compile_whole
-def _visits(system: StateSpace, frozen: Frozen, carry: tuple, batch: tuple) -> tuple[tuple, Visit]:
-    """Run the chain through one filtered batch, whose axis is the first."""
-    return lax.scan(partial(_transition, system, frozen), carry, batch)
+def _visits(system: StateSpace, params: Parameters, offers: _Offer, *random: Array) -> tuple:
+    """Run the chain from the first offer through the others."""
+    first, others = (jax.tree.map(lambda x, at=at: x[at], offers) for at in (0, slice(1, None)))
+    return lax.scan(partial(_transition, system), (params, first), (others, *random))[1]
 
 
-@partial(Program, static=2)
-def run_proposals(
-    spans: Spans,
-    batch: int,
+def _finish(
     system: StateSpace,
-    shared: Blocks | None,
-    length: Values,
     params: Parameters,
-    latent: Array,
-    frozen: Frozen,
-    proposals: Proposals,
-    count: Values,
-) -> tuple[Visit, dict[str, Array]]:
-    """Run a chain through the first `count` proposals, on the first `length` times.
-
-    Neither number is compiled in. `shared` has the system's blocks, unless they depend on unknown
-    dynamics.
-    Returns each transition's outcome, and its sites by name.
-    """
-    layout = system.layout
-
-    def filtered(index: Array) -> tuple[Proposals, Likelihoods]:
-        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * batch, batch), proposals)
-        at_each = jax.vmap(lambda x: blocks_of(at_unknowns(system, x), length), out_axes=-1)
-        blocks = shared or at_each(own.unknowns)
-        found = filter_batch(spans, blocks, system.matrices.scale_map.times(own.ratios.T), length)
-        return own, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
-
-    def advance(index: Array, state: tuple) -> tuple:
-        first = index * batch + np.arange(batch) == 0
-        carry, visits = _visits(system, frozen, state[0], (*filtered(index), first))
-        write = partial(lax.dynamic_update_slice_in_dim, start_index=index * batch, axis=0)
-        return carry, jax.tree.map(write, state[1], visits)
-
-    states, columns, size = layout.num_states, layout.num_initial + 1, len(proposals.ratios)
-    shapes = (columns, columns), (), (states, columns), (states, states)
-    nothing = Likelihoods(*map(jnp.zeros, shapes))
-    now = _Filtered(
-        proposals.ratios[0], proposals.unknowns[0], jnp.zeros(()), latent, latent, nothing
+    normal: Array,
+    candidate: Candidate,
+    proposal: Proposals,
+    found: Likelihoods,
+) -> Parameters:
+    """Draw one visit's leading initial values given the chained ones, and its last states."""
+    own, block_of = columns_of(system.layout), system.layout.block_of
+    count, chained = len(own.leading), params.coefficients[own.chained]
+    for_leading, for_states = jnp.split(normal, [count])
+    root, columns, _ = candidate.leading
+    targets = fusible.dot(jnp.append(-chained, 1), columns.T) + params.sigma * for_leading
+    leading = solve_triangular(root, targets, trans=1, lower=True) if count else targets
+    leading *= params.included[block_of[own.leading]]
+    initial = jnp.append(leading, chained)[np.argsort(np.append(own.leading, own.chained))]
+    states = fusible.dot(jnp.append(-initial, 1), found.means.T) / params.sigma
+    return params._replace(
+        coefficients=jnp.append(initial, proposal.ratios * params.sigma),
+        states=(states + fusible.dot(for_states, found.roots))[None],
+        unknowns=proposal.unknowns,
     )
-    like = Visit(params, frozen.variances, latent, jnp.zeros(()), jnp.array(False))
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
-    visits = lax.fori_loop(0, -(-count // batch), advance, ((params, now), empty))[1]
-    return visits, jax.vmap(parameter_sites, (0, None))(visits.params, system)
+
+
+@partial(Program, batched=True)
+def run_proposals(
+    system: StateSpace,
+    reference: Reference,
+    params: Parameters,
+    latent: Values,
+    proposals: Proposals,
+    found: Likelihoods,
+    uniform: Values,
+    normal: Values,
+) -> tuple[Visit, dict[str, Array]]:
+    """Run a chain from the first proposal, which it is at with `params` and `latent`.
+
+    Each transition has a row of `uniform`, and one of `normal` for the initial values and the
+    states. Returns each transition's outcome, and its sites by name.
+    """
+    size = len(found.gram)
+    present = Present(np.arange(size) == 0, latent, params.included)
+    candidates = jax.vmap(partial(complete, system, reference), (Present(0, None, None), 0, 0, 0))(
+        present, proposals, found.gram, found.log_det
+    )
+    for_chained, for_rest = jnp.split(normal, [len(columns_of(system.layout).chained)], axis=1)
+    offers = _Offer(
+        jnp.arange(size),
+        candidates.log_common,
+        candidates.rest,
+        candidates.included,
+        proposals.log_sigma,
+        proposals.gamma,
+    )
+    params, variances, positions = _visits(system, params, offers, uniform, for_chained)
+    visited: tuple = jax.tree.map(lambda x: x[positions], (candidates, proposals, found))
+    params = jax.vmap(partial(_finish, system))(params, for_rest, *visited)
+    visits = Visit(params, variances, visited[0].latent, positions, candidates.log_weight[1:])
+    return visits, jax.vmap(parameter_sites, (0, None))(params, system)

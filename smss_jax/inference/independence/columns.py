@@ -1,0 +1,134 @@
+"""How the independence sampler treats each initial value, and sigma.
+
+A component's initial value and its scale can stand in for each other, as a large drift does for a
+wandering slope. So the indicators of such *rival* blocks, and the latent variances of their Student
+t slabs, are *proposed* together with the scales. If there are few indicators, all are. The others,
+such as those of many holidays, are *chained*: they move by Gibbs steps between the proposals.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax._jax import Values
+from smss_jax.ssm import Layout, Parameters, StateSpace
+
+_MOST_PROPOSED, _MOST_RIVALS = 6, 4
+
+
+class Columns(NamedTuple):
+    """Positions among the initial values, and among their blocks."""
+
+    certain: np.ndarray
+    """The columns that have no indicator and are not chained."""
+    summed: np.ndarray
+    """The columns whose indicators are summed over, with the largest block first."""
+    chained: np.ndarray
+    summed_blocks: np.ndarray
+    chained_blocks: np.ndarray
+    latent_blocks: np.ndarray
+    """The blocks whose latent variances are proposed."""
+    firsts: np.ndarray
+    """The first column of every block."""
+
+    @property
+    def leading(self) -> np.ndarray:
+        """All columns but the chained ones."""
+        return np.append(self.certain, self.summed)
+
+
+@cache
+def columns_of(layout: Layout) -> Columns:
+    """Divide the initial values of a layout."""
+    block_of = layout.block_of[: layout.num_initial]
+    blocks, firsts, sizes = np.unique(block_of, return_index=True, return_counts=True)
+    searched, heavy = layout.searched[blocks], layout.traits.heavy_tailed[firsts]
+    paired = [part.initial for part in layout.parts if part.initial and part.scale]
+    few = [group for group in paired if len(group.sizes) <= 3 and not group.traits.improper]
+    rivals = [block for group in few for block in range(*group.blocks)][:_MOST_RIVALS]
+    uncertain = searched | heavy
+    chained = uncertain & ~np.isin(blocks, rivals) & (uncertain.sum() > _MOST_PROPOSED)
+    summed = np.flatnonzero(searched & ~chained)
+    summed = summed[np.argsort(-sizes[summed], kind="stable")]
+    return Columns(
+        np.flatnonzero(~(searched | chained)[block_of]),
+        np.array([k for block in summed for k in np.flatnonzero(block_of == block)], int),
+        np.flatnonzero(chained[block_of]),
+        summed,
+        np.flatnonzero(chained),
+        np.flatnonzero(heavy & ~chained),
+        firsts,
+    )
+
+
+def proposes_sigma(layout: Layout) -> bool:
+    """Say whether log sigma is a coordinate of the proposals, since it cannot be integrated out."""
+    return bool(layout.noise) and not layout.conjugate
+
+
+def sigma_shape(system: StateSpace) -> Values:
+    """Return the shape of the inverse gamma posterior under which sigma^2 is integrated out.
+
+    Where the noise's rate is unknown, the prior there is the power of sigma that its marginal prior
+    has near zero, and `noise_excess` corrects for the rest. Conditioning on the rate instead would
+    bar any jump to a much smaller sigma.
+    """
+    noise = system.priors.noise
+    prior = -noise.hyper_shape if system.layout.noise_law.learns_rate else noise.shape
+    return prior + (system.data.num_observed - system.layout.traits.improper.sum()) / 2
+
+
+def _sigma_rate(system: StateSpace, squares: Array) -> Array:
+    """Return the rate of that posterior, for a residual sum of squares."""
+    prior = 0 if system.layout.noise_law.learns_rate else system.priors.noise.rate
+    return (jnp.maximum(squares, 0) + system.data.floor) / 2 + prior
+
+
+def log_fit(system: StateSpace, squares: Array, log_sigma: Array) -> Array:
+    """Return the part of the log posterior that a sum of squares sets, given sigma or without."""
+    if system.layout.conjugate:
+        return -sigma_shape(system) * jnp.log(_sigma_rate(system, squares))
+    floor = system.data.floor if system.layout.noise else 0
+    return -(jnp.maximum(squares, 0) + floor) * jnp.exp(-2 * log_sigma) / 2
+
+
+def drawn_log_sigma(system: StateSpace, squares: Array, log_sigma: Array, gamma: Array) -> Array:
+    """Return log sigma: a draw by this gamma variate if it was integrated out, or else as given."""
+    if system.layout.conjugate:
+        return jnp.log(_sigma_rate(system, squares) / gamma) / 2
+    return log_sigma
+
+
+def noise_excess(system: StateSpace, log_sigma: Array) -> Array:
+    """Return the terms of the log posterior in sigma that `log_fit` leaves out."""
+    layout, noise = system.layout, system.priors.noise
+    if proposes_sigma(layout):
+        freedom = system.data.num_observed - layout.traits.improper.sum()
+        return layout.noise_law.log_density(noise, log_sigma) - freedom * log_sigma
+    if layout.noise_law.learns_rate:
+        return layout.noise_law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
+    return jnp.zeros_like(log_sigma)
+
+
+def prior_precisions(
+    system: StateSpace, columns: np.ndarray, variances: Array, log_sigma: Array
+) -> Array:
+    """Return the prior precisions of some initial values, in units of the noise's.
+
+    `variances` are theirs at sigma = 1.
+    """
+    layout = system.layout
+    units = jnp.where(layout.per_column("relative")[columns], 1, jnp.exp(2 * log_sigma))
+    return jnp.where(layout.traits.improper[columns], 0, units / variances)
+
+
+def log_model_priors(system: StateSpace, params: Parameters) -> Array:
+    """Return each block's log prior probability of being out and in, at these inclusion rates."""
+    layout, probability = system.layout, jnp.asarray(system.priors.probability)
+    if layout.pools:
+        pooled = (layout.pool_of >= 0) & ~layout.per_block("held")
+        probability = jnp.where(pooled, params.pool_rates[layout.pool_of], probability)
+    return jnp.stack([jnp.log1p(-probability), jnp.log(probability)], axis=1)
