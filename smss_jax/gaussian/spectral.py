@@ -15,8 +15,10 @@ fixed columns, which for a whole batch of scales is one product with a table.
 - Harmonics with drifting coefficients are turned into states that rotate.
 - A design column in the span of U only shifts g, and takes no part in the table.
 - A gap is a further regressor, which absorbs its observation.
+- The first observation stays off the circle, and the state x_1 takes the place of the zero start.
+  A slope adds nothing to that observation's variance, which rounding would otherwise swamp.
 - The circle fails where a pole of the spectrum falls on a frequency. It is then made a little
-  shorter, and the last few observations are conditioned on together with the constraint.
+  shorter, and the last few observations are conditioned on, like the first, with the constraint.
 """
 
 from typing import NamedTuple
@@ -44,9 +46,9 @@ _LARGEST_VARIANCE = 1e12
 """Variances of states, in units of an innovation's, are subtracted from one another. Up to this
 size they keep four digits of an innovation's. A slope's level reaches it after 14,000 times."""
 
-_LARGEST_RATIO = 1e10
-"""The signal's variance on the circle, over that of the first observation, up to which rounding
-errors in a log likelihood stay below 1e-5."""
+_LARGEST_RATIO = 1e11
+"""The signal's variance on the circle, over that of the second observation, up to which rounding
+errors in a log likelihood stay below 1e-4."""
 
 _LARGEST_TABLE = 2**24
 """The most numbers in the table."""
@@ -69,7 +71,7 @@ class Spectra(NamedTuple):
     """All that the likelihood needs beside the scales. The columns are [U, gaps, B, series].
 
     B is the covariance of the signal on the circle with z_0. The *conditions* are the constraint
-    and the observations after the circle, and the *targets* are those and then the last states.
+    and the observations off the circle, and the *targets* are those and then the last states.
     """
 
     powers: Values
@@ -84,12 +86,12 @@ class Spectra(NamedTuple):
     """That of z_0."""
     on_start: Values
     """The targets' loadings on z_0."""
-    later_noise: Values
-    """Each state's part in the later targets' covariance, from the innovations after the circle."""
+    noise: Values
+    """Each state's part in the targets' covariance, from the innovations off the circle."""
+    shares: Values
+    """The coefficients of each series on U."""
     observed: Values
-    """For each condition, the variance of its own noise."""
-    offsets: Values
-    """With the axes (condition, series): what each series adds to the conditions directly."""
+    """The series at the times off the circle, with zeros as gaps and padding."""
     chosen: Values
     """It maps the series that are in the table to all series."""
     rounding: Values
@@ -146,17 +148,34 @@ def _responses(model: Invariant, count: int) -> np.ndarray:
     return rows[:count]
 
 
-def _after_circle(model: Invariant, seen: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the later signals and the last states, as loadings on x_N and as noise by state."""
-    size = len(model.transition)
-    on_end = np.vstack([np.zeros((slots, size)), np.eye(size)])
-    noise = np.zeros((size, slots + size, slots + size))
-    # Going back from the last time, `on_end` holds the loadings on the states at each time.
-    for time in reversed(range(len(seen))):
-        on_end[time] = seen[time] * model.loadings
-        noise += (on_end @ model.covariance).T[..., None] * on_end.T[:, None]
-        on_end = on_end @ model.transition
-    return on_end, noise
+def _targets(
+    model: Invariant, constraint: np.ndarray, seen: np.ndarray, count: int, slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `on_start` and `noise` of `Spectra`, for a circle of `count` times.
+
+    `constraint` is W. The rows are those, the first signal, `slots` later ones and the last states.
+    """
+    rank, size = constraint.shape
+    noise = np.zeros((size, *[rank + 1 + slots + size] * 2))
+
+    def add_innovations(loadings: np.ndarray) -> None:
+        noise[:] += (loadings @ model.covariance).T[..., None] * loadings.T[:, None]
+
+    # The last states go back to the model's own coordinates. Going back from the last time, `rows`
+    # holds the targets' loadings on the states at each time.
+    back = np.linalg.matrix_power(np.linalg.inv(model.rotation), len(seen))
+    rows = np.vstack([np.zeros((rank + 1 + slots, size)), model.covered[:, None] * back])
+    for time in range(len(seen) - 1, count, -1):
+        rows[rank + time - count] = seen[time] * model.loadings
+        add_innovations(rows)
+        rows = rows @ model.transition
+    # At the circle's end the states are A^N (x_1 - z_0) - z_0.
+    on_first = rows @ np.linalg.matrix_power(model.transition, count)
+    on_first[:rank] = -constraint
+    on_start = -rows - on_first
+    on_first[rank] = seen[0] * model.loadings
+    add_innovations(on_first)
+    return on_start, noise
 
 
 def _basis(responses: np.ndarray, gaps: np.ndarray) -> np.ndarray | None:
@@ -198,19 +217,20 @@ def spectra_of(
     The result's shapes depend on the length only through that of the arrays, which may be padded.
     """
     room, size, seen = len(weights), len(model.transition), weights[:length] > 0
-    count, slots = _circle(model.transition, length, room)
+    count, slots = _circle(model.transition, length - 1, room)
     if np.ptp(weights[:length][seen]) or slots > _LONGEST_TAIL or count <= 2 * size:
         return None
     root = np.sqrt(weights.max())
     model, series = model._replace(loadings=root * model.loadings), root * series[:length]
-    responses, gaps = _responses(model, count), np.flatnonzero(~seen[:count])
+    circle = slice(1, count + 1)
+    responses, gaps = _responses(model, count), np.flatnonzero(~seen[circle])
     if (basis := _basis(responses, gaps)) is None:
         return None
     rank, spare = basis.shape[1], -len(gaps) % _GAP_SLOTS
-    shares = basis.T @ series[:count]
-    left = series[:count] - basis @ shares
+    shares = basis.T @ series[circle]
+    left = series[circle] - basis @ shares
     # The response and any column of zeros stay in the table, so that its shape does not change.
-    carried = _is_rounding(left, series[:count], 0) & shares.any(0)
+    carried = _is_rounding(left, series[circle], 0) & shares.any(0)
     carried[-1] = False
     width = rank + len(gaps) + spare + size + (~carried).sum()
     entries, frequencies = width * (width + 1) // 2, -(-room // 2)
@@ -222,36 +242,33 @@ def spectra_of(
     *tables, variance = _on_circle(model, np.hstack([basis, pulses]), left[:, ~carried])
     margin = 0, frequencies - len(tables[0])
     powers, counts, table = (np.pad(x, [margin, (0, 0)][: x.ndim]) for x in tables)
-    on_end, noise = _after_circle(model, seen[count:], slots)
-    # The last states go back to the model's own coordinates.
-    back = np.linalg.matrix_power(np.linalg.inv(model.rotation), length)
-    back = scipy.linalg.block_diag(np.eye(slots), model.covered[:, None] * back)
-    ends = -back @ on_end @ (np.eye(size) + np.linalg.matrix_power(model.transition, count))
-    last = np.einsum("ij,jk,ik->i", ends[slots:], variance, ends[slots:])
+    on_start, noise = _targets(model, basis.T @ responses, seen, count, slots)
+    ends, through = on_start[-size:], model.loadings @ model.transition
+    last = np.einsum("ij,jk,ik->i", ends, variance, ends)
     if last.max() > _LARGEST_VARIANCE * model.covariance.max():
         return None
-    later = np.pad(seen[count:, None] * series[count:], ((0, slots + count - length), (0, 0)))
-    first = model.loadings @ model.covariance * model.loadings
+    observed = np.delete(seen[:, None] * series, circle, 0)
+    second = sum(each @ model.covariance * each for each in (model.loadings, through))
     return Spectra(
         powers,
         counts,
         table,
         unused=np.repeat([0.0, 1.0], [rank + len(gaps), spare]),
         variance=variance,
-        on_start=np.vstack([basis.T @ responses, ends]),
-        later_noise=back @ noise @ back.T,
-        observed=np.repeat([0.0, 1.0], [rank, slots]),
-        offsets=np.vstack([shares, -later]),
+        on_start=on_start,
+        noise=noise,
+        shares=shares,
+        observed=np.pad(observed, ((0, 1 + slots - len(observed)), (0, 0))),
         chosen=np.eye(len(carried))[~carried],
         rounding=np.where(last > 0, 1e-14 * last, 1),
-        excess=counts @ powers / count / _LARGEST_RATIO - first,
+        excess=counts @ powers / count / _LARGEST_RATIO - second,
     )
 
 
 def is_accurate(spectra: Spectra, scales: np.ndarray) -> np.ndarray:
     """Say for each row of scales whether rounding errors are negligible.
 
-    They are not where a wandering slope dwarfs both the noise and the level's innovations.
+    They are not where innovations that take several steps to reach the signal dwarf the noise.
     """
     return scales**2 @ np.asarray(spectra.excess) <= 1
 
@@ -263,7 +280,7 @@ def _regress(spectra: Spectra, scales: Array, spectrum: Array) -> tuple[Array, A
     those series and the covariance of (g, z_0).
     """
     (batch, size), count = scales.shape, len(spectra.unused)
-    rank, width = len(spectra.on_start) - spectra.later_noise.shape[1], len(spectra.chosen)
+    rank, width = len(spectra.shares), len(spectra.chosen)
     places = np.arange(count + size + width)
     high, low = np.maximum.outer(places, places), np.minimum.outer(places, places)
     gram = ((1 / spectrum) @ spectra.table)[:, high * (high + 1) // 2 + low]
@@ -290,21 +307,22 @@ def spectral_likelihoods(spectra: Spectra, scales: Array) -> Likelihoods:
     """Return the likelihoods at `scales` with the axes (batch, state). The batch stays first."""
     spectrum, (batch, size) = 1 + scales**2 @ spectra.powers.T, scales.shape
     gram, log_det, means, covariance = _regress(spectra, scales, spectrum)
-    count, rank, targets = len(spectra.observed), means.shape[1] - size, len(spectra.on_start)
+    rank, targets = len(spectra.shares), len(spectra.on_start)
+    count, offsets = targets - size, jnp.vstack([spectra.shares, -spectra.observed])
 
     # The conditions are in the data's units, and so carry the scales. The last states do not.
     is_condition = np.arange(targets)[:, None] < count
     on_shift = jnp.broadcast_to(np.eye(targets, rank), (batch, targets, rank))
     on_start = spectra.on_start * jnp.where(is_condition, scales[:, None], 1)
     loadings = jnp.concatenate([on_shift, on_start], 2)
-    means = loadings @ means @ spectra.chosen + jnp.pad(spectra.offsets, ((0, size), (0, 0)))
+    means = loadings @ means @ spectra.chosen + jnp.pad(offsets, ((0, size), (0, 0)))
     covariance = loadings @ covariance @ loadings.mT
-    covariance += jnp.diag(jnp.append(spectra.observed, spectra.rounding))
-    if count > rank:
-        powers = is_condition[rank:] + is_condition[rank:].T.astype(int)
-        by_power = jnp.concatenate([spectra.later_noise * (powers == k) for k in range(3)])
-        noise = jnp.tensordot(jnp.hstack([scales**k for k in range(3)]), by_power, 1)
-        covariance += jnp.pad(noise, ((0, 0), (rank, 0), (rank, 0)))
+    own = jnp.append(np.arange(count) >= rank, spectra.rounding)
+    powers = is_condition + is_condition.T.astype(int)
+    by_power = jnp.concatenate([spectra.noise * (powers == k) for k in range(3)])
+    covariance += jnp.diag(own) + jnp.tensordot(
+        jnp.hstack([scales**k for k in range(3)]), by_power, 1
+    )
 
     given = jnp.concatenate([covariance[:, :count, count:], means[:, :count]], 2)
     found = whiten(covariance[:, :count, :count], given)

@@ -58,11 +58,8 @@ def test_it_equals_the_general_filter(damping, gaps, seed, length):
         np.testing.assert_allclose((roots.T @ roots)[on][:, on], covariance, rtol=1e-6, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("sizes", "error"),
-    [((1e6, 0, 0), 1e-8), ((0, 0, 1e6), 1e-8), ((1e6, 1e6, 1e5), 1e-8), ((0, 5e3, 0), 1e-5)],
-)
-def test_it_stays_exact_where_the_noise_is_negligible(sizes, error):
+@pytest.mark.parametrize("sizes", [(1e6, 0, 0), (0, 1e6, 0), (0, 0, 1e6), (1e6, 1e3, 1e5)])
+def test_it_stays_exact_where_the_noise_is_negligible(sizes):
     """Any filter loses digits there, so the reference is a dense one with fifty."""
     count, own = 27, slice(6)
     transition, shocks, loadings = transition_of()[own, own], SHOCKS[own, :3], LOADINGS[:, own]
@@ -70,8 +67,8 @@ def test_it_stays_exact_where_the_noise_is_negligible(sizes, error):
     series = series_of(np.random.default_rng(1))[:, [0, 1, 4]]
     model = invariant_form(transition, shocks, loadings, GROUPS[own])
     spectra = spectra_of(model, np.ones(ROOM), series, count)
-    found, too_large = spectral(spectra, scales[None]), np.array([0, 6e3, 0])[GROUPS[own]]
-    assert is_accurate(spectra, np.array([scales, too_large])).tolist() == [True, False]
+    found = spectral(spectra, scales[None])
+    assert is_accurate(spectra, scales[None]).all()
     lags = np.array([loadings[0] @ np.linalg.matrix_power(transition, k) for k in range(count)])
     paths = np.hstack([np.tril(scipy.linalg.toeplitz(h)) for h in (lags * scales @ shocks).T])
     with mpmath.workdps(50):
@@ -80,8 +77,16 @@ def test_it_stays_exact_where_the_noise_is_negligible(sizes, error):
         gram = np.array((columns.T * covariance**-1 * columns).tolist(), float)
         log_det = float(mpmath.log(mpmath.det(covariance)))
     units = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
-    np.testing.assert_allclose(found.gram[0] / units, gram / units, atol=error)
-    np.testing.assert_allclose(found.log_det[0], log_det, atol=error)
+    np.testing.assert_allclose(found.gram[0] / units, gram / units, atol=1e-8)
+    np.testing.assert_allclose(found.log_det[0], log_det, atol=1e-8)
+
+
+def test_it_knows_where_rounding_would_matter():
+    """Innovations that are summed twice reach the signal only at the third time."""
+    transition, loadings = np.eye(3) + np.eye(3, k=-1), np.tile([0.0, 0, 1], (ROOM, 1))
+    model = invariant_form(transition, np.eye(3, 1), loadings, np.zeros(3))
+    spectra = spectra_of(model, np.ones(ROOM), REGRESSOR, ROOM)
+    assert is_accurate(spectra, np.outer([1, 1e4], np.ones(3))).tolist() == [True, False]
 
 
 def test_one_shape_serves_all_lengths():

@@ -92,24 +92,23 @@ def test_which_models_it_takes(options, suited, monkeypatch):
     ],
 )
 def test_each_proposal_gets_the_likelihood_that_the_filter_gives(frequency, options, monkeypatch):
-    """Most take the sums over frequencies; not those with an extreme slope or trading days."""
+    """Most take the sums over frequencies; not those in which trading days vary."""
     rng = np.random.default_rng(0)
     y = pd.Series(rng.normal(size=301).cumsum(), pd.date_range("2000", periods=301, freq=frequency))
     y.iloc[[5, 6, 300]] = np.nan
     system = padded_system(model_of(monkeypatch, y, **options).traced.system)
     ratios = rng.choice([0, 1e-9, -0.01, 0.5], (16, system.layout.num_scales))
-    ratios[0] = 1e5 * (np.arange(system.layout.num_scales) == 1)
     counts, filtered = [], likelihoods._filtered
     monkeypatch.setattr(likelihoods, "_filtered", lambda *x: counts.append(x[-2]) or filtered(*x))
     chosen = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
     monkeypatch.setattr(likelihoods, "_SHORT", np.inf)
     wanted = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
-    assert counts == [1 + ("trading_days" in options) * np.count_nonzero(ratios[:, -1]), 16]
-    scales = (ratios @ system.matrices.scale_map.values.T)[1:, None]
+    assert counts == [np.count_nonzero(ratios[:, -1])] * ("trading_days" in options) + [16]
+    scales = (ratios @ system.matrices.scale_map.values.T)[:, None]
 
     def in_the_datas_units(found):
-        roots = found.roots[1:] * scales
-        return found.gram, found.log_det, scales.mT * found.means[1:], roots.mT @ roots
+        roots = found.roots * scales
+        return found.gram, found.log_det, scales.mT * found.means, roots.mT @ roots
 
     for one, other in zip(*map(in_the_datas_units, (chosen, wanted)), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
