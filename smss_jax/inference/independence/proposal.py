@@ -2,14 +2,15 @@
 
 A *point* has an entry for each coordinate: the log ratio of each scale to sigma, then the
 unconstrained parameters of the dynamics. The entry is NaN for a scale that is out of the model.
-Each component of the mixture belongs to one model, and is a Student t over that model's
-coordinates. This is all small arithmetic on the host, where it needs no compilation.
+In each component of the mixture the coordinates are in or out independently, and those that are in
+follow a Student t. So what is learnt about the scales that matter serves all models that share
+them. This is all small arithmetic on the host, where it needs no compilation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, ndtri
+from scipy.special import gammaln, ndtri, softmax
 
 _DF = 6
 """It is even, so that a chi-square is a sum of logs of uniforms."""
@@ -17,11 +18,11 @@ _DF = 6
 _DEFENSIVE = 0.04
 """The weight of a wide component that reaches every model, which bounds the importance weights."""
 
-_NEIGHBOURS = 0.04
-"""That of the models which differ from a likely one in one indicator."""
+_NEIGHBOURS = 0.1
+"""The least share of a component's points that differ from its likeliest model."""
 
 _EM_STEPS = 4
-_MOST_COMPONENTS = 24
+_MOST_COMPONENTS = 16
 
 
 class Wide(NamedTuple):
@@ -41,31 +42,31 @@ class Wide(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Multivariate densities. A coordinate that is out has mean 0 and variance 1, and no part."""
+    """Multivariate densities, each with the probability that each coordinate is in."""
 
     weights: np.ndarray
-    inside: np.ndarray
+    probabilities: np.ndarray
     centres: np.ndarray
     covariances: np.ndarray
 
-    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return squared distances by (component, point), and each log weight over volume.
-
-        The distance to a component of another model is infinite.
-        """
-        roots, bits = np.linalg.cholesky(self.covariances), 2.0 ** np.arange(points.shape[1])
-        standard = np.linalg.inv(roots) @ (np.nan_to_num(points).T - self.centres[..., None])
-        same = (self.inside @ bits)[:, None] == ~np.isnan(points) @ bits
-        heights = np.log(self.weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
-        return np.where(same, np.einsum("cdn,cdn->cn", standard, standard), np.inf), heights[
-            :, None
-        ]
-
-    def within(self, inside: np.ndarray) -> "Components":
-        """Return the marginals on these coordinates."""
-        both = inside[:, :, None] & inside[:, None]
-        covariances = np.where(both, self.covariances, np.eye(inside.shape[1]))
-        return Components(self.weights, inside, self.centres * inside, covariances)
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Return the log of the weight times the density, with the axes (component, point)."""
+        inside, size = ~np.isnan(points), points.shape[1]
+        _, firsts, model_of = np.unique(inside @ 2 ** np.arange(size), True, True)
+        models = inside[firsts, None]
+        # A coordinate that is out gets a unit variance and no distance, and so plays no part.
+        marginals = np.where(models[..., None] & models[:, None], self.covariances, np.eye(size))
+        roots, counts = np.linalg.cholesky(marginals), models.sum(2)
+        with np.errstate(divide="ignore"):
+            chances = np.log(np.where(models, self.probabilities, 1 - self.probabilities))
+        heights = np.log(self.weights) + (chances - np.log(roots.diagonal(0, 2, 3))).sum(2)
+        heights += gammaln((_DF + counts) / 2) - gammaln(_DF / 2) - counts / 2 * np.log(_DF * np.pi)
+        offsets = np.where(inside.T, points.T - self.centres[..., None], 0)
+        distances = np.empty((len(self.weights), len(points)))
+        for model, inverse in enumerate(np.linalg.inv(roots)):
+            own = np.flatnonzero(model_of == model)
+            distances[:, own] = np.square(inverse @ offsets[..., own]).sum(1)
+        return heights[model_of].T - (_DF + counts[model_of].T) / 2 * np.log1p(distances / _DF)
 
 
 class Mixture(NamedTuple):
@@ -81,47 +82,50 @@ class Mixture(NamedTuple):
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """Return a point for each row of uniforms."""
-        (weights, inside, centres, covariances), wide = self
+        (weights, probabilities, centres, covariances), wide = self
         for_steps, for_models = np.split(uniform[:, 1 + _DF // 2 :], 2, axis=1)
         points = wide.centre + wide.spread * np.log(for_steps / (1 - for_steps))
-        points[for_models >= wide.probability] = np.nan
         picked = np.searchsorted(weights.cumsum(), uniform[:, 0])
         own = picked[rows := picked < len(weights)]
         stretch = np.sqrt(-_DF / 2 / np.log(uniform[rows, 1 : 1 + _DF // 2].prod(1)))[:, None]
-        steps = np.einsum(
-            "nij,nj->ni", np.linalg.cholesky(covariances)[own], ndtri(for_steps[rows])
-        )
-        points[rows] = np.where(inside[own], centres[own] + stretch * steps, np.nan)
+        steps = np.linalg.cholesky(covariances)[own] @ ndtri(for_steps[rows])[..., None]
+        points[rows] = centres[own] + stretch * steps[..., 0]
+        points[for_models >= np.vstack([probabilities, wide.probability])[picked]] = np.nan
         return points
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density of each row."""
-        distances, heights = self.components.distances(points)
-        size = self.components.inside.sum(1, keepdims=True)
-        constant = gammaln((_DF + size) / 2) - gammaln(_DF / 2) - size / 2 * np.log(_DF * np.pi)
-        own = np.exp(heights + constant - (_DF + size) / 2 * np.log1p(distances / _DF)).sum(0)
         wide = np.log1p(-self.components.weights.sum()) + self.wide.log_density(points)
-        with np.errstate(divide="ignore"):
-            return np.logaddexp(np.log(own), wide)
+        every = np.vstack([self.components.log_densities(points), wide])
+        top = every.max(0)
+        return top + np.log(np.exp(every - top).sum(0))
 
 
 def only_wide(wide: Wide) -> Mixture:
     """Return the proposal before anything is learnt."""
     size = len(wide.centre)
-    none = np.zeros(0), np.zeros((0, size), bool), np.zeros((0, size)), np.zeros((0, size, size))
+    none = np.zeros(0), np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, size, size))
     return Mixture(Components(*none), wide)
 
 
-def _neighbours(fitted: Components, wide: Wide) -> Components:
-    """Return the heaviest components with each free indicator switched in turn, made wider."""
-    free, heaviest = np.flatnonzero(wide.probability % 1 > 0), np.argsort(-fitted.weights)[:2]
-    parents, switched = np.repeat(heaviest, len(free)), np.tile(free, len(heaviest))
-    weights, inside, centres, covariances = (each[parents] for each in fitted)
-    flips = np.eye(inside.shape[1], dtype=bool)[switched]
-    added = flips & ~inside
-    covariances = np.where(added[:, None] & added[..., None], wide.spread**2, 3 * covariances)
-    centres = np.where(added, wide.centre, centres)
-    return Components(weights, inside, centres, covariances).within(inside ^ flips)
+def _moments(
+    points: np.ndarray,
+    weights: np.ndarray,
+    centre: np.ndarray,
+    covariance: np.ndarray,
+    trust: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each coordinate's mass, and the mean and covariance, under each row of weights.
+
+    A coordinate counts where it is in. The given moments count as `trust` further points.
+    """
+    inside = ~np.isnan(points)
+    mass = weights @ inside
+    means = (weights @ np.where(inside, points, 0) + 0.1 * centre) / (mass + 0.1)
+    offsets = np.where(inside.T, points.T - means[..., None], 0)
+    spread = (offsets * weights[:, None]) @ offsets.mT + trust * covariance
+    units = np.sqrt(mass + trust)
+    return mass, means, spread / units[:, None] / units[..., None]
 
 
 def fit(
@@ -130,51 +134,36 @@ def fit(
     """Fit a proposal by weighted EM, from components at evenly spaced quantiles of the weights.
 
     The weights add up to the effective number of points. Each component is shrunk towards the
-    covariance of the whole, so that few points still give a proper one. `first` is the widest
-    guess, and `offset` a uniform that places the quantiles. Unless the weights are `final`, the
-    components get just the points' variance, so that a run of tempered fits closes in quickly.
+    whole, so that few points still give a proper one. `first` is the widest guess, and `offset` a
+    uniform that places the quantiles. Unless the weights are `final`, the components get just the
+    points' variance, so that a run of tempered fits closes in quickly.
     """
-    kept = weights > 1e-6 * weights.max()
-    points, weights, size = points[kept], weights[kept], points.shape[1]
-    inside, values, effective = ~np.isnan(points), np.nan_to_num(points), weights.sum()
-    mass = weights @ inside
-    mean = (weights @ values + 0.1 * first.centre) / (mass + 0.1)
-    # Where the noise is negligible, all ratios rise together along a narrow ridge.
-    offsets = inside * (values - mean) / np.sqrt(mass + 0.1)
-    whole = (weights * offsets.T) @ offsets + np.diag(first.spread**2 / (mass + 0.5) ** 2 + 1e-8)
-    variance = np.diag(whole)
+    kept = weights > 1e-4 * weights.max()
+    points, weights, free = points[kept], weights[kept], first.probability % 1 > 0
+    inside, effective = ~np.isnan(points), weights.sum()
+    # Where the noise is negligible, all ratios rise together along a ridge. It can be so narrow
+    # that the first guess must count for less with each point.
+    vague = np.diag(first.spread**2 / (weights @ inside + 0.5) + 1e-8)
+    (mass,), (mean,), (whole,) = _moments(points, weights[None], first.centre, vague, 0.5)
+    share, least = mass / effective, _NEIGHBOURS / max(free.sum(), 2)
 
-    order = np.lexsort((values[:, 0], *inside.T))
-    count = int(np.clip(effective / (4 * size + 8), 3, _MOST_COMPONENTS))
+    values = np.where(inside, points, mean)
+    order = np.lexsort((values.sum(1), *inside.T[np.argsort(share * (1 - share))]))
+    count = int(np.clip(effective / (3 * len(mean) + 8), 3, _MOST_COMPONENTS))
     cuts = (np.arange(count) + offset) / count * effective
     firsts = order[np.searchsorted(weights[order].cumsum()[:-1], cuts)]
-    # A model with a little weight would miss every quantile, so its best point starts one too.
-    _, models = np.unique(inside @ 2.0 ** np.arange(size), return_inverse=True)
-    shares = np.bincount(models, weights) / effective
-    shares[models[firsts]] = 0
-    missed = [k for k in np.argsort(-shares)[:_MOST_COMPONENTS] if shares[k] > 0.004]
-    firsts = np.append(firsts, [np.argmax(weights * (models == k)) for k in missed]).astype(int)
-    prior = np.broadcast_to(whole, (len(firsts), size, size))
-    found = Components(np.ones(len(firsts)), inside[firsts], values[firsts], prior)
+    covariances = np.broadcast_to(whole / 2, (count, *whole.shape))
+    chances = np.where(free, 0.7 * inside[firsts] + 0.15, first.probability)
+    found = Components(np.ones(count), chances, values[firsts], covariances)
     for _ in range(_EM_STEPS):
-        distances, heights = found.within(found.inside).distances(points)
-        own = np.exp(heights - np.minimum(distances, 200) / 2) * np.isfinite(distances)
-        own *= weights / np.maximum(own.sum(0), 1e-300)
-        counts = own.sum(1) + 1e-3
-        centres = (own @ values + 1e-3 * found.centres) / counts[:, None]
-        offsets = values - centres[:, None]
-        spread = (own[..., None] * offsets).mT @ offsets + 2 * prior
-        found = Components(counts, found.inside, centres, spread / (counts + 2)[:, None, None])
+        own = softmax(found.log_densities(points), axis=0) * weights
+        counts, (mass, *moments) = own.sum(1) + 1e-3, _moments(points, own, mean, whole, 2)
+        chances = ((mass + share) / (counts[:, None] + 1)).clip(least, 1 - least)
+        found = Components(counts, np.where(free, chances, first.probability), *moments)
 
-    share = np.where(
-        first.probability % 1 > 0, (mass / effective).clip(0.25, 0.75), first.probability
-    )
-    wide = Wide(share, mean, np.maximum(np.sqrt(variance), 0.5))
-    found = found.within(found.inside)
-    found = found._replace(weights=found.weights**0.9)
+    heavy = found.weights**0.9
+    found = found._replace(weights=(1 - _DEFENSIVE) * heavy / heavy.sum())
     if not final:
         found = found._replace(covariances=found.covariances * (_DF - 2) / _DF)
-        found = found.within(found.inside)
-    parts = [(found, 1 - _DEFENSIVE - _NEIGHBOURS), (_neighbours(found, wide), _NEIGHBOURS)]
-    scaled = [own._replace(weights=own.weights / own.weights.sum() * total) for own, total in parts]
-    return Mixture(Components(*map(np.concatenate, zip(*scaled, strict=True))), wide)
+    chances = np.where(free, share.clip(0.25, 0.75), first.probability)
+    return Mixture(found, Wide(chances, mean, np.maximum(np.sqrt(np.diag(whole)), 0.5)))
