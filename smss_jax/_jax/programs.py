@@ -127,6 +127,12 @@ def _plan_id(_: Any, value: Any) -> str | None:
     return "plan" if isinstance(value, Static) else None
 
 
+@cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call of it. A loaded program would crash before."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
 def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
     """Load a program and the structure of its result, unless the file is damaged."""
     content = path.read_bytes()
@@ -135,6 +141,7 @@ def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
     reader = type("Reader", (pickle.Unpickler,), {"persistent_load": lambda *_: plan})
     (code, inputs, outputs), skeleton = reader(io.BytesIO(content[32:])).load()
     path.touch()
+    _link_lapack()
     devices = jax.devices()[:1]
     return serialize_executable.deserialize_and_load(
         code, inputs, outputs, execution_devices=devices
