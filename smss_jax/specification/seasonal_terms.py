@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.stats
+from scipy.special import fdtri
 
 from smss_jax.calendars.clock import DAY
 from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
@@ -56,7 +56,7 @@ def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons)
         return False
     # The floor keeps rounding error in a noise-free series from counting as a finding.
     noise = max(wide, 1e-20 * response @ response) / (len(response) - many)
-    critical = scipy.stats.f.isf(_FALSE_ALARM, many - few, len(response) - many)
+    critical = fdtri(many - few, len(response) - many, 1 - _FALSE_ALARM)
     return bool(narrow - wide > critical * (many - few) * noise)
 
 
