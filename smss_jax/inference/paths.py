@@ -118,8 +118,14 @@ def with_lazy_paths(
 
     whole = paths(strides[1], strides[2], strides[1] == strides[2])
     wanted = _SUMMARY_DRAWS if options.precision is None else _QUICK_SUMMARY_DRAWS
-    stride = max(strides) * (math.prod(sample_shape(parameters)) // (wanted * max(strides)))
+    # Of any two thinnings, one must divide the other.
+    low, high = sorted(strides[1:])
+    most = math.prod(sample_shape(parameters)) // wanted
+    stride = most // high * high or max(
+        (k for k in range(low, most + 1, low) if high % k == 0), default=low
+    )
     # The model's own deterministic sites are computed at once, and need all paths.
-    if stride <= min(strides[1:]) or model.traced.record.deterministic:
+    if stride == low or model.traced.record.deterministic:
         return Samples(parameters, stats, ends, *whole)
-    return Samples(parameters, stats, ends, *paths(stride, stride, False), whole)
+    few = paths(max(stride, strides[1]), max(stride, strides[2]), False)
+    return Samples(parameters, stats, ends, *few, whole)

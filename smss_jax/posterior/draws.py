@@ -103,10 +103,11 @@ class PathDraws(NamedTuple):
     states: Thinned
 
     def every(self, stride: int) -> "PathDraws":
-        """Return the paths at every `stride`-th draw, which both thinnings must divide."""
+        """Return the paths at every `stride`-th draw, unless they are thinned more already."""
 
         def thin(values: Mapping[str, np.ndarray], own: int) -> Thinned:
-            return Thinned({k: each[:, :: stride // own] for k, each in values.items()}, stride)
+            step = max(stride // own, 1)
+            return Thinned({k: each[:, ::step] for k, each in values.items()}, step * own)
 
         effects = thin(self.effects, self.contributions.stride).values
         return PathDraws(thin(*self.contributions), effects, thin(*self.states))

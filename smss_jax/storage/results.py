@@ -36,7 +36,7 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
             for site, each in values.items()
         }
 
-    summaries, draws = draws.path_stride if draws.all_paths else None, draws.whole
+    summaries, draws = draws.contributions.stride if draws.all_paths else None, draws.whole
     observed = draws.observed
     family: Any = [observed.family.names[0], observed.link]
     rest = {
