@@ -16,6 +16,7 @@ from smss_jax.kernels.with_nuts import Shared
 from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement
 from smss_jax.runtime.running import Outputs, Stopped, chain_keys, compiled_chains, run_chains
+from smss_jax.ssm.padding import slightly_padded
 from smss_jax.ssm.sites import states_at
 from smss_jax.tracing.recording import TRACING_LOCK, Call
 
@@ -37,10 +38,17 @@ def _sweep_with_nuts(kernel: SMSS, call: Call, state: Shared, _: tuple) -> Share
     return kernel.sample(state, call.args, call.kwargs)
 
 
-def start_chains(model: Model, keys: Any = None) -> Start:
-    """Start a chain for each key; by default for those of the seed."""
+def start_chains(model: Model, keys: Any = None, padded: bool = False) -> Start:
+    """Start a chain for each key; by default for those of the seed.
+
+    If `padded`, the chains may have a few gaps after the last time, so that a series which has
+    grown by a value needs no compiling.
+    """
     traced, options, origin = model.traced, model.request.options, np.int32(model.origin)
     keys, call = chain_keys(options.seed, options.num_chains) if keys is None else keys, traced.call
+    # A step that runs the model anew would find it at its own length.
+    if padded and not traced.user_sites:
+        traced = traced._replace(systems=tuple(map(slightly_padded, traced.systems)))
     kernel = SMSS(
         call.model, collapsed=options.collapsed, associative_scan=options.associative_scan
     )
@@ -70,9 +78,11 @@ def _keep(state: State | Shared, operand: tuple) -> Outputs:
     return Outputs((sites, stats, ends), (contributions, state.effects), states)
 
 
-def _samples(gathered: list[Thinned], chains: slice = slice(None)) -> Samples:
-    groups = [jax.tree.map(lambda values: values[chains], each.values) for each in gathered]
-    (parameters, stats, ends), (paths, effects), states = groups
+def _samples(gathered: list[Thinned], length: int, chains: slice = slice(None)) -> Samples:
+    """Return the draws of some chains, at the first `length` times."""
+    parameters, stats, ends = jax.tree.map(lambda values: values[chains], gathered[0].values)
+    timed = gathered[1].values, gathered[2].values
+    (paths, effects), states = jax.tree.map(lambda values: values[chains, :, :length], timed)
     contributions = Thinned(paths, gathered[1].stride)
     return Samples(
         parameters, stats, ends, contributions, effects, Thinned(states, gathered[2].stride)
@@ -85,7 +95,8 @@ def gibbs(models: Sequence[Model], share: float, placement: Placement | None) ->
     # Each must stop at its own precision, whatever the others need.
     if options.precision and len(models) > 1:
         return [gibbs([model], share, placement)[0] for model in models]
-    starts, count = list(map(start_chains, models)), options.num_chains
+    starts = [start_chains(model, padded=True) for model in models]
+    length, count = models[0].traced.layout.length, options.num_chains
     states = [state for start in starts for state in start.states]
     operands = [start.operand for start in starts for _ in start.states]
     checkpoint = models[0].checkpoint("gibbs", strides)
@@ -93,5 +104,5 @@ def gibbs(models: Sequence[Model], share: float, placement: Placement | None) ->
     try:
         found = run_chains(chains, options, strides, checkpoint, models[0].is_precise)
     except Stopped as stop:
-        raise Stopped(_samples(stop.gathered) if stop.count else None, stop.count) from None
-    return [_samples(found, slice(first, first + count)) for first in range(0, len(states), count)]
+        raise Stopped(_samples(stop.gathered, length) if stop.count else None, stop.count) from None
+    return [_samples(found, length, slice(k, k + count)) for k in range(0, len(states), count)]

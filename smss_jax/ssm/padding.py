@@ -23,7 +23,9 @@ def _resized(system: StateSpace, length: int) -> StateSpace:
         found[: len(values)] = values[:length]
         return found
 
-    timed = {k: getattr(data, k) for k in ("response", "weights", "steady_weights", "offset")}
+    timed = {
+        k: getattr(data, k) for k in ("response", "weights", "steady_weights", "offset", "logits")
+    }
     names = "design", "loadings", "own_design", "own_loadings", "gains"
     columns = {name: getattr(matrices, name) for name in names}
     system = replace(system, layout=replace(system.layout, length=length))
@@ -41,6 +43,18 @@ def padded_system(system: StateSpace) -> StateSpace:
     length = system.layout.length
     whole = max(256, 2 ** length.bit_length()) if length < 1024 else padded_length(length)
     return _resized(system, whole)
+
+
+def slightly_padded(system: StateSpace) -> StateSpace:
+    """Add a few gaps after the last time, if the dynamics are constant.
+
+    A Gibbs sweep pays for them, so lengths go in short steps: of 8, or of about 4% if that is more.
+    """
+    length = system.layout.length
+    if any(each is not None for each in system.matrices.dynamics.by_time):
+        return system
+    step = max(8, 2 ** (length.bit_length() - 5))
+    return _resized(system, -(-length // step) * step)
 
 
 def without_times(system: StateSpace) -> StateSpace:

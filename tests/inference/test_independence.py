@@ -142,6 +142,15 @@ def test_summaries_use_a_part_of_the_paths_that_idata_has(coal, tmp_path):
         assert copy.idata.posterior.equals(coal.idata.posterior)
 
 
+def test_summaries_use_few_paths_where_memory_thins_the_states_more(monkeypatch, tmp_path):
+    monkeypatch.setattr(Model, "strides", lambda *_: [1, 2, 40])
+    result = smss.search(COAL, **QUIET)
+    assert (result._draws.contributions.stride, result._draws.states.stride) == (8, 40)
+    result.save(tmp_path / "coal.nc")
+    copy = smss.load(tmp_path / "coal.nc")
+    pd.testing.assert_frame_equal(copy.components(), result.components(), check_freq=False)
+
+
 def test_a_longer_series_and_a_backtest_compile_nothing(coal, compilations, no_gibbs):
     coal.components(), coal.forecast(2)
     compilations.clear()
@@ -168,11 +177,16 @@ def test_a_precision_that_is_no_small_number_is_refused(precision):
         smss.search(COAL, precision=precision)
 
 
-def test_the_gibbs_sweep_stops_at_a_precision_too():
-    counts = np.random.default_rng(1).poisson(4, 30)
-    result = smss.search(counts, family="poisson", precision=0.03, num_warmup=200, **QUIET)
+def test_the_gibbs_sweep_stops_at_a_precision_too_and_serves_a_longer_series(compilations):
+    counts = np.random.default_rng(1).poisson(4, 31)
+    options = {"family": "poisson", "precision": 0.03, "num_warmup": 200, **QUIET}
+    result = smss.search(counts[:30], **options)
     assert result._draws.sample_shape[1] < 2000
     assert result.inclusion["mcse"].max() <= 0.03
+    assert "jit(_advance)" in compilations
+    compilations.clear()
+    assert smss.search(counts, **options).idata.posterior["level"].shape[-1] == 31
+    assert not {"jit(_advance)", "jit(_state)"} & set(compilations)
 
 
 def test_a_checkpoint_continues_with_the_same_draws(coal, no_gibbs, tmp_path):
