@@ -12,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 from smss_jax.cli import main
+from smss_jax.inference import methods
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
@@ -22,6 +23,13 @@ settings.load_profile("seeded")
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=["independence", "gibbs"])
+def sampler(request, monkeypatch):
+    """Each way to get a posterior in turn, with no other to fall back on."""
+    monkeypatch.setattr(methods, "METHODS", (getattr(methods, request.param),))
+    return request.param
 
 
 @pytest.fixture

@@ -17,8 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("slab", "reference"), [(1, references.UK_COAL_SLAB_1), (100, references.UK_COAL_SLAB_100)]
 )
-@pytest.mark.parametrize(("collapsed", "draws"), [(True, 10_000), (False, 30_000)])
-def test_coal_with_published_priors(slab, reference, collapsed, draws):
+@pytest.mark.parametrize(
+    ("sampler", "collapsed", "draws"),
+    [("independence", True, 10_000), ("gibbs", True, 10_000), ("gibbs", False, 30_000)],
+    indirect=["sampler"],
+)
+def test_coal_with_published_priors(slab, reference, sampler, collapsed, draws):
     options = {"collapsed": collapsed, "num_samples": draws, "progress_bar": False}
     result = smss.fit(coal_model, *COAL_ARGS, slab=slab, **options)
     assert excess(result, reference, 0.005) < 1
@@ -39,7 +43,7 @@ def test_reference_check_sees_a_wrong_slab():
     ],
     ids=["coal", "air"],
 )
-def test_default_prior(series, reference, sigma):
+def test_default_prior(series, reference, sigma, sampler):
     result = smss.search(series(), num_samples=3000, progress_bar=False)
     assert excess(result, reference, 0.01) < 1
     draws = result._draws.parameters["sigma"]
@@ -47,7 +51,7 @@ def test_default_prior(series, reference, sigma):
 
 
 @pytest.mark.slow
-def test_air_passengers_with_trading_days():
+def test_air_passengers_with_trading_days(sampler):
     result = smss.search(
         air_passengers(),
         seasonal="trigonometric",
@@ -85,7 +89,7 @@ def test_table_2_of_the_2010_paper(slab, printed):
     np.testing.assert_allclose(found, printed, atol=0.05, rtol=0)
 
 
-def test_uk_gas_against_bssm():
+def test_uk_gas_against_bssm(sampler):
     """bssm's first state is Normal(0, 100 I) at time 1: as good as our prior at time 0."""
 
     def model(y):

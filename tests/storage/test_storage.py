@@ -193,16 +193,17 @@ def test_values_come_back_as_they_were(value, tmp_path):
 
 
 @pytest.fixture
-def stop_after(monkeypatch):
-    """Press Ctrl-C, or kill the run, once it has reached a number of sweeps."""
+def stop_after(monkeypatch, sampler):
+    """Press Ctrl-C, or kill the run, once it has made a number of draws."""
     update = running.tqdm.update
+    warmup = QUICK["num_warmup"] if sampler == "gibbs" else 30
 
-    def arrange(sweeps, error=KeyboardInterrupt):
+    def arrange(draws, error=KeyboardInterrupt):
         seen = []
 
         def counting(bar, count):
             seen.append(count)
-            if sum(seen) >= sweeps:
+            if sum(seen) >= warmup + draws:
                 monkeypatch.setattr(running.tqdm, "update", update)
                 raise error
 
@@ -216,13 +217,14 @@ def same_draws(one, other, count=None):
         np.testing.assert_array_equal(values, other.idata.posterior[name][:, :count])
 
 
-def test_ctrl_c_gives_the_draws_so_far_and_a_checkpoint_continues(own, tmp_path, stop_after):
+def test_ctrl_c_gives_the_draws_so_far_and_a_checkpoint_continues(tmp_path, stop_after):
+    own = smss.fit(level, COAL, unit=0.2, **QUICK)
     options = {"unit": 0.2, "checkpoint": tmp_path / "run.nc", **QUICK}
-    stop_after(1)
+    stop_after(-20)
     with pytest.raises(smss.Interrupted) as stop:
         smss.fit(level, COAL, **options)
     assert stop.value.result is None
-    stop_after(550)
+    stop_after(250)
     with pytest.raises(smss.Interrupted, match="after 250 draws") as stop:
         smss.fit(level, COAL, **options)
     same_draws(stop.value.result, own, 250)
@@ -234,10 +236,11 @@ def test_ctrl_c_gives_the_draws_so_far_and_a_checkpoint_continues(own, tmp_path,
             smss.fit(level, COAL, **options | changes)
 
 
-def test_a_killed_run_continues_from_its_last_checkpoint(own, tmp_path, stop_after, monkeypatch):
+def test_a_killed_run_continues_from_its_last_checkpoint(tmp_path, stop_after, monkeypatch):
+    own = smss.fit(level, COAL, unit=0.2, **QUICK)
     monkeypatch.setattr(checkpoint.Checkpoint, "due", True)
     options = {"unit": 0.2, "checkpoint": tmp_path / "run.nc", **QUICK}
-    stop_after(550, SystemExit)
+    stop_after(250, SystemExit)
     with pytest.raises(SystemExit):
         smss.fit(level, COAL, **options)
     with netcdf.opened(tmp_path / "run.nc", "checkpoint") as file:
