@@ -1,6 +1,6 @@
 """How time and memory grow with the size of a job, and what a second core gives.
 
-python benchmarks/scale.py [cores] [growth]
+python benchmarks/scale.py [cores] [growth] [long]
 
 Each figure comes from a process of its own. Times are wall times, after a call that compiles.
 """
@@ -53,6 +53,45 @@ def measure(length, draws, series, period, cores, repeats):
     print(json.dumps([np.median(seconds), common.peak_gigabytes()]))
 
 
+def measure_long(frequency, length):
+    """A default search, its components and a forecast of a simulated series, on one core."""
+    common.use_cores(1)
+    import pandas as pd
+
+    import smss_jax as smss
+
+    steps, noise, swings = np.random.default_rng(0).normal(size=(3, length))
+    short, long = (7, 365.25) if frequency == "D" else (24, 168)
+    angles = 2 * np.pi * np.arange(length)
+    y = 0.1 * steps.cumsum() + noise + 2 * np.sin(angles / long)
+    y += (2 + 0.02 * swings.cumsum()) * np.sin(angles / short)
+    y = pd.Series(y, pd.date_range("2010", periods=length, freq=frequency))
+    for draws in (4, 2000):
+        start = time.process_time()
+        result = smss.search(y, num_samples=draws, num_warmup=draws // 2, progress_bar=False)
+        result.components(), result.forecast(12)
+    print(json.dumps([time.process_time() - start, common.peak_gigabytes()]))
+
+
+def long():
+    rows = []
+    for name, frequency, length in (
+        ("Ten years of days", "D", 3652),
+        ("A year of hours", "h", 8760),
+    ):
+        (half, _), (whole, peak) = (
+            common.in_new_process("scale.py", json.dumps([frequency, n]))
+            for n in (length // 2, length)
+        )
+        figures = {
+            "CPU seconds": f"{whole:.0f}",
+            "Half as long": f"{half:.0f}",
+            "Peak GB": f"{peak:.2f}",
+        }
+        rows.append({"Series": name} | figures)
+    print(common.markdown(rows))
+
+
 def run(**changes):
     return common.in_new_process("scale.py", json.dumps(USUAL | changes))
 
@@ -89,8 +128,10 @@ def growth():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["cores", "growth"]:
+    for part in sys.argv[1:] or ["cores", "growth", "long"]:
         if part.startswith("{"):
             measure(**json.loads(part))
+        elif part.startswith("["):
+            measure_long(*json.loads(part))
         else:
-            {"cores": cores, "growth": growth}[part]()
+            {"cores": cores, "growth": growth, "long": long}[part]()
