@@ -21,6 +21,7 @@ fixed columns, which for a whole batch of scales is one product with a table.
   shorter, and the last few observations are conditioned on, like the first, with the constraint.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ _LARGEST_RATIO = 1e11
 """The signal's variance on the circle, over that of the second observation, up to which rounding
 errors in a log likelihood stay below 1e-4."""
 
-_LARGEST_TABLE = 2**24
+_LARGEST_TABLE = 2**25
 """The most numbers in the table."""
 
 
@@ -78,7 +79,7 @@ class Spectra(NamedTuple):
     counts: Values
     """How many of the N frequencies each stands for: 2, or 1 at pi, or 0 as padding."""
     table: Values
-    """With the axes (frequency, pair of columns): their products."""
+    """With the axes (pair of columns, frequency): their products."""
     unused: Values
     """For each column of U and the gaps, 1 if it is padding."""
     variance: Values
@@ -188,8 +189,8 @@ def _basis(responses: np.ndarray, gaps: np.ndarray) -> np.ndarray | None:
     return basis if values.min() > 1e-4 and hidden < 0.999 else None
 
 
-def _on_circle(model: Invariant, regressors: np.ndarray, series: np.ndarray) -> tuple:
-    """Return the powers, counts, table and variance of `Spectra`, without padding."""
+def _on_circle(model: Invariant, regressors: np.ndarray, series: np.ndarray, room: int) -> tuple:
+    """Return the powers, counts, table and variance of `Spectra`, with `room` for frequencies."""
     count, size = len(series), len(model.transition)
     odd = np.arange(1, count + 1, 2)
     counts, shifts = np.where(odd == count, 1.0, 2.0), np.exp(-1j * np.pi * odd / count)
@@ -201,11 +202,13 @@ def _on_circle(model: Invariant, regressors: np.ndarray, series: np.ndarray) -> 
         """Our frequencies are the odd ones of a series of twice the length."""
         return shifts[:, None] * np.fft.rfft(columns, 2 * count, axis=0)[odd]
 
-    spectrum = np.hstack([transform(regressors), crosses, transform(series)])
-    spectrum *= np.sqrt(counts / count)[:, None]
-    rows = [(own.conj() * spectrum.T[: k + 1]).real for k, own in enumerate(spectrum.T)]
-    variance = np.tensordot(counts / count, density.real, 1)
-    return crosses.real * model.loadings, counts, np.vstack(rows).T, variance
+    spectrum = np.hstack([transform(regressors), crosses, transform(series)]).T
+    spectrum = np.ascontiguousarray(spectrum * np.sqrt(counts / count))
+    table, margin = np.zeros((math.comb(len(spectrum) + 1, 2), room)), (0, room - len(odd))
+    for k, own in enumerate(spectrum, 1):
+        table[math.comb(k, 2) : math.comb(k + 1, 2), : len(odd)] = (own.conj() * spectrum[:k]).real
+    powers = np.pad(crosses.real * model.loadings, (margin, (0, 0)))
+    return powers, np.pad(counts, margin), table, np.tensordot(counts / count, density.real, 1)
 
 
 def spectra_of(
@@ -238,9 +241,8 @@ def spectra_of(
         return None
 
     pulses = np.arange(count)[:, None] == np.pad(gaps, (0, spare), constant_values=-1)
-    *tables, variance = _on_circle(model, np.hstack([basis, pulses]), left[:, ~carried])
-    margin = 0, frequencies - len(tables[0])
-    powers, counts, table = (np.pad(x, [margin, (0, 0)][: x.ndim]) for x in tables)
+    columns = np.hstack([basis, pulses]), left[:, ~carried]
+    powers, counts, table, variance = _on_circle(model, *columns, frequencies)
     on_start, noise = _targets(model, basis.T @ responses, seen, count, slots)
     ends, through = on_start[-size:], model.loadings @ model.transition
     last = np.einsum("ij,jk,ik->i", ends, variance, ends)
@@ -282,7 +284,7 @@ def _regress(spectra: Spectra, scales: Array, spectrum: Array) -> tuple[Array, A
     rank, width = len(spectra.shares), len(spectra.chosen)
     places = np.arange(count + size + width)
     high, low = np.maximum.outer(places, places), np.minimum.outer(places, places)
-    gram = ((1 / spectrum) @ spectra.table)[:, high * (high + 1) // 2 + low]
+    gram = ((1 / spectrum) @ spectra.table.T)[:, high * (high + 1) // 2 + low]
     units = jnp.pad(scales, ((0, 0), (count, width)), constant_values=1)
     gram *= units[:, :, None] * units[:, None]
     # Whitening unit columns beside the others gives the moments of g.
