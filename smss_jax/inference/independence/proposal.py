@@ -15,8 +15,11 @@ from scipy.special import gammaln, ndtri, softmax
 _DF = 6
 """It is even, so that a chi-square is a sum of logs of uniforms."""
 
-_DEFENSIVE = 0.04
+_DEFENSIVE = 0.03
 """The weight of a wide component that reaches every model, which bounds the importance weights."""
+
+_BROAD = 0.07
+"""That of one with twice the spread of the whole posterior, which explores along its ridges."""
 
 _NEIGHBOURS = 0.1
 """The least share of a component's points that differ from its likeliest model."""
@@ -162,8 +165,10 @@ def fit(
         found = Components(counts, np.where(free, chances, first.probability), *moments)
 
     heavy = found.weights**0.9
-    found = found._replace(weights=(1 - _DEFENSIVE) * heavy / heavy.sum())
+    found = found._replace(weights=(1 - _DEFENSIVE - _BROAD) * heavy / heavy.sum())
     if not final:
         found = found._replace(covariances=found.covariances * (_DF - 2) / _DF)
-    chances = np.where(free, share.clip(0.25, 0.75), first.probability)
-    return Mixture(found, Wide(chances, mean, np.maximum(np.sqrt(np.diag(whole)), 0.5)))
+    chances = (np.where(free, share.clip(k, 1 - k), first.probability) for k in (0.1, 0.25))
+    broad = _BROAD, next(chances), mean, 4 * whole
+    found = Components(*(np.append(a, [b], 0) for a, b in zip(found, broad, strict=True)))
+    return Mixture(found, Wide(next(chances), mean, np.maximum(np.sqrt(np.diag(whole)), 0.5)))

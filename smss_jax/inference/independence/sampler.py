@@ -23,7 +23,7 @@ RUN = 255
 _LEAST_SHARE = 0.1
 """Weights are tempered until this share of a round's points is effective."""
 
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 32
 
 
 class Position(NamedTuple):
@@ -70,6 +70,35 @@ def _inefficiency(log_weights: np.ndarray) -> float:
     weights = weights[weights > 0]
     leaving = (weights.cumsum() - weights) / weights + np.arange(len(weights), 0, -1)
     return float(weights @ (2 * len(log_weights) / leaving - 1))
+
+
+class _Pool:
+    """Rounds of points, weighted as if all came from the mean of the rounds' proposals.
+
+    So a point in a region that was neglected keeps its large weight until later rounds have covered
+    that region (Cornuet, Marin, Mira and Robert, 2012).
+    """
+
+    def __init__(self) -> None:
+        self._mixtures, self._points = list[proposal.Mixture](), list[np.ndarray]()
+        self._targets, self._totals = np.zeros(0), np.zeros(0)
+
+    @property
+    def rounds(self) -> int:
+        return len(self._mixtures)
+
+    def add(
+        self, mixture: proposal.Mixture, points: np.ndarray, log_weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take in a round, and return all points with their log weights."""
+        earlier = [each.log_density(points) for each in self._mixtures]
+        earlier = np.logaddexp.reduce([np.full(len(points), -np.inf), *earlier])
+        self._mixtures.append(mixture)
+        self._points.append(points)
+        latest = mixture.log_density(every := np.vstack(self._points))
+        self._totals = np.logaddexp(np.append(self._totals, earlier), latest)
+        self._targets = np.append(self._targets, log_weights + latest[-len(points) :])
+        return every, self._targets - self._totals
 
 
 class IndependenceSampler:
@@ -135,44 +164,48 @@ class IndependenceSampler:
         after = last.params, points[last.position], last.latent, position.stream, position.runs + 1
         return Run(Position(*after), points[1:], visits, sites)
 
+    def _typical(self, reference: Reference, visits: Visit) -> Reference:
+        """Return the reference at the typical values of a round's later visits."""
+        params, later = visits.params, slice(len(visits.position) // 4, None)
+        chained = np.isin(range(params.included.shape[1]), self._columns.chained_blocks)
+        typical = reference.params._replace(
+            included=np.where(chained, params.included[later].mean(0) >= 0.5, True),
+            pool_rates=params.pool_rates[later].mean(0),
+        )
+        return Reference(typical, np.median(visits.variances[later], axis=0))
+
     def adapt(self, stream: np.ndarray, budget: int) -> Adapted:
         """Fit the proposal by rounds of importance sampling, with about `budget` points at the end.
 
         Weights are tempered while they are uneven, so that rival models stay in view (Cappe and
-        others, 2008). Later rounds are pooled.
+        others, 2008). From the first round that needs little of that, all are pooled.
         """
-        runs = max(len(self._wide.centre) - 4, 1)
+        runs = max(len(self._wide.centre) // 2 - 1, 1)
         position, size = Position(*self._first, stream, np.int64(0)), runs * RUN
         mixture, reference = proposal.only_wide(self._wide), self._reference
-        wanted, pool = int(np.clip(budget // size, 2, 6)), list[tuple]()
+        wanted, pool, recent = int(np.clip(budget // size, 2, 6)), _Pool(), list[np.ndarray]()
         for turn in range(_MOST_ROUNDS):
             found = []
             for _ in range(runs):
                 position, *outcome, _ = self.run(mixture, reference, position)
                 found.append(outcome)
             points, visits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-            logs, power = np.where(np.isfinite(visits.log_weight), visits.log_weight, -np.inf), 1.0
+            logs = np.where(np.isfinite(visits.log_weight), visits.log_weight, -np.inf)
             if np.isfinite(logs).mean() <= 2 * _LEAST_SHARE:
                 return Adapted(mixture, reference, position, math.inf)
+            recent = [*recent[-2:], logs]
+            every, logs, power = *pool.add(mixture, points, logs), 1.0
             while _effective(power * logs) < _LEAST_SHARE * size and power > 1e-9:
                 power *= 0.7
-            pool = [each for each in pool if each[2]][-8:]
-            pool.append((points, softmax(power * logs) * _effective(power * logs), power > 0.6))
-            every, weights, settled = zip(*pool, strict=True)
-            mixture = proposal.fit(
-                np.vstack(every), np.hstack(weights), self._wide, turn * 0.618 % 1, power == 1
-            )
-            # A poor proposal is worth a few more rounds, since each draw would pay for it.
-            spare, poor = sum(settled) - wanted, _inefficiency(logs) > 3
-            if power == 1 and spare >= 3 * poor:
-                break
-            params, later = visits.params, slice(size // 4, None)
-            chained = np.isin(range(params.included.shape[1]), self._columns.chained_blocks)
-            typical = reference.params._replace(
-                included=np.where(chained, params.included[later].mean(0) >= 0.5, True),
-                pool_rates=params.pool_rates[later].mean(0),
-            )
-            reference = Reference(typical, np.median(visits.variances[later], axis=0))
-        return Adapted(
-            mixture, reference, position, _inefficiency(logs) if power > 0.4 else math.inf
-        )
+            weights = softmax(power * logs) * _effective(power * logs)
+            mixture = proposal.fit(every, weights, self._wide, turn * 0.618 % 1, power == 1)
+            if power < 0.6 and pool.rounds == 1:
+                pool, recent, reference = _Pool(), [], self._typical(reference, visits)
+                continue
+            # One round can look good by luck, so a proposal that was poor is judged on three. It
+            # is worth more rounds, since each draw would pay for it.
+            spare = pool.rounds - wanted
+            inefficiency = _inefficiency(np.hstack(recent[-1:] if spare <= 0 else recent))
+            if spare >= (0 if inefficiency < 3 else 3 if inefficiency < 4.5 else 10):
+                return Adapted(mixture, reference, position, inefficiency)
+        return Adapted(mixture, reference, position, inefficiency if pool.rounds else math.inf)
