@@ -35,6 +35,13 @@ def dot(vector: Array, array: Array) -> Array:
     return sum(jnp.expand_dims(vector, range(1, array.ndim)) * array)
 
 
+def stored(values: Array) -> Array:
+    """Return the values, written to memory. XLA would compute a long formula anew in each user."""
+    first = np.array([True, False]).reshape(2, *(1,) * values.ndim)
+    # It stores the result of a sum, whereas JAX 0.10 drops a barrier before it fuses.
+    return sum(jnp.where(first, values, 0))
+
+
 def logsumexp(values: Array) -> Array:
     """Return the log of the sum of the exponentials of a vector."""
     top = max(values)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax._jax import fusible
+from smss_jax.variates.logarithm import log
 
 
 class Mixture(NamedTuple):
@@ -31,13 +32,13 @@ class Mixture(NamedTuple):
     def _heights(self, z: Array) -> tuple[list[Array], Array]:
         """Return each component's term at z over the largest one, and the log of the largest."""
         terms = [Mixture(*each).log_terms(z) for each in zip(*self, strict=True)]
-        top = reduce(jnp.maximum, terms)
+        top = fusible.stored(reduce(lambda a, b: jnp.where(a > b, a, b), terms))
         return [jnp.exp(term - top) for term in terms], top
 
     def log_density(self, z: Array) -> Array:
         """Return the log density of the mixture at z, but for a constant."""
         heights, top = self._heights(z)
-        return top + jnp.log(sum(heights))
+        return top + log(sum(heights))
 
     def draw_component(self, uniform: Array, z: Array) -> tuple[Array, Array, Array]:
         """Draw a component given z. Return its mean, its sd and the mixture's `log_density`."""
@@ -48,7 +49,7 @@ class Mixture(NamedTuple):
             beyond = uniform * whole > edge
             mean = jnp.where(beyond, self.means[index], mean)
             sd = jnp.where(beyond, self.sds[index], sd)
-        return mean, sd, top + jnp.log(whole)
+        return mean, sd, top + log(whole)
 
     def log_error(self, z: Array, shape: Array | float) -> Array:
         """Return the log of the true density over the mixture's, but for a constant."""

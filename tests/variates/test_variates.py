@@ -6,7 +6,8 @@ from scipy import integrate, stats
 
 from smss_jax.kernels import proposal
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
-from smss_jax.variates.uniforms import categorical, normal, normals, uniforms
+from smss_jax.variates.logarithm import log
+from smss_jax.variates.uniforms import categorical, metropolised, normal, normals, uniforms
 
 COUNT = 100_000
 
@@ -46,3 +47,22 @@ def test_paired_normals(count):
     radius, angle = np.sqrt(-2 * np.log(uniform[:pairs])), 2 * np.pi * (uniform[pairs:-1] - 0.5)
     expected = [*radius * np.cos(angle), *radius * np.sin(angle), stats.norm.ppf(uniform[-1])]
     np.testing.assert_allclose(normals(uniform), expected, atol=1e-12)
+
+
+def test_the_logarithm_is_exact_to_rounding():
+    rng = np.random.default_rng(0)
+    x = np.exp(np.concatenate([rng.uniform(-700, 700, 10_000), rng.uniform(-1, 1, 10_000) ** 9]))
+    x = np.append(x, [1, 2**-0.5, 2**0.5, np.finfo(float).max, 0, -0.0, -1, np.inf, np.nan])
+    np.testing.assert_allclose(jax.jit(log)(x), jnp.log(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("scores", [[0, 1, -2, -np.inf, 0.5], [0, -800, np.nan, -40, -np.inf]])
+def test_a_metropolised_index_is_reversible_and_stays_less(scores):
+    grid, indices = (np.arange(COUNT) + 0.5) / COUNT, np.arange(5)
+    move = jax.jit(jax.vmap(metropolised, (0, None, None)))
+    kernel = np.array([np.bincount(move(grid, np.array(scores), i), minlength=5) for i in indices])
+    weights = np.nan_to_num(np.exp(scores)) / np.nansum(np.exp(scores))
+    flows = weights[:, None] * kernel / COUNT
+    np.testing.assert_allclose(flows, flows.T, atol=2 / COUNT)
+    assert (np.diag(kernel) <= weights * COUNT + 1).all()
+    assert not kernel[:, weights == 0].any()

@@ -13,7 +13,7 @@ from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.likelihood import linear
 from smss_jax.ssm.parameters import Parameters, split_coefficients
-from smss_jax.variates.uniforms import normals, uniforms
+from smss_jax.variates.uniforms import normals, paired, uniforms
 
 
 def draw_states(key: Array, params: Parameters, system: StateSpace, method: str) -> Parameters:
@@ -24,7 +24,8 @@ def draw_states(key: Array, params: Parameters, system: StateSpace, method: str)
     smoother = SMOOTHERS[method]
     initial, scales = split_coefficients(params, system)
     dynamics, weights = system.matrices.dynamics, system.data.weights / params.sigma**2
-    noise = normals(*uniforms(key, (smoother.num_normals(dynamics, system.layout.length),)))
+    count = smoother.num_normals(dynamics, system.layout.length)
+    noise = normals(*uniforms(key, (paired(count),)))[:count]
     loadings = system.matrices.scaled(scales)
     states = smoother.draw(noise, dynamics, loadings, weights, system.residuals(initial))
     return params._replace(states=states)
