@@ -1,5 +1,6 @@
 """Special functions that JAX lacks."""
 
+import math
 from functools import reduce
 
 import jax
@@ -10,6 +11,9 @@ from jax.scipy.special import gammaln
 from scipy.special import zeta
 
 from smss_jax._jax import fusible
+
+_NEGLIGIBLE = np.array([(1e-18 * math.factorial(k + 1) ** 2) ** (1 / k) for k in range(1, 11)])
+"""The values of (x / 2)^2 below which the terms 2, 3, ... of Temme's series are rounding error."""
 
 
 def log_rising(base: Array, count: Array | float) -> Array:
@@ -52,16 +56,20 @@ def _small_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
         p, q = p / (k - mu) * quarter / k, q / (k + mu) * quarter / k
         return f, p, q, first + f, second + p - k * f
 
-    *_, first, second = lax.fori_loop(1, 12, add, (f, p, q, f, p))
+    # The terms fall like (x / 2)^(2 k) / k!^2, so a small x needs few of them.
+    most = fusible.max(jnp.where(log_x < np.log(2), quarter, 0).ravel())
+    terms = fusible.sum((most > _NEGLIGIBLE).astype(int))
+    *_, first, second = lax.fori_loop(1, 2 + terms, add, (f, p, q, f, p))
     return size + jnp.log(first), 2 * second / first
 
 
 def _large_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
     """Return log K_mu and x K_(mu + 1) / K_mu for x >= 2.
 
-    It applies the trapezoid rule to the integral of exp(-x cosh t) cosh(mu t).
+    It applies the trapezoid rule to the integral of exp(-x cosh t) cosh(mu t). The result for a
+    smaller x means nothing, and if all are smaller the rule is skipped.
     """
-    x = jnp.exp(log_x)
+    x = jnp.exp(jnp.maximum(log_x, np.log(2)))
     step = 2 * jnp.arcsinh(jnp.sqrt(20 / x)) / 15
     half, turn = jnp.exp(step / 2), jnp.exp(mu * step)
 
@@ -75,7 +83,8 @@ def _large_bessel(mu: Array, log_x: Array) -> tuple[Array, Array]:
         return sinh, cosh, power, first, second
 
     sinh_step, cosh_step, one = jnp.sinh(step / 2), (half + 1 / half) / 2, jnp.ones_like(x)
-    *_, first, second = lax.fori_loop(0, 15, add, (0 * one, one, one, one, one))
+    nodes = jnp.where(fusible.max(log_x.ravel()) >= np.log(2), 15, 0)
+    *_, first, second = lax.fori_loop(0, nodes, add, (0 * one, one, one, one, one))
     return jnp.log(step * first / 2) - x, x * second / first
 
 
@@ -86,7 +95,7 @@ def log_bessel_k(order: Array, log_x: Array) -> Array:
     whole, small = jnp.round(order), log_x < np.log(2)
     mu = order - whole
     low = _small_bessel(mu, jnp.minimum(log_x, np.log(2)))
-    high = _large_bessel(mu, jnp.maximum(log_x, np.log(2)))
+    high = _large_bessel(mu, log_x)
     x, most = jnp.exp(log_x), fusible.max(jnp.where(jnp.isfinite(whole), whole, 0).ravel())
 
     def raise_order(state: tuple) -> tuple:
