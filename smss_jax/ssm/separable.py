@@ -16,7 +16,7 @@ class Separable(NamedTuple):
     scales: np.ndarray
     states: np.ndarray
     partners: np.ndarray
-    """For each, the shrunken initial value that moves with it, or -1."""
+    """For each, the initial value of the same coefficient, which moves with it; or -1."""
 
 
 def separable_scales(layout: Layout) -> Separable:
@@ -37,7 +37,7 @@ def separable_scales(layout: Layout) -> Separable:
             spans[part.states.at] == tuple((first + i, first + i + 1) for i in range(count))
             for spans, first in zip(matrices, firsts, strict=True)
         ):
-            own = part.initial.columns if part.initial and part.initial.traits.shrinks else None
+            own = part.initial.columns if part.initial and part.initial.traits.conjugate else None
             partners = range(*own) if own and own.size == count else [-1] * count
             scales = range(firsts[2], firsts[2] + count)
             found += zip(scales, range(*part.states), partners, strict=True)

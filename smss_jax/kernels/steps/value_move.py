@@ -21,7 +21,7 @@ from smss_jax.ssm.separable import separable_scales
 from smss_jax.variates.gamma import GAMMA_UNIFORMS
 from smss_jax.variates.uniforms import categorical, normal, uniforms
 
-_FROM_PRIOR = 3
+_FROM_PRIOR = 7
 
 
 def candidate_shapes(count: int) -> tuple[tuple[int, ...], ...]:
