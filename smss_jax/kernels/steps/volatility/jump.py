@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax._jax import dot, fusible
-from smss_jax.gaussian.associative import affine_scan
-from smss_jax.gaussian.filtering import autoregression, kalman_filter
+from smss_jax.gaussian.scalar import backward_law, scalar_filter, stationary
 from smss_jax.kernels import proposal
 from smss_jax.kernels.chain import Adaptation
 from smss_jax.kernels.steps.volatility.parameters import (
@@ -27,7 +26,7 @@ from smss_jax.kernels.steps.volatility.parameters import (
 )
 from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.approximation import expand
-from smss_jax.variates.uniforms import categorical
+from smss_jax.variates.uniforms import metropolised
 
 JUMP_UNIFORMS = (proposal.STUDENT_UNIFORMS, 2, 4)
 """The shape of the uniforms of a jump, for the present position and three candidates."""
@@ -47,40 +46,27 @@ def jump(
     weights = expansion.curvature
     response = expansion.centre + jnp.where(weights > 0, expansion.slope / weights, 0) - mean
 
-    def backward_law(free: Array) -> tuple[Array, ...]:
-        """Return the law of x_t given x_(t+1), the scale, and the log marginal posterior.
-
-        That law is normal with the mean base + gain x_(t+1), and is given as base, gain and sd.
-        """
-        (phi, first), (scale, second) = map(value_of, [system] * 2, PAIR, free)
-        filtered = kalman_filter(
-            autoregression(phi), jnp.full((layout.length, 1), scale), weights, response[:, None]
-        )
-        means = jnp.append(0, filtered.means.ravel())
-        variances = jnp.append(1 / (1 - phi**2), filtered.covariances.ravel())
-        ahead = jnp.where(np.arange(len(means)) < layout.length, phi, 0)
-        share = 1 / (1 + ahead**2 * variances)
-        fit = first + second - (filtered.log_det + filtered.gram[0, 0]) / 2
-        return share * means, share * ahead * variances, jnp.sqrt(share * variances), scale, fit
-
     drawn = tuning.draw(proposal.student(uniform[..., 1:]))
     options = jnp.vstack([free_pair(params, layout), drawn])
-    bases, gains, sds, scales, fits = jax.vmap(backward_law, out_axes=-1)(options)
-    white = (path - bases[:, 0] - gains[:, 0] * jnp.append(path[1:], 0)) / sds[:, 0]
 
-    def back(following: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = at[0] + at[1] * following
-        return state, state
+    def constrained(free: Array) -> tuple[Array, Array, Array]:
+        (phi, first), (scale, second) = map(value_of, [system] * 2, PAIR, free)
+        return phi, scale, first + second
 
-    paths = affine_scan(back, 0 * scales, (bases + sds * white[:, None], gains), reverse=True)[1].T
+    phis, scales, log_priors = jax.vmap(constrained)(options)
+    process = stationary(phis, scales)
+    fit, (means,), variances = scalar_filter(process, jnp.ones(layout.length), weights, response)
+    law = backward_law(process, means, variances)
+    white = (path - law.base[:, 0] - law.gain[:, 0] * jnp.append(path[1:], 0)) / law.sd[:, 0]
+    paths = law.path(white[:, None]).T
     h = mean + scales[:, None] * paths[:, 1:]
     learnt = np.array([place_of(layout, key) is not None for key in PAIR], float)
-    scores = fits + fusible.sum(residuals.log_likelihood(h) - expansion.at(h), 1)
+    scores = log_priors + fit.log_likelihood
+    scores += fusible.sum(residuals.log_likelihood(h) - expansion.at(h), 1)
     scores -= dot(jnp.asarray(learnt), tuning.log_densities(options))
-    # Huge weights can round a variance to zero or below. No move starts or ends at such a law.
-    sound = (sds > 0).all(0) & ~jnp.isnan(scores)
-    scores = jnp.where(sound & sound[0], scores, -jnp.inf)
-    index = categorical(uniform[0, 0, 0], jnp.exp(scores - fusible.logsumexp(scores)))
+    # Huge weights can round a variance to zero. No move starts or ends at such a law.
+    sound = (law.sd > 0).all(0) & ~jnp.isnan(scores)
+    index = metropolised(uniform[0, 0, 0], jnp.where(sound & sound[0], scores, -jnp.inf), 0)
     for key, free in zip(PAIR, options[index], strict=True):
         params = with_free(params, layout, key, free)
     path = jnp.where(index == 0, path, paths[index])

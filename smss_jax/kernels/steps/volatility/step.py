@@ -14,9 +14,8 @@ from jax import Array
 
 from smss_jax._jax import compile_whole, dot, fusible
 from smss_jax._jax.trees import choose
-from smss_jax.gaussian.filtering import autoregression, kalman_filter
 from smss_jax.gaussian.regression import weigh
-from smss_jax.gaussian.smoothing import SMOOTHERS
+from smss_jax.gaussian.scalar import backward_law, scalar_filter, stationary
 from smss_jax.kernels import approximation
 from smss_jax.kernels.chain import Chain, acceptance
 from smss_jax.kernels.step import Step
@@ -33,9 +32,10 @@ from smss_jax.kernels.steps.volatility.parameters import (
 from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.parameters import Parameters, log_variances, signal
 from smss_jax.ssm.unknowns import at_hypers
+from smss_jax.variates.logarithm import log
 from smss_jax.variates.mixtures import chi_square_mixture
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
-from smss_jax.variates.uniforms import normal, normals, uniforms
+from smss_jax.variates.uniforms import normal, normals, paired, uniforms
 
 _TINY = -25.0
 """A log square this far below the average is beyond the mixture. Its likelihood is exp(-h / 2)."""
@@ -61,15 +61,14 @@ def _draw_path(
         return fusible.sum(residuals.log_likelihood(h) - jnp.where(residuals.seen, used, 0))
 
     centre, variance = mean_prior(system)
-    series = jnp.column_stack([response - centre, jnp.ones(layout.length)])
-
-    settings = system.volatility_settings
-    dynamics, scale = autoregression(settings["persistence"]), settings["scale"]
-    loadings, noise = jnp.full((layout.length, 1), scale), normals(for_path)
-    gram = kalman_filter(dynamics, loadings, weights, series).gram
+    settings, ones = system.volatility_settings, jnp.ones(layout.length)
+    process, noise = stationary(settings["persistence"], settings["scale"]), normals(for_path)
+    (gram, _), filtered, variances = scalar_filter(process, ones, weights, response - centre, ones)
     spread = weigh(variance, gram[1, 1], gram[0, 1])[1]
-    mean = centre + spread * gram[0, 1] + jnp.sqrt(spread) * noise[0]
-    path = SMOOTHERS["fast"].draw(noise[1:], dynamics, loadings, weights, response - mean)[:, 0]
+    shift = spread * gram[0, 1] + jnp.sqrt(spread) * noise[-1]
+    # The filter is linear in the series, so it need not run again for the mean that was drawn.
+    law = backward_law(process, filtered[0] - shift * filtered[1], variances)
+    mean, scale, path = centre + shift, process.scale, law.path(noise[: layout.length + 1])
 
     new = mean + scale * path[1:]
     log_ratio = remainder(new, mixture.log_density(root * (new - residuals.logs)))
@@ -128,10 +127,10 @@ def draw_volatility(key: Array, chain: Chain, system: StateSpace, collapsed: boo
     """Draw a volatility's path and parameters given the residuals, and tune the proposals."""
     layout, length = system.layout, system.layout.length
     errors = system.data.response - (signal(chain.params, system) if layout.groups else 0)
-    logs = jnp.log(system.data.steady_weights * errors**2).clip(-1e3)
+    logs = log(system.data.steady_weights * errors**2).clip(-1e3)
     residuals = Residuals(jnp.where(system.seen, logs, 0), system.seen)
     for_slices, for_jump, *rest = uniforms(
-        key, (4, SLICE_UNIFORMS), JUMP_UNIFORMS, (length,), (2 * length + 2,), ()
+        key, (4, SLICE_UNIFORMS), JUMP_UNIFORMS, (length,), (paired(length + 2),), ()
     )
     params, probability = _draw_path(rest, chain.params, system, residuals)
     params = _interweave(for_slices, params, system, residuals, not collapsed)
