@@ -55,6 +55,15 @@ class Sparse:
         """The matrix at the first time."""
         return self if self.by_time is None else self[0]
 
+    def rows(self, kept: np.ndarray) -> "Sparse":
+        """Return the rows at these positions."""
+        return Sparse(self.values[..., kept, :], tuple(self.spans[row] for row in kept))
+
+    def columns(self, kept: np.ndarray) -> "Sparse":
+        """Return the columns at these increasing positions."""
+        spans = np.searchsorted(kept, self.spans).tolist()
+        return Sparse(self.values[..., kept], tuple(map(tuple, spans)))
+
     def each_times(self, rows: Array) -> Array:
         """Multiply each time's matrix by that time's row of `rows`."""
         if self.by_time is None:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from smss_jax._jax import compile_whole, dot, fusible
 from smss_jax._jax.trees import choose
-from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.gaussian.structured import gram_and_log_det
 from smss_jax.kernels import proposal
 from smss_jax.kernels.chain import Chain, in_direction, inclusion_probability
 from smss_jax.kernels.step import Step
@@ -40,6 +40,15 @@ _MOST_PRESENT = 6
 """Up to this many `present` indicators are summed over; more are held, then drawn singly."""
 
 
+def _optional_states(layout: Layout) -> slice | None:
+    """Find a component that may not vary and has most of the states, so is worth leaving out."""
+    for part in layout.parts:
+        large = max(3, layout.num_states / 2) <= part.states.size < layout.num_states
+        if large and part.scale and part.scale.indicator and len(part.scale.sizes) == 1:
+            return part.states.at
+    return None
+
+
 def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Scored]:
     """Return a function that gives a position its log posterior, by one Kalman pass."""
     system, layout = regression.system, regression.system.layout
@@ -47,13 +56,23 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
     probability = regression.probability[regression.num_blocks :]
     log_in, log_out = jnp.log(probability), jnp.log1p(-probability)
 
+    def series_of(design: Array) -> Array:
+        return jnp.column_stack([design, regression.response(design)])
+
+    # XLA would build the columns anew for each position, even where they cannot change.
+    steady = None if layout.unknowns else series_of(system.matrices.design)
+
     def score(position: Position) -> Scored:
-        loadings = system.matrices.scaled(position.ratios)
-        moved = at_unknowns(system, position.unknowns)
-        design = moved.matrices.design
-        series = jnp.column_stack([design, regression.response(design)])
-        filtered = kalman_filter(moved.matrices.dynamics, loadings, system.data.weights, series)
-        bordered = regression.border(filtered.gram, variances, jnp.exp(position.log_sigma))
+        moved = at_unknowns(system, position.unknowns).matrices
+        gram, log_det = gram_and_log_det(
+            moved.dynamics,
+            system.matrices.loadings,
+            system.matrices.scale_map.times(position.ratios),
+            system.data.weights,
+            series_of(moved.design) if steady is None else steady,
+            _optional_states(layout),
+        )
+        bordered = regression.border(gram, variances, jnp.exp(position.log_sigma))
         scores, squares = regression.score_models(bordered)
         log_evidence = fusible.logsumexp(scores)
 
@@ -65,7 +84,7 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
         if layout.conjugate:
             rate = regression.rate(dot(jnp.exp(scores - log_evidence), squares))
             position = position._replace(log_sigma=jnp.log(rate / regression.shape) / 2)
-        log_posterior = log_evidence - filtered.log_det / 2 + log_prior
+        log_posterior = log_evidence - log_det / 2 + log_prior
         return Scored(position, log_posterior, densities, bordered, scores)
 
     return score
