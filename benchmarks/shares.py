@@ -8,6 +8,7 @@ A sweep is one compiled program, so each share is the time that doing that work 
 import sys
 import warnings
 from contextlib import ExitStack
+from itertools import product
 from unittest import mock
 
 import common
@@ -18,15 +19,22 @@ import jax
 import numpy as np
 from cases import CASES, MAIN
 
+from smss_jax.gaussian.blocked import filter_blocks
 from smss_jax.gaussian.filtering import kalman_filter
+from smss_jax.gaussian.scalar import scalar_filter, scalar_fit
 from smss_jax.inference.gibbs import start_chains
 from smss_jax.inference.model import Model
 from smss_jax.variates.uniforms import uniforms
 
 
-def filter_twice(dynamics, loadings, weights, *rest):
-    both = (kalman_filter(dynamics, loadings, w, *rest) for w in (weights, weights * (1 + 1e-15)))
-    return jax.tree.map(lambda a, b: (a + b) / 2, *both)
+def twice(run):
+    """Any of the filters, whose third argument is the weights."""
+
+    def doubled(model, loadings, weights, *rest):
+        both = (run(model, loadings, w, *rest) for w in (weights, weights * (1 + 1e-15)))
+        return jax.tree.map(lambda a, b: (a + b) / 2, *both)
+
+    return doubled
 
 
 def uniforms_twice(key, *shapes):
@@ -34,14 +42,14 @@ def uniforms_twice(key, *shapes):
     return [a * (1 - 1e-15 * b) for a, b in zip(*both, strict=True)]
 
 
-def program(start, original=None, doubled=None):
+def program(start, changes):
     """A function that runs so many sweeps."""
 
     def sweeps(count, state, operand):
         return jax.lax.fori_loop(0, count, lambda _, state: start.step(state, operand), state)
 
     with ExitStack() as patches:
-        for name, module in list(sys.modules.items()) if original else ():
+        for (name, module), (original, doubled) in product(sys.modules.items(), changes.items()):
             if name.startswith("smss_jax.") and vars(module).get(original.__name__) is original:
                 patches.enter_context(mock.patch.object(module, original.__name__, doubled))
         jax.clear_caches()
@@ -51,8 +59,9 @@ def program(start, original=None, doubled=None):
 def shares(case):
     with mock.patch.dict(case.entry_point.func.__globals__, run=Model):
         start = start_chains(case.entry_point(num_warmup=200))
-    changes = (), (kalman_filter, filter_twice), (uniforms, uniforms_twice)
-    programs, operand = [program(start, *each) for each in changes], jax.device_put(start.operand)
+    filters = kalman_filter, filter_blocks, scalar_filter, scalar_fit
+    changes = {}, {each: twice(each) for each in filters}, {uniforms: uniforms_twice}
+    programs, operand = [program(start, each) for each in changes], jax.device_put(start.operand)
     state, count, rounds = programs[0](200, start.states[0], operand), case.draws // 25, []
     for _ in range(15):
         times = [common.clock()]
