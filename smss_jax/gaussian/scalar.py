@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smss_jax._jax import ASSOCIATIVE, fusible
+from smss_jax._jax.logarithm import log
 from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.filtering import kalman_filter, scalar_dynamics
-from smss_jax.variates.logarithm import log
 
 _BLOCK = 4
 """Times in a step of `scalar_fit`, which share one logarithm."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smss_jax._jax import fusible
-from smss_jax.variates.logarithm import log
+from smss_jax._jax.logarithm import log
 from smss_jax.variates.uniforms import normal
 
 _TRIES = 12

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax._jax import fusible
-from smss_jax.variates.logarithm import log
+from smss_jax._jax.logarithm import log
 
 
 class Mixture(NamedTuple):

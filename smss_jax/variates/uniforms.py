@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import fusible
-from smss_jax.variates.logarithm import log
+from smss_jax._jax.logarithm import log
 
 
 def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from smss_jax._jax.logarithm import log
 from smss_jax.kernels import proposal
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
-from smss_jax.variates.logarithm import log
 from smss_jax.variates.uniforms import categorical, metropolised, normal, normals, uniforms
 
 COUNT = 100_000

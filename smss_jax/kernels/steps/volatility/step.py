@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax.logarithm import log
 from smss_jax._jax.trees import choose
 from smss_jax.gaussian.regression import weigh
 from smss_jax.gaussian.scalar import backward_law, scalar_filter, stationary
@@ -32,7 +33,6 @@ from smss_jax.kernels.steps.volatility.parameters import (
 from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.parameters import Parameters, log_variances, signal
 from smss_jax.ssm.unknowns import at_hypers
-from smss_jax.variates.logarithm import log
 from smss_jax.variates.mixtures import chi_square_mixture
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import normal, normals, paired, uniforms
