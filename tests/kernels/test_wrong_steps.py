@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from geweke import LARGEST_Z, MANY, X, geweke
+from kernels import test_coefficient_move as coefficients
 from kernels import test_geweke as normal
 from kernels import test_geweke_families as families
 from kernels import test_geweke_shrinkage as shrunken
@@ -57,7 +58,7 @@ FAULTS = {
     "FFBS": (NOISIER, normal.structural, False),
     "SignSwitch": (keeping_states(1), normal.structural, False),
     "CollapsedMove": (WIDER, normal.structural, True),
-    "CoefficientMove": (NOISIER, shrunken.double_gamma, True),
+    "CoefficientMove": (NOISIER, coefficients.normal, None),
     "ValueMove": (scaled("priors", "scale", 2), shrunken.triple_gamma, True),
     "Interweave": (WIDER, shrunken.inverse_gamma, False),
     "ShrinkageHierarchy": (WIDER, shrunken.double_gamma, False),
@@ -65,6 +66,7 @@ FAULTS = {
     "Volatility": (scaled("data", "steady_weights", 1.2), shrunken.volatility_alone, True),
     "Stretch": (WIDER, families.poisson, True),
 }
+"""For each step: its fault, a model, and whether the sweep is collapsed, or None to run alone."""
 
 
 def test_every_step_has_a_fault():
@@ -88,7 +90,8 @@ def test_a_wrong_conditional_fails(name, monkeypatch):
     monkeypatch.setattr(kind, "update", faulty(kind.update, fault))
     data = families.COUNTS if model is families.poisson else X[:, 5]
     chains = MANY if model in (normal.structural, shrunken.triple_gamma) else 10_000
-    scores, _ = geweke(model, smss.SMSS(model, collapsed=collapsed), chains=chains, data=data)
+    kernel = kind(model) if collapsed is None else smss.SMSS(model, collapsed=collapsed)
+    scores, _ = geweke(model, kernel, chains=chains, data=data)
     assert max(scores.values()) > LARGEST_Z
 
 
