@@ -10,12 +10,15 @@ from smss_jax._jax import fusible
 _ONE, _ROOT_HALF = np.array([1, np.sqrt(0.5)]).view(np.uint64)
 _FRACTION_BITS = 52
 
+_FEWEST = 64
+"""Fewer elements do not repay the time that the long formula takes to compile."""
+
 
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     """Return the natural logarithm, to a few units of rounding, by arithmetic that vectorises."""
-    if x.dtype != np.float64:
+    if x.dtype != np.float64 or x.size < _FEWEST:
         return jnp.log(x)
     # The bits of x give x = 2^power fraction, with the fraction between sqrt(1/2) and sqrt(2).
     bits = lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_HALF)
