@@ -15,9 +15,7 @@ from smss_jax.gaussian.filtering import Dynamics, kalman_filter
 def _filter(
     dynamics: Dynamics, loadings: Array, scales: Array, weights: Array, series: Array
 ) -> tuple[Array, Array]:
-    """Filter all the states, in blocks of times where that is faster."""
-    if suits_blocks(dynamics) and not ASSOCIATIVE.value:
-        return filter_blocks(dynamics, loadings * scales, weights, series)
+    """Filter all the states by the general filter."""
     filtered = kalman_filter(dynamics, loadings * scales, weights, series)
     return filtered.gram, filtered.log_det
 
@@ -57,8 +55,11 @@ def gram_and_log_det(
     zero, as those of a seasonal pattern are in a model where it does not vary.
     """
     model = dynamics, loadings, scales, weights, series
-    if optional is None or ASSOCIATIVE.value:
+    if ASSOCIATIVE.value or (optional is None and not suits_blocks(dynamics)):
         return _filter(*model)
+    # Blocks and the choice of two filters together would add a fifth to a sweep's compilation.
+    if optional is None:
+        return filter_blocks(dynamics, loadings * scales, weights, series)
     without = partial(_filter_some, np.delete(np.arange(len(scales)), optional))
     needed = _in_any_chain(fusible.sum(jnp.abs(scales[optional])) != 0)
     return lax.cond(needed, _filter, without, *model)
