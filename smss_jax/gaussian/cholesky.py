@@ -4,10 +4,49 @@ It does what `regression.eliminate` does, but through LAPACK, which is several t
 batch and cannot be called from inside `compile_whole`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+
+
+def _singly(function: Callable, signature: str, *arrays: Array) -> Any:
+    """Apply a function of LAPACK calls to a batch; on a CPU, to one matrix at a time.
+
+    There JAX spreads a batch over XLA's threads, and blocks one of them until it is done. Once as
+    many programs do that as there are cores, none can go on.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jnp.vectorize(sequential_vmap(function) if on_cpu else function, signature=signature)(
+        *arrays
+    )
+
+
+def _factor(matrix: Array) -> Array:
+    """Return the Cholesky factor L of one matrix."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _factor_and_solve(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """Return L and L^-1 columns for one matrix."""
+    root = _factor(matrix)
+    return root, lax.linalg.triangular_solve(root, columns, left_side=True, lower=True)
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower triangular L whose L L' is the matrix; NaN if there is none."""
+    return _singly(_factor, "(n,n)->(n,n)", matrix)
+
+
+def solve_transposed(root: Array, targets: Array) -> Array:
+    """Return the vector x with L' x = targets, for a lower triangular L."""
+    return _singly(
+        lambda a, b: solve_triangular(a, b, "T", lower=True), "(n,n),(n)->(n)", root, targets
+    )
 
 
 class Whitened(NamedTuple):
@@ -34,8 +73,7 @@ def whiten(matrix: Array, columns: Array) -> Whitened:
         return Whitened(
             root, columns / root if root.size else columns, jnp.log(matrix).sum((-2, -1))
         )
-    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    solved = lax.linalg.triangular_solve(root, columns, left_side=True, lower=True)
+    root, solved = _singly(_factor_and_solve, "(n,n),(n,k)->(n,n),(n,k)", matrix, columns)
     return Whitened(root, solved, 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1))
 
 

@@ -26,11 +26,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smss_jax._jax import Values
 from smss_jax.gaussian.batched import Likelihoods
-from smss_jax.gaussian.cholesky import whiten
+from smss_jax.gaussian.cholesky import cholesky, whiten
 
 _EXACT = 1e-10
 """The relative size of a residual that counts as rounding error."""
@@ -333,5 +333,5 @@ def spectral_likelihoods(spectra: Spectra, scales: Array) -> Likelihoods:
         spectra.chosen.T @ gram @ spectra.chosen + products[:, size:, size:],
         jnp.log(spectrum) @ spectra.counts + log_det + found.log_det,
         means[:, count:] - products[:, :size, size:],
-        lax.linalg.cholesky(rest, symmetrize_input=False).mT,
+        cholesky(rest).mT,
     )

@@ -168,7 +168,7 @@ def fit(
     found = found._replace(weights=(1 - _DEFENSIVE - _BROAD) * heavy / heavy.sum())
     if not final:
         found = found._replace(covariances=found.covariances * (_DF - 2) / _DF)
-    chances = (np.where(free, share.clip(k, 1 - k), first.probability) for k in (0.1, 0.25))
-    broad = _BROAD, next(chances), mean, 4 * whole
+    near, far = (np.where(free, share.clip(k, 1 - k), first.probability) for k in (0.1, 0.25))
+    broad = _BROAD, near, mean, 4 * whole
     found = Components(*(np.append(a, [b], 0) for a, b in zip(found, broad, strict=True)))
-    return Mixture(found, Wide(next(chances), mean, np.maximum(np.sqrt(np.diag(whole)), 0.5)))
+    return Mixture(found, Wide(far, mean, np.maximum(np.sqrt(np.diag(whole)), 0.5)))

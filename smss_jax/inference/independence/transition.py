@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from smss_jax._jax import Values, compile_whole, fusible, put
 from smss_jax._jax.programs import Program
 from smss_jax._jax.trees import choose
 from smss_jax.gaussian.batched import Likelihoods
+from smss_jax.gaussian.cholesky import solve_transposed
 from smss_jax.gaussian.regression import add_prior, eliminate, move_singly, solve
 from smss_jax.inference.independence.candidates import (
     Candidate,
@@ -167,7 +167,7 @@ def _finish(
     for_leading, for_states = jnp.split(normal, [count])
     root, columns, _ = candidate.leading
     targets = fusible.dot(jnp.append(-chained, 1), columns.T) + params.sigma * for_leading
-    leading = solve_triangular(root, targets, trans=1, lower=True) if count else targets
+    leading = solve_transposed(root, targets) if count else targets
     leading *= params.included[block_of[own.leading]]
     initial = jnp.append(leading, chained)[np.argsort(np.append(own.leading, own.chained))]
     states = fusible.dot(jnp.append(-initial, 1), found.means.T) / params.sigma
