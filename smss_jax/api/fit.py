@@ -26,8 +26,9 @@ def fit(
     checkpoint: str | os.PathLike | None = None,
     **kwargs: Any,
 ) -> Result:
-    """Sample `model(*args, **kwargs)` with `SMSS`, in float64 and on every core.
+    """Sample `model(*args, **kwargs)`, in float64 and on every core.
 
+    It uses the sweep of `SMSS`, or for normal data and few scales a faster independence sampler.
     Results are labelled by the index of the observed series if that is a pandas object.
 
     Args:
