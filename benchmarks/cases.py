@@ -1,5 +1,7 @@
 """The cases of the speed benchmark: our sampler, and its peers on the same posterior."""
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -29,7 +31,8 @@ class Peer(NamedTuple):
     """From a seed to a `Timing`, or to None if the peer is not installed."""
     target: int | None = None
     aim: int | None = None
-    in_r: bool = False
+    apart: bool = False
+    """Whether it runs in a process of its own, and so is the same for every Python."""
     exact: bool = True
     """Whether it claims the same posterior."""
     ordered: bool = True
@@ -65,6 +68,20 @@ def searched(title, search, ours, published, *goals):
     return Case(title, search, common.indicators, ours, [Peer("Published scheme", run, *goals)])
 
 
+def first_release(case, *goals):
+    """The same case in the checkout that the environment variable SMSS_RELEASE names."""
+
+    def run(seed):
+        if not (folder := os.environ.get("SMSS_RELEASE")):
+            return None
+        code = f"import cases, json; print(json.dumps(cases.CASES[{case!r}]().run({seed})))"
+        where = {"cwd": Path(folder, "benchmarks"), "env": os.environ | {"PYTHONPATH": folder}}
+        found = subprocess.check_output([sys.executable, "-c", code], **where)
+        return common.Timing(*json.loads(found.splitlines()[-1]))
+
+    return Peer("First release", run, *goals, apart=True)
+
+
 def nuts(sample, y, *goals):
     @cache
     def compiled():
@@ -95,7 +112,7 @@ def in_r(name, script, table, sweeps, *goals, **traits):
         timing = common.timing(float(done.stdout.split()[-1]), 0, found)
         return timing._replace(sweeps=sweeps + warmup, draws=sweeps)
 
-    return Peer(name, run, *goals, in_r=True, **traits)
+    return Peer(name, run, *goals, apart=True, **traits)
 
 
 def gas_model(y):
@@ -121,7 +138,8 @@ def coal():
 def air():
     y, kept = np.log(common.rdataset("AirPassengers", "1949", "MS")), ("seasonal", "trading_days")
     search = partial(smss.search, y, seasonal="harmonics", trading_days=True, keep=kept, slab=1)
-    return searched("Air passengers, 1,024 models", search, 1200, 40_000, 50, 300)
+    peers = [first_release("air", 5, 20)]
+    return Case("Air passengers, 1,024 models", search, common.indicators, 1200, peers)
 
 
 VOLATILITY = ("h_mean", "h_persistence", "h_scale")

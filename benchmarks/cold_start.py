@@ -1,4 +1,7 @@
-"""Wall time of a new process: the example, cold and with its cache, against NUTS."""
+"""Wall time of a new process: the example, cold and with its cache, against NUTS.
+
+If the environment variable SMSS_RELEASE names a checkout of the first release, that is the peer.
+"""
 
 import os
 import subprocess
@@ -17,9 +20,15 @@ NUTS = (
 COMMANDS = {"cold": EXAMPLE, "again": EXAMPLE, "NUTS, one chain of 1,000 draws": ["-c", NUTS]}
 
 
-def seconds(words, cache):
+if RELEASE := os.environ.get("SMSS_RELEASE", ""):
+    COMMANDS = {"cold": EXAMPLE, "again": EXAMPLE, "the first release, cold": EXAMPLE}
+
+
+def seconds(name, words, cache):
     start, where = time.perf_counter(), Path(__file__).parent
     environment = os.environ | {"SMSS_JAX_CACHE": cache}
+    if "release" in name:
+        environment["PYTHONPATH"] = RELEASE
     subprocess.check_output(
         [sys.executable, *words], stderr=subprocess.PIPE, cwd=where, env=environment
     )
@@ -30,8 +39,8 @@ if __name__ == "__main__":
     rounds = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
-            rounds.append([seconds(words, cache) for words in COMMANDS.values()])
+            rounds.append([seconds(*each, cache) for each in COMMANDS.items()])
     for name, each in zip(COMMANDS, np.transpose(rounds), strict=True):
         print(f"{name}: {np.median(each):.1f} s ({min(each):.1f} to {max(each):.1f})")
-    cold, again, nuts = np.median(rounds, axis=0)
-    print(f"again / cold {again / cold:.2f}; cold / NUTS {cold / nuts:.2f}")
+    cold, again, peer = np.median(rounds, axis=0)
+    print(f"cold / peer {cold / peer:.2f}; again / peer {again / peer:.2f}")

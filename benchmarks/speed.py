@@ -3,7 +3,8 @@
 python benchmarks/speed.py [CASE ...] [--repeats N] [--python PATH ...] [--write]
 
 It fails if a peer's posterior means disagree with ours. `--write` puts the table and the figure
-into the docs. R's peers run if they are installed.
+into the docs. R's peers run if they are installed, and the first release if the environment
+variable SMSS_RELEASE names a checkout of it.
 """
 
 import argparse
@@ -31,7 +32,7 @@ def measure(name, repeats):
     """Ours and the peers that run in Python, in turn."""
     numpyro.enable_x64()
     case = CASES[name]()
-    sides = {"ours": case.run} | {peer.name: peer.run for peer in case.peers if not peer.in_r}
+    sides = {"ours": case.run} | {peer.name: peer.run for peer in case.peers if not peer.apart}
     runs = [{side: run(seed) for side, run in sides.items()} for seed in range(repeats)]
     version = ".".join(platform.python_version_tuple()[:2])
     print(json.dumps([version, f"JAX {jax.__version__}, {jax.default_backend()}", runs]))
@@ -53,16 +54,16 @@ def disagreement(ours, theirs):
 def compare(name, repeats, pythons):
     """A record for each peer and Python."""
     case = CASES[name]()
-    in_r = {p.name: [p.run(seed) for seed in range(repeats)] for p in case.peers if p.in_r}
+    apart = {p.name: [p.run(seed) for seed in range(repeats)] for p in case.peers if p.apart}
     words = "speed.py", name, "--repeats", repeats, "--measure"
     measured = [common.in_new_process(*words, python=python) for python in pythons]
     for peer in case.peers:
-        if None in in_r.get(peer.name, ()):
+        if None in apart.get(peer.name, ()):
             print(f"{peer.name} is not installed, so it was left out.", file=sys.stderr)
             continue
         for version, software, runs in measured:
             ours = [common.Timing(*run["ours"]) for run in runs]
-            theirs = in_r.get(peer.name) or [common.Timing(*run[peer.name]) for run in runs]
+            theirs = apart.get(peer.name) or [common.Timing(*run[peer.name]) for run in runs]
             ratios = np.array([a.rate / b.rate for a, b in zip(ours, theirs, strict=True)])
             print(f"{name}, {software}, {peer.name}: {ratios.round()}", file=sys.stderr, flush=True)
             yield {
