@@ -95,14 +95,20 @@ def test_priors_have_one_order_whatever_the_hash_seed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["--damping", "--family", "student_t"]])
-def test_a_second_command_compiles_no_sweep_and_prints_the_same(flags, tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "program"),
+    [
+        pytest.param([], "run_proposals", marks=pytest.mark.ci),
+        (["--damping", "--family", "student_t"], "_advance"),
+    ],
+)
+def test_a_second_command_compiles_no_sampler_and_prints_the_same(flags, program, tmp_path):
     def run(cache, hash_seed):
         words = [sys.executable, "-m", "smss_jax", "search", "--example", "uk-coal", *flags]
         environment = os.environ | {"SMSS_JAX_CACHE": str(cache), "JAX_LOG_COMPILES": "1"}
         environment["PYTHONHASHSEED"] = hash_seed
         done = subprocess.run(words, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout, "jit(_advance)" in done.stderr
+        return done.stdout, f"jit({program})" in done.stderr
 
     (first, cold), (second, warm), (third, off) = map(run, (tmp_path, tmp_path, "off"), "123")
     assert (cold, warm, off) == (True, False, True)
