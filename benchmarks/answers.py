@@ -88,7 +88,8 @@ def ours(y, arguments, released):
     if released:
         short = {"num_warmup": 0, "num_chains": 1}
         _, few, more = (without_compiling(num_samples=n, **short) for n in (4, 4, 164))
-        return {"release": few + (more - few) * 12_000 / 160}
+        whole = few + (more - few) * 12_000 / 160
+        return {"release": whole, "release GB, at least": common.peak_gigabytes()}
     found = {"defaults": without_compiling(), "compiling": compiling[0]}
     return found | {"precision": without_compiling(precision=0.01), "GB": common.peak_gigabytes()}
 
