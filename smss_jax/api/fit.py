@@ -28,7 +28,7 @@ def fit(
 ) -> Result:
     """Sample `model(*args, **kwargs)`, in float64 and on every core.
 
-    It uses the sweep of `SMSS`, or for normal data and few scales a faster independence sampler.
+    It uses the sweep of `SMSS`, or a faster independence sampler where the model is conjugate.
     Results are labelled by the index of the observed series if that is a pandas object.
 
     Args:

@@ -89,7 +89,7 @@ def test_table_2_of_the_2010_paper(slab, printed):
     np.testing.assert_allclose(found, printed, atol=0.05, rtol=0)
 
 
-def test_uk_gas_against_bssm(sampler):
+def test_uk_gas_against_bssm():
     """bssm's first state is Normal(0, 100 I) at time 1: as good as our prior at time 0."""
 
     def model(y):

@@ -56,21 +56,6 @@ def many_indicators(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma * np.linspace(0.5, 2, N)).mask(SEEN), obs=y)
 
 
-def priors_in_the_datas_units(y=None):
-    """Sigma is proposed, and some priors follow it while others do not."""
-    sigma = smss.noise("sigma", dist.HalfNormal(1.5))
-    mean = smss.level("level", N, initial=dist.Normal(1, 2), scale=dist.Normal(0, 0.5))
-    mean += smss.slope("slope", N, initial=smss.SpikeSlab(0.3, df=3), scale=smss.SpikeSlab(sigma))
-    mean += smss.regression("beta", X[:, :7], initial=smss.SpikeSlab(0.7, df=4), scale=None)
-    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
-
-
-def known_noise(y=None):
-    maybe = smss.SpikeSlab(0.5, df=2)
-    mean = smss.level("level", N, initial=maybe, scale=maybe)
-    numpyro.sample("y", dist.Normal(mean, 0.7).mask(SEEN), obs=y)
-
-
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
@@ -78,7 +63,7 @@ def statistics(params, system):
     relative = jnp.append(params.coefficients, residual) / params.sigma
     rest = (
         params.included[system.layout.searched],
-        jnp.log(params.sigma)[None][: bool(system.layout.noise)],
+        jnp.log(params.sigma),
         params.unknowns,
         params.pool_rates,
     )
@@ -94,12 +79,8 @@ def z_scores(model):
         block_spans(np.abs(first.matrices.dynamics.transition.values)),
         columns.columns_of(layout),
     )
-    others = size + columns.proposes_sigma(layout)
-    wide = proposal.Wide(
-        np.r_[np.where(layout.searched[-scales:], 0.6, 1), [1] * others],
-        np.r_[[-1] * (scales + size), [0] * (others - size)],
-        np.ones(scales + others),
-    )
+    chances = np.r_[[0.6] * scales, [1] * size]
+    wide = proposal.Wide(chances, -np.ones(scales + size), np.ones(scales + size))
     mixture = proposal.only_wide(wide)
     sites = jax.jit(Predictive(model, num_samples=CHAINS))(jax.random.key(0))
     # Any reference must do, so this one leaves out every other chained block.
@@ -119,7 +100,7 @@ def z_scores(model):
         # A block that is in has its latent variance from the posterior, and one that is out from
         # the pseudo-prior.
         variances = prior_variances(for_slabs, params, system) / system.priors.scale**2
-        fitted = slabs.variance_proposal(system, found.gram[0], proposals.log_sigma[0])
+        fitted = slabs.variance_proposal(system, found.gram[0])
         latent = jnp.where(
             params.included[own.latent_blocks],
             jnp.log(variances)[own.firsts[own.latent_blocks]],
@@ -142,12 +123,11 @@ def z_scores(model):
     ratios = np.nan_to_num(np.exp(points[..., :scales]))
     ratios *= rng.choice([-1, 1], ratios.shape)
     ratios[:, 0] = present.coefficients[:, count:] / present.sigma[:, None]
-    points[:, 0, scales:] = np.column_stack([present.unknowns, np.log(present.sigma)])[:, :others]
+    points[:, 0, scales:] = present.unknowns
     points[..., :scales] = np.log(np.where(ratios == 0, np.nan, np.abs(ratios)))
     proposals = candidates.Proposals(
         ratios,
-        points[..., scales : scales + size],
-        points[..., -1] if others > size else np.zeros((CHAINS, RUN)),
+        points[..., scales:],
         mixture.log_density(np.concatenate(points)).reshape(CHAINS, RUN),
         rng.random((CHAINS, RUN, len(own.latent_blocks) + 1)),
         rng.standard_gamma(columns.sigma_shape(first), (CHAINS, RUN)),
@@ -168,8 +148,6 @@ def z_scores(model):
     [
         default_priors,
         pytest.param(many_indicators, marks=IN_CI),
-        pytest.param(priors_in_the_datas_units, marks=IN_CI),
-        pytest.param(known_noise, marks=pytest.mark.slow),
     ],
 )
 def test_transitions(model):

@@ -33,6 +33,13 @@ def level(y, unit=0.1):
     numpyro.sample("y", dist.Normal(path, smss.noise("<script>", 0.1)), obs=y)
 
 
+def conjugate_level(y, unit):
+    """Both samplers take this one."""
+    sigma = smss.noise("sigma", 0.1)
+    path = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(unit * sigma))
+    numpyro.sample("y", dist.Normal(path, sigma), obs=y)
+
+
 @pytest.fixture(scope="module")
 def own():
     return smss.fit(level, COAL, unit=0.2, **QUICK)
@@ -218,34 +225,34 @@ def same_draws(one, other, count=None):
 
 
 def test_ctrl_c_gives_the_draws_so_far_and_a_checkpoint_continues(tmp_path, stop_after):
-    own = smss.fit(level, COAL, unit=0.2, **QUICK)
+    own = smss.fit(conjugate_level, COAL, unit=0.2, **QUICK)
     options = {"unit": 0.2, "checkpoint": tmp_path / "run.nc", **QUICK}
     stop_after(-20)
     with pytest.raises(smss.Interrupted) as stop:
-        smss.fit(level, COAL, **options)
+        smss.fit(conjugate_level, COAL, **options)
     assert stop.value.result is None
     stop_after(250)
     with pytest.raises(smss.Interrupted, match="after 250 draws") as stop:
-        smss.fit(level, COAL, **options)
+        smss.fit(conjugate_level, COAL, **options)
     same_draws(stop.value.result, own, 250)
     assert len(stop.value.result.forecast(2)) == 2
-    same_draws(smss.fit(level, COAL, **options), own)
-    same_draws(own, smss.fit(level, COAL, **options | {"num_samples": 600}), 500)
+    same_draws(smss.fit(conjugate_level, COAL, **options), own)
+    same_draws(own, smss.fit(conjugate_level, COAL, **options | {"num_samples": 600}), 500)
     for changes in ({"seed": 1}, {"unit": 0.3}):
         with pytest.raises(ValueError, match="belongs to another"):
-            smss.fit(level, COAL, **options | changes)
+            smss.fit(conjugate_level, COAL, **options | changes)
 
 
 def test_a_killed_run_continues_from_its_last_checkpoint(tmp_path, stop_after, monkeypatch):
-    own = smss.fit(level, COAL, unit=0.2, **QUICK)
+    own = smss.fit(conjugate_level, COAL, unit=0.2, **QUICK)
     monkeypatch.setattr(checkpoint.Checkpoint, "due", True)
     options = {"unit": 0.2, "checkpoint": tmp_path / "run.nc", **QUICK}
     stop_after(250, SystemExit)
     with pytest.raises(SystemExit):
-        smss.fit(level, COAL, **options)
+        smss.fit(conjugate_level, COAL, **options)
     with netcdf.opened(tmp_path / "run.nc", "checkpoint") as file:
         assert file.document["done"] == 250
-    same_draws(smss.fit(level, COAL, **options), own)
+    same_draws(smss.fit(conjugate_level, COAL, **options), own)
 
 
 def test_a_checkpoint_never_overwrites_another_file(own, tmp_path):

@@ -33,14 +33,12 @@ class Proposals(NamedTuple):
     ratios: Values
     """The signed ratios of the scales to sigma; zero for those that are out."""
     unknowns: Values
-    log_sigma: Values
-    """It is zero unless it is proposed."""
     log_density: Values
     """That of the proposal, over the logs of the absolute ratios."""
     uniform: Values
     """One for each latent variance, and one for the indicators."""
     gamma: Values
-    """A variate for sigma, if that is integrated out."""
+    """A variate for sigma."""
 
 
 class Reference(NamedTuple):
@@ -82,7 +80,6 @@ def chained_terms(
     variances: Array,
     rest: Array,
     included: Array,
-    log_sigma: Array,
 ) -> tuple[Array, Array]:
     """Return the terms of a candidate's log weight that the chain sets, and its sum of squares.
 
@@ -90,11 +87,11 @@ def chained_terms(
     their prior `variances`, and the prior of the indicators `included`, if that has unknown rates.
     """
     layout, own = system.layout, columns_of(system.layout).chained
-    precisions = prior_precisions(system, own, variances, log_sigma)
+    precisions = prior_precisions(system, own, variances)
     active = params.included[layout.block_of[own]]
     found = eliminate(add_prior(rest, system.priors.mean[own], precisions), len(own), active)
     squares = found.rest[0, 0]
-    terms = log_fit(system, squares, log_sigma) - found.log_det / 2
+    terms = log_fit(system, squares) - found.log_det / 2
     terms += fusible.sum(jnp.where(active, jnp.log(precisions), 0)) / 2
     if layout.pools:
         out, inside = log_model_priors(system, params).T
@@ -119,9 +116,9 @@ def _score_subsets(matrix: Array, sizes: np.ndarray, log_weights: Array) -> tupl
 
 def _log_prior(system: StateSpace, proposal: Proposals, model_priors: Array) -> Array:
     """Return the log prior of a proposal's dynamics, its scales and their indicators."""
-    ratios, unknowns, log_sigma = proposal[:3]
+    ratios, unknowns = proposal[:2]
     columns, (out, inside) = system.layout.num_initial + np.arange(len(ratios)), model_priors.T
-    inside += log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)) + log_sigma, log_sigma)
+    inside += log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)), jnp.zeros(()))
     return jnp.where(ratios != 0, inside, out).sum() + constrain(system, unknowns)[1]
 
 
@@ -141,7 +138,7 @@ def complete(
 ) -> Candidate:
     """Complete one proposal, whose likelihood has this Gram matrix and log determinant."""
     layout, own, every = system.layout, columns_of(system.layout), np.arange(len(gram) - 1)
-    log_sigma, block_of, blocks = proposal.log_sigma, layout.block_of[every], range(len(own.firsts))
+    block_of, blocks = layout.block_of[every], range(len(own.firsts))
     variances, latent, odds = (
         system.priors.scale[every] ** 2,
         present.latent,
@@ -152,12 +149,12 @@ def complete(
     if len(own.latent_blocks):
         # A latent variance counts only while its block is in. Otherwise its proposal serves as its
         # pseudo-prior (Carlin and Chib, 1995), so that the block can come back at once.
-        fitted = variance_proposal(system, gram, log_sigma)
+        fitted = variance_proposal(system, gram)
         latent = jnp.where(present.first, latent, fitted.draw(proposal.uniform[:-1]))
         variances *= jnp.exp(put(odds, own.latent_blocks, latent))[block_of]
         ratio = log_variance_prior(system, latent) - fitted.log_density(latent)
         odds = put(odds, own.latent_blocks, ratio)
-    precisions = prior_precisions(system, every, variances, log_sigma)
+    precisions = prior_precisions(system, every, variances)
     volumes = jnp.log(jnp.where(layout.traits.improper[every], 1, precisions)) / 2
     gains = odds + fusible.dot(volumes, block_of[:, None] == blocks)
     model_priors = log_model_priors(system, reference.params)
@@ -168,7 +165,7 @@ def complete(
     matrix, base = eliminate_block(matrix, len(held), typical[block_of[held]])
     choices = model_priors[own.summed_blocks] + gains[own.summed_blocks, None] * np.array([0, 1])
     scores, squares = _score_subsets(matrix, layout.block_sizes[own.summed_blocks], choices)
-    scores += log_fit(system, squares, log_sigma)
+    scores += log_fit(system, squares)
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     below = jnp.cumsum(jnp.exp(scores - (top := scores.max())))
     subset = (below < proposal.uniform[-1] * below[-1]).sum()
@@ -187,6 +184,6 @@ def complete(
     matrix = add_prior(gram, system.priors.mean[every], precisions * np.isin(every, own.leading))
     matrix, active = _ordered(matrix, own.leading, own.chained), included[block_of[own.leading]]
     rest, leading = eliminate_block(matrix, len(active), active)
-    terms, squares = chained_terms(system, *reference, rest, included, log_sigma)
-    excess = noise_excess(system, drawn_log_sigma(system, squares, log_sigma, proposal.gamma))
+    terms, squares = chained_terms(system, *reference, rest, included)
+    excess = noise_excess(system, drawn_log_sigma(system, squares, proposal.gamma))
     return Candidate(latent, included, log_weight + excess, log_weight - terms, rest, leading)

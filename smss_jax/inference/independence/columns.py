@@ -64,11 +64,6 @@ def columns_of(layout: Layout) -> Columns:
     )
 
 
-def proposes_sigma(layout: Layout) -> bool:
-    """Say whether log sigma is a coordinate of the proposals, since it cannot be integrated out."""
-    return bool(layout.noise) and not layout.conjugate
-
-
 def sigma_shape(system: StateSpace) -> Values:
     """Return the shape of the inverse gamma posterior under which sigma^2 is integrated out.
 
@@ -87,42 +82,27 @@ def _sigma_rate(system: StateSpace, squares: Array) -> Array:
     return (jnp.maximum(squares, 0) + system.data.floor) / 2 + prior
 
 
-def log_fit(system: StateSpace, squares: Array, log_sigma: Array) -> Array:
-    """Return the part of the log posterior that a sum of squares sets, given sigma or without."""
-    if system.layout.conjugate:
-        return -sigma_shape(system) * jnp.log(_sigma_rate(system, squares))
-    floor = system.data.floor if system.layout.noise else 0
-    return -(jnp.maximum(squares, 0) + floor) * jnp.exp(-2 * log_sigma) / 2
+def log_fit(system: StateSpace, squares: Array) -> Array:
+    """Return the part of the log posterior that a sum of squares sets, without sigma."""
+    return -sigma_shape(system) * jnp.log(_sigma_rate(system, squares))
 
 
-def drawn_log_sigma(system: StateSpace, squares: Array, log_sigma: Array, gamma: Array) -> Array:
-    """Return log sigma: a draw by this gamma variate if it was integrated out, or else as given."""
-    if system.layout.conjugate:
-        return jnp.log(_sigma_rate(system, squares) / gamma) / 2
-    return log_sigma
+def drawn_log_sigma(system: StateSpace, squares: Array, gamma: Array) -> Array:
+    """Turn a gamma variate with `sigma_shape` into a draw of log sigma."""
+    return jnp.log(_sigma_rate(system, squares) / gamma) / 2
 
 
 def noise_excess(system: StateSpace, log_sigma: Array) -> Array:
-    """Return the terms of the log posterior in sigma that `log_fit` leaves out."""
-    layout, noise = system.layout, system.priors.noise
-    if proposes_sigma(layout):
-        freedom = system.data.num_observed - layout.traits.improper.sum()
-        return layout.noise_law.log_density(noise, log_sigma) - freedom * log_sigma
-    if layout.noise_law.learns_rate:
-        return layout.noise_law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
-    return jnp.zeros_like(log_sigma)
+    """Return the log of the noise's true prior over the one that `log_fit` takes."""
+    law, noise = system.layout.noise_law, system.priors.noise
+    if not law.learns_rate:
+        return jnp.zeros_like(log_sigma)
+    return law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
 
 
-def prior_precisions(
-    system: StateSpace, columns: np.ndarray, variances: Array, log_sigma: Array
-) -> Array:
-    """Return the prior precisions of some initial values, in units of the noise's.
-
-    `variances` are theirs at sigma = 1.
-    """
-    layout = system.layout
-    units = jnp.where(layout.per_column("relative")[columns], 1, jnp.exp(2 * log_sigma))
-    return jnp.where(layout.traits.improper[columns], 0, units / variances)
+def prior_precisions(system: StateSpace, columns: np.ndarray, variances: Array) -> Array:
+    """Return the prior precisions of initial values with these variances; zero if they are flat."""
+    return jnp.where(system.layout.traits.improper[columns], 0, 1 / variances)
 
 
 def log_model_priors(system: StateSpace, params: Parameters) -> Array:

@@ -33,13 +33,10 @@ _BURN_IN = 30
 
 
 def suits(system: StateSpace) -> bool:
-    """Say whether a system has normal data, few scales, and normal, Student t or flat priors."""
+    """Say whether a system has normal data, few scales and priors that are conjugate given them."""
     layout, matrices = system.layout, system.matrices
     others = layout.user_sites or layout.hypers or layout.volatility or layout.family.uniforms
-    flat = layout.traits.improper & (np.arange(len(layout.block_of)) < layout.num_initial)
-    if others or layout.fractional or layout.parts[-1].start.stop:
-        return False
-    if not (layout.traits.follows_noise | flat).all():
+    if others or layout.fractional or not layout.conjugate or layout.parts[-1].start.stop:
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from smss_jax.inference.independence import proposal
 from smss_jax.inference.independence.candidates import Proposals, Reference
-from smss_jax.inference.independence.columns import columns_of, proposes_sigma, sigma_shape
+from smss_jax.inference.independence.columns import columns_of, sigma_shape
 from smss_jax.inference.independence.likelihoods import BatchedLikelihood
 from smss_jax.inference.independence.transition import Visit, run_proposals, uniform_sizes
 from smss_jax.ssm import Parameters, StateSpace
@@ -118,18 +118,16 @@ class IndependenceSampler:
         chance = system.priors.probability[layout.block_of[columns]]
         # A scale that matters lies between one that the data cannot tell from zero and the noise.
         least = np.minimum(guess.log_negligible - np.log(guess.sigma), -2)
-        sigma = [np.log(guess.sigma)] * proposes_sigma(layout)
         self._wide = proposal.Wide(
-            np.r_[np.where(chance % 1 > 0, 0.65, chance), np.ones(others + len(sigma))],
-            np.r_[0.6 * least, np.zeros(others), np.subtract(sigma, 0.5)],
-            np.r_[0.8 - 0.12 * least, np.ones(others), np.full(len(sigma), 0.5)],
+            np.r_[np.where(chance % 1 > 0, 0.65, chance), np.ones(others)],
+            np.r_[0.6 * least, np.zeros(others)],
+            np.r_[0.8 - 0.12 * least, np.ones(others)],
         )
         point = np.where(self._wide.probability > 0, self._wide.centre, np.nan)
         params = guess.params._replace(
             coefficients=guess.params.coefficients - self.shift,
             states=guess.params.states[:1],
             included=system.priors.probability > 0,
-            sigma=np.exp(point[-1]) if sigma else guess.params.sigma,
         )
         self._first = params, point, np.zeros(len(self._columns.latent_blocks))
         self._reference = Reference(params, system.priors.scale[self._columns.chained] ** 2)
@@ -148,11 +146,10 @@ class IndependenceSampler:
         bounded = points.clip(-150, 150)
         own = Proposals(
             np.copysign(np.nan_to_num(np.exp(bounded[:, :scales])), signs),
-            points[:, scales : scales + layout.num_unknowns],
-            bounded[:, -1] if proposes_sigma(layout) else np.zeros(size),
+            points[:, scales:],
             mixture.log_density(points),
             uniforms(len(position.latent) + 1),
-            rng.standard_gamma(self._shape if layout.conjugate else 1, size),
+            rng.standard_gamma(self._shape, size),
         )
         normal = rng.standard_normal((RUN, layout.num_initial + layout.num_states))
         with jax.enable_x64(True):

@@ -54,13 +54,13 @@ class VarianceProposal(NamedTuple):
         return jnp.logaddexp(*each)
 
 
-def variance_proposal(system: StateSpace, gram: Array, log_sigma: Array) -> VarianceProposal:
+def variance_proposal(system: StateSpace, gram: Array) -> VarianceProposal:
     """Fit the proposal to a posterior that takes the estimates of a block to be independent."""
     layout, every = system.layout, np.arange(system.layout.num_initial)
     blocks = columns_of(layout).latent_blocks
     own = np.flatnonzero(np.isin(layout.block_of[every], blocks))
     members = layout.block_of[own, None] == blocks
-    precisions = prior_precisions(system, every, system.priors.scale[every] ** 2, log_sigma)
+    precisions = prior_precisions(system, every, system.priors.scale[every] ** 2)
     vague = _VAGUE * (jnp.diagonal(gram)[:-1] + _VAGUE * precisions)
     wanted = jnp.column_stack([np.eye(len(every))[:, own], gram[:-1, -1]])
     found = whiten(gram[:-1, :-1] + jnp.diag(vague), wanted).columns
@@ -74,14 +74,13 @@ def variance_proposal(system: StateSpace, gram: Array, log_sigma: Array) -> Vari
     sizes = (estimates[:-1] - system.priors.mean[own]) ** 2 * precisions[own]
     variances, df = variances[:-1] * precisions[own], system.priors.df[blocks]
     noise = (squares + system.data.floor) / system.data.num_observed
-    noise = noise if layout.conjugate else jnp.exp(2 * log_sigma)
     # There is next to no mass below df / (df + size), so the grid moves up by whole steps instead.
     counts, above = members.sum(0), jnp.log1p(by_block(sizes) / noise / df)
     grid = jnp.log(df / (df + counts)) + above + jnp.ceil(3 - above).clip(0) + _GRID
     # One more point stands for the bulk of the prior, which a grid far above it would miss.
     points = jnp.concatenate([grid, jnp.full_like(grid[:1], _PRIOR_CENTRE)])
     spreads = variances + jnp.exp(points)[:, members.argmax(1)]
-    heights = log_fit(system, squares + by_block(sizes / spreads), log_sigma)
+    heights = log_fit(system, squares + by_block(sizes / spreads))
     heights -= by_block(jnp.log(spreads)) / 2
     on_grid = heights[:-1] + log_variance_prior(system, grid)
     top = on_grid.max(0)

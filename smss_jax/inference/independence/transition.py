@@ -67,7 +67,6 @@ class _Offer(NamedTuple):
     log_common: Array
     rest: Array
     included: Array
-    log_sigma: Array
     gamma: Array
 
 
@@ -89,7 +88,7 @@ def _draw_chained(
     """Draw the indicators of the chained columns one at a time, and then their values."""
     layout, own = system.layout, columns_of(system.layout)
     columns, blocks, block_of = own.chained, own.chained_blocks, layout.block_of[own.chained]
-    precisions = prior_precisions(system, columns, variances, jnp.log(params.sigma))
+    precisions = prior_precisions(system, columns, variances)
     matrix = add_prior(rest, system.priors.mean[columns], precisions)
     volumes = fusible.dot(jnp.log(precisions), 0.5 * (block_of[:, None] == blocks))
     drawn = move_singly(
@@ -126,17 +125,15 @@ def _transition(
     # A loop over the two compiles the regression once.
     both = jax.tree.map(lambda *pair: jnp.stack(pair), now, offer)
     terms, squares = lax.map(
-        lambda x: chained_terms(system, params, variances, x.rest, x.included, x.log_sigma), both
+        lambda x: chained_terms(system, params, variances, x.rest, x.included), both
     )
-    log_sigma = drawn_log_sigma(system, squares[1], offer.log_sigma, offer.gamma)
+    log_sigma = drawn_log_sigma(system, squares[1], offer.gamma)
     weights = both.log_common + terms
     weights += noise_excess(system, jnp.stack([jnp.log(params.sigma), log_sigma]))
     # A present position whose weight is NaN is left at once.
     accepted = jnp.isfinite(weights[1]) & ~(jnp.log(choice[0]) >= weights[1] - weights[0])
-    now, chained = (
-        choose(accepted, offer, now),
-        np.isin(range(len(now.included)), own.chained_blocks),
-    )
+    now = choose(accepted, offer, now)
+    chained = np.isin(range(len(now.included)), own.chained_blocks)
     params = params._replace(
         included=jnp.where(chained, params.included, now.included),
         sigma=jnp.where(accepted, jnp.exp(log_sigma), params.sigma),
@@ -205,7 +202,6 @@ def run_proposals(
         candidates.log_common,
         candidates.rest,
         candidates.included,
-        proposals.log_sigma,
         proposals.gamma,
     )
     params, variances, positions = _visits(system, params, offers, uniform, for_chained)
