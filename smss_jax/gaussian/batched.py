@@ -153,7 +153,7 @@ def _whitening(signals: Array, weights: Array) -> tuple[Array, Array]:
     return join_rows([each[None] for each in columns]).swapaxes(0, 1), growth
 
 
-def _outer(rows: Array, columns: Array) -> Array:
+def outer_sum(rows: Array, columns: Array) -> Array:
     """Return the sum over a block's times of outer products, unrolled so that it is one pass."""
     return reduce(operator.add, (rows[t, :, None] * columns[t] for t in range(BLOCK)))
 
@@ -178,9 +178,9 @@ def _filter(spans: Spans, blocks: Blocks, scales: Array, length: Array) -> Likel
             for each in (move(before) + crosses * variances, series - expected)
         )
         covariance = move(move(covariance).swapaxes(0, 1)).swapaxes(0, 1)
-        covariance += noises[jnp.minimum(block, 1)] - _outer(gains, gains)
-        means = move(means) + _outer(gains, errors)
-        return covariance, means, gram + _outer(errors, errors), log_det + jnp.log(growth)
+        covariance += noises[jnp.minimum(block, 1)] - outer_sum(gains, gains)
+        means = move(means) + outer_sum(gains, errors)
+        return covariance, means, gram + outer_sum(errors, errors), log_det + jnp.log(growth)
 
     shapes = (states, states), (states, count), (count, count), ()
     first = tuple(jnp.zeros((*shape, batch)) for shape in shapes)

@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import fusible
+from smss_jax.gaussian.batched import BLOCK, outer_sum
 from smss_jax.gaussian.filtering import Dynamics
 from smss_jax.gaussian.sparse import Spans, Sparse, spans_of
 
-_BLOCK = 4
 _FEWEST_STATES = 8
 
 
 def _block_spans(spans: Spans) -> Spans:
     """Return where the transition across a block is not zero."""
     columns, (firsts, stops) = np.arange(len(spans)), np.array(spans).T[..., None]
-    return spans_of(np.linalg.matrix_power((firsts <= columns) & (columns < stops), _BLOCK))
+    return spans_of(np.linalg.matrix_power((firsts <= columns) & (columns < stops), BLOCK))
 
 
 def suits_blocks(dynamics: Dynamics) -> bool:
@@ -38,11 +38,6 @@ def suits_blocks(dynamics: Dynamics) -> bool:
     return 0 < sum(span != (row, row + 1) for row, span in enumerate(spans)) <= 2
 
 
-def _outer(rows: Array, columns: Array) -> Array:
-    """Return the sum over a block's times of outer products, unrolled so that it is one pass."""
-    return reduce(operator.add, (rows[t, :, None] * columns[t] for t in range(_BLOCK)))
-
-
 def _views(dynamics: Dynamics, loadings: Array) -> tuple[Array, Array, Array]:
     """Write the signals of each block in the states before it and the innovations within it.
 
@@ -52,7 +47,7 @@ def _views(dynamics: Dynamics, loadings: Array) -> tuple[Array, Array, Array]:
     transition, shocks, _ = dynamics
 
     def back(views: Array, time: Array) -> tuple[Array, Array]:
-        views += jnp.where((jnp.arange(_BLOCK) == time)[:, None], loadings, 0)
+        views += jnp.where((jnp.arange(BLOCK) == time)[:, None], loadings, 0)
         return transition.transposed_times(views), shocks.transposed_times(views)
 
     def forth(sums: tuple[Array, Array], loads: Array) -> tuple[tuple, None]:
@@ -60,14 +55,14 @@ def _views(dynamics: Dynamics, loadings: Array) -> tuple[Array, Array, Array]:
         return (crosses, sums[1] + fusible.sum(loads[:, :, None] * loads[:, None])), None
 
     zero = jnp.zeros_like(loadings)
-    views, loads = lax.scan(back, zero, jnp.arange(_BLOCK), reverse=True)
-    return views, *lax.scan(forth, (zero, jnp.zeros((_BLOCK, *zero.shape[1:]))), loads)[0]
+    views, loads = lax.scan(back, zero, jnp.arange(BLOCK), reverse=True)
+    return views, *lax.scan(forth, (zero, jnp.zeros((BLOCK, *zero.shape[1:]))), loads)[0]
 
 
 def _triangular(rows: Array) -> Array:
     """Clear what lies below the diagonal of the first columns, by Gaussian elimination."""
-    for time in range(_BLOCK - 1):
-        later = (np.arange(_BLOCK) > time)[:, None]
+    for time in range(BLOCK - 1):
+        later = (np.arange(BLOCK) > time)[:, None]
         rows = rows - jnp.where(later, rows[:, time, None] / rows[time, time], 0) * rows[time]
     return rows
 
@@ -82,29 +77,29 @@ def filter_blocks(
     def across(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         return transition @ sums[0], transition @ (transition @ sums[1]).T + shocks.gram()
 
-    power, noise = lax.fori_loop(0, _BLOCK, across, (jnp.eye(states), jnp.zeros((states, states))))
+    power, noise = lax.fori_loop(0, BLOCK, across, (jnp.eye(states), jnp.zeros((states, states))))
     move = Sparse(power, _block_spans(transition.spans)).times
 
     def in_blocks(values: Array) -> Array:
-        margins = [(0, -len(values) % _BLOCK)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, margins).reshape(-1, _BLOCK, *values.shape[1:])
+        margins = [(0, -len(values) % BLOCK)] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, margins).reshape(-1, BLOCK, *values.shape[1:])
 
     def step(carry: tuple, block: tuple) -> tuple[tuple, Array]:
         (covariance, means, gram), (views, crosses, within, roots, values) = carry, block
         before, expected = (fusible.sum(views[:, :, None] * each[:, None]) for each in carry[:2])
         signals = within + fusible.sum(views[:, :, None] * before.T[:, None])
         # Eliminating the signals leaves the rows that make their errors independent and standard.
-        spread = jnp.eye(_BLOCK) + roots[:, None] * signals * roots
+        spread = jnp.eye(BLOCK) + roots[:, None] * signals * roots
         rows = _triangular(jnp.hstack([spread, jnp.diag(roots)]))
         pivots = jnp.diagonal(rows)
-        whitening = rows[:, _BLOCK:].T / jnp.sqrt(pivots)
+        whitening = rows[:, BLOCK:].T / jnp.sqrt(pivots)
         gains, errors = (
             fusible.sum(whitening[:, :, None] * each[:, None])
             for each in ((move(before.T) + crosses).T, values - expected)
         )
-        covariance = move(move(covariance).T).T + noise - _outer(gains, gains)
-        means = move(means) + _outer(gains, errors)
-        return (covariance, means, gram + _outer(errors, errors)), reduce(operator.mul, pivots)
+        covariance = move(move(covariance).T).T + noise - outer_sum(gains, gains)
+        means = move(means) + outer_sum(gains, errors)
+        return (covariance, means, gram + outer_sum(errors, errors)), reduce(operator.mul, pivots)
 
     own = (jnp.moveaxis(each, -1, 0) for each in _views(dynamics, in_blocks(loadings).T))
     first = start.gram(), jnp.zeros((states, count)), jnp.zeros((count, count))
