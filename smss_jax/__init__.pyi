@@ -21,6 +21,7 @@ from .inputs.examples import example as example
 from .inputs.files import FileFormat as FileFormat
 from .inputs.files import read_file as read_file
 from .kernels.smss import SMSS as SMSS
+from .model.components.breaks import breaks as breaks
 from .model.components.calendar_effects import holiday as holiday
 from .model.components.calendar_effects import leap_year as leap_year
 from .model.components.calendar_effects import trading_days as trading_days

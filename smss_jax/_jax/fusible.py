@@ -76,6 +76,22 @@ def join_rows(blocks: list[Array]) -> Array:
     return _joiner(0)(*blocks)
 
 
+@custom_vmap
+def with_row(array: Array, index: Array, row: Array) -> Array:
+    """Replace one row of a matrix, in place unless it is under `vmap`."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0)
+
+
+@with_row.def_vmap
+def _with_rows(size: int, own: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    """Replace a row of each matrix by selection, where JAX's own rule would make a scatter."""
+    array, index, row = (
+        x if has else lax.broadcast(x, (size,)) for has, x in zip(own, arrays, strict=True)
+    )
+    here = np.arange(array.shape[1]) == index[:, None]
+    return jnp.where(here[..., None], row[:, None], array), True
+
+
 def put(array: Array, positions: np.ndarray, values: Array) -> Array:
     """Replace entries at known, increasing positions of the last axis. `.at[].set` cannot."""
     every = np.arange(array.shape[-1])

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from smss_jax.calendars import notes as calendar_notes
+from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import Observed
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result, run
@@ -25,7 +26,7 @@ def search(
     y: Any,
     period: float | Sequence[float] | Literal["auto"] | None = "auto",
     seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy",
-    trading_days: bool | Literal["single"] = False,
+    trading_days: bool | Literal["single", "fixed"] = False,
     holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     interventions: Mapping[str, Any] | None = None,
     regressors: Any = None,
@@ -35,7 +36,10 @@ def search(
     trials: Any = None,
     slab: float | Fractional | None = None,
     *,
-    log: bool = False,
+    log: bool | Literal["auto"] = False,
+    breaks: bool | str | Collection[str] = False,
+    max_events: int = 40,
+    trend: Literal["linear", "semilocal"] = "linear",
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
     df: float | None = None,
@@ -73,7 +77,8 @@ def search(
         seasonal: "dummy"; "trigonometric", with one scale; "harmonics", with a scale for each
             frequency; or "contrasts", with a common scale and departures from it. "dummy" needs one
             whole period of at most 24, and is otherwise "trigonometric".
-        trading_days: True for six regressors, "single" for weekdays against weekends.
+        trading_days: True for six regressors, "single" for weekdays against weekends, and "fixed"
+            for six whose effects may not vary.
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
             Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`. A
             list may hold both.
@@ -91,6 +96,12 @@ def search(
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
             prior. Counts, proportions and categories have no noise, and normal slabs.
         log: Fit the logs of a series whose swings grow with its size. Results are in its own units.
+            "auto" fits both scales: the result is that of the likelier, and forecasts pool the two.
+        breaks: Search for outliers and breaks at unknown times. True takes all kinds that apply, or
+            name some of "pulse", "transient", "level", "slope", "seasonal" and "coefficient".
+        max_events: The most events that there is room for. A warning says if they are too few.
+        trend: "semilocal" is a constant drift plus a slope that returns to it, which keeps long
+            forecasts from fanning out. `slope_present` is then the drift.
         volatility: Let the noise's variance change. Slabs are then in units of the standard
             deviation of the series' changes over the root of 2, in place of sigma.
         link: Of a Bernoulli or binomial; "logit" unless given.
@@ -103,9 +114,10 @@ def search(
             regressors it expects five to be present and five to vary.
         hold: Indicators to hold, as in `{"slope_varies": 0, "regression_present[price]": 1}`.
         num_harmonics: How many frequencies each period has, as for `harmonics`.
-        damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1).
+        damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1). That of
+            a semilocal trend is uniform on (0, 0.9), unless it is given.
         slope_width: Under the default prior, the typical change of a varying slope in one step, in
-            units of sigma.
+            units of sigma; three times that under a semilocal trend.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
         season_duration: For each period, how many steps one of its seasons lasts. In hourly data,
@@ -156,9 +168,10 @@ def _job(given: Arguments, window: Window) -> Job:
     likelihood, frame = window.apply(whole, given["regressors"])
     series = likelihood.series
     n, grid, notes = len(series.values), series.grid, list[str]()
-    seasons = *_periods(given, whole.series, notes), given["seasonal"], given["num_harmonics"]
-    trend = search_terms.trend_terms(n, given["damping"], given["slope_width"])
-    seasonal = seasonal_terms(series, *seasons, notes)
+    period, duration = _periods(given, whole.series, notes)
+    trend = search_terms.trend_terms(n, given["trend"], given["damping"], given["slope_width"])
+    cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
+    seasonal = seasonal_terms(series, cycles, given["seasonal"], given["num_harmonics"], notes)
     holidays = given["holidays"], given["holiday_window"], window.calendar
     calendar = [
         *search_terms.day_count_terms(grid, given["trading_days"], given["leap_year"]),
@@ -172,6 +185,7 @@ def _job(given: Arguments, window: Window) -> Job:
         *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
         *events,
         *search_terms.regression_terms(series, frame),
+        *search_terms.break_terms(series, given["breaks"], given["max_events"], cycles, frame),
     ]
     if (calendar or events) and given["dated_at"] is None:
         notes += calendar_notes.dating(grid)

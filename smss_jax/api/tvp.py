@@ -43,6 +43,8 @@ def tvp(
     start_variance: Any = "paper",
     zeros: Collection[Any] = (),
     constant: Collection[Any] = (),
+    breaks: bool | str | Collection[str] = False,
+    max_events: int = 40,
     precision: float | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
@@ -77,6 +79,10 @@ def tvp(
             The paper's is InverseGamma(20, 19).
         zeros: Names of coefficients that are held at zero.
         constant: Names of coefficients that may not vary.
+        breaks: Search for events at unknown times too, so that a coefficient may jump instead of
+            drifting. True takes "pulse", "transient", "level" for any intercept and "coefficient"
+            for those that may vary; or name some of these, or "slope".
+        max_events: The most events that there is room for. A warning says if they are too few.
         precision: Stop as soon as any probability about a coefficient has this Monte Carlo error,
             such as 0.02, and the chains agree. `num_samples` is then the ceiling.
         num_warmup: Sweeps of each chain that tune the sampler and are not kept.
@@ -106,7 +112,8 @@ def _job(given: Arguments, window: Window) -> Job:
     likelihood, frame = window.apply(likelihood_of(given, window.calendar.timeline), given["X"])
     priors = tvp_priors(given["prior"], given["initial_prior"], given["start_variance"])
     held = given["zeros"], given["constant"]
-    return tvp_model(likelihood, frame, priors, given["intercept"], *held).job()
+    model = tvp_model(likelihood, frame, priors, given["intercept"], *held)
+    return model.with_breaks(given["breaks"], given["max_events"]).job()
 
 
 TVP = EntryPoint("tvp", _job)

@@ -79,6 +79,11 @@ def dic(
             "DIC integrates the states out, which needs normal observations of constant "
             "variance. Compare these models by their probabilities or scores."
         )
+    if system.layout.breaks:
+        raise ValueError(
+            "DIC needs the posterior mean of each parameter, and the times of events have none. "
+            "Compare these models by their probabilities or scores."
+        )
     points = _points(system, draws)
     means = [
         jax.tree.map(lambda x, own=own: x[own].mean(0, keepdims=True), points) for own in members

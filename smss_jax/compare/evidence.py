@@ -107,6 +107,11 @@ def check_priors(traced: TracedModel) -> None:
                 "A Fractional prior is made from the data and the states, so the model has no "
                 "marginal likelihood. Use a proper prior, such as SpikeSlab or a number for slab."
             )
+        if layout.breaks:
+            raise ValueError(
+                "The evidence cannot be summed over the events of breaks. Give those that "
+                "result.breaks() lists as interventions, or compare by result.backtest."
+            )
         if flat := [g.site for g in layout.groups if g.role == "scale" and g.traits.improper]:
             raise ValueError(f"The evidence needs a proper prior for {flat}, not a flat one.")
     if not traced.user_sites:

@@ -28,6 +28,8 @@ class Numbers(NamedTuple):
     scale_map: Values
     size: Values
     dispersion: Values
+    events: Values
+    """The regressors of any events."""
 
 
 def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
@@ -37,9 +39,10 @@ def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
     )
     logits = system.data.offset[:, None] if system.data.logits is None else system.data.logits
     each = system.data.offset, logits, system.matrices.design, system.matrices.loadings
-    sizes = data.size[times], data.dispersion[times]
+    events = system.matrices.events.regressors if system.layout.breaks else logits[:, :0]
+    rest = data.size[times], data.dispersion[times], events[times]
     return Numbers._make(
-        (*(x[times] for x in each), *moves, system.matrices.scale_map.values, *sizes)
+        (*(x[times] for x in each), *moves, system.matrices.scale_map.values, *rest)
     )
 
 

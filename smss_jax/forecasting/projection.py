@@ -12,6 +12,7 @@ import numpy as np
 
 from smss_jax._jax import Values
 from smss_jax._jax.batches import in_batches
+from smss_jax.forecasting.events import event_effects
 from smss_jax.forecasting.future import (
     Numbers,
     identified_coefficients,
@@ -102,6 +103,9 @@ def _predictor(
         initial, scales = np.split(own, [layout.num_initial], 1)
         states = _move(now, last[rows], rng)
         eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
+        if layout.breaks:
+            events = {name: sites[name][rows] for name in layout.breaks.event_sites}
+            eta[..., 0] += event_effects(shared[0], now.events, events, shared[2], rng)
         rest = now.logits, now.size, now.dispersion, states[..., : None if with_states else 0]
         each = (np.broadcast_to(x, (len(rows), *x.shape[1:])).copy() for x in rest)
         found.append([now.offset + eta[..., 0], *each])

@@ -49,9 +49,12 @@ class LinearModel(NamedTuple):
         """Run the Kalman filter on the regressors and the response together."""
         return kalman_filter(self.dynamics, self.loadings, self.weights, self.series)
 
-    def marginal(self) -> Marginal:
-        """Integrate out the states by the filter, and then the coefficients by elimination."""
-        filtered, precision = self.filter(), self.precision * self.active
+    def marginal(self, filtered: Filtered | None = None) -> Marginal:
+        """Integrate out the states by the filter, and then the coefficients by elimination.
+
+        `filtered` is the outcome of `filter`, if that is at hand.
+        """
+        filtered, precision = filtered or self.filter(), self.precision * self.active
         bordered = add_prior(filtered.gram, self.mean, precision)
         factor = eliminate(bordered, len(precision), self.active)
         priors = jnp.where(precision > 0, jnp.log(precision), np.log(2 * np.pi) * self.active)

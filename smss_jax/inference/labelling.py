@@ -1,6 +1,6 @@
 """Check the samples of a posterior, and label them as `Draws`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import pandas as pd
 from smss_jax.model.priors.coefficients import INDICATOR, TIME, axes
 from smss_jax.posterior.draws import (
     CATEGORY,
+    BreakSites,
     ComponentSites,
     Draws,
     Observations,
@@ -41,7 +42,7 @@ class Samples(NamedTuple):
 def draw_bytes(traced: TracedModel) -> tuple[int, int, int]:
     """About the size of a draw of each group of `Outputs`, known before anything is compiled."""
     sizes = np.array([sum(np.size(traced.record.sites[k].value) for k in traced.user_sites), 0, 0])
-    for layout in traced.layouts:
+    for system, layout in zip(traced.systems, traced.layouts, strict=True):
         effects = 4 if layout.family.uniforms else 2
         paths = layout.length * np.array(
             [len(layout.parts) + effects, layout.parts[-1].shocks.stop + bool(layout.volatility)]
@@ -52,7 +53,8 @@ def draw_bytes(traced: TracedModel) -> tuple[int, int, int]:
             + layout.num_hypers
             + layout.parts[-1].start.stop
             + layout.num_states
-            + 2,
+            + 2
+            + (3 * len(system.priors.events.log_crowding) if layout.breaks else 0),
             *paths,
         ]
     return tuple(8 * sizes)
@@ -66,6 +68,8 @@ def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[s
             dims[site.name] = axes(name, role, len(site.fn.shape()))
             if (labels := declared.definition.labels.get(role)) is not None and dims[site.name]:
                 coords[dims[site.name][-1]] = pd.Index(list(labels), tupleize_cols=False)
+        if declared.definition.breaks:
+            coords[dims[declared.sites["events"].name][-1]] = pd.Index(["time", "kind"])
     return dims, coords
 
 
@@ -102,6 +106,31 @@ def _regressions(job: Job, traced: TracedModel) -> dict[str, Regressors]:
                 information = system.data.weights @ columns**2
                 found[part.name] = Regressors(labels, part.states_site, information, *job.centring)
     return found
+
+
+def _breaks(traced: TracedModel) -> Iterator[BreakSites]:
+    """Yield each component of breaks, with the coefficients whose regressors its kinds share."""
+    for system in traced.systems:
+        if not (breaks := system.layout.breaks):
+            continue
+        own, shapes = (
+            traced.record.components[breaks.name].definition.breaks,
+            system.matrices.events,
+        )
+        regressors = {}
+        for part in system.layout.parts:
+            labels = traced.record.components[part.name].definition.labels.get("states")
+            if labels is not None and part.initial:
+                columns = system.matrices.design[:, part.initial.columns.at].T
+                regressors |= {(part.name, k): x for k, x in zip(labels, columns, strict=True)}
+        assert own
+        changed = []
+        for kind, source in zip(own.kinds, shapes.source[0], strict=True):
+            same = (
+                k for k, x in regressors.items() if np.array_equal(x, shapes.regressors[:, source])
+            )
+            changed.append(next(same, None) if kind in ("level", "coefficient") else None)
+        yield BreakSites(breaks.name, *own[:3], tuple(changed))
 
 
 def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
@@ -173,6 +202,7 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
         layout.volatility.name if layout.volatility else None,
         _regressions(job, traced),
         all_paths=all_paths,
+        breaks=tuple(_breaks(traced)) or None,
     )
     return assess(draws.unpadded(), traced.systems, job.zeros)
 

@@ -103,7 +103,9 @@ class Model:
 
     def has_converged(self, parameters: Mapping[str, np.ndarray]) -> bool:
         """Say whether these draws would bring no warning of a high R-hat or a low ESS."""
-        return has_converged(parameters, self._signed)
+        parts = (layout.breaks for layout in self.traced.layouts if layout.breaks)
+        slots = [site for part in parts for site in part.event_sites[1:]]
+        return has_converged({k: v for k, v in parameters.items() if k not in slots}, self._signed)
 
     def is_precise(self, parameters: Mapping[str, np.ndarray]) -> bool:
         """Say whether these draws have converged, and have the precision that was asked for."""

@@ -1,6 +1,7 @@
 """The Gibbs steps, each a NumPyro `MCMCKernel` around a pure function."""
 
 from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
+from smss_jax.kernels.steps.break_move import BreakMove
 from smss_jax.kernels.steps.coefficient_move import CoefficientMove
 from smss_jax.kernels.steps.collapsed.step import CollapsedMove
 from smss_jax.kernels.steps.dispersion import Dispersion
@@ -19,6 +20,7 @@ from smss_jax.kernels.steps.volatility.step import Volatility
 __all__ = [
     "FFBS",
     "AuxiliaryMixture",
+    "BreakMove",
     "CoefficientMove",
     "CollapsedMove",
     "Dispersion",

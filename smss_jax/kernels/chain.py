@@ -27,6 +27,8 @@ class Adaptation(NamedTuple):
     approximation: Approximation
     volatility: Pair
     """The moments of a volatility's persistence and scale."""
+    events: Values
+    """One more than the typical number of events."""
     started: Values
     """The blocks that were in at the start, which stay in for the first part of warm-up."""
     iteration: Values
@@ -89,6 +91,7 @@ def first_chain(system: StateSpace, num_warmup: int) -> Chain:
         first_proposal(log_scales, np.log(sigma), params.unknowns, log_negligible),
         first_approximation(path),
         Pair(np.array([FIRST_HYPERS["persistence"], FIRST_HYPERS["scale"]]), np.eye(2) / 4),
+        np.float64(4),
         params.included,
         *np.array([0, num_warmup], np.int32),
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
+from smss_jax.kernels.steps.break_move import BreakMove
 from smss_jax.kernels.steps.coefficient_move import CoefficientMove
 from smss_jax.kernels.steps.collapsed.step import CollapsedMove
 from smss_jax.kernels.steps.dispersion import Dispersion
@@ -41,6 +42,7 @@ def default_steps(layout: Layout, collapsed: bool) -> list[Step]:
         NoiseHierarchy(),
         *[ValueMove()] * collapsed,
         *core,
+        BreakMove(),
         Volatility(collapsed=collapsed),
         *last,
         ShrinkageHierarchy(),

@@ -16,7 +16,7 @@ from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.layout import Group, Layout
-from smss_jax.ssm.parameters import at_parameters, signal
+from smss_jax.ssm.parameters import at_parameters, predictor
 
 
 @jax.tree_util.register_static
@@ -67,8 +67,8 @@ def _form(system: StateSpace) -> tuple:
 
 def _with_logit(logits: Array, own: Array, chain: Chain, system: StateSpace) -> Array:
     """Return the logits with the row `own` set to the chain's linear predictor."""
-    moved = signal(chain.params, at_parameters(system, chain.params))
-    return jnp.where(own[:, None], system.data.offset + moved, logits)
+    moved = predictor(chain.params, at_parameters(system, chain.params))
+    return jnp.where(own[:, None], moved, logits)
 
 
 def _visit(apply: Callable, tree: Any, carry: tuple, each: tuple) -> tuple[tuple, Chain]:

@@ -72,8 +72,9 @@ class Improper(_Blocks):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         raise NotImplementedError(
-            "Flat and Fractional priors cannot be simulated from. Give the component a Normal or "
-            "SpikeSlab prior, or pass posterior samples to Predictive."
+            "Flat and Fractional priors cannot be simulated from, nor can breaks without a size. "
+            "Give the component a Normal or SpikeSlab prior or a size, or pass posterior samples "
+            "to Predictive."
         )
 
 

@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from smss_jax.plots.canvas import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -35,7 +36,13 @@ from smss_jax.posterior.information import NO_INFORMATION, lacking
 from smss_jax.results.result import Result
 
 _SCALES = {"log": "log", "logit": "log odds", "probit": "probit", "softmax": "log odds"}
-_COLORS = {"varying": ORANGE, "constant": BLUE, "zero": GREY, NO_INFORMATION: GREY}
+_COLORS = {
+    "varying": ORANGE,
+    "jumping": GREEN,
+    "constant": BLUE,
+    "zero": GREY,
+    NO_INFORMATION: GREY,
+}
 _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 
 

@@ -1,5 +1,7 @@
 """A regression's coefficients: their paths, and whether each varies, is constant or is zero."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -59,7 +61,23 @@ def paths(draws: Draws, name: str, times: slice = slice(None)) -> np.ndarray:
     if regression.states:
         every = draws.path_stride // draws.states.stride
         states = draws.states.values[regression.states][:, ::every]
-    return at_states(draws, name, states.reshape(*states.shape[:3], count)[:, :, times])
+    values = at_states(draws, name, states.reshape(*states.shape[:3], count)[:, :, times])
+    for column, jumps in _jumps(draws, name):
+        values[..., column] += jumps[:, :, times]
+    return values
+
+
+def _jumps(draws: Draws, name: str) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each coefficient that can jump, and the sum of its jumps so far by draw and time."""
+    for sites in draws.breaks or ():
+        every = (draws.parameters[k][:, :: draws.path_stride] for k in (sites.events, sites.sizes))
+        places, sizes = every
+        for kind, changed in enumerate(sites.coefficients):
+            if changed and changed[0] == name:
+                steps = np.zeros((*sizes.shape[:2], len(draws.observed.values)))
+                chain, draw, _ = own = np.nonzero(places[..., 1] == kind)
+                np.add.at(steps, (chain, draw, places[own][:, 0]), sizes[own])
+                yield list(draws.regressions[name].labels).index(changed[1]), steps.cumsum(2)
 
 
 def coefficients(draws: Draws, name: str | None, interval: float) -> pd.DataFrame:
@@ -76,8 +94,8 @@ def verdicts(draws: Draws, name: str | None) -> pd.DataFrame:
     """Return the table that calls each coefficient of a regression varying, constant or zero.
 
     The threshold is twice the standard error that a coefficient would have if constant and alone.
-    It varies if |scale| sqrt(T / 6) probably exceeds that, and is otherwise constant if its
-    absolute average over time does.
+    It varies if |scale| sqrt(T / 6) probably exceeds that, and else jumps if the standard deviation
+    over time of its jumps' sum does. Otherwise it is constant if its absolute average does.
     """
     regression = draws.regressions[name := _component(draws, name)]
     if not len(regression.labels):
@@ -94,7 +112,15 @@ def verdicts(draws: Draws, name: str | None) -> pd.DataFrame:
         averages[..., 0] += regression.offset - averages @ regression.centres
         nonzero[0] = 1
     idle = np.isin([f"{name}[{label}]" for label in regression.labels], lacking(draws))
-    cases = {NO_INFORMATION: idle, "varying": varies > 0.5, "constant": nonzero > 0.5}
+    jumps = np.zeros(len(varies))
+    for column, path in _jumps(draws, name):
+        jumps[column] = (path.std(2) > threshold[..., column]).mean()
+    cases = {
+        NO_INFORMATION: idle,
+        "varying": varies > 0.5,
+        "jumping": jumps > 0.5,
+        "constant": nonzero > 0.5,
+    }
     columns = {
         "verdict": np.select(list(cases.values()), list(cases), "zero"),
         "varies": varies,
@@ -102,4 +128,5 @@ def verdicts(draws: Draws, name: str | None) -> pd.DataFrame:
         "average": averages.mean((0, 1)),
         "scale": scales.mean((0, 1)),
     }
+    columns |= {"jumps": jumps} if draws.breaks else {}
     return pd.DataFrame(columns, regression.labels).rename_axis("coefficient")

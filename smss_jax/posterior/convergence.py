@@ -14,6 +14,9 @@ from smss_jax.posterior.draws import Draws
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
 _LEAST_CORRECTED = 0.05
+_FULL = 0.01
+"""The share of draws with no free slot for an event, above which there is a warning."""
+
 _RARE = 0.05
 """An indicator that is this near to constant is well known from few effective draws."""
 
@@ -103,11 +106,25 @@ def _short_of_precision(draws: Draws) -> list[str]:
     ] * (error > draws.precision)
 
 
+def _out_of_slots(draws: Draws) -> list[str]:
+    """Word the warning for a component of breaks that would have had more events if it could."""
+    found = []
+    for each in draws.breaks or ():
+        room = draws.parameters[each.sizes].shape[2]
+        if (share := np.mean(draws.parameters[each.number] == room)) > _FULL:
+            found.append(
+                f"All {room} slots for events were taken in {share:.0%} of the draws, so some may "
+                "be missed and the other findings bent. Raise max_events. If outliers are that "
+                "common or the noise is uneven, use family='student_t', volatility=True or logs."
+            )
+    return found
+
+
 def convergence_warnings(draws: Draws) -> list[str]:
     """Return a message for each fault of a run.
 
-    The faults are a high R-hat, few effective draws, a low acceptance rate and divergences. Scales
-    count by their absolute values, since their signs are not identified.
+    The faults are a high R-hat, few effective draws, a low acceptance rate, divergences and too few
+    slots for events. Scales count by their absolute values, since their signs are not identified.
     """
     signed = {component.scale for component in draws.components}
     # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
@@ -115,7 +132,7 @@ def convergence_warnings(draws: Draws) -> list[str]:
     every = {
         name: np.abs(values) if site in signed else values
         for site in draws.parameters
-        if not site.startswith(idle)
+        if not site.startswith(idle) and site not in draws.slots
         for name, values in draws.columns(site).items()
     }
     disagreeing, slow = {}, {}
@@ -124,7 +141,7 @@ def convergence_warnings(draws: Draws) -> list[str]:
             disagreeing[name] = r_hat
         elif is_slow(every[name], effective):
             slow[name] = effective
-    found = _short_of_precision(draws)
+    found = _out_of_slots(draws) + _short_of_precision(draws)
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
         found.append(

@@ -1,7 +1,7 @@
 """What a run leaves behind, as plain arrays with their labels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,30 @@ class ComponentSites(NamedTuple):
     seasonal: bool
     effect: bool
     """Whether its initial values are the effects of events or of regressors."""
+
+
+class BreakSites(NamedTuple):
+    """A component of breaks. All fields but the name have an entry for each of its kinds."""
+
+    name: str
+    kinds: tuple[str, ...]
+    labels: tuple[Hashable, ...]
+    cycles: tuple[float, ...]
+    """These are the fields of its `Breaks`."""
+    coefficients: tuple[tuple[str, Hashable] | None, ...]
+    """The regression and the label of the coefficient that the kind makes jump, if any."""
+
+    @property
+    def number(self) -> str:
+        return f"{self.name}_count"
+
+    @property
+    def events(self) -> str:
+        return f"{self.name}_events"
+
+    @property
+    def sizes(self) -> str:
+        return f"{self.name}_sizes"
 
 
 class Observations(NamedTuple):
@@ -151,6 +175,13 @@ class Draws:
     """The paths for `idata` and for files, if those above are fewer to make summaries quick."""
     precision: float | None = None
     """The Monte Carlo error at which the run was to stop."""
+    breaks: tuple[BreakSites, ...] | None = None
+    """It is empty where a check found no sign of any, and None where nothing looked for them."""
+
+    @property
+    def slots(self) -> list[str]:
+        """The sites with a slot for each event. One slot holds different events in turn."""
+        return [site for each in self.breaks or () for site in (each.events, each.sizes)]
 
     @property
     def whole(self) -> "Draws":

@@ -120,12 +120,17 @@ def seasonally_adjusted(draws: Draws) -> np.ndarray:
     return observed.natural(filled - seasonal)
 
 
+def effect_measure(draws: Draws) -> str:
+    """Return what an addition to the linear predictor is to the user, such as a "rate ratio"."""
+    return "ratio" if draws.observed.logged else _MEASURES[draws.observed.link]
+
+
 def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
     """Return a row for each effect that is constant and not zero in some draw.
 
     An effect that is not identified has a row of NaN.
     """
-    measure, rows = "ratio" if draws.observed.logged else _MEASURES[draws.observed.link], {}
+    measure, rows = effect_measure(draws), {}
     for component in draws.components:
         if not (component.effect and component.initial):
             continue

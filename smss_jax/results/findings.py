@@ -5,6 +5,7 @@ import numpy as np
 from smss_jax.posterior import coefficients, natural
 from smss_jax.posterior.draws import ComponentSites, Draws
 from smss_jax.posterior.information import NO_INFORMATION, lacking, unseen_times
+from smss_jax.results.event_words import events_by_subject
 
 _UNSURE = 0.25
 """A probability this near to one half is called uncertain."""
@@ -24,11 +25,14 @@ def _share(switch: np.ndarray, yes: str, no: str) -> str:
     return f"{_verdict(float(switch.mean()), yes, no)}  [{yes} {switch.mean():.2f}]"
 
 
-def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fixed: bool) -> str:
+def _line(
+    title: str, present: np.ndarray | None, varies: np.ndarray | None, fixed: bool, events: str = ""
+) -> str:
     """Return the line that says whether a component is present, and whether it varies.
 
     It is present in a draw if its initial value is not zero or it varies. An indicator of None is
-    never on. `fixed` says whether the component could be present without varying.
+    never on. `fixed` says whether the component could be present without varying. `events` are
+    its breaks in words.
     """
     either = np.logical_or(0 if present is None else present, 0 if varies is None else varies)
     exists = float(np.mean(either))
@@ -37,6 +41,8 @@ def _line(title: str, present: np.ndarray | None, varies: np.ndarray | None, fix
         if exists >= 0.5:
             words.append(_verdict(float(np.mean(varies)), "varies", "fixed"))
         figures.append(f"varies {np.mean(varies):.2f}")
+    if events:
+        words.append(f"{'with' if words[-1].startswith('varies') else 'apart from'} {events}")
     return f"{title}: {', '.join(words)}  [{', '.join(figures)}]"
 
 
@@ -49,8 +55,11 @@ def _switches(draws: Draws, site: str | None, indicator: str | None) -> dict[str
     return {k.removeprefix(indicator): v == 1 for k, v in draws.columns(indicator).items()}
 
 
-def _describe(draws: Draws, component: ComponentSites) -> list[str]:
-    """Return the lines on a component: one for each column, or one for all and then its blocks."""
+def _describe(draws: Draws, component: ComponentSites, events: dict[str, str]) -> list[str]:
+    """Return the lines on a component: one for each column, or one for all and then its blocks.
+
+    The `events` that they mention are taken out.
+    """
     title = component.name + " pattern" * (component.name.rpartition(".")[2] == "seasonal")
     present = _switches(draws, component.initial, component.present)
     varies = _switches(draws, component.scale, component.varies)
@@ -65,7 +74,8 @@ def _describe(draws: Draws, component: ComponentSites) -> list[str]:
         if indicator and varies is not None:
             share = _share(varies, "varies", "fixed")
             return f"{title}{label}: {NO_INFORMATION} on its initial value, {share}"
-        return _line(title + label, present, varies, present is not None)
+        own = events.pop(component.name + label, "")
+        return _line(title + label, present, varies, present is not None, own)
 
     def either(switches: dict[str, np.ndarray]) -> np.ndarray | None:
         """Return whether any block is in the model at each draw; None if there is no block."""
@@ -122,16 +132,20 @@ def judged(draws: Draws) -> list[str]:
 def _verdicts(draws: Draws, name: str) -> list[str]:
     """Return a line for each verdict, which lists the regression's coefficients that have it."""
     verdict = coefficients.verdicts(draws, name).verdict
-    words = "varying", "constant", "zero", NO_INFORMATION
+    words = "varying", "jumping", "constant", "zero", NO_INFORMATION
     groups = {word: verdict.index[verdict == word] for word in words}
     return [f"{name}, {word}: {', '.join(map(str, k))}" for word, k in groups.items() if len(k)]
 
 
 def findings(draws: Draws) -> list[str]:
-    """Return a line for each component and each likely effect, then for noise and dispersion."""
-    lines, regressions = [], judged(draws)
+    """Return a line for each component, for events and likely effects, and then for the noise."""
+    lines, regressions, events = [], judged(draws), events_by_subject(draws)
+    if draws.breaks is not None and not events:
+        events = {"outliers and breaks": "none that is more likely than not"}
     for each in (each for each in draws.components if each.initial or each.scale):
-        lines += _verdicts(draws, each.name) if each.name in regressions else _describe(draws, each)
+        judge = each.name in regressions
+        lines += _verdicts(draws, each.name) if judge else _describe(draws, each, events)
+    lines += [f"{subject}: {words}" for subject, words in events.items()]
     for name, row in natural.effects(draws, 0.95, averaged=False).iterrows():
         if row.probability > 0.5 - _UNSURE:
             size = _estimate(row.lower, row["median"], row.upper)

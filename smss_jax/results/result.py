@@ -24,6 +24,7 @@ from smss_jax.inference.scores import one_step_scores
 from smss_jax.posterior import coefficients, heavy_tails, natural
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.events import event_probabilities, likely_events
 from smss_jax.posterior.inference_data import to_arviz
 from smss_jax.results.backtest import Backtest, backtest, origin_places
 from smss_jax.results.event_window import event_window, named_event
@@ -197,6 +198,36 @@ class Result(Summarised):
         """
         return natural.effects(self._draws, interval, averaged)
 
+    def breaks(self, interval: float = 0.95, *, by_time: bool = False) -> pd.DataFrame:
+        """List the outliers and breaks that are more likely than not.
+
+        Pulses, transients and level shifts within three values of each other are one episode. It
+        has a row for what passes of it, with the size at its peak, and a row for what lasts.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+            by_time: Give instead the probability that an event begins at each time, with a column
+                for "any" kind and one for each kind.
+
+        Returns:
+            A row for each event: its likeliest `time` and `kind`; the `probability` of an event
+            about then; the `median`, `lower` and `upper` of its size, given that kind; the `end` of
+            an episode; the regressor or seasonal `term` that it changes; and whether the size's
+            `measure` is a difference or a ratio.
+
+        Examples:
+            >>> y = np.random.default_rng(0).normal(size=60) + 6 * (np.arange(60) >= 25)
+            >>> smss.search(y, breaks=True).breaks()[["time", "kind"]].to_numpy().tolist()
+            [[25, 'level']]
+        """
+        if self._draws.breaks is None:
+            raise ValueError(
+                "This model has no breaks. Search with breaks=True, or add smss.breaks to it; "
+                "result.checks() says whether there is a sign of any."
+            )
+        natural.tails(interval)
+        return event_probabilities(self._draws) if by_time else likely_events(self._draws, interval)
+
     def coefficients(self, interval: float = 0.95, *, component: str | None = None) -> pd.DataFrame:
         """Summarise the path of each coefficient of a regression.
 
@@ -225,7 +256,8 @@ class Result(Summarised):
         average over time exceeds that, and `nonzero` the probability that the average does. The
         verdict is "varying" if the first is above 1/2, and else "constant" if the second is. The
         intercept of `tvp` is never "zero". A coefficient that is not identified has the verdict "no
-        information".
+        information". With breaks, `jumps` is the probability that its jumps alone take it that far
+        from its average, and the verdict is "jumping" if that is likely and it does not vary.
 
         Args:
             component: Which regression, if the model has several.

@@ -8,7 +8,9 @@ import pandas as pd
 
 from smss_jax.posterior import coefficients
 from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.events import likely_events
 from smss_jax.posterior.information import NO_INFORMATION, informed_models
+from smss_jax.results.event_words import time_words
 from smss_jax.results.findings import findings, judged
 
 _MODELS_SHOWN = 5
@@ -58,6 +60,19 @@ def _selection(draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame) -> l
     return found
 
 
+def _events(draws: Draws) -> list[Section]:
+    """Return the section on the events that are more likely than not, if there are any."""
+    table, index = likely_events(draws, 0.95), draws.observed.values.index
+    if not len(table):
+        return []
+    first, last = (pd.Series(time_words(index, table[column])) for column in ("time", "end"))
+    shown = table.assign(time=first.where(first == last, first + " to " + last))
+    unused = ["end", *(k for k in ("term", "measure") if table[k].nunique() == 1)]
+    unused = [k for k in unused if k != "term" or not table[k].any()]
+    title = "Events" + f"; each size is a {table['measure'][0]}" * ("measure" in unused)
+    return [Section(title, shown.drop(columns=unused), labelled=False)]
+
+
 def sections(
     draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
 ) -> list[Section]:
@@ -70,6 +85,7 @@ def sections(
         Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"),
         Section("\n".join(findings(draws))),
     ]
+    found += _events(draws)
     for name in judged(draws):
         found.append(Section(f"Coefficients of {name}", coefficients.verdicts(draws, name)))
     found += _selection(draws, inclusion, models)

@@ -72,6 +72,12 @@ def footprint(record: Record) -> Footprint | None:
     contributions = len(matrices) + equations * (4 if augmented else 2)
     innovations = sum(m.shocks.shape[-1] for m in matrices)
     length, width = len(matrices[0].design), columns / 2 + equations
+    for each in record.components.values():
+        if breaks := each.definition.breaks:
+            # A sweep holds a few tables with a row for each slot and a column for each candidate.
+            slots = len(breaks.prior.log_crowding)
+            parameters += 3 * slots
+            width += len(breaks.shapes.decay) / 2 + 3 * slots * len(breaks.kinds) / _SWEEP
     return Footprint(length, parameters, contributions, innovations, width, augmented)
 
 

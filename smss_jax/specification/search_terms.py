@@ -18,6 +18,7 @@ from smss_jax.calendars.holiday_dates import names_a_holiday
 from smss_jax.calendars.regressors import holiday_regressors
 from smss_jax.inputs.series import Observed
 from smss_jax.model.components import calendar_effects, stationary, structural
+from smss_jax.model.components.breaks import event_component
 from smss_jax.model.components.regression import regression
 
 _SLOPE_WIDTH = 0.1
@@ -41,16 +42,23 @@ class Term(NamedTuple):
     """The width of its scale's slab, as a share of `width`."""
 
 
-def trend_terms(n: int, damping: float | bool, slope_width: float) -> list[Term]:
+def trend_terms(n: int, trend: str, damping: float | bool, slope_width: float) -> list[Term]:
     """Return the terms of the level and of the slope, which may be damped."""
+    if not (isinstance(trend, str) and trend in ("linear", "semilocal")):
+        raise ValueError(f"trend must be 'linear' or 'semilocal', not {trend!r}.")
     if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
         raise ValueError(f"slope_width must be a positive number, not {slope_width!r}.")
-    if isinstance(damping, bool):
+    semilocal = trend == "semilocal"
+    if isinstance(damping, bool) and semilocal:
+        damping = dist.Uniform(0.0, 0.9)
+    elif isinstance(damping, bool):
         damping = dist.Uniform(0.8, 1.0) if damping else 1.0
-    slope = partial(structural.slope, n=n, damping=damping)
+    slope = partial(structural.slope, n=n, damping=damping, semilocal=semilocal)
+    # The changes of a slope that returns to its drift do not add up, so they may be larger.
+    width = _SLOPE_WIDTH * (3 if semilocal else 1)
     return [
         Term("level", partial(structural.level, n=n)),
-        Term("slope", slope, width=_SLOPE_WIDTH, scale_share=slope_width / _SLOPE_WIDTH),
+        Term("slope", slope, width=width, scale_share=slope_width / _SLOPE_WIDTH),
     ]
 
 
@@ -88,13 +96,18 @@ def holiday_terms(
 
 def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:
     """Return the terms of trading days and of the leap year, if they are asked for."""
-    if trading_days not in (False, True, "single"):
-        raise ValueError(f"trading_days must be True, False or 'single', not {trading_days!r}.")
+    if trading_days not in (False, True, "single", "fixed"):
+        raise ValueError(
+            f"trading_days must be True, False, 'single' or 'fixed', not {trading_days!r}."
+        )
     if leap_year not in (False, True):
         raise ValueError(f"leap_year must be True or False, not {leap_year!r}.")
     days = partial(calendar_effects.trading_days, dates=grid, single=trading_days == "single")
     leap = partial(calendar_effects.leap_year, dates=grid)
-    terms = Term("trading_days", days), Term("leap_year", leap, ("initial",))
+    own = Term("trading_days", days)
+    if trading_days == "fixed":
+        own = Term("trading_days", partial(days, scale=None), ("initial",))
+    terms = own, Term("leap_year", leap, ("initial",))
     return list(itertools.compress(terms, (trading_days, leap_year)))
 
 
@@ -157,6 +170,24 @@ def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]
     sizes = np.where(np.ptp(seen, axis=0) > 0, seen.std(0, ddof=1), np.abs(seen[0]))
     make = partial(regression, regressors=frame.to_numpy(), labels=list(frame))
     return [Term("regression", make, width=1 / np.where(sizes > 0, sizes, 1))]
+
+
+def break_terms(
+    series: Observed, breaks: Any, max_events: int, cycles: Any, regressors: Any
+) -> list[Term]:
+    """Return the term of outliers and breaks, if `breaks` is True or names some kinds."""
+    if breaks is None or (isinstance(breaks, bool | np.bool_) and not breaks):
+        return []
+    make = partial(
+        event_component,
+        n=len(series.values),
+        kinds=None if isinstance(breaks, bool | np.bool_) else breaks,
+        cycles=cycles,
+        regressors=regressors,
+        allowed=series.seen,
+        max_events=max_events,
+    )
+    return [Term("breaks", make, ())]
 
 
 def stationary_terms(n: int, order: int, cycle: Any) -> list[Term]:

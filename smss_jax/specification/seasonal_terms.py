@@ -78,15 +78,14 @@ def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], 
 
 
 def seasonal_terms(
-    series: Observed, period: Any, duration: Any, form: str, num_harmonics: Any, notes: list[str]
+    series: Observed, cycles: list[Seasons], form: str, num_harmonics: Any, notes: list[str]
 ) -> list[Term]:
     """Return the seasonal term if there is a period, or refuse a series that is too short."""
     if form != "dummy" and form not in _FORMS:
         raise ValueError(f"seasonal must be one of {['dummy', *_FORMS]}, not {form!r}.")
-    if period is None:
+    if not cycles:
         return []
     n = len(series.values) - series.ahead
-    cycles = seasons_of("seasonal", len(series.values), period, duration, series.grid)
     shortest = min(cycles, key=lambda each: each.length)
     if n < 2 * shortest.length:
         raise TooShortForPeriod(

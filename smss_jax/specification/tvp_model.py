@@ -21,6 +21,7 @@ from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.posterior.draws import Padding
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import Likelihood
+from smss_jax.specification.search_terms import Term, break_terms
 
 INTERCEPT = "intercept"
 
@@ -70,13 +71,28 @@ class TVPModel:
     offset: float
     zeros: tuple = ()
     """The labels of the coefficients that the user holds at zero."""
+    varying: tuple = ()
+    """The labels of those that may change."""
+    breaks: tuple[Term, ...] = ()
+
+    def with_breaks(self, kinds: Any, max_events: int) -> "TVPModel":
+        """Return the model with the events that the argument `breaks` asks for."""
+        # The intercept's jump is a level shift.
+        level = self.centres is not None and INTERCEPT in self.varying
+        jumping = [name for name in self.varying if not (level and name == INTERCEPT)]
+        if isinstance(kinds, bool | np.bool_) and kinds:
+            kinds = ["pulse", "transient", *["level"] * level, *["coefficient"] * bool(jumping)]
+        frame = self.regressors[jumping] if jumping else None
+        terms = break_terms(self.likelihood.series, kinds, max_events, (), frame)
+        return replace(self, breaks=tuple(terms))
 
     def _predictor(self, prefix: str, _: Values) -> Values:
         """Declare the regression of one predictor, and return it with the offset added."""
         scale, initial, start = self.priors
-        return self.offset + regression(
+        mean = self.offset + regression(
             f"{prefix}beta", self.regressors, initial=initial, scale=scale, start_variance=start
         )
+        return sum((term.make(prefix + term.name) for term in self.breaks), mean)
 
     def __call__(self, y: Values = None) -> None:
         self.likelihood.sample(self._predictor, y)
@@ -156,7 +172,8 @@ def tvp_model(
         initial=_stretched(initial, units, used, masked),
     )
     frame = pd.DataFrame(values, columns=labels)
-    return TVPModel(likelihood, frame, priors, centres, offset, tuple(zeros))
+    varying = tuple(labels[(sizes > 0) & ~labels.isin(constant)])
+    return TVPModel(likelihood, frame, priors, centres, offset, tuple(zeros), varying)
 
 
 def lagged(name: Hashable, lag: int) -> Hashable:

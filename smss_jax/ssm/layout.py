@@ -91,6 +91,13 @@ class Part:
     volatility: bool
     stores_innovations: bool
     """Whether `states_site` holds the innovations instead of the states."""
+    event_kinds: tuple[str, ...] = ()
+    """The kinds of its events, if it is a component of breaks."""
+
+    @property
+    def event_sites(self) -> tuple[str, str, str]:
+        """The sites of the number of its events, of their times and kinds, and of their sizes."""
+        return f"{self.name}_count", f"{self.name}_events", f"{self.name}_sizes"
 
 
 class Unknown(NamedTuple):
@@ -167,6 +174,10 @@ class Layout:
     @property
     def volatility(self) -> Part | None:
         return next((part for part in self.parts if part.volatility), None)
+
+    @property
+    def breaks(self) -> Part | None:
+        return next((part for part in self.parts if part.event_kinds), None)
 
     def hyper_place(self, owner: Group | Part, key: str) -> int | None:
         """Return the position in `hypers` of a hyperparameter, or None if it is fixed."""

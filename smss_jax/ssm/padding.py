@@ -23,13 +23,17 @@ def _resized(system: StateSpace, length: int) -> StateSpace:
         found[: len(values)] = values[:length]
         return found
 
-    timed = {
-        k: getattr(data, k) for k in ("response", "weights", "steady_weights", "offset", "logits")
-    }
-    names = "design", "loadings", "own_design", "own_loadings", "gains"
+    series = "response", "weights", "steady_weights", "offset", "logits", "events"
+    timed = {name: getattr(data, name) for name in series}
+    names = "design", "loadings", "own_design", "own_loadings", "gains", "own_events"
     columns = {name: getattr(matrices, name) for name in names}
     system = replace(system, layout=replace(system.layout, length=length))
     system = system.with_matrices(**jax.tree.map(resize, columns))
+    if system.layout.breaks:
+        shapes, prior = matrices.events, system.priors.events
+        shapes = shapes._replace(regressors=resize(shapes.regressors), source=resize(shapes.source))
+        prior = prior._replace(log_rates=resize(prior.log_rates, -np.inf))
+        system = system.with_matrices(events=shapes).with_priors(events=prior)
     observed = jax.tree.map(lambda values: resize(values, 1), data.observed)
     return system.with_data(**jax.tree.map(resize, timed), observed=observed)
 

@@ -1,6 +1,6 @@
 """The unknowns of a state space system, and the paths that follow from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,20 @@ from smss_jax.model.families.base import Data
 from smss_jax.ssm.layout import Layout
 from smss_jax.ssm.system import StateSpace
 from smss_jax.ssm.unknowns import at_hypers, at_unknowns
+
+
+class Events(NamedTuple):
+    """The outliers and breaks of one draw, in slots of which the last are empty."""
+
+    candidates: Values
+    """The time and kind of each, as `gaussian.event_shapes` numbers them."""
+    sizes: Values
+    effect: Values
+    """What they add to the linear predictor at each time."""
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return fusible.sum(jnp.asarray(self.candidates >= 0, int))
 
 
 class Parameters(NamedTuple):
@@ -34,6 +48,8 @@ class Parameters(NamedTuple):
     """The unconstrained hyperparameters."""
     volatility: Values
     """The non-centred process of the log variance at times 0 to T; empty if there is none."""
+    events: Any = None
+    """The `Events`, in a model with breaks."""
 
 
 def split_coefficients(params: Parameters, system: StateSpace) -> list[Array]:
@@ -66,8 +82,13 @@ def log_variances(params: Parameters, system: StateSpace) -> Array:
 
 
 def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
-    """Return the system at the dynamics, hyperparameters and volatility in `params`."""
+    """Return the system at the dynamics, hyperparameters, events and volatility in `params`."""
     system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
+    if system.layout.breaks:
+        data, effect = system.data, params.events.effect
+        response = jnp.where(system.seen, data.response - (effect - data.events), 0)
+        offset = data.offset + (effect - data.events)
+        system = system.with_data(offset=offset, response=response, events=effect)
     if not system.layout.volatility:
         return system
     weights = system.data.steady_weights * jnp.exp(-log_variances(params, system))

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import Values, as_float, compile_whole, fusible, namespace
+from smss_jax._jax import Values, as_float, compile_whole, dot, fusible, namespace
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.model.distributions import rebuild_states
+from smss_jax.model.priors.events import candidates_of, places_of
 from smss_jax.ssm.layout import Layout, Part
 from smss_jax.ssm.parameters import (
+    Events,
     Parameters,
     current_data,
     innovations,
@@ -46,7 +48,19 @@ def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
         if part.start_site:
             own = params.volatility[:1] if part.volatility else params.states[0, part.states.at]
             sites[part.start_site] = own
+    if part := layout.breaks:
+        places = places_of(params.events.candidates, len(part.event_kinds))
+        values = params.events.count, places, params.events.sizes
+        sites |= zip(part.event_sites, values, strict=True)
     return sites | {name: params.pool_rates[index] for index, name in enumerate(layout.pools)}
+
+
+def _event_paths(events: Events, system: StateSpace, part: Part) -> tuple[Array, Array]:
+    """Return the contribution of the events, and that of those which change the seasonal."""
+    shapes = system.matrices.events._replace(regressors=system.matrices.own_events)
+    each = events.sizes[:, None] * shapes.columns(events.candidates)
+    seasonal = jnp.asarray(np.equal(part.event_kinds, "seasonal"), float)
+    return fusible.sum(each), dot(seasonal[events.candidates % len(seasonal)], each)
 
 
 @compile_whole
@@ -63,6 +77,11 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
         if part.volatility and part.states_site:
             sites[part.name] = noise_level(params, system)
             sites[part.states_site] = params.volatility[1:]
+            continue
+        if part.event_kinds:
+            # The offset holds their effect already.
+            sites[part.name], seasonal = _event_paths(params.events, system, part)
+            effects["seasonal"] += gain * seasonal
             continue
         sites[part.name] = fusible.sum(varying[:, part.states.at], 1)
         if part.initial:
@@ -113,6 +132,13 @@ def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Valu
             path = rebuild(transition, shocks, origin, stored)
         states.append(xp.vstack([origin, path]))
     rates = [flat(name, params.pool_rates[index]) for index, name in enumerate(layout.pools)]
+    if (breaks := layout.breaks) and any(site in values for site in breaks.event_sites[1:]):
+        shapes, (_, places, sizes) = system.matrices.events, breaks.event_sites
+        places = flat(places, places_of(params.events.candidates, shapes.num_kinds))
+        candidates = candidates_of(places, shapes.num_kinds)
+        sizes = xp.where(candidates >= 0, flat(sizes, params.events.sizes), 0)
+        effect = sizes @ shapes.columns(candidates)
+        params = params._replace(events=Events(candidates, sizes, effect))
     return params._replace(
         coefficients=coefficients * included[layout.block_of],
         included=included,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smss_jax.gaussian.recursion import run_states
-from smss_jax.ssm.parameters import Parameters
+from smss_jax.ssm.parameters import Events, Parameters
 from smss_jax.ssm.separable import separable_scales
 from smss_jax.ssm.system import StateSpace
 from smss_jax.ssm.unknowns import dispersion_start
@@ -86,4 +86,8 @@ def first_guess(system: StateSpace) -> Guess:
         hypers=hypers,
         volatility=np.zeros((layout.length + 1) * bool(layout.volatility)),
     )
+    if layout.breaks:
+        slots = len(system.priors.events.log_crowding) - 1
+        none = Events(np.full(slots, -1), np.zeros(slots), np.zeros(layout.length))
+        params = params._replace(events=none)
     return Guess(params, np.log(scales), np.log(units / np.sqrt(system.data.num_observed)), sigma)

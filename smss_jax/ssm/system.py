@@ -3,6 +3,8 @@
     y_t = offset_t + design_t' initial + sum_i loadings_ti (scale_map scale)_i x_ti + e_t
     e_t ~ Normal(0, sigma^2 / weights_t)
 
+Outliers and breaks are part of the offset, for all steps but their own.
+
 Other families have the same linear predictor, and take this form given auxiliary variables. A
 model with several linear predictors, such as the logits of categories, has a system for each.
 """
@@ -48,6 +50,8 @@ class SeriesData(NamedTuple):
     num_observed: Values
     floor: Values
     """A sum of squares below which the residuals are rounding error; see `RESOLUTION`."""
+    events: Values = None
+    """The effect of the events that the offset holds at present; None in a model without breaks."""
 
 
 class SystemMatrices(NamedTuple):
@@ -66,6 +70,10 @@ class SystemMatrices(NamedTuple):
     scale_map: Sparse
     readout: Sparse
     """It maps the states to the part of them that sites store."""
+    events: Any = None
+    """The `EventShapes` of any breaks, times what the model multiplies them by."""
+    own_events: Values = None
+    """Their regressors before that."""
 
     def scaled(self, scales: Array) -> Array:
         """Return the loadings of the states at these scales."""
@@ -92,6 +100,8 @@ class Priors(NamedTuple):
     """A distribution for each unknown hyperparameter."""
     settings: tuple[dict[str, Values], ...]
     """The values of each component's hyperparameters."""
+    events: Any = None
+    """The `EventPrior` of any breaks."""
 
 
 @jax.tree_util.register_dataclass

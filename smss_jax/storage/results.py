@@ -12,6 +12,7 @@ from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.holiday_dates import HolidayDates
 from smss_jax.model.families import FAMILIES
 from smss_jax.posterior.draws import (
+    BreakSites,
     ComponentSites,
     Draws,
     Observations,
@@ -54,6 +55,7 @@ def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, An
         "notes": draws.notes,
         "uninformed": draws.uninformed,
         "unseen_seasons": draws.unseen_seasons,
+        "breaks": None if draws.breaks is None else [each._asdict() for each in draws.breaks],
     }
     groups = {
         "posterior": group("posterior", draws.parameters, draws.dims),
@@ -95,6 +97,8 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         rest.get("unseen_seasons", {}),
         precision=rest.get("precision"),
     )
+    if (breaks := rest.get("breaks")) is not None:
+        draws = replace(draws, breaks=tuple(BreakSites(**each) for each in breaks))
     if not (stride := rest.get("summary_stride")):
         return draws
     paths = PathDraws(draws.contributions, draws.effects, draws.states)

@@ -31,6 +31,7 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
     for name, (definition, sites, overridden, _) in record.components.items():
         needed = {"initial"} if definition.initial else set()
         needed |= {"scale", "states"} if definition.scale else set()
+        needed |= {"count", "events", "sizes"} if definition.breaks else set()
         if overridden or not needed <= set(sites):
             raise ValueError(
                 f"The component '{name}' is substituted or blocked. Remove the handler."
@@ -54,8 +55,15 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
 
 
 def check_known(records: Sequence[Record]) -> None:
-    """Refuse a scale that is given as a number but changes between runs of the model."""
+    """Refuse a scale, or the prior of events, that changes between runs of the model."""
     for name, declared in records[0].components.items():
+        if breaks := declared.definition.breaks:
+            every = [each.components[name].definition.breaks or breaks for each in records]
+            if not all(all(map(np.array_equal, each.prior, breaks.prior)) for each in every):
+                raise ValueError(
+                    f"The prior of '{name}' depends on other sites. Give its size as a number, or "
+                    "leave it out: a multiple of sigma would fail where sigma is near zero."
+                )
         if (prior := declared.definition.scale) and prior.law.traits.known:
             values = [each.components[name].sites["scale"].value for each in records]
             if not all(np.array_equal(value, prior.scale, equal_nan=True) for value in values):
@@ -166,9 +174,15 @@ def check_priors(layout: Layout, record: Record) -> None:
             "Scales that share states cannot be known or have an InverseGamma prior. Use another "
             "prior, or separate_scales=True in a component."
         )
-    if layout.fractional and layout.volatility:
+    if len(several := [part.name for part in layout.parts if part.event_kinds]) > 1:
         raise ValueError(
-            "Fractional priors have no joint distribution with volatility. Use SpikeSlab."
+            f"A linear predictor can have one component of breaks, not {several}. Give one of them "
+            "all the kinds."
+        )
+    if layout.fractional and (layout.volatility or layout.breaks):
+        other = "volatility" if layout.volatility else "breaks"
+        raise ValueError(
+            f"Fractional priors have no joint distribution with {other}. Use SpikeSlab."
         )
     if layout.fractional and layout.user_sites:
         raise ValueError(
@@ -231,6 +245,8 @@ def _check_system(system: StateSpace, record: Record) -> None:
                     "the observed series may have gaps."
                 )
     whole = np.column_stack([system.data.offset, system.matrices.design, system.matrices.loadings])
+    if layout.breaks:
+        whole = np.hstack([whole, system.matrices.events.regressors])
     if system.data.logits is not None:
         whole = np.hstack([whole, system.data.logits])
     if len(bad := np.argwhere(~np.isfinite(whole))):

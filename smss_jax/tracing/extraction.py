@@ -17,6 +17,7 @@ from smss_jax.model.distributions import readout
 from smss_jax.model.families.base import Data
 from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import INDICATOR
+from smss_jax.model.priors.events import default_size
 from smss_jax.model.priors.noise import NoisePrior, noise_prior
 from smss_jax.ssm import Layout
 from smss_jax.ssm.system import RESOLUTION, Priors, SeriesData, StateSpace, SystemMatrices
@@ -144,7 +145,28 @@ def extract(
         settings=jax.tree.map(as_float, tuple(settings)),
     )
     series = SeriesData(response, weights, weights, offset, data, logits, *sums)
-    return StateSpace(layout, series, matrices, numbers)
+    system = StateSpace(layout, series, matrices, numbers)
+    return _with_breaks(system, record, gains) if layout.breaks else system
+
+
+def _with_breaks(system: StateSpace, record: Record, gains: Mapping[str, Values]) -> StateSpace:
+    """Add the shapes and the prior of the events, of which the offset holds none yet."""
+    layout = system.layout
+    ((name, (*_, shapes, prior)),) = (
+        (name, own) for name, each in record.components.items() if (own := each.definition.breaks)
+    )
+    if prior.size is None:
+        # Only the series decides it, since the model's own sites may change all other numbers.
+        values = read_observed(layout.outcome, record)
+        values = values if values.ndim == 1 else values[:, 0]
+        linked = layout.family.link != "identity"
+        if linked:
+            data = read_data(layout.outcome, record, np.zeros(layout.length))[0]
+            values = 0 * values + as_float(layout.family.guess(data).response)
+        prior = prior._replace(size=default_size(values, linked))
+    scaled = shapes._replace(regressors=gains[name][:, None] * shapes.regressors)
+    system = system.with_matrices(events=scaled, own_events=shapes.regressors)
+    return system.with_priors(events=prior).with_data(events=np.zeros(layout.length))
 
 
 def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Data:

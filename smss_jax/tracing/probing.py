@@ -48,6 +48,9 @@ def _facts(record: Record) -> dict[Fact, np.ndarray]:
                     own = key if prior.law.traits.follows_noise or key != "scale" else "unit"
                     facts[sites[role].name, own] = getattr(prior, key)
         facts.update({(name, key): value for key, value in definition.settings.items()})
+        if breaks := definition.breaks:
+            arrays = breaks.shapes._asdict() | breaks.prior._asdict()
+            facts.update({(name, key): value for key, value in arrays.items()})
     for name, site in record.sites.items():
         fn, facts[name, "mask"] = unwrap(site.fn)
         if site.given:

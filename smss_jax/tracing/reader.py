@@ -191,6 +191,7 @@ def _layout(
             random_start=START_VARIANCE in definition.settings,
             volatility=definition.volatility,
             stores_innovations=definition.stores_innovations,
+            event_kinds=definition.breaks.kinds if definition.breaks else (),
         )
         parts.append(part)
     joints = [joint_matrices(each) for each in records]

@@ -12,6 +12,7 @@ from jax import Array
 from numpyro.primitives import apply_stack
 
 from smss_jax._jax import Values, as_float, namespace
+from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.model.components.matrices import (
     Matrices,
@@ -31,6 +32,7 @@ from smss_jax.model.priors.coefficients import (
     sample_hyperparameters,
     sample_site,
 )
+from smss_jax.model.priors.events import EventPrior
 
 Labels = Sequence[Hashable] | None
 
@@ -41,6 +43,18 @@ class Recipe(NamedTuple):
     build: Callable[..., dict[str, Values]]
     """It maps the length and the parameters to fields of `Matrices`, inside `compile_whole`."""
     parameters: dict[str, Values]
+
+
+class Breaks(NamedTuple):
+    """The events that a component may have. The first three fields have an entry for each kind."""
+
+    kinds: tuple[str, ...]
+    labels: tuple[Hashable, ...]
+    """Which season, harmonic or regressor a kind changes; None if there is no choice."""
+    cycles: tuple[float, ...]
+    """The length of the seasonal cycle that a kind changes; or zero."""
+    shapes: EventShapes
+    prior: EventPrior
 
 
 class Definition(NamedTuple):
@@ -62,6 +76,7 @@ class Definition(NamedTuple):
     """Whether the site of its states holds the innovations u_t instead."""
     view: Callable[[Hashable], tuple[Values, Values]] | None = None
     """It maps a state's label to the design and the loadings that give that state, centred."""
+    breaks: Breaks | None = None
 
 
 DECLARATION = "smss_jax_component"

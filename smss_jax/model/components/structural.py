@@ -51,8 +51,19 @@ def _damped_slope(n: int, damping: Values) -> dict[str, Values]:
     return {"design": design[:, None], "transition": transition}
 
 
+def _semilocal_slope(n: int, damping: Values) -> dict[str, Values]:
+    """Return a damped slope's transition, and the design t of a drift that is not damped."""
+    return _damped_slope(n, damping) | {"design": np.arange(1.0, n + 1)[:, None]}
+
+
 def slope(
-    name: str, n: int, *, initial: PriorLike, scale: PriorLike, damping: Parameter = 1.0
+    name: str,
+    n: int,
+    *,
+    initial: PriorLike,
+    scale: PriorLike,
+    damping: Parameter = 1.0,
+    semilocal: bool = False,
 ) -> Array:
     """Model the trend that a random-walk slope adds up to: t a_0 + sqrt(theta_2) A~_t.
 
@@ -66,6 +77,7 @@ def slope(
         scale: The prior of the signed scale sqrt(theta_2); None gives the slope no innovations.
         damping: Below 1, the slope decays to zero: a_t = damping a_(t-1) + innovation. A
             distribution on [0, 1] makes it the unknown site `name_damping`.
+        semilocal: Let a damped slope return to a_0 and not to zero, so that a_0 is a lasting drift.
 
     Returns:
         Its contribution to the linear predictor at each time.
@@ -78,7 +90,8 @@ def slope(
         ['slope_present', 'slope_initial', 'slope_varies', 'slope_scale', 'slope_states', 'slope']
     """
     n = length(name, n)
-    recipe = Recipe(_damped_slope, {"damping": parameter(name, "damping", damping, 0, 1)})
+    build = _semilocal_slope if semilocal else _damped_slope
+    recipe = Recipe(build, {"damping": parameter(name, "damping", damping, 0, 1)})
     matrices = Matrices(
         loadings=np.broadcast_to([0.0, 1.0], (n, 2)),
         shocks=np.array([[1.0], [0.0]]),

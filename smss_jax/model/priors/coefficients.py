@@ -91,6 +91,8 @@ def resolve_prior(given: Any, site: str, shape: Shape, sizes: Shape | None) -> P
 def axes(name: str, role: str, ndim: int) -> list[str]:
     """Return the names of the axes of a component's site."""
     own = f"{name}_{role}_dim"
+    if role in ("events", "sizes"):
+        return [f"{name}_slot", own][:ndim]
     return ([TIME, own] if role == "states" else [own])[:ndim]
 
 

@@ -7,7 +7,7 @@ reverse move.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +20,8 @@ from smss_jax.kernels.chain import Chain, inclusion_probability
 from smss_jax.kernels.steps.collapsed.schedule import Schedule, touched, traded
 from smss_jax.model.priors.normal_gamma import SIZE_UNIFORMS
 from smss_jax.ssm import StateSpace
-from smss_jax.ssm.conjugate import Bordered
-from smss_jax.ssm.densities import shrunk
+from smss_jax.ssm.densities import log_scale_prior, shrunk
+from smss_jax.ssm.parameters import split_coefficients
 
 _TRADE_SPREAD = 0.5
 """The least spread of the log of a scale that makes up for another."""
@@ -55,8 +55,7 @@ class Scored(NamedTuple):
     log_posterior: Array
     log_priors: Array
     """The log prior density of each scale's log."""
-    bordered: Bordered
-    scores: Array
+    rest: Any
 
 
 class Move(NamedTuple):
@@ -75,6 +74,35 @@ class Move(NamedTuple):
     signs: Array
     switches: Array
     log_uniform: Array
+
+
+def present_position(uniform: Array, chain: Chain, system: StateSpace) -> Position:
+    """Return the chain's position. It takes a uniform for each scale, to place a shrunken one."""
+    layout, params, count = system.layout, chain.params, system.layout.num_scales
+    scales = split_coefficients(params, system)[1]
+    logs = jnp.where(
+        scales == 0, chain.adaptation.proposal.mean[1, :count], jnp.log(jnp.abs(scales))
+    )
+    if (poles := layout.traits.shrinks[layout.num_initial :]).any():
+        sizes = shrunk(system, layout.num_initial + np.arange(count)).sizes(uniform, scales)
+        logs = jnp.where(poles, sizes, logs)
+    log_sigma, on = jnp.log(params.sigma), params.included[len(params.included) - count :]
+    signs = jnp.where(scales < 0, -1.0, 1.0)
+    return Position(on, signs, logs - log_sigma, log_sigma, params.unknowns)
+
+
+def log_position_prior(
+    system: StateSpace, probability: Array, position: Position
+) -> tuple[Array, Array]:
+    """Return the log prior of the scales and their indicators, and the density of each one's log.
+
+    `probability` is the prior one of every block.
+    """
+    layout, logs = system.layout, position.log_ratios + position.log_sigma
+    columns = layout.num_initial + np.arange(layout.num_scales)
+    own = probability[len(probability) - layout.num_scales :]
+    densities = log_scale_prior(system, columns, logs, position.log_sigma)
+    return fusible.sum(jnp.where(position.on, jnp.log(own) + densities, jnp.log1p(-own))), densities
 
 
 def move_shapes(learnt: proposal.Proposal, plan: Schedule) -> tuple[tuple[int, ...], ...]:

@@ -75,6 +75,21 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     return Schedule(ring, *map(np.array, (*zip(*moves, strict=True), kinds)), rivals)  # type: ignore[call-arg, arg-type]
 
 
+def break_schedule(layout: Layout) -> Schedule:
+    """Choose the moves that `BreakMove` makes with an event summed out. Each costs several passes."""
+    ring, rivals = np.flatnonzero(~layout.known), _rivals(layout)
+    nothing = np.zeros(1 + layout.num_unknowns, bool)
+    noise = (np.arange(len(nothing)) == 0) & bool(layout.noise)
+    moves = [(0, nothing, True, "plain")]
+    if len(ring):
+        moves.append((1, nothing, False, "plain"))
+    if layout.traits.shrinks[layout.num_initial + ring].any():
+        moves.append((1, nothing, False, "prior"))
+    if len(rivals) > 1:
+        moves.append((0, noise, True, "trade"))
+    return Schedule(ring, *map(np.array, zip(*moves, strict=True)), rivals)  # type: ignore[call-arg]
+
+
 def traded(plan: Schedule, num_coordinates: int, uniform: Array) -> tuple[Array, Array]:
     """Choose for each move the scale that a trade switches, and the one that makes up for it."""
     count, places = len(plan.rivals), np.full(num_coordinates, -1)

@@ -11,7 +11,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import compile_whole, dot, fusible
@@ -24,15 +23,16 @@ from smss_jax.kernels.steps.collapsed.metropolis import (
     Position,
     Scored,
     draw_moves,
+    log_position_prior,
     metropolis,
     move_shapes,
+    present_position,
 )
 from smss_jax.kernels.steps.collapsed.schedule import schedule
 from smss_jax.kernels.steps.ffbs import state_move
 from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.conjugate import Regression
-from smss_jax.ssm.densities import log_scale_prior, prior_variances, shrunk, slab_uniforms
-from smss_jax.ssm.parameters import split_coefficients
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.unknowns import at_unknowns, constrain
 from smss_jax.variates.uniforms import uniforms
 
@@ -52,9 +52,6 @@ def _optional_states(layout: Layout) -> slice | None:
 def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Scored]:
     """Return a function that gives a position its log posterior, by one Kalman pass."""
     system, layout = regression.system, regression.system.layout
-    columns = layout.num_initial + np.arange(layout.num_scales)
-    probability = regression.probability[regression.num_blocks :]
-    log_in, log_out = jnp.log(probability), jnp.log1p(-probability)
 
     def series_of(design: Array) -> Array:
         return jnp.column_stack([design, regression.response(design)])
@@ -76,16 +73,14 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
         scores, squares = regression.score_models(bordered)
         log_evidence = fusible.logsumexp(scores)
 
-        logs = position.log_ratios + position.log_sigma
-        densities = log_scale_prior(system, columns, logs, position.log_sigma)
-        log_prior = fusible.sum(jnp.where(position.on, log_in + densities, log_out))
+        log_prior, densities = log_position_prior(system, regression.probability, position)
         log_prior += constrain(system, position.unknowns)[1]
 
         if layout.conjugate:
             rate = regression.rate(dot(jnp.exp(scores - log_evidence), squares))
             position = position._replace(log_sigma=jnp.log(rate / regression.shape) / 2)
         log_posterior = log_evidence - log_det / 2 + log_prior
-        return Scored(position, log_posterior, densities, bordered, scores)
+        return Scored(position, log_posterior, densities, (bordered, scores))
 
     return score
 
@@ -105,7 +100,6 @@ def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable
         *regression.uniform_shapes,
     )
     for_moves, for_rest = uniform[:5], uniform[5:]
-    blocks = slice(regression.num_blocks, None)
     moves = draw_moves(for_moves, plan, chain, system)
     # A correction needs the whole step to be reversible. So its moves run in either direction, and
     # where `present` is drawn singly, either that happens or they do.
@@ -114,18 +108,7 @@ def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable
     moves = moves._replace(log_uniform=jnp.where(singly, jnp.inf, moves.log_uniform))
     moves = in_direction(layout, for_order[0] < 0.5, moves, first=1)
 
-    scales = split_coefficients(params, system)[1]
-    log_ratios = jnp.where(
-        scales == 0, adaptation.proposal.mean[1, :count], jnp.log(jnp.abs(scales))
-    )
-    if (poles := layout.traits.shrinks[layout.num_initial :]).any():
-        sizes = shrunk(system, layout.num_initial + np.arange(count)).sizes(for_sizes, scales)
-        log_ratios = jnp.where(poles, sizes, log_ratios)
-    log_sigma = jnp.log(params.sigma)
-    signs = jnp.where(scales < 0, -1.0, 1.0)
-    position = Position(
-        params.included[blocks], signs, log_ratios - log_sigma, log_sigma, params.unknowns
-    )
+    position = present_position(for_sizes, chain, system)
     score = _scorer(regression, prior_variances(for_slabs, params, system, layout.num_initial))
     # The first move scores the present position, so that the filter is compiled only once.
     unscored = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, position))
@@ -136,8 +119,8 @@ def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable
 
     last, accepted = lax.scan(partial(metropolis, score, fitted), first, moves)
 
-    drawn = regression.draw(for_rest, last.bordered, last.scores, hold=either & ~singly)
-    position = last.position
+    drawn = regression.draw(for_rest, *last.rest, hold=either & ~singly)
+    position, poles = last.position, layout.traits.shrinks[layout.num_initial :]
     negligible = poles & (position.coordinates[:count] < adaptation.proposal.least)
     learnt = proposal.learn(
         adaptation.proposal,

@@ -1,0 +1,87 @@
+"""The events of a forecast: what lasts of the past ones, and new ones.
+
+The prior's heavy tails serve to recognise a shock, but would make a poor forecast of the next. So
+new events are of two sorts. Some come from the prior, with half its rate and a modest normal size.
+And each past episode comes again at half its past rate, with a random sign, but no larger than the
+third largest. One or two shocks then say little of the future, and regular ones much.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from smss_jax.gaussian.event_shapes import EventShapes
+from smss_jax.model.priors.events import candidates_of
+from smss_jax.ssm import StateSpace
+
+_MODEST = 0.5
+"""The size of a new event from the prior, as a share of the prior's scale."""
+
+_EPISODE = 6
+"""Events that follow one another within so many steps are one episode."""
+
+Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Some events, as the draw, the candidate and the size of each."""
+
+
+def _from_prior(
+    system: StateSpace, times: np.ndarray, count: int, rng: np.random.Generator
+) -> Batch:
+    """Draw new events at these times, for `count` draws."""
+    prior = system.priors.events
+    rates = np.exp(prior.log_rates[: times[0]]).mean(0) / 2
+    draw = np.repeat(np.arange(count), rng.poisson(rates.sum() * len(times), count))
+    if not len(draw):
+        return draw, draw, np.zeros(0)
+    kind = rng.choice(len(rates), len(draw), p=rates / rates.sum())
+    sizes = _MODEST * prior.scales[kind] * rng.standard_normal(len(draw))
+    return draw, rng.choice(times, len(draw)) * len(rates) + kind, sizes
+
+
+def _recurring(
+    system: StateSpace, past: Batch, times: np.ndarray, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """Draw the past episodes that come again at these times. `past` is in order of draw and time."""
+    (draw, candidates, sizes), scales = past, system.priors.events.scales
+    time, kind = np.divmod(candidates, len(scales))
+    opens = (np.diff(draw, prepend=-1) > 0) | (np.diff(time, prepend=0) > _EPISODE)
+    episode, firsts = opens.cumsum() - 1, np.flatnonzero(opens)
+    largest = np.maximum.reduceat(np.abs(sizes) / scales[kind], firsts)
+    order = np.lexsort((-largest, draw[firsts]))
+    ranks = np.arange(len(order)) - np.searchsorted(draw[firsts], draw[firsts])
+    limits = np.full(draw[-1] + 1, _MODEST)
+    limits[draw[firsts][ranks == 2]] = np.maximum(largest[order][ranks == 2], _MODEST)
+    shrunken = sizes / np.maximum(largest / limits[draw[firsts]], 1)[episode]
+    # Each comes once in every span of twice the sample's length.
+    for start in range(times[0], times[-1] + 1, 2 * times[0]):
+        shifts = start + rng.integers(2 * times[0], size=len(firsts)) - time[firsts]
+        signs, moved = rng.choice([-1, 1], len(firsts)), time + shifts[episode]
+        own = moved <= times[-1]
+        yield draw[own], (moved * len(scales) + kind)[own], (signs[episode] * shrunken)[own]
+
+
+def event_effects(
+    system: StateSpace,
+    regressors: np.ndarray,
+    sites: Mapping[str, np.ndarray],
+    times: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return what events add to the predictor at the future `times`, with the axes (draw, time).
+
+    `regressors` are the events' at those times, with a first axis of draws or of length 1.
+    """
+    assert system.layout.breaks
+    shapes: EventShapes = system.matrices.events
+    places, sizes = (sites[name] for name in system.layout.breaks.event_sites[1:])
+    # A refit may have put events into its hidden future, where they have only their prior.
+    draw, slot = np.nonzero((places[..., 0] >= 0) & (places[..., 0] < times[0]))
+    past = draw, candidates_of(places[draw, slot], shapes.num_kinds), sizes[draw, slot]
+    batches = [past, _from_prior(system, times, len(places), rng)]
+    batches += _recurring(system, past, times, rng) if len(draw) else []
+    effects = np.zeros((len(places), len(times)))
+    for draw, candidates, sizes in batches:
+        own, profiles = shapes.profiles(candidates, times)
+        columns = regressors[draw % len(regressors), :, own]
+        np.add.at(effects, draw, sizes[:, None] * profiles * columns)
+    return effects

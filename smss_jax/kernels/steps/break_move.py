@@ -1,0 +1,269 @@
+"""Add, drop and move events, with their sizes, the states and the initial values integrated out.
+
+A *visit* takes out one of the k events or none, each with the chance 1 / (k + 1), and then draws
+what takes its place from all times and kinds at once, or nothing. That is a Gibbs step on what is
+left after taking out. A Student t size is normal given a multiple of its variance, which stays with
+the place; an empty place gets one from the prior.
+
+Between the two halves of a visit, a scale may be moved with that place summed out. So one move can
+exchange a varying level for a level shift, or a drifting coefficient for a jump.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax.trees import choose
+from smss_jax.gaussian.event_scores import draw_sizes, without_event
+from smss_jax.gaussian.marginal import LinearModel
+from smss_jax.kernels import proposal
+from smss_jax.kernels.chain import Chain, in_direction, inclusion_probability
+from smss_jax.kernels.step import Step
+from smss_jax.kernels.steps.collapsed.metropolis import (
+    Move,
+    Position,
+    Scored,
+    draw_moves,
+    log_position_prior,
+    metropolis,
+    move_shapes,
+    present_position,
+)
+from smss_jax.kernels.steps.collapsed.schedule import break_schedule
+from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.densities import prior_variances, slab_uniforms
+from smss_jax.ssm.events import (
+    MULTIPLE_UNIFORMS,
+    Integrated,
+    draw_multiples,
+    event_variance,
+    in_order,
+    integrate_events,
+    integrate_one,
+    log_odds,
+    prior_multiples,
+)
+from smss_jax.ssm.likelihood import linear
+from smss_jax.ssm.parameters import Events, split_coefficients
+from smss_jax.variates.uniforms import categorical, normal, normals, paired, uniforms
+
+_FEWEST_VISITS, _MOST_VISITS = 1, 8
+"""The visits after each move of the scales. Warm-up sets them to suit the number of events."""
+
+
+class _Slots(NamedTuple):
+    """The events in the model, and an open place."""
+
+    candidates: Array
+    multiples: Array
+    slot: Array
+    """The open place. It lies beyond the slots if all are taken and none was taken out."""
+
+
+def _take_out(slots: _Slots, uniform: Array, active: Array | bool = True) -> tuple[_Slots, Array]:
+    """Open the place of one event or an empty one. Returns the candidate that was there too."""
+    used, positions = slots.candidates >= 0, np.arange(len(slots.candidates))
+    ranks = fusible.sum(jnp.where(positions[:, None] < positions, used[:, None], 0).astype(int))
+    chosen = jnp.floor(uniform[0] * (fusible.sum(used.astype(int)) + 1)).astype(int)
+    taken = used & (ranks == chosen) & active
+    # The first empty slot has only used ones before it.
+    vacant = ~used & (ranks == positions)
+    here = jnp.where(fusible.sum(taken.astype(int)) > 0, taken, vacant)
+    slot = len(positions) + fusible.sum(jnp.where(here, positions - len(positions), 0))
+    multiples = jnp.where(here & ~used, prior_multiples(uniform[1:]), slots.multiples)
+    before = fusible.sum(jnp.where(taken, slots.candidates + 1, 0)) - 1
+    return _Slots(jnp.where(taken, -1, slots.candidates), multiples, slot), before
+
+
+def _options(system: StateSpace, slots: _Slots, integrated: Integrated) -> tuple[Array, Array]:
+    """Return the probability of each candidate for the open place, and last that of none.
+
+    The log of the sum of their weights, as a multiple of none's, is returned too.
+    """
+    count, room = fusible.sum((slots.candidates >= 0).astype(int)), len(slots.candidates)
+    multiple = slots.multiples[jnp.minimum(slots.slot, room - 1)]
+    exponents, factors = log_odds(system, integrated.scores, multiple, count)
+    # These are the chances of opening this place, from the state with the event and without.
+    exponents = jnp.where(count < room, exponents + jnp.log((count + 1) / (count + 2)), -jnp.inf)
+    top = jnp.maximum(fusible.max(exponents), 0)
+    weights = fusible.stored(jnp.append(factors * jnp.exp(exponents - top), jnp.exp(-top)))
+    total = fusible.sum(weights)
+    return weights / total, top + jnp.log(total)
+
+
+def _visit(system: StateSpace, uniform: Array, reopen: Array, carry: tuple) -> tuple:
+    """Fill the open place, or leave it empty; and then open another, if `reopen`."""
+    (slots, integrated), positions = carry, np.arange(len(carry[0].candidates))
+    probabilities = _options(system, slots, integrated)[0]
+    chosen = categorical(uniform[0], probabilities)
+    filled = chosen < len(probabilities) - 1
+    candidates = jnp.where((positions == slots.slot) & filled, chosen, slots.candidates)
+
+    def put_in(slot: Array, integrated: Integrated) -> Integrated:
+        return integrate_one(system, integrated, slot, chosen, slots.multiples[slot])
+
+    # A loop that runs once or not at all changes the large arrays in place.
+    integrated = lax.fori_loop(slots.slot, slots.slot + filled, put_in, integrated)
+    slots, before = _take_out(slots._replace(candidates=candidates), uniform[1:], reopen)
+
+    def take_out(slot: Array, scores: tuple) -> tuple:
+        variance = event_variance(system, before, slots.multiples[slot])
+        return without_event(scores, integrated.crosses, slot, variance)  # type: ignore[arg-type]
+
+    scores = lax.fori_loop(slots.slot, slots.slot + (before >= 0), take_out, integrated.scores)
+    return slots, integrated._replace(scores=scores)
+
+
+def _at_position(params: Parameters, system: StateSpace, position: Position) -> Parameters:
+    """Return the parameters with the scales, their indicators and sigma of a position."""
+    sigma, count = jnp.exp(position.log_sigma), system.layout.num_scales
+    return params._replace(
+        coefficients=jnp.append(split_coefficients(params, system)[0], position.ratios * sigma),
+        included=jnp.append(params.included[: len(params.included) - count], position.on),
+        sigma=sigma,
+    )
+
+
+def _without_events(params: Parameters, system: StateSpace, variances: Array) -> LinearModel:
+    """Return the model with no event, measured from the present initial values."""
+    model, initial = linear(params, system, variances), split_coefficients(params, system)[0]
+    response = model.response + system.data.events - dot(initial, model.design.T)
+    return model._replace(response=response, mean=model.mean - initial)
+
+
+def _log_noise_terms(params: Parameters, system: StateSpace) -> Array:
+    """Return the terms of the log posterior of log sigma that a model's `log_volume` lacks."""
+    if not system.layout.noise:
+        return jnp.zeros(())
+    prior, variance = system.priors.noise, params.sigma**2
+    rate = params.noise_rate if system.layout.noise_law.learns_rate else prior.rate
+    shape, rate = prior.shape + system.data.num_observed / 2, rate + system.data.floor / 2
+    return -shape * jnp.log(variance) - rate / variance - prior.decay * variance
+
+
+def _score(
+    chain: Chain, system: StateSpace, variances: Array, slots: _Slots, at: Position
+) -> Scored:
+    """Give a position its log posterior, with these events and the open place summed out."""
+    params = _at_position(chain.params, system, at)
+    model = _without_events(params, system, variances)
+    integrated = integrate_events(system, model, slots.candidates, slots.multiples)
+    log_prior, densities = log_position_prior(system, inclusion_probability(chain, system), at)
+    log_posterior = integrated.scores.log_volume + _options(system, slots, integrated)[1]
+    log_posterior += log_prior + _log_noise_terms(params, system)
+    return Scored(at, log_posterior, densities, integrated)
+
+
+@compile_whole
+def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
+    """Move the events and the scales, and then draw all that was integrated out."""
+    layout, (params, adaptation, _) = system.layout, chain
+    plan, events, count = break_schedule(layout), params.events, layout.num_initial
+    phases, room = len(plan.widths), len(events.sizes)
+    num_normals = linear(params, system, jnp.ones(count)).num_normals
+    (
+        for_slabs,
+        for_order,
+        for_position,
+        for_multiples,
+        for_visits,
+        for_sizes,
+        for_rest,
+        *for_moves,
+    ) = uniforms(
+        key,
+        slab_uniforms(layout, count),
+        (),
+        (layout.num_scales,),
+        (MULTIPLE_UNIFORMS, room),
+        (phases + 1, _MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
+        (room,),
+        (paired(num_normals),),
+        *move_shapes(adaptation.proposal, plan),
+    )
+    variances = prior_variances(for_slabs, params, system, count)[:count]
+    moves = draw_moves(for_moves, plan, chain, system)
+    moves = in_direction(layout, for_order < 0.5, moves, first=1)
+    # Their number may not depend on the present events once warm-up is over.
+    visits = jnp.round(adaptation.events / phases).clip(_FEWEST_VISITS, _MOST_VISITS).astype(int)
+
+    def fitted(on: Array) -> tuple[Array, Array]:
+        return adaptation.proposal.fitted(proposal.in_use(layout, on))
+
+    def phase(carry: tuple[Scored, _Slots], at: tuple[Move, Array, Array]) -> tuple[tuple, None]:
+        (now, slots), (move, uniform, last) = carry, at
+        now, _ = metropolis(partial(_score, chain, system, variances, slots), fitted, now, move)
+        before = now.rest.scores.log_volume + _options(system, slots, now.rest)[1]
+
+        def visit(index: Array, carry: tuple) -> tuple:
+            return _visit(system, uniform[index], index < visits, carry)
+
+        # The last phase ends with half a visit, as the first begins with one.
+        slots, integrated = lax.fori_loop(0, visits + last, visit, (slots, now.rest))
+        after = integrated.scores.log_volume + _options(system, slots, integrated)[1]
+        return (
+            now._replace(log_posterior=now.log_posterior + after - before, rest=integrated),
+            slots,
+        ), None
+
+    multiples = draw_multiples(for_multiples, system, events)
+    slots = _take_out(_Slots(events.candidates, multiples, jnp.zeros((), int)), for_visits[-1, 0])[
+        0
+    ]
+    position = present_position(for_position, chain, system)
+    # The first move scores the present position, so that the passes are compiled only once.
+    shape = jax.eval_shape(partial(_score, chain, system, variances), slots, position)
+    first = jax.tree.map(jnp.zeros_like, shape)
+    first = first._replace(position=position, log_posterior=jnp.array(-jnp.inf))
+    each = moves, for_visits[:-1], (np.arange(phases) == phases - 1).astype(int)
+    (last, slots), _ = lax.scan(phase, (first, slots), each)
+
+    stop = fusible.max(jnp.where(slots.candidates >= 0, np.arange(1.0, room + 1), 0)).astype(int)
+    candidates, sizes = in_order(
+        slots.candidates, draw_sizes(last.rest.scores, normal(for_sizes), stop)
+    )
+    effect = dot(sizes, system.matrices.events.columns(candidates))
+    drawn = _at_position(params, system, last.position)
+    model = _without_events(drawn, system, variances)
+    model = model._replace(response=model.response - effect)
+    change, states, _ = model.draw(normals(for_rest)[:num_normals], model.marginal())
+    drawn = drawn._replace(
+        coefficients=drawn.coefficients + jnp.pad(change, (0, layout.num_scales)),
+        states=states,
+        events=Events(candidates, sizes, effect),
+    )
+    typical = adaptation.events + 0.1 * (drawn.events.count + 1 - adaptation.events)
+    after = chain._replace(params=drawn).adapted(events=typical)
+    return choose(jnp.isfinite(last.log_posterior + fusible.sum(sizes)), after, chain)
+
+
+class BreakMove(Step):
+    """Draw the number, times, kinds and sizes of the events of `smss.breaks`.
+
+    It also moves the scales that events can stand in for, with what `CollapsedMove` has learnt.
+
+    Args:
+        model: A NumPyro model, needed only to run the step on its own.
+
+    Examples:
+        >>> from smss_jax import kernels
+        >>> def model(y):
+        ...     mean = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(0.1))
+        ...     mean += smss.breaks("breaks", len(y))
+        ...     numpyro.sample("y", dist.Normal(mean, smss.noise("sigma", 0.1)), obs=y)
+        >>> steps = [kernels.NoiseHierarchy(), kernels.CollapsedMove(), kernels.BreakMove()]
+        >>> kernel = smss.SMSS(model, steps=steps)
+    """
+
+    needs_normal = True
+
+    def draws(self, layout: Layout) -> set[str]:
+        return {"events"} if layout.breaks else set()
+
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        return move_breaks(key, chain, system)
