@@ -14,6 +14,7 @@ from smss_jax.api.search import SEARCH, search
 from smss_jax.api.systems import EQUATION, tvp_var
 from smss_jax.api.tvp import TVP, tvp
 from smss_jax.inference.model import Model
+from smss_jax.inference.scales import Rival
 from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
 from smss_jax.specification.job import Job
@@ -111,6 +112,9 @@ def load(
         pairs = zip(file.document["results"], models, strict=True)
         results = [Result(read_draws(file, each), fitted) for each, fitted in pairs]
         system = decode(file, file.document.get("system"))
+        if odds := decode(file, file.document.get("rival")):
+            rival = Rival(results[1]._chosen.fit, **odds)
+            results = [Result(results[0]._draws, models[0], rival)]
     if model is not None:
         _check_model(results[0])
     if system is None:

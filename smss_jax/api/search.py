@@ -10,9 +10,10 @@ import numpy as np
 
 from smss_jax.calendars import notes as calendar_notes
 from smss_jax.calendars.seasons import seasons_of
+from smss_jax.inference.scales import on_best_scale
 from smss_jax.inputs.series import Observed
 from smss_jax.model.priors.improper import Fractional
-from smss_jax.results.result import Result, run
+from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification import search_terms
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import likelihood_of
@@ -114,8 +115,8 @@ def search(
             regressors it expects five to be present and five to vary.
         hold: Indicators to hold, as in `{"slope_varies": 0, "regression_present[price]": 1}`.
         num_harmonics: How many frequencies each period has, as for `harmonics`.
-        damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1). That of
-            a semilocal trend is uniform on (0, 0.9), unless it is given.
+        damping: The slope's damping, or True for an unknown one that is uniform on (0.8, 1). That
+            of a semilocal trend is uniform on (0, 0.9), unless it is given.
         slope_width: Under the default prior, the typical change of a varying slope in one step, in
             units of sigma; three times that under a semilocal trend.
         autoregressive: The order of an autoregressive component with unknown coefficients.
@@ -147,7 +148,7 @@ def search(
         >>> print(result.inclusion.loc["seasonal_present", "probability"] > 0.5)
         True
     """
-    return run(request(SEARCH, locals()))
+    return reported(on_best_scale(request(SEARCH, locals()), fit_request))
 
 
 def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:

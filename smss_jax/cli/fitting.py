@@ -1,4 +1,4 @@
-"""From flags to a call of `smss.search` or `smss.tvp`."""
+"""From flags to a call of `smss.search`, `smss.auto` or `smss.tvp`."""
 
 import contextlib
 import warnings
@@ -23,8 +23,12 @@ def sampling() -> Iterator[None]:
 
 def shared_arguments(flags: Flags) -> dict[str, Any]:
     """Return the arguments that depend on no series. Flags left out keep their defaults."""
-    names = [name for name in SEARCH if name not in ("interventions", "holidays")]
-    found = given(flags, ["family", "volatility", *SAMPLING, *names])
+    names = [name for name in SEARCH if name not in ("interventions", "holidays", "log_auto")]
+    found = given(flags, ["family", "volatility", "breaks", "max_events", *SAMPLING, *names])
+    if flags.breaks == []:
+        found["breaks"] = True
+    if flags.log_auto:
+        found["log"] = "auto"
     found["progress_bar"] = not flags.quiet
     if flags.period == "none":
         found["period"] = None
@@ -40,4 +44,4 @@ def fit(flags: Flags, data: Dataset) -> Any:
         if flags.tvp:
             prior = flags.prior and getattr(smss, flags.prior.title().replace("_", ""))()
             return smss.tvp(data.y, options.pop("regressors", None), prior, **options)
-        return smss.search(data.y, **options)
+        return (smss.auto if options.pop("auto", False) else smss.search)(data.y, **options)

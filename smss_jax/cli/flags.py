@@ -1,6 +1,8 @@
 """The flags. Each has the name of the Python argument that it sets, and is None if left out."""
 
 import argparse
+import os
+import sys
 from collections.abc import Iterable, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -19,10 +21,14 @@ _COUNTS = ["poisson", "negative_binomial", "bernoulli", "binomial"]
 _CATEGORIES = ["categorical", "multinomial"]
 _FAMILIES = ["gaussian", "student_t", *_COUNTS, *_CATEGORIES]
 _SEASONAL_FORMS = ["dummy", "trigonometric", "harmonics", "contrasts"]
+_KINDS = ["pulse", "transient", "level", "slope", "seasonal", "coefficient"]
 _FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
 _TABLES = {
-    "search": ["inclusion", "models", "effects", "components", "impact", "impact_totals"],
-    "tvp": ["verdicts", "coefficients", "components"],
+    "search": [
+        *("inclusion", "models", "effects", "components", "impact", "impact_totals"),
+        *("breaks", "checks"),
+    ],
+    "tvp": ["verdicts", "coefficients", "components", "breaks", "checks"],
 }
 _FILE_FIRST = "Name FILE before the flags."
 
@@ -75,13 +81,25 @@ MODEL = {
     "exposure": _flag("NAME", "a column or a number that multiplies the rate of counts"),
     "trials": _flag("NAME", "a column or a number, for a binomial"),
     "volatility": _switch("let the noise's variance change"),
+    "breaks": _flag(
+        "KIND",
+        "search for outliers and breaks, of all kinds or of these",
+        nargs="*",
+        choices=_KINDS,
+    ),
+    "max_events": _flag("N", "the most outliers and breaks (40)", type=whole(1)),
 }
 SEARCH = {
+    "auto": _switch("choose the family, logs, the trend, calendar effects and breaks"),
     "log": _switch("fit the logs, and report in the series' units"),
+    "log_auto": _switch("let the data choose between logs and levels; also --log auto"),
+    "trend": _flag("FORM", "whether the slope returns to a drift", choices=["linear", "semilocal"]),
     "period": _several("P", "one or several; none; or auto (default)", type=values.period),
     "season_duration": _several("N", "the steps in one season, for each period", type=whole(1)),
     "seasonal": _flag("FORM", "of the pattern", choices=_SEASONAL_FORMS),
-    "trading_days": _flag("single", "six regressors, or a single one", nargs="?", const=True),
+    "trading_days": _flag(
+        "FORM", "six regressors; or a single one, or six fixed", nargs="?", const=True
+    ),
     "leap_year": _switch("allow for the extra day of a leap February"),
     "holidays": _several("NAME", "easter, labor_day, countries such as US, or NAME=DATE,DATE,..."),
     "holiday_window": _flag(
@@ -103,6 +121,7 @@ SEARCH = {
         type=fraction,
     ),
     "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=positive),
+    "autoregressive": _flag("P", "add an autoregression of this order", type=whole(1)),
 }
 _IMPACT = {
     "impact": _flag("AT", "measure the effect of an event: a date, or one of --interventions"),
@@ -232,12 +251,22 @@ def _check_impact(flags: Flags) -> None:
         refuse(flags, ["impact"], f"to --family {flags.family}, which has no total to compare")
 
 
+def _with_log_auto(words: Sequence[str]) -> list[str]:
+    """Spell `--log auto` as one flag. --log itself takes no value, since FILE may follow it."""
+    found: list[str] = []
+    for each in words:
+        paired = each == "auto" and found[-1:] == ["--log"] and not os.path.exists(each)
+        found[len(found) - paired :] = ["--log-auto" if paired or each == "--log=auto" else each]
+    return found
+
+
 def parse(argv: Sequence[str] | None) -> Flags:
     """Return the checked flags, with `tvp` saying which model to fit. A fault is a ValueError."""
-    flags = _parser().parse_args(argv)
-    if flags.trading_days not in (None, True, "single"):
+    flags = _parser().parse_args(_with_log_auto(sys.argv[1:] if argv is None else argv))
+    if flags.trading_days not in (None, True, "single", "fixed"):
         raise ValueError(
-            f"--trading-days takes 'single' or nothing, not {flags.trading_days!r}. {_FILE_FIRST}"
+            f"--trading-days takes 'single', 'fixed' or nothing, not {flags.trading_days!r}. "
+            + _FILE_FIRST
         )
     if flags.file is None and flags.example is None:
         raise ValueError(
@@ -247,7 +276,7 @@ def parse(argv: Sequence[str] | None) -> Flags:
     if flags.example is not None:
         if flags.file is not None:
             raise ValueError("Give FILE or --example, not both.")
-        unused = [*READING, *MANY, "regressors", "exposure", "trials", "log"]
+        unused = [*READING, *MANY, "regressors", "exposure", "trials", "log", "log_auto"]
         refuse(flags, unused, "to the example")
     if flags.file == flags.future == "-":
         raise ValueError("Only one of FILE and --future can be standard input.")
@@ -256,6 +285,12 @@ def parse(argv: Sequence[str] | None) -> Flags:
     refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
     _settle_series(flags)
     _check_impact(flags)
+    if flags.log_auto:
+        refuse(flags, ["log"], "with --log auto")
+    if flags.breaks is None and not flags.auto:
+        refuse(flags, ["max_events"], "without --breaks")
+        if flags.table == "breaks":
+            raise ValueError("--table breaks needs --breaks or --auto.")
     if not flags.holidays:
         refuse(flags, ["holiday_window"], "without --holidays")
     if flags.period and {"auto", "none"} & set(flags.period):

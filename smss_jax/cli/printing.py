@@ -10,19 +10,39 @@ from smss_jax import Impact
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.data import Dataset
 from smss_jax.cli.flags import Flags
-from smss_jax.results.findings import findings
 from smss_jax.results.result import Result
-from smss_jax.results.summary import Section, as_text
+from smss_jax.results.summary import FAILED, Section, as_text
 
 _TABLES: dict[str, Callable[[Result, float], pd.DataFrame]] = {
     "inclusion": lambda result, _: result.inclusion,
     "models": lambda result, _: result.models.rename(lambda row: row + 1).rename_axis("rank"),
     "effects": lambda result, interval: result.effects(interval),
+    "breaks": lambda result, interval: _events(result.breaks(interval)),
+    "checks": lambda result, _: _checks(result.checks()),
     "verdicts": lambda result, _: result.verdicts(),
     "components": lambda result, interval: formats.over_time(result.components(interval)),
     "coefficients": lambda result, interval: formats.over_time(result.coefficients(interval)),
 }
 _USUAL = {"search": ["inclusion", "models", "effects"], "tvp": ["verdicts"]}
+
+
+def _events(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of events with its times as they are printed."""
+    times = {k: formats.time_labels(pd.Index(table[k])) for k in ("time", "end")}
+    return table.assign(**times).rename(lambda row: row + 1).rename_axis("event")
+
+
+def _checks(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of checks with flags as its remedies."""
+    return table.assign(remedy=table["remedy"].map(terminal.in_flags))
+
+
+def summary_sections(result: Any) -> list[Section]:
+    """Return a result's summary, with flags as the remedies of its checks."""
+    return [
+        each._replace(text=terminal.in_flags(each.text)) if each.text.startswith(FAILED) else each
+        for each in result._sections()
+    ]
 
 
 class Analysis(NamedTuple):
@@ -47,7 +67,7 @@ def _words(result: Any) -> dict[str, list[str]]:
     single = isinstance(result, Result)
     each = {"": result} if single else {f"{k}: ": own for k, own in result.equations.items()}
     return {
-        "finding": [k + line for k, own in each.items() for line in findings(own._draws)],
+        "finding": [k + line for k, own in each.items() for line in own._findings],
         "notes": [k + line for k, own in each.items() for line in own._draws.notes],
         "warnings": [k + line for k, own in each.items() for line in own._warnings],
     }
@@ -67,7 +87,8 @@ def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
         return {flags.table: found[flags.table]}
     if flags.table:
         return {flags.table: _TABLES[flags.table](outcome.result, flags.interval)}
-    return found | {k: _TABLES[k](outcome.result, flags.interval) for k in _USUAL[flags.command]}
+    names = _USUAL[flags.command] + ["breaks"] * (outcome.result._draws.breaks is not None)
+    return found | {name: _TABLES[name](outcome.result, flags.interval) for name in names}
 
 
 def print_outcome(flags: Flags, outcome: Analysis) -> None:
@@ -83,7 +104,7 @@ def print_outcome(flags: Flags, outcome: Analysis) -> None:
         for warning in words["warnings"]:
             terminal.warn(warning)
     if summary:
-        found = result._sections()
+        found = summary_sections(result)
         if impact is not None:
             title = f"Impact of {flags.impact}, with {100 * flags.interval:g}% intervals"
             found += [Section(title), *impact._sections()]
@@ -94,6 +115,8 @@ def print_outcome(flags: Flags, outcome: Analysis) -> None:
     if flags.format == "json":
         words["notes"][:0] = data.notes
         head = {"interval": flags.interval, **words}
+        if flags.command == "search":
+            head["failed_checks"] = list(map(terminal.in_flags, result._failed_checks))
         head |= {} if impact is None else {"impact_probability": impact.probability}
         terminal.show(formats.as_json(head, tables), exact=True)
     elif flags.format == "csv":

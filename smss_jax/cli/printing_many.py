@@ -68,6 +68,9 @@ def print_many(flags: Flags, title: str, table: pd.DataFrame, notes: list[str]) 
         table = table.assign(series=table["series"].replace("", "(empty)"))
         inclusion, ahead = (table[table["kind"] == kind] for kind in ("inclusion", "forecast"))
         found = [Section(title), *([_inclusion(inclusion)] if len(inclusion) else [])]
+        if len(events := table[table["kind"] == "event"]):
+            shown = events[["series", "time", "name", "probability", *formats.FIGURES[:3]]]
+            found.append(Section("Events", shown.infer_objects(), labelled=False))
         terminal.show(as_text([*found, *_forecasts(ahead, flags.interval), *_messages(table)]))
     for kind, what in (("warning", "came with a warning"), ("error", "failed")):
         if len(keys := table.loc[table["kind"] == kind, "series"].unique()):

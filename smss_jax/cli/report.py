@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from smss_jax import plots
 from smss_jax.cli import terminal
 from smss_jax.cli.flags import Flags
-from smss_jax.cli.printing import Analysis, forecast_section
+from smss_jax.cli.printing import Analysis, forecast_section, summary_sections
 from smss_jax.plots.canvas import NotApplicable
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, as_html
@@ -36,6 +36,7 @@ footer { margin-top: 3rem }
 """
 _CAPTIONS = {
     "components": "The data with the fit, and each component.",
+    "breaks": "Outliers and breaks, and the probability of one at each time.",
     "coefficients": "The effect of one unit of each regressor, over time.",
     "volatility": "How the size of the noise changes.",
     "inclusion": "A component exists if its initial value is not zero or if it varies.",
@@ -77,7 +78,7 @@ def write_report(flags: Flags, outcome: Analysis, ahead: dict[str, Any]) -> None
     data, result, forecast, impact, cautions = outcome
     title = html.escape(data.title)
     notes = [Section(f"Note: {note}") for note in data.notes]
-    parts = [f"<h1>{title}</h1><h2>Finding</h2>", as_html([*result._sections(), *notes])]
+    parts = [f"<h1>{title}</h1><h2>Finding</h2>", as_html([*summary_sections(result), *notes])]
     if forecast is not None:
         fan = _picture(plots.forecast(result, **ahead), "The recent data, and the forecast.")
         warned = [Section(f"Warning: {caution}") for caution in cautions]

@@ -24,7 +24,14 @@ _PYTHON_WORDS = {
     r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
         "--family " + " or ".join(filter(None, m.groups()))
     ),
-    r"\b(log|volatility)=True\b": r"--\1",
+    r"\b(log|volatility|breaks)=True\b": r"--\1",
+    r"\blog=False\b": "it without --log",
+    r"\blog='auto'": "--log auto",
+    r"\btrading_days=True\b": "--trading-days",
+    r"\b(holidays|seasonal)='(\w+)'": r"--\1 \2",
+    r"\b(autoregressive|period)=([\d.]+)(?![\d.]*,)": r"--\1 \2",
+    r"\bperiod=\(([\d., ]+)\)": lambda m: "--period " + m[1].replace(",", ""),
+    r"\bmax_events\b": "--max-events",
     r"^(log|volatility) is True or False, and needs": r"--\1 needs",
     r"^(exposure|trials|slab|seed) (?=does not apply|must be)": r"--\1 ",
     r"^keep (?=names)": "--keep ",
@@ -41,9 +48,11 @@ _PYTHON_WORDS = {
 
 def in_flags(message: str) -> str:
     """Return a library message with flags in place of the Python arguments that it names."""
+    # A whole call is for Python, and stays as it is.
+    message, *call = message.partition("smss.search(")
     for pattern, words in _PYTHON_WORDS.items():
         message = re.sub(pattern, words, message)  # type: ignore[call-overload]
-    return message
+    return "".join([message, *call])
 
 
 def _discard(stream: TextIO) -> None:

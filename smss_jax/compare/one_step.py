@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from smss_jax._jax import compile_whole
 from smss_jax._jax.batches import in_batches
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.model.families.base import Data, Family
+from smss_jax.ssm import StateSpace
 from smss_jax.ssm.approximation import Moments, pseudo_observations
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.likelihood import centred, linear
@@ -50,10 +52,22 @@ def _by_quadrature(
     return density, (data.values - expected) / jnp.sqrt(spread)
 
 
-def _one_draw(
-    call: Call | None, shared: tuple, key: Array, sites: dict[str, Array]
-) -> tuple[Array, Array]:
-    """Return the one-step log densities and standardised errors at one draw of the sites."""
+class AtDraw(NamedTuple):
+    """A system at one draw, and the linear model of its states and initial values."""
+
+    system: StateSpace
+    data: Data
+    model: LinearModel
+
+
+def shared_by_draws(system: StateSpace, signal: np.ndarray | None) -> tuple:
+    """Return what `model_at_draw` needs beside the draw. Normal data needs no `signal`."""
+    around = None if signal is None else Moments(signal.mean((0, 1)), signal.var((0, 1)))
+    return first_guess(system).params, (system, centred(system)[0]), around
+
+
+def model_at_draw(call: Call | None, shared: tuple, key: Array, sites: dict[str, Array]) -> AtDraw:
+    """Return the model at one draw of the sites. One with sites of its own is run from `call`."""
     first, system, around = shared
     moved = system[0]
     if call:
@@ -64,18 +78,30 @@ def _one_draw(
     (for_slabs,) = uniforms(key, slab_uniforms(layout, count))
     variances = prior_variances(for_slabs, params, moved, count)
     moved = moved if layout.user_sites else at_parameters(system[1], params)
-    data, family = current_data(params, moved), layout.family
-    working = pseudo_observations(moved, data, around) if family.uniforms else None
-    model = linear(params, moved, variances[:count], working)
-    errors, variance = compile_whole(LinearModel.predict)(model)
-    if family.uniforms:
-        mean = moved.data.offset + model.response - errors
-        both = _by_quadrature(family, data, model, moved.data.offset, mean, variance)
+    data = current_data(params, moved)
+    working = pseudo_observations(moved, data, around) if layout.family.uniforms else None
+    return AtDraw(moved, data, linear(params, moved, variances[:count], working))
+
+
+def standardised(at_draw: AtDraw, errors: Array, variance: Array) -> tuple[Array, Array]:
+    """Turn what `LinearModel.predict` returns into log densities and standardised errors."""
+    system, data, model = at_draw
+    if (family := system.layout.family).uniforms:
+        mean = system.data.offset + model.response - errors
+        both = _by_quadrature(family, data, model, system.data.offset, mean, variance)
     else:
         whole = variance + 1 / model.weights
         both = -(jnp.log(2 * np.pi * whole) + errors**2 / whole) / 2, errors / jnp.sqrt(whole)
-    known = (moved.data.weights > 0) & jnp.isfinite(variance)
+    known = (system.data.weights > 0) & jnp.isfinite(variance)
     return jnp.where(known, both[0], jnp.nan), jnp.where(known, both[1], jnp.nan)
+
+
+def _one_draw(
+    call: Call | None, shared: tuple, key: Array, sites: dict[str, Array]
+) -> tuple[Array, Array]:
+    """Return the one-step log densities and standardised errors at one draw of the sites."""
+    at_draw = model_at_draw(call, shared, key, sites)
+    return standardised(at_draw, *compile_whole(LinearModel.predict)(at_draw.model))
 
 
 _WITHOUT_CALL = partial(_one_draw, None)
@@ -95,9 +121,8 @@ def one_step(
             "Categories have no one-step residuals. Compare their models by evidence()."
         )
     keys = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
-    around = Moments(signal.mean((0, 1)), signal.var((0, 1)))
     with jax.enable_x64(True):
-        shared = first_guess(system).params, (system, centred(system)[0]), around
+        shared = shared_by_draws(system, signal)
     return in_batches(
         partial(_one_draw, traced.call) if traced.user_sites else _WITHOUT_CALL,
         shared,

@@ -41,7 +41,7 @@ def _from_prior(
 def _recurring(
     system: StateSpace, past: Batch, times: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Batch]:
-    """Draw the past episodes that come again at these times. `past` is in order of draw and time."""
+    """Draw the past episodes that come again at these times. `past` is sorted by draw and time."""
     (draw, candidates, sizes), scales = past, system.priors.events.scales
     time, kind = np.divmod(candidates, len(scales))
     opens = (np.diff(draw, prepend=-1) > 0) | (np.diff(time, prepend=0) > _EPISODE)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from smss_jax._jax import dot, fusible
 from smss_jax.gaussian.event_shapes import EventShapes
-from smss_jax.gaussian.filtering import Dynamics
+from smss_jax.gaussian.filtering import Dynamics, Filtered
 from smss_jax.gaussian.marginal import LinearModel
 
 
@@ -97,9 +97,14 @@ def _by_candidate(shapes: EventShapes, values: Array) -> Array:
     return jnp.take_along_axis(values, shapes.source, 1, mode="promise_in_bounds").ravel()
 
 
-def score_events(model: LinearModel, shapes: EventShapes, slots: int) -> tuple[Whitener, Scores]:
-    """Return the scores of all candidates in a model that has no event yet."""
-    filtered = model.filter()
+def score_events(
+    model: LinearModel, shapes: EventShapes, slots: int, filtered: Filtered | None = None
+) -> tuple[Whitener, Scores]:
+    """Return the scores of all candidates in a model that has no event yet.
+
+    `filtered` is the outcome of the model's `filter`, if that is at hand.
+    """
+    filtered = filtered or model.filter()
     marginal = model.marginal(filtered)
     basis, residuals = _orthonormal(filtered.errors, marginal.rows)
     whitener = Whitener(model.loadings, filtered.gains, filtered.precisions, basis)

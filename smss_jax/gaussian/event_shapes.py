@@ -29,7 +29,7 @@ class EventShapes(NamedTuple):
         return self.source.shape[1]
 
     def profiles(self, candidates: Values, times: np.ndarray) -> tuple[Values, Values]:
-        """Return each candidate's j, and on a last axis what multiplies its regressor at `times`."""
+        """Return each candidate's j, and on a last axis its regressor's factors at `times`."""
         xp = namespace(self, candidates)
         own = xp.ravel(self.source)[xp.maximum(candidates, 0)]
         decay, ramp = (xp.asarray(each)[own][..., None] for each in (self.decay, self.ramp))

@@ -75,13 +75,13 @@ class LinearModel(NamedTuple):
         states = SMOOTHERS["fast"].draw(rest, self.dynamics, self.loadings, self.weights, left)
         return coefficients, states, left - fusible.sum(self.loadings * states[1:], 1)
 
-    def predict(self) -> tuple[Array, Array]:
+    def predict(self, filtered: Filtered | None = None) -> tuple[Array, Array]:
         """Return each one-step prediction error, and the variance of the predicted signal.
 
         That is infinite while the past does not identify a flat coefficient that the prediction
         needs. The regression takes in one time after another by Gentleman's (1973) rotations.
         """
-        filtered, count = self.filter(), len(self.mean)
+        filtered, count = filtered or self.filter(), len(self.mean)
         used = jnp.append(self.active, True)
 
         def rotate(carry: tuple, at: tuple) -> tuple[tuple, tuple]:

@@ -4,6 +4,7 @@ A notebook shows the figure that ends a cell. In a script, call its `savefig(pat
 """
 
 from smss_jax.plots.checks import residuals, scores
+from smss_jax.plots.events import breaks
 from smss_jax.plots.forecasts import backtest, forecast, impact
 from smss_jax.plots.mixture import hpd, variances
 from smss_jax.plots.noise import covariance, volatility
@@ -12,6 +13,7 @@ from smss_jax.plots.selection import inclusion, models, scales
 
 __all__ = [
     "backtest",
+    "breaks",
     "coefficients",
     "components",
     "covariance",

@@ -21,6 +21,7 @@ from smss_jax.plots.canvas import (
     require,
     title,
 )
+from smss_jax.plots.events import mark_events
 from smss_jax.plots.timeline import (
     band,
     cut_off_tail,
@@ -51,7 +52,7 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
 
     Counts are shown for one unit of exposure, and successes and categories as shares. The lines
     are posterior means, or medians if a few draws dominate any of those, or if the sample has
-    no information on a term.
+    no information on a term. Vertical lines mark the likely outliers and breaks.
 
     Args:
         result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
@@ -89,7 +90,7 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
     for ax, (name, values) in zip(axes, data.items(), strict=False):
         path = fitted[name] if observed.link == "softmax" else fitted
         line, area = band(ax, x, path, centre=centre)
-        dots = points(ax, x, values)
+        dots, marks = points(ax, x, values), mark_events(ax, draws)
         cut = skewed and cut_off_tail(ax, path[0.5], path["lower"], path["upper"], values)
         remark = "with " + _FITTED.get(observed.link, "fitted probability")
         title(ax, name, f"{remark}; {cut}" if cut else remark)
@@ -117,7 +118,7 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
         title(ax, name, "; ".join(filter(None, [unit, cut, remark])))
     time_axis(axes, index)
     middle = "posterior median" if medians else "posterior mean"
-    legend(figure, [("data", dots), (middle, line), (percent(interval), area)])
+    legend(figure, [("data", dots), (middle, line), (percent(interval), area), *marks.items()])
     return figure
 
 

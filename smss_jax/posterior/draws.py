@@ -198,16 +198,17 @@ class Draws:
         """The draws at which both contributions and states were kept. One divides the other."""
         return max(self.contributions.stride, self.states.stride)
 
-    def spread(self, count: int) -> dict[str, np.ndarray]:
+    def spread(self, count: int, with_states: bool = True) -> dict[str, np.ndarray]:
         """The parameters and states at up to `count` evenly spaced draws, along one axis."""
-        stride, (chains, length) = self.path_stride, self.sample_shape
+        stride, (chains, length) = self.path_stride if with_states else 1, self.sample_shape
         kept = -(-length // stride)
         chain, draw = np.divmod(
             np.linspace(0, chains * kept - 1, min(count, chains * kept)).astype(int), kept
         )
         every = draw * stride // self.states.stride
         sites = {name: values[chain, draw * stride] for name, values in self.parameters.items()}
-        return sites | {name: values[chain, every] for name, values in self.states.values.items()}
+        states = self.states.values if with_states else {}
+        return sites | {name: values[chain, every] for name, values in states.items()}
 
     def unpadded(self) -> "Draws":
         """Without the columns that are `Padding`, which come last."""

@@ -15,7 +15,14 @@ from smss_jax.model.components.breaks import TRANSIENT_DECAY
 from smss_jax.posterior.draws import BreakSites, Draws
 from smss_jax.posterior.natural import effect_measure, tails
 
-COLUMNS = ["time", "kind", "probability", "median", "lower", "upper", "end", "term", "measure"]
+_COLUMNS = {
+    "time": int,
+    "kind": str,
+    **dict.fromkeys(["probability", "median", "lower", "upper"], float),
+    "end": int,
+    "term": str,
+    "measure": str,
+}
 
 _PASSING = ("pulse", "transient")
 _OF_TREND = (*_PASSING, "level", "slope")
@@ -185,37 +192,31 @@ def _findings(sample: _Sample) -> list[Finding]:
     return sorted(found, key=lambda each: each.first)
 
 
-def likely_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:
-    """Return the table of `Result.breaks`, for all components of breaks or for one."""
-    index, rows = draws.observed.values.index[~draws.observed.gaps], []
-    for sites in [only] if only else draws.breaks or ():
+def placed_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:
+    """Return the likely events of all components of breaks or of one, with times as positions."""
+    seen, every, rows = np.flatnonzero(~draws.observed.gaps), draws.breaks or (), []
+    for sites in [only] if only else every:
         for each in _findings(_sample(draws, sites)):
-            figures = np.quantile(each.sizes, [0.5, *tails(interval)])
             # A coefficient's jump is on the scale of its path.
             measure = "difference" if each.kind == "coefficient" else effect_measure(draws)
-            figures = np.exp(figures) if measure.endswith("ratio") else figures
-            words = [sites.name] * (len(draws.breaks or ()) > 1 and not only)
-            words += [] if each.label is None else [str(each.label)]
-            rows.append(
-                (
-                    each.first,
-                    each.kind,
-                    each.probability,
-                    *figures,
-                    each.last,
-                    ": ".join(words),
-                    measure,
-                )
-            )
-    table = pd.DataFrame(rows, columns=COLUMNS).sort_values(
-        "time", kind="stable", ignore_index=True
-    )
-    table = table.astype(dict.fromkeys(COLUMNS[2:6], float))
-    return table.assign(**{k: index[table[k].to_numpy(int)] for k in ("time", "end")})
+            sizes = np.quantile(each.sizes, [0.5, *tails(interval)])
+            sizes = np.exp(sizes) if measure.endswith("ratio") else sizes
+            words = [sites.name] * (len(every) > 1 and not only)
+            term = ": ".join(words + [str(each.label)] * (each.label is not None))
+            first, last = seen[[each.first, each.last]]
+            rows.append((first, each.kind, each.probability, *sizes, last, term, measure))
+    table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+    return table.sort_values("time", kind="stable", ignore_index=True)
+
+
+def likely_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:
+    """Return the same with the series' own labels, which is the table of `Result.breaks`."""
+    table, index = placed_events(draws, interval, only), draws.observed.values.index
+    return table.assign(time=index[table["time"]], end=index[table["end"]])
 
 
 def event_probabilities(draws: Draws) -> pd.DataFrame:
-    """Return for each time the probability that an event begins then: of "any" kind, and of each."""
+    """Return the probability that an event begins at each time: of "any" kind, and of each."""
     index, total = draws.observed.values.index, np.prod(draws.sample_shape)
     begun: dict[str, list[np.ndarray]] = {"any": [np.zeros(0, int)]}
     for sites in draws.breaks or ():

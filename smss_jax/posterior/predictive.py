@@ -1,7 +1,7 @@
 """The distribution of new observations, at past or at future times."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,9 @@ class Predictive(NamedTuple):
     """The states of each component, if they were asked for."""
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed. Tables leave them empty."""
+    rival: Any = None
+    """The `Predictive` of a fit on the other scale, whose quantiles are averaged with these."""
+    rival_weight: float = 0.0
 
     def _emptied(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the table with NaN at the times whose season is never observed."""
@@ -72,7 +75,15 @@ class Predictive(NamedTuple):
         whole = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion))
         eta, size, dispersion = (each[:, :, times] for each in (self.eta, *whole))
         closed = None if self.closed is None else self.closed[times]
-        return Predictive(self.draws, self.index[times], eta, size, dispersion, closed=closed)
+        pool = self.rival and self.rival.at(times), self.rival_weight
+        return Predictive(self.draws, self.index[times], eta, size, dispersion, {}, closed, *pool)
+
+    def _pooled(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Average each value with the rival's of the same rank, so that paths stay joint draws."""
+        own, others = np.concatenate(values), np.sort(np.concatenate(self.rival.simulate(rng)), 0)
+        ranks = ((own.argsort(0).argsort(0) + 0.5) * len(others) / len(own)).astype(int)
+        pooled = own + self.rival_weight * (np.take_along_axis(others, ranks, 0) - own)
+        return pooled.reshape(values.shape)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Draw an observation for each draw and time, in the user's units.
@@ -82,17 +93,28 @@ class Predictive(NamedTuple):
         observed, usable = self.draws.observed, np.isfinite(self.size * self.dispersion)
         data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.dispersion, 1))
         values = observed.natural(observed.family.simulate(rng, self._means(), data))
+        values = self._pooled(values, rng) if self.rival else values
         return values if usable.all() else np.where(usable.T, values.T, np.nan).T
 
     def terms(self, paths: np.ndarray) -> np.ndarray:
         """Return what an exponentiated mean averages: the `paths` after logs, or else the rates."""
-        return paths if self.draws.observed.logged else np.concatenate(self._means())
+        return paths if self.after_logs else np.concatenate(self._means())
+
+    @property
+    def after_logs(self) -> bool:
+        """Whether it comes from a fit to logs, wholly or in part."""
+        return self.draws.observed.logged or self.rival is not None
+
+    @property
+    def exponentiated(self) -> bool:
+        """Whether it involves the exponential of the predictor, and so has a heavy tail."""
+        return self.after_logs or self.draws.observed.link == "log"
 
     def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
         """Return any warning that a few draws dominate the `mean` of `paths` (draw, time)."""
         observed = self.draws.observed
-        if observed.exponentiated:
-            where = heavy_tails.dominated(self.terms(paths), mean, counts=not observed.logged)
+        if self.exponentiated:
+            where = heavy_tails.dominated(self.terms(paths), mean, counts=not self.after_logs)
         elif observed.link == "identity" and (self.draws.uninformed or self.draws.unseen_seasons):
             # Such terms follow their prior, and a Cauchy slab has a heavy tail on either side.
             where = heavy_tails.dominated(paths, mean) | heavy_tails.dominated(-paths, -mean)
@@ -103,7 +125,7 @@ class Predictive(NamedTuple):
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the predictive mean at each time; only after logs from the simulated `values`."""
         observed = self.draws.observed
-        if observed.exponentiated:
+        if self.exponentiated:
             return capped_mean(self.terms(np.concatenate(values)))
         return (self._means() * (1 if observed.link == "identity" else self.size)).mean((0, 1))
 

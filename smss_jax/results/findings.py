@@ -1,6 +1,7 @@
 """The finding in words."""
 
 import numpy as np
+import pandas as pd
 
 from smss_jax.posterior import coefficients, natural
 from smss_jax.posterior.draws import ComponentSites, Draws
@@ -135,6 +136,13 @@ def _verdicts(draws: Draws, name: str) -> list[str]:
     words = "varying", "jumping", "constant", "zero", NO_INFORMATION
     groups = {word: verdict.index[verdict == word] for word in words}
     return [f"{name}, {word}: {', '.join(map(str, k))}" for word, k in groups.items() if len(k)]
+
+
+def scale_finding(scales: pd.DataFrame) -> str:
+    """Return the line on the choice between logs and levels."""
+    chance, weight = scales.loc["logs", ["probability", "weight"]]
+    figures = f"logs {chance:.2f}; their weight in forecasts {weight:.2f}"
+    return f"scale: {_verdict(chance, 'logs', 'levels')}  [{figures}]"
 
 
 def findings(draws: Draws) -> list[str]:

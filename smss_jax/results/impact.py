@@ -86,10 +86,10 @@ def _cautions(
 ) -> list[str]:
     """Return any warning of a dominated counterfactual, or else of its dominated total."""
     found = past.cautions(paths, expected, "the counterfactual", _REMEDY)
-    if found or not past.draws.observed.exponentiated:
+    if found or not past.exponentiated:
         return found
     terms, total = past.terms(paths)[:, seen].sum(1, keepdims=True), expected[seen].sum()[None]
-    where = heavy_tails.dominated(terms, total, counts=not past.draws.observed.logged)
+    where = heavy_tails.dominated(terms, total, counts=not past.after_logs)
     sums = paths[:, seen].sum(1, keepdims=True)
     return heavy_tails.caution(
         "the counterfactual's total", where, total, sums, past.index[-1:], _REMEDY

@@ -15,11 +15,11 @@ from smss_jax.calendars.timeline import Timeline
 from smss_jax.compare.deviance import dic
 from smss_jax.compare.evidence import ConvergenceWarning, Evidence, estimate_evidence
 from smss_jax.compare.one_step import one_step
-from smss_jax.forecasting.projection import project
-from smss_jax.forecasting.refits import refit_forecasts
+from smss_jax.forecasting.pooling import forecast, past_forecasts
 from smss_jax.inference.labelling import padded
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model
+from smss_jax.inference.scales import Chosen, Fit, Rival, scale_table
 from smss_jax.inference.scores import one_step_scores
 from smss_jax.posterior import coefficients, heavy_tails, natural
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
@@ -27,7 +27,9 @@ from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.events import event_probabilities, likely_events
 from smss_jax.posterior.inference_data import to_arviz
 from smss_jax.results.backtest import Backtest, backtest, origin_places
+from smss_jax.results.checks import check_fit
 from smss_jax.results.event_window import event_window, named_event
+from smss_jax.results.findings import findings, scale_finding
 from smss_jax.results.impact import Impact, impact
 from smss_jax.results.summary import Section, Summarised, as_text, sections
 from smss_jax.runtime.placement import Placement
@@ -66,8 +68,12 @@ class Result(Summarised):
         108 observations; ...
     """
 
-    def __init__(self, draws: Draws, model: Model) -> None:
-        self._draws, self._model = draws, model
+    def __init__(self, draws: Draws, model: Model, rival: Rival | None = None) -> None:
+        self._draws, self._model, self._rival = draws, model, rival
+
+    @property
+    def _chosen(self) -> Chosen:
+        return Chosen(Fit(self._model, self._draws), self._rival)
 
     def _timeline(self) -> Timeline:
         """Return the series' time grid, which finds the positions of the times that users give."""
@@ -110,6 +116,19 @@ class Result(Summarised):
         table = pd.DataFrame(models, columns=list(self._draws.indicators))
         shares = pd.Series(np.bincount(ranks) / len(ranks), name="probability")
         return pd.concat([table, shares], axis=1)
+
+    @property
+    def scale_choice(self) -> pd.DataFrame:
+        """The `probability` of "levels" and of "logs", its `mcse`, and their forecast `weight`.
+
+        Unless the search had `log="auto"`, the scale that was fitted has all of both.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log="auto")
+            >>> result.scale_choice["probability"].idxmax()
+            'logs'
+        """
+        return scale_table(self._draws.observed.logged, self._rival)
 
     @cached_property
     def idata(self) -> Any:
@@ -227,6 +246,39 @@ class Result(Summarised):
             )
         natural.tails(interval)
         return event_probabilities(self._draws) if by_time else likely_events(self._draws, interval)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return check_fit(self._chosen.fit)
+
+    def checks(self) -> pd.DataFrame:
+        """Check the ways in which the model may not fit.
+
+        They are an outlier or a break, calendar effects, swings that grow with the level, a season
+        or autocorrelation left in the one-step errors, a changing variance, and overdispersion.
+        Those that do not apply are left out. The summary of a search names each that fails.
+
+        Returns:
+            A row for each check: whether it `failed`, its `finding` in words, and the `remedy`,
+            which is the argument that mends it.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.checks().loc["outliers and breaks", "remedy"]
+            'breaks=True'
+        """
+        return self._checks.copy()
+
+    @property
+    def _failed_checks(self) -> list[str]:
+        """A sentence on each check that a search fails."""
+        if (
+            self._model.request.entry_point.name != "search"
+            or self._draws.observed.link == "softmax"
+        ):
+            return []
+        failed = self._checks[self._checks["failed"]]
+        return [f"{row.Index}: {row.finding}. Try {row.remedy}" for row in failed.itertuples()]
 
     def coefficients(self, interval: float = 0.95, *, component: str | None = None) -> pd.DataFrame:
         """Summarise the path of each coefficient of a regression.
@@ -512,7 +564,7 @@ class Result(Summarised):
         future |= {} if regressors is None else {"regressors": regressors}
         natural.tails(interval)
         rng = np.random.default_rng(seed)
-        ahead = project(self._model, self._draws, steps, rng, future)
+        ahead = forecast(self._chosen, steps, rng, future)
         if draws:
             return ahead.paths(rng)
         table, cautions = ahead.table(rng, interval, quantiles)
@@ -548,7 +600,7 @@ class Result(Summarised):
         """
         places = origin_places(self._draws, self._timeline, steps, origins, interval)
         spans = [range(len(self._draws.observed.values))[place : place + steps] for place in places]
-        found = refit_forecasts(self._model.request.changed(**options), spans, client)
+        found = past_forecasts(self._chosen, spans, client, options)
         scored = backtest(self._draws, places, found, interval)
         heavy_tails.warn(scored._warnings)
         return scored
@@ -582,7 +634,7 @@ class Result(Summarised):
         event = named_event(self._model, at) if named else None
         window = event_window(self._draws, self._timeline(), at, start, end, event, interval)
         span = range(window.event, len(self._draws.observed.values))
-        (past,) = refit_forecasts(self._model.request.changed(**options), [span], None)
+        (past,) = past_forecasts(self._chosen, [span], None, options)
         found = impact(self._draws, window, past, interval)
         heavy_tails.warn(found._warnings)
         return found
@@ -599,11 +651,20 @@ class Result(Summarised):
             >>> smss.load("coal.nc").inclusion.equals(result.inclusion)
             True
         """
-        save_results(path, [(self._draws, self._model.request)])
+        fits, rival = [self._chosen.fit], self._rival
+        fits += [rival.fit] if rival else []
+        odds = rival and dict(zip(Rival._fields[1:], rival[1:], strict=True))
+        save_results(path, [(each.draws, each.model.request) for each in fits], rival=odds)
+
+    @property
+    def _findings(self) -> list[str]:
+        """The finding in words, a line for each part of the model."""
+        return findings(self._draws) + ([scale_finding(self.scale_choice)] if self._rival else [])
 
     def _sections(self) -> list[Section]:
         """Return the finding in words, the tables, and any notes and warnings."""
-        return sections(self._draws, self.inclusion, self.models, self._warnings)
+        words = self._findings, self._failed_checks, self._warnings
+        return sections(self._draws, self.inclusion, self.models, *words)
 
     def summary(self) -> str:
         """Describe the result as text, as `print` shows it.
@@ -633,13 +694,23 @@ def posterior_draws(model: Model, share: float = 1, placement: Placement | None 
         ) from None
 
 
-def run(request: Request) -> Result:
-    """Fit the model of a request, and warn if its chains have not converged."""
+def fit_request(request: Request) -> Fit:
+    """Fit the model of a request."""
     model = Model(request)
     model.check_memory(1, 1)
     if (job := model.job).index is None:
         check_clock(job.call, series_index(model.traced), model.traced.user_sites, request.calendar)
-    result = Result(posterior_draws(model), model)
+    return Fit(model, posterior_draws(model))
+
+
+def reported(chosen: Chosen, depth: int = 3) -> Result:
+    """Return the result, and warn the caller at this `depth` if its chains have not converged."""
+    result = Result(chosen.fit.draws, chosen.fit.model, chosen.rival)
     for message in result._warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=depth)
     return result
+
+
+def run(request: Request) -> Result:
+    """Fit the model of a request, and warn if its chains have not converged."""
+    return reported(Chosen(fit_request(request)), depth=4)

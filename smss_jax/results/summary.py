@@ -11,7 +11,9 @@ from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.events import likely_events
 from smss_jax.posterior.information import NO_INFORMATION, informed_models
 from smss_jax.results.event_words import time_words
-from smss_jax.results.findings import findings, judged
+from smss_jax.results.findings import judged
+
+FAILED = "Checks that fail"
 
 _MODELS_SHOWN = 5
 _WIDEST_TABLE = 6
@@ -74,17 +76,27 @@ def _events(draws: Draws) -> list[Section]:
 
 
 def sections(
-    draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame, warnings: list[str]
+    draws: Draws,
+    inclusion: pd.DataFrame,
+    models: pd.DataFrame,
+    findings: list[str],
+    failed: list[str],
+    warnings: list[str],
 ) -> list[Section]:
-    """Return a result's summary: the finding in words, the tables, and any notes and warnings."""
+    """Return a result's summary: the finding in words, the tables, and any notes and warnings.
+
+    `failed` has a sentence for each check that fails.
+    """
     chains, count = draws.sample_shape
     gaps = int(draws.observed.gaps.sum())
     header = f"{len(draws.observed.values) - gaps} observations"
     header += f" and {gaps} missing" if gaps else ""
     found = [
         Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws"),
-        Section("\n".join(findings(draws))),
+        Section("\n".join(findings)),
     ]
+    if failed:
+        found.append(Section("\n".join([FAILED, *failed])))
     found += _events(draws)
     for name in judged(draws):
         found.append(Section(f"Coefficients of {name}", coefficients.verdicts(draws, name)))

@@ -191,7 +191,9 @@ def read_likelihood(
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
     if volatile not in (False, True) or (volatile and family.link != "identity"):
         raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
-    if log not in (False, True) or (log and family.link != "identity"):
+    if log not in (False, True):
+        raise ValueError(f"log is True or False, or 'auto' in a search; not {log!r}.")
+    if log and family.link != "identity":
         raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
         found = _with_categories(y, family, given[own], timeline)

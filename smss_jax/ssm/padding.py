@@ -1,6 +1,7 @@
 """Systems padded to one of a few lengths, so that series of similar lengths share compiled code."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,15 +15,25 @@ def padded_length(length: int) -> int:
     return -(-length // step) * step
 
 
+def coarse_length(length: int) -> int:
+    """Round a length up to two lengths in each doubling, from 64 on.
+
+    A sweep with breaks takes so long to compile that the further gaps are the smaller cost.
+    """
+    step = 2 ** (length.bit_length() - 2)
+    return max(64, -(-length // step) * step) if length < 1024 else padded_length(length)
+
+
+def resized(values: np.ndarray, filler: float = 0, *, length: int) -> np.ndarray:
+    """Cut an array short along its first axis, or fill it up."""
+    found = np.full((length, *np.shape(values)[1:]), filler, np.result_type(values))
+    found[: len(values)] = values[:length]
+    return found
+
+
 def _resized(system: StateSpace, length: int) -> StateSpace:
     """Cut a system with constant dynamics short, or add gaps after its last time."""
-    data, matrices = system.data, system.matrices
-
-    def resize(values: np.ndarray, filler: float = 0) -> np.ndarray:
-        found = np.full((length, *np.shape(values)[1:]), filler, np.result_type(values))
-        found[: len(values)] = values[:length]
-        return found
-
+    data, matrices, resize = system.data, system.matrices, partial(resized, length=length)
     series = "response", "weights", "steady_weights", "offset", "logits", "events"
     timed = {name: getattr(data, name) for name in series}
     names = "design", "loadings", "own_design", "own_loadings", "gains", "own_events"
@@ -57,6 +68,8 @@ def slightly_padded(system: StateSpace) -> StateSpace:
     length = system.layout.length
     if any(each is not None for each in system.matrices.dynamics.by_time):
         return system
+    if system.layout.breaks and length < 1024:
+        return _resized(system, coarse_length(length))
     step = max(8, 2 ** (length.bit_length() - 5))
     return _resized(system, -(-length // step) * step)
 

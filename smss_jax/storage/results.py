@@ -139,13 +139,21 @@ def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str) -> 
 
 
 def save_results(
-    path: str | os.PathLike, results: list[tuple[Draws, Request]], system: dict | None = None
+    path: str | os.PathLike,
+    results: list[tuple[Draws, Request]],
+    system: dict | None = None,
+    rival: dict | None = None,
 ) -> None:
-    """Write one result; or the equations of a `system`, which holds what they share."""
+    """Write one result; or the equations of a `system`, which holds what they share.
+
+    With the odds of a `rival`, a second result is the same search on the other scale.
+    """
     with netcdf.writing(path, CONTENT) as file:
         file.document["results"] = [
-            _write(file, *each, f"equation_{row}/" if system else "")
+            _write(file, *each, f"equation_{row}/" if system else "rival/" * row)
             for row, each in enumerate(results)
         ]
+        if rival:
+            file.document["rival"] = encode(file, rival)
         if system:
             file.document["system"] = encode(file, system)

@@ -11,13 +11,14 @@ import numpy as np
 from smss_jax._jax import Values, as_float, namespace
 from smss_jax.gaussian.filtering import Dynamics
 from smss_jax.gaussian.sparse import Sparse
+from smss_jax.model.components.general import Breaks
 from smss_jax.model.components.matrices import Matrices, block_diagonal
 from smss_jax.model.components.volatility import zero_gaps
 from smss_jax.model.distributions import readout
 from smss_jax.model.families.base import Data
 from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import INDICATOR
-from smss_jax.model.priors.events import default_size
+from smss_jax.model.priors.events import EventPrior, sized_by
 from smss_jax.model.priors.noise import NoisePrior, noise_prior
 from smss_jax.ssm import Layout
 from smss_jax.ssm.system import RESOLUTION, Priors, SeriesData, StateSpace, SystemMatrices
@@ -149,24 +150,31 @@ def extract(
     return _with_breaks(system, record, gains) if layout.breaks else system
 
 
+def with_size(breaks: Breaks, layout: Layout, record: Record) -> EventPrior:
+    """Return the prior of events, with a size from the series if the model gives none.
+
+    Only the series decides it, since the model's own sites may change all other numbers.
+    """
+    if breaks.prior.size is not None:
+        return breaks.prior
+    data, seen = read_data(layout.outcome, record, np.zeros(layout.length))
+    linked = layout.family.link != "identity"
+    values = as_float(layout.family.guess(data).response) if linked else data.values
+    values = namespace(values, seen).where(seen, values, np.nan)
+    return sized_by(values, breaks.prior, breaks.kinds, linked)
+
+
 def _with_breaks(system: StateSpace, record: Record, gains: Mapping[str, Values]) -> StateSpace:
     """Add the shapes and the prior of the events, of which the offset holds none yet."""
     layout = system.layout
-    ((name, (*_, shapes, prior)),) = (
+    ((name, breaks),) = (
         (name, own) for name, each in record.components.items() if (own := each.definition.breaks)
     )
-    if prior.size is None:
-        # Only the series decides it, since the model's own sites may change all other numbers.
-        values = read_observed(layout.outcome, record)
-        values = values if values.ndim == 1 else values[:, 0]
-        linked = layout.family.link != "identity"
-        if linked:
-            data = read_data(layout.outcome, record, np.zeros(layout.length))[0]
-            values = 0 * values + as_float(layout.family.guess(data).response)
-        prior = prior._replace(size=default_size(values, linked))
-    scaled = shapes._replace(regressors=gains[name][:, None] * shapes.regressors)
-    system = system.with_matrices(events=scaled, own_events=shapes.regressors)
-    return system.with_priors(events=prior).with_data(events=np.zeros(layout.length))
+    regressors = breaks.shapes.regressors
+    scaled = breaks.shapes._replace(regressors=gains[name][:, None] * regressors)
+    system = system.with_matrices(events=scaled, own_events=regressors)
+    system = system.with_priors(events=with_size(breaks, layout, record))
+    return system.with_data(events=np.zeros(layout.length))
 
 
 def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Data:

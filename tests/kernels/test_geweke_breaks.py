@@ -8,6 +8,7 @@ import pytest
 from geweke import IN_CI, SEEN, N, X, check
 
 import smss_jax as smss
+from smss_jax.model.priors import events as prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 
@@ -15,8 +16,7 @@ COUNTS = np.array([1, 0, 2, 3, 1, 0, 4])
 
 
 def events(size=2.0, **options):
-    """So short a series is crowded by its second event, unless events are very frequent."""
-    return smss.breaks("breaks", N, size=size, frequency=options.pop("frequency", 1e6), **options)
+    return smss.breaks("breaks", N, size=size, frequency=1.5, **options)
 
 
 def normal(y=None):
@@ -26,7 +26,7 @@ def normal(y=None):
     mean = (
         smss.level("level", N, initial=dist.Normal(1, 2 * sigma), scale=maybe)
         + smss.slope("slope", N, initial=maybe, scale=smss.SpikeSlab(0.3 * sigma))
-        + np.linspace(1, 2, N) * events(period=3, regressors=X[:, 0], max_events=2)
+        + np.linspace(1, 2, N) * events(period=3, regressors=X[:, 0], max_events=3)
     )
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
@@ -35,7 +35,7 @@ def counts(y=None):
     maybe = smss.SpikeSlab(0.3)
     eta = smss.level("level", N, initial=dist.Normal(0.5, 0.5), scale=maybe)
     eta += smss.slope("slope", N, initial=None, scale=smss.SpikeSlab(0.05))
-    eta += events(0.1, frequency=2.0, max_events=3)
+    eta += events(0.1, max_events=3)
     numpyro.sample("y", dist.Poisson(jnp.exp(eta)).mask(SEEN), obs=y)
 
 
@@ -47,8 +47,8 @@ def proportions(y=None):
 
 def shrunken(y=None):
     """Drifting or jumping coefficients, beside Student t noise with a volatility."""
-    prior = smss.DoubleGamma(shape=0.5, shrinkage=4.0)
-    mean = smss.regression("beta", X[:, :2], initial=prior, scale=prior, start_variance=1.0)
+    own = smss.DoubleGamma(shape=0.5, shrinkage=4.0)
+    mean = smss.regression("beta", X[:, :2], initial=own, scale=own, start_variance=1.0)
     mean += events(kinds=["pulse", "coefficient"], regressors=X[:, :2], max_events=3)
     noise = smss.volatility("h", N, mean=dist.Normal(0.0, 0.5))
     numpyro.sample("y", dist.StudentT(5.0, mean, noise).mask(SEEN), obs=y)
@@ -70,5 +70,8 @@ def no_states(y=None):
         pytest.param(no_states, X[:, 5], marks=pytest.mark.slow),
     ],
 )
-def test_sweep(model, data):
+def test_sweep(model, data, monkeypatch):
+    # So that crowding shows among so few events.
+    monkeypatch.setattr(prior, "_UNCROWDED", 0)
+    monkeypatch.setattr(prior, "_CROWDING", 2.0)
     check(model, smss.SMSS(model), data=data)

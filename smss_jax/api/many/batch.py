@@ -10,18 +10,21 @@ import numpy as np
 import pandas as pd
 
 from smss_jax._jax.batches import cores
+from smss_jax.api.auto import automatic
 from smss_jax.api.many.fallbacks import constant_rows, with_possible_period
-from smss_jax.forecasting.projection import project
+from smss_jax.forecasting.pooling import forecast
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model
+from smss_jax.inference.scales import Chosen, Fit, on_best_scale, scale_table
 from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.events import placed_events
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
-from smss_jax.ssm.padding import padded_length
+from smss_jax.ssm.padding import coarse_length, padded_length
 from smss_jax.storage.journal import Rows
 from smss_jax.tracing.recording import TRACING_LOCK
 
@@ -36,6 +39,8 @@ class Task(NamedTuple):
     steps: int
     future: Mapping[str, Any]
     interval: float
+    given: tuple[str, ...] | None = None
+    """If the model's arguments are to be chosen automatically, those that the user gave."""
 
 
 def failure(error: BaseException) -> Rows:
@@ -56,7 +61,8 @@ def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
         # Events are checked against the series as it was given.
         request, job, said = with_possible_period(task.request)
         length = len(job.call.args[0])
-        padding = padded_length(length + task.steps) - length - task.steps
+        longer = coarse_length if request.arguments["breaks"] else padded_length
+        padding = longer(length + task.steps) - length - task.steps
         model = Model(request, Window(task.steps, task.future, padding=padding))
         model.check_memory(_SHARE, copies)
         model.strides(_SHARE)
@@ -64,10 +70,10 @@ def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
     return model, said + [{"kind": "warning", "message": each} for each in warned]
 
 
-def _forecast_rows(model: Model, draws: Draws, task: Task) -> Rows:
+def _forecast_rows(chosen: Chosen, task: Task) -> Rows:
     """Return a row for each step and category of a series' forecast, and for each warning."""
     rng = np.random.default_rng(task.request.options.seed)
-    ahead = project(model, draws, task.steps, rng)
+    ahead = forecast(chosen, task.steps, rng)
     ahead = ahead._replace(index=pd.RangeIndex(1, task.steps + 1, name="step"))
     table, cautions = ahead.table(rng, task.interval, [0.5])
     tables = {k: table[k] for k in table.columns.unique(0)} if ahead.eta.ndim == 4 else {"y": table}
@@ -78,14 +84,42 @@ def _forecast_rows(model: Model, draws: Draws, task: Task) -> Rows:
     ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
-def _rows(task: Task, model: Model, draws: Draws, said: Rows) -> Rows:
+def _event_rows(draws: Draws, interval: float) -> Rows:
+    """Return a row for each outlier or break that is more likely than not."""
+    table = placed_events(draws, interval)
+    names = table["kind"].where(table["term"] == "", table["kind"] + "[" + table["term"] + "]")
+    figures = table[["probability", "median", "lower", "upper"]]
+    return figures.assign(kind="event", name=names, place=table["time"]).to_dict("records")
+
+
+def _rows(task: Task, chosen: Chosen, said: Rows) -> Rows:
     """Return all rows of a fitted series. `said` holds the messages from preparing its model."""
+    draws = chosen.fit.draws
     inclusion = inclusion_table(draws)[["probability", "mcse"]].rename_axis("name")
+    if chosen.rival:
+        inclusion.loc["logs"] = scale_table(draws.observed.logged, chosen.rival).loc["logs"]
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
-    rows += _forecast_rows(model, draws, task) if task.steps else []
+    rows += _event_rows(draws, task.interval) if draws.breaks else []
+    rows += _forecast_rows(chosen, task) if task.steps else []
     notes = [{"kind": "note", "message": each} for each in draws.notes]
     warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]
     return rows + notes + said + warned
+
+
+def _in_several_fits(task: Task, slot: int) -> Rows:
+    """Return the rows of a series whose model is chosen by one fit after another."""
+    said: Rows = []
+
+    def fit(request: Request) -> Fit:
+        model, own = _prepare(task._replace(request=request), 1)
+        said.extend(row for row in own if row not in said)
+        placement = in_one_slot(request.options.num_chains, slot)
+        return Fit(model, model.label(*sample([model], _SHARE, placement)))
+
+    if task.given is None:
+        return _rows(task, on_best_scale(task.request, fit), said)
+    given = {name: task.request.arguments[name] for name in ("y", *task.given)}
+    return _rows(task, automatic(given | vars(task.request.options), fit), said)
 
 
 def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
@@ -110,6 +144,9 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
             if rows := constant_rows(task.request.arguments, task.steps, task.future):
                 found[index] = rows
                 continue
+            if task.given is not None or task.request.arguments["log"] == "auto":
+                found[index] = _in_several_fits(task, slot)
+                continue
             model, said = _prepare(task, batch_size)
             groups[model.shape, *model.strides(_SHARE)].append((index, model, said))
     for members in groups.values():
@@ -119,5 +156,5 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
             sampled = sample(models, _SHARE, in_one_slot(chains, slot, batch_size > 1))
             for (index, model, said), own in zip(members, sampled, strict=True):
                 with reporting(index):
-                    found[index] = _rows(tasks[index], model, model.label(own), said)
+                    found[index] = _rows(tasks[index], Chosen(Fit(model, model.label(own))), said)
     return [found[index] for index in range(len(tasks))]

@@ -32,6 +32,7 @@ from smss_jax.specification.request import Request, request
 from smss_jax.storage.journal import Journal, Rows, identity
 
 _SHARED = {each.name for each in fields(Options)}
+_AUTO_PRECISION = 0.05
 _GPU_BATCH = 64
 _LARGEST_BATCH = 4096
 _KILLED = (
@@ -48,7 +49,7 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     if stray := sorted(_SHARED & set(own)):
         raise ValueError(f"by_series cannot set {stray}, which all series share.")
     given = shared | dict(own)
-    steps, future, interval = map(given.pop, ("steps", "future", "interval"))
+    steps, future, interval, auto = map(given.pop, ("steps", "future", "interval", "auto"))
     if steps != 0:
         check_steps(steps)
     if not isinstance(future, Mapping | None) or (future and not steps):
@@ -61,7 +62,11 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     bound.apply_defaults()
     found: Request = request(SEARCH, bound.arguments, copied=False)
     seed = hashlib.sha256(f"{given['seed']} {key}".encode(errors="replace")).digest()[:8]
-    return Task(found.changed(seed=int.from_bytes(seed)), int(steps), future or {}, interval)
+    found = found.changed(seed=int.from_bytes(seed))
+    if auto and given["precision"] is None:
+        found = found.changed(precision=_AUTO_PRECISION)
+    named = tuple(name for name in given if name not in _SHARED) if auto else None
+    return Task(found, int(steps), future or {}, interval, named)
 
 
 def _report(table: pd.DataFrame, count: int) -> None:
@@ -88,6 +93,7 @@ def search_many(
     series: Any,
     steps: int = 0,
     *,
+    auto: bool = False,
     interval: float = 0.95,
     future: Mapping[str, Any] | None = None,
     by_series: Mapping[Hashable, Mapping[str, Any]] | None = None,
@@ -111,6 +117,8 @@ def search_many(
         series: A DataFrame with a column for each, a mapping from keys to series of any lengths, a
             grouped Series, or a Series whose index has the keys and then the times.
         steps: How far to forecast; 0 for no forecast.
+        auto: Choose each series' other arguments as `smss.auto` does. Runs then stop at
+            `precision=0.05`, unless another is given.
         interval: The probability between `lower` and `upper`.
         future: Future values by name, as `Result.forecast` takes them.
         by_series: For some keys, their own `steps`, `future` or arguments of the model, as in
@@ -133,7 +141,8 @@ def search_many(
     Returns:
         A table in which each row has its `series` and a `kind`. An "inclusion" has the indicator's
         `name`, `probability` and `mcse`. A "forecast" has `step`, `time`, `mean`, `median`, `lower`
-        and `upper`. A "note", a "warning" or an "error" has a `message`.
+        and `upper`. An "event" is a row of `Result.breaks`, with its kind as the `name`. A "note", a
+        "warning" or an "error" has a `message`. Under `log="auto"`, "logs" is among the indicators.
 
     Examples:
         >>> coal = smss.example("uk-coal")
@@ -156,7 +165,7 @@ def search_many(
     check_client(client)
     shared = arguments | {"steps": steps, "future": future, "interval": interval, "seed": seed}
     shared |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
-    shared |= {"progress_bar": False, "precision": precision}
+    shared |= {"progress_bar": False, "precision": precision, "auto": auto}
     tasks = {key: _task(key, y, shared, by_series.get(key, {})) for key, y in by_key.items()}
 
     journal, names = None if checkpoint is None else Journal(checkpoint), {}

@@ -19,10 +19,10 @@ from jax import Array, lax
 
 from smss_jax._jax import compile_whole, dot, fusible
 from smss_jax._jax.trees import choose
-from smss_jax.gaussian.event_scores import draw_sizes, without_event
+from smss_jax.gaussian.event_scores import Scores, draw_sizes, without_event
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.kernels import proposal
-from smss_jax.kernels.chain import Chain, in_direction, inclusion_probability
+from smss_jax.kernels.chain import Chain, inclusion_probability
 from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.collapsed.metropolis import (
     Move,
@@ -50,10 +50,10 @@ from smss_jax.ssm.events import (
 )
 from smss_jax.ssm.likelihood import linear
 from smss_jax.ssm.parameters import Events, split_coefficients
-from smss_jax.variates.uniforms import categorical, normal, normals, paired, uniforms
+from smss_jax.variates.uniforms import categorical, normals, paired, uniforms
 
-_FEWEST_VISITS, _MOST_VISITS = 1, 8
-"""The visits after each move of the scales. Warm-up sets them to suit the number of events."""
+_MOST_VISITS = 12
+"""The most on either side of the scales' move. Warm-up sets about one for each event in all."""
 
 
 class _Slots(NamedTuple):
@@ -80,43 +80,53 @@ def _take_out(slots: _Slots, uniform: Array, active: Array | bool = True) -> tup
     return _Slots(jnp.where(taken, -1, slots.candidates), multiples, slot), before
 
 
-def _options(system: StateSpace, slots: _Slots, integrated: Integrated) -> tuple[Array, Array]:
-    """Return the probability of each candidate for the open place, and last that of none.
+class _Open(NamedTuple):
+    """A model with an open place, and what may fill it."""
 
-    The log of the sum of their weights, as a multiple of none's, is returned too.
-    """
+    integrated: Integrated
+    probabilities: Array
+    """Those of the candidates, and last that of none."""
+    log_volume: Array
+    """The model's, with the place summed out."""
+
+
+def _weigh(system: StateSpace, slots: _Slots, integrated: Integrated) -> _Open:
+    """Weigh every candidate for the open place."""
     count, room = fusible.sum((slots.candidates >= 0).astype(int)), len(slots.candidates)
     multiple = slots.multiples[jnp.minimum(slots.slot, room - 1)]
     exponents, factors = log_odds(system, integrated.scores, multiple, count)
-    # These are the chances of opening this place, from the state with the event and without.
+    # This is the ratio of the chances of opening this place, with the event and without.
     exponents = jnp.where(count < room, exponents + jnp.log((count + 1) / (count + 2)), -jnp.inf)
     top = jnp.maximum(fusible.max(exponents), 0)
     weights = fusible.stored(jnp.append(factors * jnp.exp(exponents - top), jnp.exp(-top)))
     total = fusible.sum(weights)
-    return weights / total, top + jnp.log(total)
+    return _Open(integrated, weights / total, integrated.scores.log_volume + top + jnp.log(total))
 
 
-def _visit(system: StateSpace, uniform: Array, reopen: Array, carry: tuple) -> tuple:
+def _visit(
+    system: StateSpace, uniform: Array, reopen: Array, slots: _Slots, now: _Open
+) -> tuple[_Slots, _Open]:
     """Fill the open place, or leave it empty; and then open another, if `reopen`."""
-    (slots, integrated), positions = carry, np.arange(len(carry[0].candidates))
-    probabilities = _options(system, slots, integrated)[0]
-    chosen = categorical(uniform[0], probabilities)
-    filled = chosen < len(probabilities) - 1
-    candidates = jnp.where((positions == slots.slot) & filled, chosen, slots.candidates)
+    chosen = categorical(uniform[0], now.probabilities)
+    filled, here = (
+        chosen < len(now.probabilities) - 1,
+        np.arange(len(slots.candidates)) == slots.slot,
+    )
+    candidates = jnp.where(here & filled, chosen, slots.candidates)
 
     def put_in(slot: Array, integrated: Integrated) -> Integrated:
         return integrate_one(system, integrated, slot, chosen, slots.multiples[slot])
 
     # A loop that runs once or not at all changes the large arrays in place.
-    integrated = lax.fori_loop(slots.slot, slots.slot + filled, put_in, integrated)
+    integrated = lax.fori_loop(slots.slot, slots.slot + filled, put_in, now.integrated)
     slots, before = _take_out(slots._replace(candidates=candidates), uniform[1:], reopen)
 
-    def take_out(slot: Array, scores: tuple) -> tuple:
+    def take_out(slot: Array, scores: Scores) -> Scores:
         variance = event_variance(system, before, slots.multiples[slot])
-        return without_event(scores, integrated.crosses, slot, variance)  # type: ignore[arg-type]
+        return without_event(scores, integrated.crosses, slot, variance)
 
     scores = lax.fori_loop(slots.slot, slots.slot + (before >= 0), take_out, integrated.scores)
-    return slots, integrated._replace(scores=scores)
+    return slots, _weigh(system, slots, integrated._replace(scores=scores))
 
 
 def _at_position(params: Parameters, system: StateSpace, position: Position) -> Parameters:
@@ -152,45 +162,38 @@ def _score(
     """Give a position its log posterior, with these events and the open place summed out."""
     params = _at_position(chain.params, system, at)
     model = _without_events(params, system, variances)
-    integrated = integrate_events(system, model, slots.candidates, slots.multiples)
+    found = _weigh(system, slots, integrate_events(system, model, *slots[:2]))
     log_prior, densities = log_position_prior(system, inclusion_probability(chain, system), at)
-    log_posterior = integrated.scores.log_volume + _options(system, slots, integrated)[1]
-    log_posterior += log_prior + _log_noise_terms(params, system)
-    return Scored(at, log_posterior, densities, integrated)
+    log_prior += _log_noise_terms(params, system)
+    return Scored(at, found.log_volume + log_prior, densities, found)
 
 
-@compile_whole
-def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
-    """Move the events and the scales, and then draw all that was integrated out."""
-    layout, (params, adaptation, _) = system.layout, chain
-    plan, events, count = break_schedule(layout), params.events, layout.num_initial
-    phases, room = len(plan.widths), len(events.sizes)
-    num_normals = linear(params, system, jnp.ones(count)).num_normals
-    (
-        for_slabs,
-        for_order,
-        for_position,
-        for_multiples,
-        for_visits,
-        for_sizes,
-        for_rest,
-        *for_moves,
-    ) = uniforms(
+def _explore(
+    key: Array, chain: Chain, system: StateSpace, variances: Array
+) -> tuple[Scored, _Slots]:
+    """Make some visits, one move of the scales, and as many visits again.
+
+    That order reads the same backwards, so the whole is reversible.
+    """
+    layout, adaptation, events = system.layout, chain.adaptation, chain.params.events
+    plan = break_schedule(layout)
+    phases = min(len(plan.widths), 2)
+    for_choice, for_position, for_multiples, for_first, for_visits, *for_moves = uniforms(
         key,
-        slab_uniforms(layout, count),
         (),
         (layout.num_scales,),
-        (MULTIPLE_UNIFORMS, room),
-        (phases + 1, _MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
-        (room,),
-        (paired(num_normals),),
+        (MULTIPLE_UNIFORMS, len(events.sizes)),
+        (MULTIPLE_UNIFORMS + 1,),
+        (phases, _MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
         *move_shapes(adaptation.proposal, plan),
     )
-    variances = prior_variances(for_slabs, params, system, count)[:count]
-    moves = draw_moves(for_moves, plan, chain, system)
-    moves = in_direction(layout, for_order < 0.5, moves, first=1)
+    # The first move scores the present position, so that the passes are compiled only once.
+    chosen = np.arange(phases) * (1 + jnp.floor(for_choice * (len(plan.widths) - 1)).astype(int))
+    moves = jax.tree.map(
+        lambda x: jnp.asarray(x)[chosen], draw_moves(for_moves, plan, chain, system)
+    )
     # Their number may not depend on the present events once warm-up is over.
-    visits = jnp.round(adaptation.events / phases).clip(_FEWEST_VISITS, _MOST_VISITS).astype(int)
+    visits = jnp.ceil(adaptation.events / phases).clip(1, _MOST_VISITS).astype(int)
 
     def fitted(on: Array) -> tuple[Array, Array]:
         return adaptation.proposal.fitted(proposal.in_use(layout, on))
@@ -198,47 +201,47 @@ def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
     def phase(carry: tuple[Scored, _Slots], at: tuple[Move, Array, Array]) -> tuple[tuple, None]:
         (now, slots), (move, uniform, last) = carry, at
         now, _ = metropolis(partial(_score, chain, system, variances, slots), fitted, now, move)
-        before = now.rest.scores.log_volume + _options(system, slots, now.rest)[1]
 
         def visit(index: Array, carry: tuple) -> tuple:
-            return _visit(system, uniform[index], index < visits, carry)
+            return _visit(system, uniform[index], index < visits, *carry)
 
         # The last phase ends with half a visit, as the first begins with one.
-        slots, integrated = lax.fori_loop(0, visits + last, visit, (slots, now.rest))
-        after = integrated.scores.log_volume + _options(system, slots, integrated)[1]
-        return (
-            now._replace(log_posterior=now.log_posterior + after - before, rest=integrated),
-            slots,
-        ), None
+        slots, found = lax.fori_loop(0, visits + last, visit, (slots, now.rest))
+        log_posterior = now.log_posterior + found.log_volume - now.rest.log_volume
+        return (now._replace(log_posterior=log_posterior, rest=found), slots), None
 
-    multiples = draw_multiples(for_multiples, system, events)
-    slots = _take_out(_Slots(events.candidates, multiples, jnp.zeros((), int)), for_visits[-1, 0])[
-        0
-    ]
-    position = present_position(for_position, chain, system)
-    # The first move scores the present position, so that the passes are compiled only once.
-    shape = jax.eval_shape(partial(_score, chain, system, variances), slots, position)
-    first = jax.tree.map(jnp.zeros_like, shape)
-    first = first._replace(position=position, log_posterior=jnp.array(-jnp.inf))
-    each = moves, for_visits[:-1], (np.arange(phases) == phases - 1).astype(int)
-    (last, slots), _ = lax.scan(phase, (first, slots), each)
+    slots = _Slots(events.candidates, draw_multiples(for_multiples, system, events), jnp.array(0))
+    slots, position = _take_out(slots, for_first)[0], present_position(for_position, chain, system)
+    shapes = jax.eval_shape(partial(_score, chain, system, variances), slots, position)
+    unscored = jax.tree.map(jnp.zeros_like, shapes)
+    first = unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf))
+    each = moves, for_visits, (np.arange(phases) == phases - 1).astype(int)
+    return lax.scan(phase, (first, slots), each)[0]
 
-    stop = fusible.max(jnp.where(slots.candidates >= 0, np.arange(1.0, room + 1), 0)).astype(int)
-    candidates, sizes = in_order(
-        slots.candidates, draw_sizes(last.rest.scores, normal(for_sizes), stop)
-    )
-    effect = dot(sizes, system.matrices.events.columns(candidates))
-    drawn = _at_position(params, system, last.position)
-    model = _without_events(drawn, system, variances)
-    model = model._replace(response=model.response - effect)
-    change, states, _ = model.draw(normals(for_rest)[:num_normals], model.marginal())
-    drawn = drawn._replace(
-        coefficients=drawn.coefficients + jnp.pad(change, (0, layout.num_scales)),
-        states=states,
-        events=Events(candidates, sizes, effect),
-    )
-    typical = adaptation.events + 0.1 * (drawn.events.count + 1 - adaptation.events)
-    after = chain._replace(params=drawn).adapted(events=typical)
+
+@compile_whole
+def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
+    """Move the events and the scales, and then draw all that was integrated out."""
+    layout, params, count = system.layout, chain.params, system.layout.num_initial
+    key, explore_key = jax.random.split(key)
+    room, rest = len(params.events.sizes), linear(params, system, jnp.ones(count)).num_normals
+    for_slabs, for_normals = uniforms(key, slab_uniforms(layout, count), (paired(room + rest),))
+    variances = prior_variances(for_slabs, params, system, count)[:count]
+    last, slots = _explore(explore_key, chain, system, variances)
+
+    noise, used = normals(for_normals), slots.candidates >= 0
+    stop = fusible.max(jnp.where(used, np.arange(1.0, room + 1), 0)).astype(int)
+    sizes = draw_sizes(last.rest.integrated.scores, noise[:room], stop)
+    candidates, sizes = in_order(slots.candidates, sizes)
+    events = Events(candidates, sizes, dot(sizes, system.matrices.events.columns(candidates)))
+    params = _at_position(params, system, last.position)
+    model = _without_events(params, system, variances)
+    model = model._replace(response=model.response - events.effect)
+    change, states, _ = model.draw(noise[room : room + rest], model.marginal())
+    coefficients = params.coefficients + jnp.pad(change, (0, layout.num_scales))
+    params = params._replace(coefficients=coefficients, states=states, events=events)
+    typical = 0.9 * chain.adaptation.events + 0.1 * (events.count + 1)
+    after = chain._replace(params=params).adapted(events=typical)
     return choose(jnp.isfinite(last.log_posterior + fusible.sum(sizes)), after, chain)
 
 

@@ -28,7 +28,7 @@ SHARES = {
     "transient": 0.15,
     "level": 0.4,
     "slope": 0.2,
-    "seasonal": 0.15,
+    "seasonal": 0.02,
     "coefficient": 0.5,
 }
 """The kinds of event, and how many of each a series is expected to have."""

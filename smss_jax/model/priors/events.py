@@ -1,4 +1,4 @@
-"""The prior of events at unknown times: how many there are, when and of what kind, and how large."""
+"""The prior of events at unknown times: their number, their times and kinds, and their sizes."""
 
 from typing import NamedTuple
 
@@ -17,12 +17,15 @@ SIZE_DF = 3
 """Sizes are Student t. Under a Cauchy, a jump at the very end would too often be read as a change
 of slope, and ruin the forecast."""
 
-_CROWDING = 100.0
-"""Beside k events in n times, the log prior odds of one more are lower by this times k / n. Events
-are exceptions: without it, they would take over from the noise wherever that is uneven."""
+_UNCROWDED, _CROWDING = 6, 100.0
+"""Beside k events in n times, the log prior odds of one more are lower by 100 (k - 6) / n, if that
+is positive. Events are exceptions: without it, they would take over from a noise that is uneven."""
 
 _USUAL_SIZE = 4.0
 """The default scale of the sizes, in robust standard deviations of the series' noise."""
+
+_LARGEST_LINKED = 2.0
+"""Behind a link small counts have a large noise, but a few units span all that can happen."""
 
 _LONGEST_LAG = 24
 
@@ -54,31 +57,56 @@ class EventPrior(NamedTuple):
 
 def log_crowding(slots: int, times: Values) -> Values:
     """Return the field of that name, for so many slots and times at which an event may happen."""
-    counts = np.arange(slots + 1)
-    return -_CROWDING * counts * (counts - 1) / 2 / times
+    beyond = np.maximum(np.arange(slots + 1) - _UNCROWDED, 0)
+    return -_CROWDING * beyond * (beyond - 1) / 2 / times
 
 
-def default_size(values: Values, linked: bool) -> Values:
-    """Return the default scale of the sizes, from a series with NaN in its gaps.
-
-    The noise is measured by the median absolute deviation of the changes, or of their differences
-    at any lag up to a season's if those are smaller. It cannot be sigma, which may be near zero.
-    """
-    xp, changes = namespace(values), values[1:] - values[:-1]
-    lags = range(1, min(len(values) // 4, _LONGEST_LAG) + 1)
-    rows = [xp.append(changes[lag:] - changes[:-lag], np.full(lag, np.nan)) / 2 for lag in lags]
-    rows = xp.stack([changes / np.sqrt(2), *rows])
-    # A lag that the gaps leave under half of the values cannot be the smallest.
+def _differences(values: Values, lags: range) -> Values:
+    """Return a row of differences for each lag, with zeros if gaps leave it next to none."""
+    xp = namespace(values)
+    rows = xp.stack([xp.append(values[lag:] - values[:-lag], np.full(lag, np.nan)) for lag in lags])
     counts = (~xp.isnan(rows)).sum(1, keepdims=True)
-    rows = xp.where((counts > 0) & (2 * counts >= counts[0]), rows, 0)
+    return xp.where((counts > 0) & (4 * counts >= counts.max()), rows, 0)
+
+
+def _least(rows: Values, spreads: Values) -> Values:
+    """Return the least spread among the rows that are not all zeros; infinity if there is none."""
+    xp = namespace(rows)
+    return xp.where(xp.nansum(xp.abs(rows), 1) > 0, spreads, np.inf).min()
+
+
+def _noise(values: Values) -> Values:
+    """Measure a series' noise, whatever its trend, its season and its events.
+
+    It is the least median absolute deviation of the changes, and of their differences at any lag
+    up to a season's. Sigma would not do, since it may be near zero.
+    """
+    xp, longest = namespace(values), min(max(len(values) // 4, 1), _LONGEST_LAG)
+    changes = _differences(values, range(1, 2))
+    rows = xp.vstack([changes / np.sqrt(2), _differences(changes[0], range(1, longest + 1)) / 2])
     deviations = xp.abs(rows - xp.nanmedian(rows, axis=1, keepdims=True))
-    noises = xp.where(xp.nansum(xp.abs(rows), 1) > 0, 1.4826 * xp.nanmedian(deviations, 1), np.inf)
+    noise = _least(rows, 1.4826 * xp.nanmedian(deviations, 1))
     # A series that is mostly flat, or straight, has a median of zero.
-    least = xp.sqrt(xp.nanmean(deviations[0] ** 2)) / 30
-    noise = xp.maximum(noises.min(), least)
-    noise = xp.where((noise > 0) & (noise < np.inf), noise, xp.nanstd(values))
-    # Behind a link, small counts have a large noise, but a few units span all that can happen.
-    return xp.where(noise > 0, _USUAL_SIZE * noise, 2).clip(max=2 if linked else None)
+    noise = xp.maximum(noise, xp.sqrt(xp.nanmean(deviations[0] ** 2)) / 30)
+    return xp.where((noise > 0) & (noise < np.inf), noise, xp.nanstd(values))
+
+
+def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...], linked: bool) -> EventPrior:
+    """Return the prior with the sizes that suit a series, which has NaN in its gaps.
+
+    If there is a link, `values` are on its scale.
+    """
+    xp, noise = namespace(values, prior), _noise(values)
+    size = xp.where(noise > 0, _USUAL_SIZE * noise, _LARGEST_LINKED)
+    if linked:
+        return prior._replace(size=xp.minimum(size, _LARGEST_LINKED))
+    # In a smooth series the slope changes by far more than the noise would suggest.
+    longest = min(max(len(values) // 3, 1), _LONGEST_LAG)
+    lags = range(-(-longest // 2), longest + 1)
+    slopes = _differences(values, lags) / np.array(lags)[:, None]
+    spread = xp.nan_to_num(_least(slopes, xp.nanstd(slopes, 1)) / size, posinf=0)
+    widths = xp.where(np.equal(kinds, "slope"), xp.maximum(prior.widths, spread), prior.widths)
+    return prior._replace(size=size, widths=widths)
 
 
 class Places(dist.Distribution):

@@ -76,7 +76,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
 
 
 def break_schedule(layout: Layout) -> Schedule:
-    """Choose the moves that `BreakMove` makes with an event summed out. Each costs several passes."""
+    """Return the moves of which `BreakMove` makes the first, and one of the others at random."""
     ring, rivals = np.flatnonzero(~layout.known), _rivals(layout)
     nothing = np.zeros(1 + layout.num_unknowns, bool)
     noise = (np.arange(len(nothing)) == 0) & bool(layout.noise)
