@@ -20,7 +20,7 @@ from smss_jax.specification.search_terms import TooShortForPeriod
 
 _RUN = {"precision": 0.02, "num_warmup": 150, "num_samples": 5000}
 
-_DAMPING = 0.7
+_DAMPING = 0.5
 """That of the semilocal slope. A known one forecasts as well as an unknown one, and is faster."""
 
 _LARGEST_COUNTS = 50

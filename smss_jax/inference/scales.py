@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from smss_jax.compare.logs import log_bayes_factor
 from smss_jax.inference.model import Model
@@ -17,9 +17,11 @@ from smss_jax.specification.request import Request
 
 _BRIDGE_DRAWS = 64
 
-_PER_VALUE = 4.0
-"""In a forecast, the log odds of the two scales are this times their log Bayes factor per value.
-The probabilities themselves are mostly near 0 and 1, and forecast worse than a pool does."""
+_USUAL_WEIGHT = 0.4
+"""That of logs in a forecast. Weights that follow the probabilities forecast worse."""
+
+_DECISIVE = 0.5
+"""A log Bayes factor for each value beyond which the scale that fits gains weight all the same."""
 
 
 class Fit(NamedTuple):
@@ -96,6 +98,13 @@ def _log_odds(levels: Fit, logs: Fit) -> tuple[float, float]:
     return log_bayes_factor(levels.model.traced.system, logs.model.traced.system, *sites)
 
 
+def _weight(rival: Fit, odds: float) -> float:
+    """Return the share in a forecast of the less likely scale, whose log odds are these."""
+    usual = _USUAL_WEIGHT if rival.draws.observed.logged else 1 - _USUAL_WEIGHT
+    excess = max(-odds / rival.model.traced.system.data.num_observed - _DECISIVE, 0)
+    return float(expit(logit(usual) - 4 * excess))
+
+
 def first_scale(request: Request) -> tuple[Request, bool, list[str]]:
     """Return the request to fit first, whether the other scale is to follow, and any note."""
     given = request.arguments
@@ -132,5 +141,4 @@ def on_best_scale(request: Request, fit: Fitter, first: Fit | None = None) -> Ch
     odds = -odds if logs else odds
     if odds > 0:
         first, second, odds = fit(_on_scale(request, not logs, brief=False)), first, -odds
-    weight = expit(_PER_VALUE * odds / first.model.traced.system.data.num_observed)
-    return Chosen(first, Rival(second, float(odds), error, float(weight)))
+    return Chosen(first, Rival(second, float(odds), error, _weight(second, odds)))

@@ -170,7 +170,7 @@ def _season_remedy(fit: Fit, period: float) -> str:
     own = np.atleast_1d(own)
     if not np.isclose(own / period, np.round(own / period), atol=0.05).any():
         return f"period=({', '.join(f'{each:g}' for each in sorted([*own, period]))})"
-    # The pattern is in the model, and changes otherwise than its form allows or is too rough for it.
+    # The pattern is in the model, but is too rough for its form or changes in another way.
     return "seasonal='harmonics'" if own.max() <= LONGEST_FULL_PERIOD else "a higher num_harmonics"
 
 
