@@ -170,8 +170,10 @@ def _job(given: Arguments, window: Window) -> Job:
     series = likelihood.series
     n, grid, notes = len(series.values), series.grid, list[str]()
     period, duration = _periods(given, whole.series, notes)
-    trend = search_terms.trend_terms(n, given["trend"], given["damping"], given["slope_width"])
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
+    breaks = search_terms.break_terms(series, given["breaks"], given["max_events"], cycles, frame)
+    slope = given["trend"], given["damping"], given["slope_width"]
+    trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
     seasonal = seasonal_terms(series, cycles, given["seasonal"], given["num_harmonics"], notes)
     holidays = given["holidays"], given["holiday_window"], window.calendar
     calendar = [
@@ -186,7 +188,7 @@ def _job(given: Arguments, window: Window) -> Job:
         *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
         *events,
         *search_terms.regression_terms(series, frame),
-        *search_terms.break_terms(series, given["breaks"], given["max_events"], cycles, frame),
+        *breaks,
     ]
     if (calendar or events) and given["dated_at"] is None:
         notes += calendar_notes.dating(grid)

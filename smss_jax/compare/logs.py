@@ -124,7 +124,7 @@ def _log_ratios(own: StateSpace, other: StateSpace, sites: Sites, shift: float) 
     own, other, count = padded_system(own), padded_system(other), len(next(iter(sites.values())))
     paths = {part.states_site for part in own.layout.parts}
     sites = {
-        name: resized(values.swapaxes(0, 1), own.layout.length).swapaxes(0, 1)
+        name: resized(values.swapaxes(0, 1), length=own.layout.length).swapaxes(0, 1)
         if name in paths
         else values
         for name, values in sites.items()

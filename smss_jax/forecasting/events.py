@@ -34,7 +34,7 @@ def _from_prior(
     if not len(draw):
         return draw, draw, np.zeros(0)
     kind = rng.choice(len(rates), len(draw), p=rates / rates.sum())
-    sizes = _MODEST * prior.scales[kind] * rng.standard_normal(len(draw))
+    sizes = _MODEST * (prior.ahead * prior.scales)[kind] * rng.standard_normal(len(draw))
     return draw, rng.choice(times, len(draw)) * len(rates) + kind, sizes
 
 
@@ -42,7 +42,8 @@ def _recurring(
     system: StateSpace, past: Batch, times: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Batch]:
     """Draw the past episodes that come again at these times. `past` is sorted by draw and time."""
-    (draw, candidates, sizes), scales = past, system.priors.events.scales
+    (draw, candidates, sizes), prior = past, system.priors.events
+    scales = np.maximum(prior.ahead, 1e-9) * prior.scales
     time, kind = np.divmod(candidates, len(scales))
     opens = (np.diff(draw, prepend=-1) > 0) | (np.diff(time, prepend=0) > _EPISODE)
     episode, firsts = opens.cumsum() - 1, np.flatnonzero(opens)

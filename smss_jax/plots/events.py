@@ -60,7 +60,7 @@ def breaks(result: Result) -> Figure:
         2
     """
     require(result, Result, "a Result")
-    if not result._draws.breaks:
+    if result._draws.breaks is None:
         raise NotApplicable("This model has no breaks. Search with breaks=True.")
     table, data = result.breaks(by_time=True), per_unit(result._draws)
     x, below = times(table.index), np.zeros(len(table))

@@ -10,6 +10,7 @@ from numpyro.diagnostics import effective_sample_size
 from scipy.special import ndtri
 
 from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.natural import resolution
 
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
@@ -120,11 +121,24 @@ def _out_of_slots(draws: Draws) -> list[str]:
     return found
 
 
+def _noise_unresolved(draws: Draws) -> list[str]:
+    """Word the warning for events so large that the arithmetic cannot see the noise beside them."""
+    values = draws.observed.values.dropna().to_numpy()
+    if not (draws.breaks and draws.noise and len(values) > 2):
+        return []
+    usual, sigma = np.median(np.abs(np.diff(values, 2))), np.median(draws.parameters[draws.noise])
+    return [
+        "A few values dwarf the rest, so the noise is overstated and small events are missed. If "
+        "they are codes or errors, make them gaps."
+    ] * bool(1e-9 * np.median(np.abs(values)) < usual < 5 * sigma < 5 * resolution(draws))
+
+
 def convergence_warnings(draws: Draws) -> list[str]:
     """Return a message for each fault of a run.
 
-    The faults are a high R-hat, few effective draws, a low acceptance rate, divergences and too few
-    slots for events. Scales count by their absolute values, since their signs are not identified.
+    The faults are a high R-hat, few effective draws, a low acceptance rate, divergences, and events
+    that are too many or too large. Scales count by their absolute values, since their signs are not
+    identified.
     """
     signed = {component.scale for component in draws.components}
     # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
@@ -141,7 +155,7 @@ def convergence_warnings(draws: Draws) -> list[str]:
             disagreeing[name] = r_hat
         elif is_slow(every[name], effective):
             slow[name] = effective
-    found = _out_of_slots(draws) + _short_of_precision(draws)
+    found = _out_of_slots(draws) + _noise_unresolved(draws) + _short_of_precision(draws)
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
         found.append(

@@ -120,6 +120,11 @@ def seasonally_adjusted(draws: Draws) -> np.ndarray:
     return observed.natural(filled - seasonal)
 
 
+def resolution(draws: Draws) -> float:
+    """Return the standard deviation below which a noise is only rounding error."""
+    return float((2e-5 if draws.breaks else 1e-5) * draws.observed.values.std())
+
+
 def effect_measure(draws: Draws) -> str:
     """Return what an addition to the linear predictor is to the user, such as a "rate ratio"."""
     return "ratio" if draws.observed.logged else _MEASURES[draws.observed.link]

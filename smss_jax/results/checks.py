@@ -15,7 +15,7 @@ from smss_jax.inference.scales import Fit
 from smss_jax.model.components.breaks import usual_events
 from smss_jax.model.components.general import Breaks
 from smss_jax.model.priors.events import SIZE_DF
-from smss_jax.posterior import residual_tests
+from smss_jax.posterior import natural, residual_tests
 from smss_jax.results.event_words import time_words
 from smss_jax.specification.calendar_choices import CalendarEffect, possible_effects
 from smss_jax.tracing.extraction import with_size
@@ -233,4 +233,4 @@ def _is_exact(fit: Fit) -> bool:
         return False
     sizes = [draws.noise, *(each.scale for each in draws.components if each.scale)]
     largest = max(np.median(np.abs(draws.parameters[site])) for site in sizes)
-    return bool(largest < 1e-5 * draws.observed.values.std())
+    return bool(largest < natural.resolution(draws))

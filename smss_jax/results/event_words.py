@@ -25,7 +25,7 @@ def time_words(index: pd.Index, times: pd.Index | pd.Series) -> list[str]:
 def _amount(size: float, measure: str) -> str:
     """Return an event's size without its sign: a percentage, or a number to three digits."""
     if measure.endswith("ratio"):
-        return f"{float(f'{100 * abs(size - 1):.2g}'):g}%"
+        return "over 99%" if size < 0.01 else f"{float(f'{100 * abs(size - 1):.2g}'):,.12g}%"
     return f"{float(f'{abs(size):.3g}'):,.12g}"
 
 

@@ -104,7 +104,7 @@ def _noise(draws: Draws, site: str) -> str:
     low, middle, high = np.quantile(draws.parameters[site], _QUANTILES)
     word = "scale" if "weight" in draws.effects else "standard deviation"
     # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
-    negligible = middle < 1e-5 * draws.observed.values.std() or low < 0.15 * high
+    negligible = middle < natural.resolution(draws) or low < 0.15 * high
     return f"noise: {'negligible, ' if negligible else ''}{word} {_estimate(low, middle, high)}"
 
 

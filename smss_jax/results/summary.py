@@ -71,7 +71,7 @@ def _events(draws: Draws) -> list[Section]:
     shown = table.assign(time=first.where(first == last, first + " to " + last))
     unused = ["end", *(k for k in ("term", "measure") if table[k].nunique() == 1)]
     unused = [k for k in unused if k != "term" or not table[k].any()]
-    title = "Events" + f"; each size is a {table['measure'][0]}" * ("measure" in unused)
+    title = "Events" + f"; sizes are {table['measure'][0]}s" * ("measure" in unused)
     return [Section(title, shown.drop(columns=unused), labelled=False)]
 
 

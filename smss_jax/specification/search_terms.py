@@ -42,8 +42,14 @@ class Term(NamedTuple):
     """The width of its scale's slab, as a share of `width`."""
 
 
-def trend_terms(n: int, trend: str, damping: float | bool, slope_width: float) -> list[Term]:
-    """Return the terms of the level and of the slope, which may be damped."""
+def trend_terms(
+    n: int, trend: str, damping: float | bool, slope_width: float, calm: bool = False
+) -> list[Term]:
+    """Return the terms of the level and of the slope, which may be damped.
+
+    A `calm` trend is that of counts or proportions with breaks. Their slabs have no sigma to scale
+    them, and a trend that may wander by a unit at each step would take the place of every break.
+    """
     if not (isinstance(trend, str) and trend in ("linear", "semilocal")):
         raise ValueError(f"trend must be 'linear' or 'semilocal', not {trend!r}.")
     if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
@@ -56,8 +62,10 @@ def trend_terms(n: int, trend: str, damping: float | bool, slope_width: float) -
     slope = partial(structural.slope, n=n, damping=damping, semilocal=semilocal)
     # The changes of a slope that returns to its drift do not add up, so they may be larger.
     width = _SLOPE_WIDTH * (3 if semilocal else 1)
+    if calm:
+        width, slope_width = _SLOPE_WIDTH / 2, slope_width * (3 if semilocal else 0.3)
     return [
-        Term("level", partial(structural.level, n=n)),
+        Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0),
         Term("slope", slope, width=width, scale_share=slope_width / _SLOPE_WIDTH),
     ]
 

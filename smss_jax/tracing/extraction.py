@@ -18,7 +18,7 @@ from smss_jax.model.distributions import readout
 from smss_jax.model.families.base import Data
 from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import INDICATOR
-from smss_jax.model.priors.events import EventPrior, sized_by
+from smss_jax.model.priors.events import EventPrior, sized_behind_link, sized_by
 from smss_jax.model.priors.noise import NoisePrior, noise_prior
 from smss_jax.ssm import Layout
 from smss_jax.ssm.system import RESOLUTION, Priors, SeriesData, StateSpace, SystemMatrices
@@ -30,6 +30,10 @@ from smss_jax.tracing.outcome import (
     read_raw_data,
 )
 from smss_jax.tracing.recording import Call, Record, record_model
+
+_COARSER = 100
+"""An event is integrated out by a difference of far larger numbers than a residual is. So the floor
+of the squares is this much higher with breaks, and sigma's is 5e-6 of the standard deviation."""
 
 
 def only_components(record: Record, names: Collection[str]) -> Record:
@@ -158,10 +162,12 @@ def with_size(breaks: Breaks, layout: Layout, record: Record) -> EventPrior:
     if breaks.prior.size is not None:
         return breaks.prior
     data, seen = read_data(layout.outcome, record, np.zeros(layout.length))
-    linked = layout.family.link != "identity"
-    values = as_float(layout.family.guess(data).response) if linked else data.values
-    values = namespace(values, seen).where(seen, values, np.nan)
-    return sized_by(values, breaks.prior, breaks.kinds, linked)
+    xp = namespace(data, seen)
+    if layout.family.link == "identity":
+        return sized_by(xp.where(seen, data.values, np.nan), breaks.prior, breaks.kinds)
+    guess = layout.family.guess(data._replace(dispersion=np.inf))
+    values, weights = (xp.where(seen, as_float(each), np.nan) for each in guess)
+    return sized_behind_link(values, weights, breaks.prior, breaks.kinds)
 
 
 def _with_breaks(system: StateSpace, record: Record, gains: Mapping[str, Values]) -> StateSpace:
@@ -174,7 +180,7 @@ def _with_breaks(system: StateSpace, record: Record, gains: Mapping[str, Values]
     scaled = breaks.shapes._replace(regressors=gains[name][:, None] * regressors)
     system = system.with_matrices(events=scaled, own_events=regressors)
     system = system.with_priors(events=with_size(breaks, layout, record))
-    return system.with_data(events=np.zeros(layout.length))
+    return system.with_data(events=np.zeros(layout.length), floor=_COARSER * system.data.floor)
 
 
 def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Data:

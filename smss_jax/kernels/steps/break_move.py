@@ -49,11 +49,15 @@ from smss_jax.ssm.events import (
     prior_multiples,
 )
 from smss_jax.ssm.likelihood import linear
-from smss_jax.ssm.parameters import Events, split_coefficients
+from smss_jax.ssm.parameters import Events, signal, split_coefficients
 from smss_jax.variates.uniforms import categorical, normals, paired, uniforms
 
 _MOST_VISITS = 12
 """The most on either side of the scales' move. Warm-up sets about one for each event in all."""
+
+_WORST_MISFIT = 50
+"""No exact draw multiplies the squared residuals by this. Rounding can, where an event is millions
+of times the noise, and such a draw is rejected."""
 
 
 class _Slots(NamedTuple):
@@ -219,6 +223,14 @@ def _explore(
     return lax.scan(phase, (first, slots), each)[0]
 
 
+def _misfit(params: Parameters, system: StateSpace) -> Array:
+    """Return the sum of the squared standardised residuals, plus their number."""
+    residuals = system.data.response + system.data.events - params.events.effect
+    residuals -= signal(params, system)
+    squares = fusible.sum(system.data.weights * residuals**2) / params.sigma**2
+    return squares + system.data.num_observed
+
+
 @compile_whole
 def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
     """Move the events and the scales, and then draw all that was integrated out."""
@@ -242,7 +254,8 @@ def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
     params = params._replace(coefficients=coefficients, states=states, events=events)
     typical = 0.9 * chain.adaptation.events + 0.1 * (events.count + 1)
     after = chain._replace(params=params).adapted(events=typical)
-    return choose(jnp.isfinite(last.log_posterior + fusible.sum(sizes)), after, chain)
+    sound = _misfit(params, system) < _WORST_MISFIT * _misfit(chain.params, system)
+    return choose(jnp.isfinite(last.log_posterior) & sound, after, chain)
 
 
 class BreakMove(Step):

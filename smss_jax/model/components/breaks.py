@@ -123,9 +123,9 @@ def _describe(
     )
     names = [each.kind for each in kinds]
     shares = np.array([SHARES[kind] / names.count(kind) for kind in names])
-    # A lasting change at the first time would only be another initial value.
-    lasting = np.array([each.decay == 1 for each in kinds])
-    possible = allowed[:, None] & ((allowed.cumsum() > 1)[:, None] | ~lasting)
+    # A lasting change at the first time, or of the slope at the second, is only an initial value.
+    barred = np.array([(each.decay == 1) + each.ramp for each in kinds])
+    possible = allowed[:, None] & (allowed.cumsum()[:, None] > barred)
     log_rates = xp.where(possible, xp.log(frequency * shares / allowed.sum()), -np.inf)
     widths = xp.stack([as_float(each.width) for each in kinds])
     prior = EventPrior(log_rates, log_crowding(slots, allowed.sum()), widths, size)

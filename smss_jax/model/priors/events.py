@@ -27,6 +27,9 @@ _USUAL_SIZE = 4.0
 _LARGEST_LINKED = 2.0
 """Behind a link small counts have a large noise, but a few units span all that can happen."""
 
+_LONG_RUN, _VAST = 6, 8.0
+"""The scale of a level shift in counts that have so many zeros in a row."""
+
 _LONGEST_LAG = 24
 
 
@@ -41,6 +44,9 @@ class EventPrior(NamedTuple):
     """The scale of each kind's size, as a multiple of `size`."""
     size: Values
     """It is None until the tracer takes it from the series, if the model gives none."""
+    ahead: Values = 1.0
+    """For each kind, the share of its scale that future events have. It undoes any widening that
+    only serves to recognise a past one."""
 
     @property
     def scales(self) -> Values:
@@ -75,38 +81,51 @@ def _least(rows: Values, spreads: Values) -> Values:
     return xp.where(xp.nansum(xp.abs(rows), 1) > 0, spreads, np.inf).min()
 
 
-def _noise(values: Values) -> Values:
+def _noise(values: Values) -> tuple[Values, Values]:
     """Measure a series' noise, whatever its trend, its season and its events.
 
     It is the least median absolute deviation of the changes, and of their differences at any lag
-    up to a season's. Sigma would not do, since it may be near zero.
+    up to a season's. Sigma would not do, since it may be near zero. A series that is mostly flat,
+    or straight, has a median of zero, so there is a floor at a thirtieth of the changes' standard
+    deviation. The second figure leaves their largest twentieth out of that floor.
     """
     xp, longest = namespace(values), min(max(len(values) // 4, 1), _LONGEST_LAG)
     changes = _differences(values, range(1, 2))
     rows = xp.vstack([changes / np.sqrt(2), _differences(changes[0], range(1, longest + 1)) / 2])
     deviations = xp.abs(rows - xp.nanmedian(rows, axis=1, keepdims=True))
     noise = _least(rows, 1.4826 * xp.nanmedian(deviations, 1))
-    # A series that is mostly flat, or straight, has a median of zero.
-    noise = xp.maximum(noise, xp.sqrt(xp.nanmean(deviations[0] ** 2)) / 30)
-    return xp.where((noise > 0) & (noise < np.inf), noise, xp.nanstd(values))
+    noise, squares = xp.where(noise < np.inf, noise, xp.nanstd(values)), deviations[0] ** 2
+    trimmed = xp.minimum(squares, xp.nanquantile(squares, 0.95))
+    first, second = (xp.maximum(noise, xp.sqrt(xp.nanmean(x)) / 30) for x in (squares, trimmed))
+    return xp.where(first > 0, first, xp.nanstd(values)), second
 
 
-def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...], linked: bool) -> EventPrior:
-    """Return the prior with the sizes that suit a series, which has NaN in its gaps.
+def sized_behind_link(
+    values: Values, weights: Values, prior: EventPrior, kinds: tuple[str, ...]
+) -> EventPrior:
+    """As `sized_by`, for the predictor that each observation suggests, with its precision."""
+    xp = namespace(values, weights)
+    # A run of zeros looks flat, but is as noisy as any small counts are.
+    noise = xp.maximum(_noise(values)[0], xp.nanmedian(weights) ** -0.5)
+    size = xp.minimum(_USUAL_SIZE * noise, _LARGEST_LINKED)
+    # Such a run beside counts that are not small is a start or an end, which is a vast shift.
+    run = xp.convolve((values == xp.nanmin(values)) * 1.0, np.ones(_LONG_RUN)).max()
+    vast = (run >= _LONG_RUN) & (xp.nanmax(weights) > 3) & np.equal(kinds, "level")
+    wider = xp.where(vast, _VAST / size, 1)
+    return prior._replace(size=size, widths=prior.widths * wider, ahead=1 / wider / size.clip(1))
 
-    If there is a link, `values` are on its scale.
-    """
-    xp, noise = namespace(values, prior), _noise(values)
-    size = xp.where(noise > 0, _USUAL_SIZE * noise, _LARGEST_LINKED)
-    if linked:
-        return prior._replace(size=xp.minimum(size, _LARGEST_LINKED))
+
+def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...]) -> EventPrior:
+    """Return the prior with the sizes that suit a series, which has NaN in its gaps."""
+    xp, (noise, usual) = namespace(values, prior), _noise(values)
+    size = xp.where(noise > 0, _USUAL_SIZE * noise, 1.0)
     # In a smooth series the slope changes by far more than the noise would suggest.
     longest = min(max(len(values) // 3, 1), _LONGEST_LAG)
     lags = range(-(-longest // 2), longest + 1)
     slopes = _differences(values, lags) / np.array(lags)[:, None]
     spread = xp.nan_to_num(_least(slopes, xp.nanstd(slopes, 1)) / size, posinf=0)
     widths = xp.where(np.equal(kinds, "slope"), xp.maximum(prior.widths, spread), prior.widths)
-    return prior._replace(size=size, widths=widths)
+    return prior._replace(size=size, widths=widths, ahead=_USUAL_SIZE * usual / size)
 
 
 class Places(dist.Distribution):
