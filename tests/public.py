@@ -21,7 +21,8 @@ def names():
     for prefix, module in (("", smss), ("kernels.", smss.kernels), ("plots.", smss.plots)):
         found |= {prefix + name: getattr(module, name) for name in module.__all__}
     for name in RESULTS:
-        for key, member in vars(found[name]).items():
+        ours = [each for each in found[name].__mro__ if each.__module__.startswith("smss_jax")]
+        for key, member in (item for each in ours[::-1] for item in vars(each).items()):
             if not key.startswith("_"):
                 cached = isinstance(member, cached_property)
                 found[f"{name}.{key}"] = property(member.func) if cached else member

@@ -1,0 +1,97 @@
+"""What every result holds: a model with its draws, and the models that they visit."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smss_jax.calendars.timeline import Timeline
+from smss_jax.inference.model import Model
+from smss_jax.inference.scales import Chosen, Fit, Rival, scale_table
+from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.inference_data import to_arviz
+
+
+class Fitted:
+    """The part of `Result` on which its other parts build."""
+
+    def __init__(self, draws: Draws, model: Model, rival: Rival | None = None) -> None:
+        self._draws, self._model, self._rival = draws, model, rival
+
+    @property
+    def _chosen(self) -> Chosen:
+        return Chosen(Fit(self._model, self._draws), self._rival)
+
+    def _timeline(self) -> Timeline:
+        """Return the series' time grid, which finds the positions of the times that users give."""
+        return self._model.timeline(self._draws.observed.values.index)
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        """The posterior `probability` of each indicator, with that estimate's `mcse` and `ess`.
+
+        `x_present` says that the initial value of x is not zero, and `x_varies` that x changes.
+        Where the summary says that the sample has no information on x, these are the prior's.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> list(result.inclusion.index)
+            ['slope_present', 'seasonal_present', 'level_varies', 'slope_varies', 'seasonal_varies']
+        """
+        return inclusion_table(self._draws)
+
+    @cached_property
+    def _visits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The visited models, best first, and the rank of the model of each draw."""
+        count = math.prod(self._draws.sample_shape)
+        columns = [values.ravel() for values in self._draws.indicators.values()]
+        table = np.array(columns, int).reshape(-1, count).T
+        models, inverse, counts = np.unique(table, axis=0, return_inverse=True, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        return models[order], np.argsort(order)[inverse.ravel()]
+
+    @cached_property
+    def models(self) -> pd.DataFrame:
+        """The visited models, best first, each a row with its indicators and its `probability`.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> print(result.models["probability"].sum().round(6))
+            1.0
+        """
+        models, ranks = self._visits
+        table = pd.DataFrame(models, columns=list(self._draws.indicators))
+        shares = pd.Series(np.bincount(ranks) / len(ranks), name="probability")
+        return pd.concat([table, shares], axis=1)
+
+    @property
+    def scale_choice(self) -> pd.DataFrame:
+        """The `probability` of "levels" and of "logs", its `mcse`, and their forecast `weight`.
+
+        Unless the search had `log="auto"`, the scale that was fitted has all of both.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log="auto")
+            >>> result.scale_choice["probability"].idxmax()
+            'logs'
+        """
+        return scale_table(self._draws.observed.logged, self._rival)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as an ArviZ object: `InferenceData`, or a `DataTree` from ArviZ 1 on.
+
+        Examples:
+            >>> result = smss.search(smss.example("uk-coal"), log=True)
+            >>> result.idata.posterior["sigma"].dims
+            ('chain', 'draw')
+        """
+        return to_arviz(self._draws.whole)
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        """The messages on what is wrong with the chains, if anything."""
+        return convergence_warnings(self._draws)
