@@ -1,8 +1,8 @@
 """The events of a forecast: what lasts of the past ones, and new ones.
 
 The prior's heavy tails serve to recognise a shock, but would make a poor forecast of the next. So
-new events are of two sorts. Some come from the prior, with half its rate and a modest normal size.
-And each past episode comes again at half its past rate, with a random sign, but no larger than the
+new events are of two sorts. Some come from the prior, less often and with a normal size. And
+each past episode comes again at half its past rate, with a random sign, but no larger than the
 third largest. One or two shocks then say little of the future, and regular ones much.
 """
 
@@ -14,8 +14,11 @@ from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.model.priors.events import candidates_of
 from smss_jax.ssm import StateSpace
 
-_MODEST = 0.5
-"""The size of a new event from the prior, as a share of the prior's scale."""
+_RATE = 0.4
+"""That of new events from the prior, as a share of its own."""
+
+_MODEST = 0.25
+"""The size with which any past episode may come again, as a share of the prior's scale."""
 
 _EPISODE = 6
 """Events that follow one another within so many steps are one episode."""
@@ -29,12 +32,12 @@ def _from_prior(
 ) -> Batch:
     """Draw new events at these times, for `count` draws."""
     prior = system.priors.events
-    rates = np.exp(prior.log_rates[: times[0]]).mean(0) / 2
+    rates = _RATE * np.exp(prior.log_rates[: times[0]]).mean(0)
     draw = np.repeat(np.arange(count), rng.poisson(rates.sum() * len(times), count))
     if not len(draw):
         return draw, draw, np.zeros(0)
     kind = rng.choice(len(rates), len(draw), p=rates / rates.sum())
-    sizes = _MODEST * (prior.ahead * prior.scales)[kind] * rng.standard_normal(len(draw))
+    sizes = (prior.ahead * prior.scales)[kind] * rng.standard_normal(len(draw))
     return draw, rng.choice(times, len(draw)) * len(rates) + kind, sizes
 
 

@@ -22,8 +22,8 @@ from smss_jax.tracing.extraction import with_size
 
 EVENTS = "outliers and breaks"
 
-_LEVEL = 0.01
-"""That of each test. With the check for events, a right model then fails one in about 15 series."""
+_LEVEL = 0.005
+"""That of each test. With the check for events, a right model then fails one in about 20 series."""
 
 _FEWEST_ERRORS = 12
 _MOST_DRAWS, _WORK = 24, 2e8

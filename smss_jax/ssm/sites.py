@@ -48,10 +48,10 @@ def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
         if part.start_site:
             own = params.volatility[:1] if part.volatility else params.states[0, part.states.at]
             sites[part.start_site] = own
-    if part := layout.breaks:
-        places = places_of(params.events.candidates, len(part.event_kinds))
+    if breaks := layout.breaks:
+        places = places_of(params.events.candidates, len(breaks.event_kinds))
         values = params.events.count, places, params.events.sizes
-        sites |= zip(part.event_sites, values, strict=True)
+        sites |= zip(breaks.event_sites, values, strict=True)
     return sites | {name: params.pool_rates[index] for index, name in enumerate(layout.pools)}
 
 

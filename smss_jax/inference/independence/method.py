@@ -36,8 +36,9 @@ def suits(system: StateSpace) -> bool:
     """Say whether a system has normal data, few scales and priors that are conjugate given them."""
     layout, matrices = system.layout, system.matrices
     others = layout.user_sites or layout.hypers or layout.volatility or layout.family.uniforms
-    others = others or layout.breaks
-    if others or layout.fractional or not layout.conjugate or layout.parts[-1].start.stop:
+    if others or layout.breaks or layout.fractional:
+        return False
+    if not layout.conjugate or layout.parts[-1].start.stop:
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False

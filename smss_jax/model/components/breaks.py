@@ -222,8 +222,8 @@ def breaks(
             lasting change of the pattern; and "coefficient", a jump in a regressor's effect. None
             is the first four, and the last two if there is a `period` or there are `regressors`.
         size: The scale of an event's size, which is Student t with 3 degrees of freedom; a slope
-            has a tenth of it. None takes four robust standard deviations of the series' noise, and
-            then the model cannot be simulated from.
+            has a tenth of it. None takes eight robust standard deviations of the series' noise,
+            and then the model cannot be simulated from.
         period: The seasonal period, or several, for events of the kind "seasonal".
         regressors: A DataFrame or an array, for events of the kind "coefficient". If they are
             those of a `regression`, its `coefficients` and `verdicts` count the jumps.

@@ -21,8 +21,9 @@ _UNCROWDED, _CROWDING = 6, 100.0
 """Beside k events in n times, the log prior odds of one more are lower by 100 (k - 6) / n, if that
 is positive. Events are exceptions: without it, they would take over from a noise that is uneven."""
 
-_USUAL_SIZE = 4.0
-"""The default scale of the sizes, in robust standard deviations of the series' noise."""
+_USUAL_SIZE = 8.0
+"""The default scale of the sizes, in robust standard deviations of the series' noise. A smaller
+one lets events stand in for a trend that varies, and so raises false alarms."""
 
 _LARGEST_LINKED = 2.0
 """Behind a link small counts have a large noise, but a few units span all that can happen."""
@@ -112,7 +113,9 @@ def sized_behind_link(
     run = xp.convolve((values == xp.nanmin(values)) * 1.0, np.ones(_LONG_RUN)).max()
     vast = (run >= _LONG_RUN) & (xp.nanmax(weights) > 3) & np.equal(kinds, "level")
     wider = xp.where(vast, _VAST / size, 1)
-    return prior._replace(size=size, widths=prior.widths * wider, ahead=1 / wider / size.clip(1))
+    # The exponential of a large shift would rule a forecast's mean.
+    ahead = xp.minimum(1, 0.5 / size) / wider
+    return prior._replace(size=size, widths=prior.widths * wider, ahead=ahead)
 
 
 def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...]) -> EventPrior:
@@ -123,7 +126,7 @@ def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...]) -> Event
     longest = min(max(len(values) // 3, 1), _LONGEST_LAG)
     lags = range(-(-longest // 2), longest + 1)
     slopes = _differences(values, lags) / np.array(lags)[:, None]
-    spread = xp.nan_to_num(_least(slopes, xp.nanstd(slopes, 1)) / size, posinf=0)
+    spread = xp.nan_to_num(2 * _least(slopes, xp.nanstd(slopes, 1)) / size, posinf=0)
     widths = xp.where(np.equal(kinds, "slope"), xp.maximum(prior.widths, spread), prior.widths)
     return prior._replace(size=size, widths=widths, ahead=_USUAL_SIZE * usual / size)
 

@@ -119,7 +119,8 @@ def move_collapsed(key: Array, chain: Chain, system: StateSpace, leave_separable
 
     last, accepted = lax.scan(partial(metropolis, score, fitted), first, moves)
 
-    drawn = regression.draw(for_rest, *last.rest, hold=either & ~singly)
+    bordered, scores = last.rest
+    drawn = regression.draw(for_rest, bordered, scores, hold=either & ~singly)
     position, poles = last.position, layout.traits.shrinks[layout.num_initial :]
     negligible = poles & (position.coordinates[:count] < adaptation.proposal.least)
     learnt = proposal.learn(
