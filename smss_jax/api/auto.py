@@ -18,7 +18,7 @@ from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification.request import Request, request
 from smss_jax.specification.search_terms import TooShortForPeriod
 
-_RUN = {"precision": 0.02, "num_warmup": 150, "num_samples": 5000}
+_RUN = {"precision": 0.03, "num_warmup": 150, "num_samples": 5000}
 
 _DAMPING = 0.5
 """That of the semilocal slope. A known one forecasts as well as an unknown one, and is faster."""
@@ -161,7 +161,7 @@ def auto(y: Any, **arguments: Any) -> Result:
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
         **arguments: Any of `search`, which then take the place of the choice. The run stops at
-            `precision=0.02` unless another is given.
+            `precision=0.03` unless another is given.
 
     Returns:
         The posterior over models, with the inclusion probabilities, events and forecasts.

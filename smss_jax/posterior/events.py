@@ -78,6 +78,9 @@ class _Sample(NamedTuple):
 
     def nearest(self, among: np.ndarray, time: int, column: int, reach: int) -> np.ndarray:
         """Return the position of each draw's event that is most like this one, if within reach."""
+        usual = np.median(self.size[(self.time == time) & (self.column == column)])
+        # An event of the same kind and the other sign is another event, such as the recovery.
+        among = among & ((self.column != column) | (self.size * usual > 0))
         near = np.flatnonzero(among & (np.abs(self.time - time) <= reach))
         distance = np.abs(self.time[near] - time) + 1.5 * (self.column[near] != column)
         near = near[np.lexsort((distance, self.draw[near]))]

@@ -49,7 +49,7 @@ def dominated(
         move = mean - winsorised.mean(0)
         decisive = move > np.abs(winsorised - median).mean(0) / 2
         # Where nearly all draws are equal, any move is large beside their spread.
-        negligible = 0.1 + np.sqrt(median) / 4 if counts else max(least, 1e-9) * abs(median)
+        negligible = 0.1 + np.sqrt(median) / 4 if counts else max(least, 1e-6) * abs(median)
         outside = mean - upper > negligible
         return np.isinf(mean) | outside | (decisive & (move > negligible))
 

@@ -37,7 +37,9 @@ def _phrases(index: pd.Index, table: pd.DataFrame) -> list[str]:
     # Whole numbers in this range are years, as in a file that has no other dates.
     years = index.dtype.kind in "iu" and index.min() >= 1000 and index.max() < 2200
     for row, first, last in zip(table.itertuples(), firsts, lasts, strict=True):
-        when = f"{'in' if dated or years else 'at'} {first}"
+        # A day takes "on", a longer period "in", and a time of day or a position "at".
+        word = "at" if ":" in first or not (dated or years) else "on" if len(first) == 10 else "in"
+        when = f"{word} {first}"
         when = when if first == last else f"from {first} to {last}"
         down = row.median < row.measure.endswith("ratio")
         noun = _NOUNS.get(row.kind, ("rise", "drop"))[int(down)]
