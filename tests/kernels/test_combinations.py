@@ -1,4 +1,4 @@
-"""Random models, across components, priors, families, volatility, gaps and samplers.
+"""Random models, across components, priors, families, volatility, breaks, gaps and samplers.
 
 Each passes the joint-distribution test, or is refused for a reason that is listed here.
 """
@@ -107,6 +107,7 @@ def random_case(seed):
     noisy = family in ("gaussian", "student_t")
     noise = str(rng.choice([*NOISES, "volatility"])) if noisy else "known"
     gaps, collapsed = bool(rng.random() < 0.7), bool(rng.random() < 0.7)
+    breaks = bool(rng.random() < 0.3)
 
     def model(y=None):
         sd, eta = NOISES[noise](), np.zeros(N)
@@ -116,9 +117,11 @@ def random_case(seed):
         for name, pair in parts.items():
             initial, scale = (PRIORS[each](sigma, rate) for each in pair)
             eta += COMPONENTS[name](name, initial=initial, scale=scale)
+        if breaks:
+            eta += smss.breaks("breaks", N, size=NARROW / 3, period=3, max_events=3)
         numpyro.sample("y", FAMILIES[family][0](eta, sd).mask(SEEN | (not gaps)), obs=y)
 
-    title = f"{family}, {noise=}, {parts}, {gaps=}, {collapsed=}"
+    title = f"{family}, {noise=}, {parts}, {gaps=}, {collapsed=}, {breaks=}"
     return title, model, FAMILIES[family][1], smss.SMSS(model, collapsed=collapsed)
 
 

@@ -9,6 +9,7 @@ import pytest
 from geweke import LARGEST_Z, MANY, X, geweke
 from kernels import test_coefficient_move as coefficients
 from kernels import test_geweke as normal
+from kernels import test_geweke_breaks as breaks
 from kernels import test_geweke_families as families
 from kernels import test_geweke_shrinkage as shrunken
 
@@ -50,6 +51,9 @@ OTHER_SHAPE = given(
     lambda own: {"observed": own.observed._replace(dispersion=1.5 * own.observed.dispersion)},
 )
 OTHER_RATE = given("priors", lambda own: {"noise": own.noise._replace(hyper_shape=5.5)})
+MORE_EVENTS = given(
+    "priors", lambda own: {"events": own.events._replace(log_rates=own.events.log_rates + 0.2)}
+)
 FAULTS = {
     "InclusionRates": (scaled("priors", "pools", np.array([1.3, 1])), normal.heavy_tailed, False),
     "Dispersion": (OTHER_SHAPE, families.student_t, True),
@@ -64,6 +68,7 @@ FAULTS = {
     "ShrinkageHierarchy": (WIDER, shrunken.double_gamma, False),
     "StartVariance": (keeping_states(1.3), shrunken.double_gamma, False),
     "Volatility": (scaled("data", "steady_weights", 1.2), shrunken.volatility_alone, True),
+    "BreakMove": (MORE_EVENTS, breaks.no_states, True),
     "Stretch": (WIDER, families.poisson, True),
 }
 """For each step: its fault, a model, and whether the sweep is collapsed, or None to run alone."""
