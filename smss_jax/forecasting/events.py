@@ -20,6 +20,10 @@ _RATE = 0.4
 _MODEST = 0.25
 """The size with which any past episode may come again, as a share of the prior's scale."""
 
+_YOUNG = 2
+"""A change of slope in so many last values cannot be told from a shift, and grows no further. Or
+the few draws that read a last outlier as one would blow up the interval."""
+
 _EPISODE = 6
 """Events that follow one another within so many steps are one episode."""
 
@@ -86,6 +90,8 @@ def event_effects(
     effects = np.zeros((len(places), len(times)))
     for draw, candidates, sizes in batches:
         own, profiles = shapes.profiles(candidates, times)
+        age = times[0] - candidates[:, None] // shapes.num_kinds
+        profiles = np.where((age > 0) & (age <= _YOUNG), np.minimum(profiles, age), profiles)
         columns = regressors[draw % len(regressors), :, own]
         np.add.at(effects, draw, sizes[:, None] * profiles * columns)
     return effects

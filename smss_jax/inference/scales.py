@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from smss_jax.compare.logs import log_bayes_factor
 from smss_jax.inference.model import Model
@@ -17,11 +17,9 @@ from smss_jax.specification.request import Request
 
 _BRIDGE_DRAWS = 64
 
-_USUAL_WEIGHT = 0.4
-"""That of logs in a forecast. Weights that follow the probabilities forecast worse."""
-
-_DECISIVE = 0.5
-"""A log Bayes factor for each value beyond which the scale that fits gains weight all the same."""
+_DECISIVE = 1.0
+"""The two scales weigh alike in a forecast up to this log Bayes factor for each value. Weights that
+follow the probabilities forecast worse."""
 
 
 class Fit(NamedTuple):
@@ -100,9 +98,8 @@ def _log_odds(levels: Fit, logs: Fit) -> tuple[float, float]:
 
 def _weight(rival: Fit, odds: float) -> float:
     """Return the share in a forecast of the less likely scale, whose log odds are these."""
-    usual = _USUAL_WEIGHT if rival.draws.observed.logged else 1 - _USUAL_WEIGHT
     excess = max(-odds / rival.model.traced.system.data.num_observed - _DECISIVE, 0)
-    return float(expit(logit(usual) - 4 * excess))
+    return float(expit(-4 * excess))
 
 
 def first_scale(request: Request) -> tuple[Request, bool, list[str]]:

@@ -42,6 +42,10 @@ def spread(
     return pd.DataFrame({"mean": values.mean(0) if mean is None else mean, **columns}, index)
 
 
+_LONGEST_TAIL = 2
+"""In a pool, a value from the logs is at most this multiple of their median or of its partner."""
+
+
 class Predictive(NamedTuple):
     """Draws of the observations' parameters. Arrays broadcast to (chain, draw, time)."""
 
@@ -82,8 +86,12 @@ class Predictive(NamedTuple):
         """Average each value with the rival's of the same rank, so that paths stay joint draws."""
         own, others = np.concatenate(values), np.sort(np.concatenate(self.rival.simulate(rng)), 0)
         ranks = ((own.argsort(0).argsort(0) + 0.5) * len(others) / len(own)).astype(int)
-        pooled = own + self.rival_weight * (np.take_along_axis(others, ranks, 0) - own)
-        return pooled.reshape(values.shape)
+        both = [own, np.take_along_axis(others, ranks, 0)]
+        # The exponential's far tail would rule the average, however calm the fit in levels is.
+        logs = int(not self.draws.observed.logged)
+        limit = _LONGEST_TAIL * np.maximum(np.median(both[logs], 0), both[1 - logs])
+        both[logs] = np.minimum(both[logs], limit)
+        return (both[0] + self.rival_weight * (both[1] - both[0])).reshape(values.shape)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Draw an observation for each draw and time, in the user's units.
