@@ -108,6 +108,16 @@ def test_a_pool_lies_between_its_members_and_survives_saving(airline, tmp_path):
     assert loaded.backtest(2, origins=1).scores.loc["all", "absolute_error"] < 50
 
 
+@pytest.mark.filterwarnings("ignore::smss_jax.DominatedMeanWarning")
+def test_the_tail_of_the_logs_does_not_rule_a_pool():
+    y = np.exp(np.random.default_rng(0).normal(0.2, 0.7, 14).cumsum())
+    pool, levels, logs = (
+        smss.search(y, log=log, **QUICK).forecast(12, quantiles=[0.5]).iloc[-1]
+        for log in ("auto", False, True)
+    )
+    assert pool["upper"] < 3 * max(levels["upper"], logs[0.5]) < logs["upper"]
+
+
 @pytest.mark.parametrize(
     ("y", "family"),
     [

@@ -96,7 +96,12 @@ def test_one_past_shock_does_not_widen_the_forecast(size):
     assert (shocked["mean"] - calm["mean"]).abs().max() < 0.5
 
 
-def test_regular_shocks_do():
+def test_nor_is_an_outlier_at_the_very_end_continued_as_a_slope():
+    paths = searched(NOISE + 8 * (T == 99)).forecast(12, draws=True).iloc[-1]
+    assert paths.quantile(0.99) < 25
+
+
+def test_regular_shocks_do_widen_it():
     shocks = 12 * np.isin(T, [8, 21, 37, 46, 60, 73, 88]) * (-1) ** T
     paths = searched(NOISE + shocks).forecast(12, draws=True).to_numpy()
     assert 0.01 < (abs(paths) > 8).mean() < 0.07
@@ -173,7 +178,8 @@ def test_a_jump_is_told_from_a_drift():
     y = (X * np.column_stack([1 + 1.5 * (t >= 70), 1.5 * np.sin(t / 20), t**0])).sum(axis=1)
     result = smss.tvp(y + 0.5 * rng.normal(size=150), X, breaks=True, **QUICK)
     assert list(result.verdicts()["verdict"][1:]) == ["jumping", "varying", "constant"]
-    assert events(result, "term") == [[pytest.approx(70, abs=2), "coefficient", "jumps"]]
+    # The regressor is near zero from 70 to 72, so the data cannot tell those times from 73.
+    assert events(result, "term") in ([[time, "coefficient", "jumps"]] for time in range(70, 74))
     ahead = result.forecast(1, {"jumps": [4.0], "drifts": [0.0], "stays": [0.0]})
     assert ahead["mean"].item() == pytest.approx(10, abs=0.8)
 

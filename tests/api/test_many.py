@@ -288,7 +288,6 @@ def test_a_constant_is_forecast_as_itself(value, options, expected):
 
 @pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "binomial", "trials": 9}])
 def test_constant_counts_that_have_a_posterior_are_fitted(options):
-    task = many._task(
-        "a", [5] * 20, {"steps": 3, "future": None, "interval": 0.9, "seed": 0}, options
-    )
+    shared = {"steps": 3, "future": None, "interval": 0.9, "seed": 0, "auto": False}
+    task = many._task("a", [5] * 20, shared, options)
     assert not batch.constant_rows(task.request.arguments, 3, {})

@@ -51,7 +51,8 @@ def test_the_window_runs_through_the_month_that_closes_it(run, table, fitted):
 def test_the_impact_follows_the_summary_in_the_text_and_the_report(run, table, fitted, tmp_path):
     done = run("search", table, *WINDOW, "--report", tmp_path / "page.html")
     finding = "From 2023-03-11 to 2023-03-31, the total was raised"
-    assert done.out.index(fitted.summary()) < done.out.index(finding)
+    summary = fitted.summary().replace("breaks=True", "--breaks")
+    assert done.out.index(summary) < done.out.index(finding)
     assert finding in (tmp_path / "page.html").read_text("utf-8")
     assert "pointwise.median" in run("search", table, *WINDOW, "--table", "impact").out
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from series import COAL
+from series import COAL, unsampled
 
 import smss_jax as smss
 from smss_jax.inference import methods
@@ -32,9 +32,7 @@ def coal():
 
 
 def model_of(monkeypatch, *args, **options):
-    with monkeypatch.context() as patch:
-        patch.setitem(smss.search.__globals__, "run", Model)
-        return smss.search(*args, **options)
+    return unsampled(monkeypatch, smss.search, *args, **options)
 
 
 def test_the_proposal_draws_from_its_density():

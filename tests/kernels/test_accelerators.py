@@ -7,11 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from series import COAL
+from series import COAL, unsampled
 
 import smss_jax as smss
 from smss_jax.inference.gibbs import start_chains
-from smss_jax.inference.model import Model
 from smss_jax.kernels.base import next_state
 from smss_jax.model.families import FAMILIES
 
@@ -34,6 +33,7 @@ SWEEPS = {
     "fractional": (smss.search, (Y,), {"slab": smss.Fractional(0.01)}),
     "dynamics": (smss.search, (Y,), {"damping": True, "autoregressive": 2, "cycle": (4, 12)}),
     "wide": (smss.search, (Y,), {"regressors": X, "model_prior": "beta_binomial"}),
+    "breaks": (smss.search, (Y,), {"breaks": True}),
     "nuts": (smss.search, (Y,), {"damping": True, "collapsed": False}),
     "shrinkage": (smss.tvp, (Y, X[[0, 1]]), {"volatility": True}),
     "interwoven": (smss.tvp, (Y, X[[0]], smss.TripleGamma()), {"collapsed": False}),
@@ -54,8 +54,7 @@ def cases(*quick):
 
 def start_of(name, monkeypatch, **options):
     entry_point, args, own = SWEEPS[name]
-    monkeypatch.setitem(entry_point.__globals__, "run", Model)
-    return start_chains(entry_point(*args, **own, **SHORT, **options))
+    return start_chains(unsampled(monkeypatch, entry_point, *args, **own, **SHORT, **options))
 
 
 def host_calls(function, *args):
