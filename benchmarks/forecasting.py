@@ -27,7 +27,7 @@ def cell(scores):
 
 def accuracy():
     scores = {}
-    for method in ("default", "setting", "AutoETS", "AutoTheta"):
+    for method in ("default", "auto", "AutoETS", "AutoTheta"):
         own = {name: each["scores"] for name, each in run(method, given.every, GROUPS).items()}
         scores[method] = own | {"All": np.concatenate(list(own.values()))}
     rows = [
@@ -36,10 +36,10 @@ def accuracy():
         for name, own in scores["default"].items()
     ]
     print(common.markdown(rows))
-    for method in ("default", "setting"):
+    for method in ("default", "auto"):
         gaps = (scores[method]["All"] - scores["AutoETS"]["All"])[:, 0]
         error = gaps.std() / np.sqrt(len(gaps))
-        print(f"MASE of the {method} less that of AutoETS: {gaps.mean():.3f} ({error:.3f})")
+        print(f"MASE of {method} less that of AutoETS: {gaps.mean():.3f} ({error:.3f})")
 
 
 def monthly():
