@@ -107,7 +107,7 @@ def random_case(seed):
     noisy = family in ("gaussian", "student_t")
     noise = str(rng.choice([*NOISES, "volatility"])) if noisy else "known"
     gaps, collapsed = bool(rng.random() < 0.7), bool(rng.random() < 0.7)
-    breaks = bool(rng.random() < 0.3)
+    breaks = seed % 5 in (1, 2)
 
     def model(y=None):
         sd, eta = NOISES[noise](), np.zeros(N)
