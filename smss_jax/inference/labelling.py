@@ -117,7 +117,7 @@ def _breaks(traced: TracedModel) -> Iterator[BreakSites]:
             traced.record.components[breaks.name].definition.breaks,
             system.matrices.events,
         )
-        regressors: dict[tuple[str, Any], np.ndarray] = {}
+        regressors: dict[tuple[str, object], np.ndarray] = {}
         for part in system.layout.parts:
             labels = traced.record.components[part.name].definition.labels.get("states")
             if labels is not None and part.initial:
