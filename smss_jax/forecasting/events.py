@@ -46,7 +46,11 @@ def _from_prior(
 
 
 def _recurring(
-    system: StateSpace, past: Batch, times: np.ndarray, rng: np.random.Generator
+    system: StateSpace,
+    past: Batch,
+    times: np.ndarray,
+    rng: np.random.Generator,
+    together: int | None,
 ) -> Iterator[Batch]:
     """Draw the past episodes that come again at these times. `past` is sorted by draw and time."""
     (draw, candidates, sizes), prior = past, system.priors.events
@@ -62,8 +66,16 @@ def _recurring(
     shrunken = sizes / np.maximum(largest / limits[draw[firsts]], 1)[episode]
     # Each comes once in every span of twice the sample's length.
     for start in range(times[0], times[-1] + 1, 2 * times[0]):
-        shifts = start + rng.integers(2 * times[0], size=len(firsts)) - time[firsts]
-        signs, moved = rng.choice([-1, 1], len(firsts)), time + shifts[episode]
+        if together is None:
+            waits = rng.integers(2 * times[0], size=len(firsts))
+            signs = rng.choice([-1, 1], len(firsts))
+        else:
+            # A lot for each draw and past time, which is the same in every series.
+            common = np.random.default_rng([together, start])
+            lots = common.integers(4 * times[0], size=(draw[-1] + 1, times[0]))
+            waits, sides = np.divmod(lots[draw[firsts], time[firsts]], 2)
+            signs = 2 * sides - 1
+        moved = time + (start + waits - time[firsts])[episode]
         own = moved <= times[-1]
         yield draw[own], (moved * len(scales) + kind)[own], (signs[episode] * shrunken)[own]
 
@@ -74,10 +86,12 @@ def event_effects(
     sites: Mapping[str, np.ndarray],
     times: np.ndarray,
     rng: np.random.Generator,
+    together: int | None = None,
 ) -> np.ndarray:
     """Return what events add to the predictor at the future `times`, with the axes (draw, time).
 
-    `regressors` are the events' at those times, with a first axis of draws or of length 1.
+    `regressors` are the events' at those times, with a first axis of draws or of length 1. In
+    series with the same seed `together`, episodes that began at one time come again at one time.
     """
     assert system.layout.breaks
     shapes: EventShapes = system.matrices.events
@@ -86,7 +100,7 @@ def event_effects(
     draw, slot = np.nonzero((places[..., 0] >= 0) & (places[..., 0] < times[0]))
     past = draw, candidates_of(places[draw, slot], shapes.num_kinds), sizes[draw, slot]
     batches = [past, _from_prior(system, times, len(places), rng)]
-    batches += _recurring(system, past, times, rng) if len(draw) else []
+    batches += _recurring(system, past, times, rng, together) if len(draw) else []
     effects = np.zeros((len(places), len(times)))
     for draw, candidates, sizes in batches:
         own, profiles = shapes.profiles(candidates, times)

@@ -91,6 +91,13 @@ def longer_system(
         system, data = extract(layout, call, user_sites, plain), raw_data(layout, call, user_sites)
         if len(data.values) != layout.length:
             raise ValueError(f"it still has {len(data.values)}.")
+    check_continued(past, system, data)
+    return system, data
+
+
+def check_continued(past: StateSpace, system: StateSpace, data: Data) -> None:
+    """Refuse a longer system whose past is another, or whose future is not finite."""
+    n = past.layout.length
     before, now = (
         numbers_at(each, each.data.observed, slice(n))._asdict()
         | {"values": each.data.observed.values[:n]}
@@ -109,7 +116,6 @@ def longer_system(
                 f"The model's future {name} is not finite. Give future values of all that it "
                 "uses; lags of the series itself are unknown, so use smss.autoregressive."
             )
-    return system, data
 
 
 def identified_coefficients(system: StateSpace) -> np.ndarray:

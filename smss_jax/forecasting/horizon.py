@@ -22,11 +22,17 @@ CHUNK = 1000
 """Draws whose matrices are held at once."""
 
 
-def check_horizon(draws: Draws, traced: TracedModel, steps: int, stride: int) -> None:
-    """Refuse a forecast from every `stride`-th draw that does not fit in the memory."""
+def check_horizon(
+    draws: Draws, traced: TracedModel, steps: int, stride: int, others: int = 0
+) -> None:
+    """Refuse a forecast from every `stride`-th draw that does not fit in the memory.
+
+    The draws of so many `others` series are held beside it.
+    """
     check_steps(steps)
     count = draws.sample_shape[0] * -(-draws.sample_shape[1] // stride)
-    each = 8 * (12 * count * len(traced.systems) + 3 * CHUNK * traced.layout.num_states)
+    arrays = 12 * len(traced.systems) + 5 * others
+    each = 8 * (arrays * count + 3 * CHUNK * traced.layout.num_states)
     if (needed := int(steps) * each) > (room := max(spare_memory(), NEGLIGIBLE_BYTES)):
         most = largest_that_fits(lambda n: n * each <= 0.85 * room, 1, steps)
         raise MemoryError(

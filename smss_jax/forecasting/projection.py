@@ -6,7 +6,7 @@ The states move in NumPy, so a forecast compiles nothing unless the matrices dep
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ from smss_jax.posterior.predictive import Predictive, at_draws
 from smss_jax.specification.job import Job
 from smss_jax.specification.own_model import check_clock
 from smss_jax.specification.window import Window
-from smss_jax.ssm import StateSpace
+from smss_jax.ssm import Layout, StateSpace
 from smss_jax.tracing.extraction import extract
 from smss_jax.tracing.outcome import read_raw_data
 from smss_jax.tracing.recording import TRACING_LOCK, Call
@@ -65,6 +65,28 @@ def _move(numbers: Numbers, states: np.ndarray, rng: np.random.Generator) -> np.
     return run_states(moves, loads, states[..., None], normals[..., None])[..., 0].swapaxes(0, 1)
 
 
+def future_volatility(
+    layout: Layout,
+    settings: Mapping[str, Values],
+    sites: Mapping,
+    ends: Mapping,
+    steps: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the future standard deviations exp(h_t / 2), with the axes (draw, time).
+
+    `settings` are the volatility's parameters, where they are not among the `sites`.
+    """
+    part = layout.volatility
+    assert part
+    hypers = {h.parameter: sites[h.site] for h in layout.hypers if h.part == part.name}
+    settings, origin = {**settings, **hypers}, ends[part.name][..., None]
+    normals = rng.standard_normal((steps, *origin.shape))
+    moves = np.broadcast_to(np.reshape(settings["persistence"], (-1, 1, 1)), normals.shape)
+    path = run_states(moves, np.ones((1, 1)), origin, normals)[..., 0, 0]
+    return np.exp((settings["mean"] + settings["scale"] * path) / 2).T
+
+
 def _volatility(
     system: StateSpace,
     call: Call,
@@ -73,25 +95,71 @@ def _volatility(
     steps: int,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
-    """Return the future standard deviations exp(h_t / 2), with the axes (draw, time)."""
+    """Return any `future_volatility`, at each draw of the model's own sites."""
     if (part := system.layout.volatility) is None:
         return None
-    settings, origin = system.volatility_settings, ends[part.name][..., None]
+    settings = system.volatility_settings
     if own := {name: sites[name] for name in system.layout.user_sites}:
-        rows, function = np.arange(len(origin)), partial(volatility_at_draw, call=call)
+        rows, function = np.arange(len(ends[part.name])), partial(volatility_at_draw, call=call)
         found = in_batches(function, system, partial(_picked, own, rows), len(rows))
         settings = {key: values.reshape(-1) for key, values in found.items()}
-    hypers = {h.parameter: sites[h.site] for h in system.layout.hypers if h.part == part.name}
-    settings = settings | hypers
-    normals = rng.standard_normal((steps, *origin.shape))
-    moves = np.broadcast_to(np.reshape(settings["persistence"], (-1, 1, 1)), normals.shape)
-    path = run_states(moves, np.ones((1, 1)), origin, normals)[..., 0, 0]
-    return np.exp((settings["mean"] + settings["scale"] * path) / 2).T
+    return future_volatility(system.layout, settings, sites, ends, steps, rng)
 
 
 def _picked(sites: Mapping[str, np.ndarray], rows: np.ndarray, at: np.ndarray) -> tuple:
     """Return the sites at the draws `rows[at]`, as the arguments of one batch."""
     return ({name: values[rows[at]] for name, values in sites.items()},)
+
+
+class Origin(NamedTuple):
+    """What draws bring to a forecast, along a first axis and in the order of a layout."""
+
+    coefficients: np.ndarray
+    states: np.ndarray
+    events: Mapping[str, np.ndarray]
+    """The sites of the places and the sizes of any events."""
+
+    @classmethod
+    def of(cls, layout: Layout, sites: Mapping, ends: Mapping) -> "Origin":
+        """Gather it from the draws of the sites and of the last states."""
+        count, parts = len(next(iter(sites.values()))), [p for p in layout.parts if p.states.size]
+        return cls(
+            _side_by_side([(sites[g.site], g.columns.size) for g in layout.groups], count),
+            _side_by_side([(ends[part.name], part.states.size) for part in parts], count),
+            {name: sites[name] for name in (layout.breaks.event_sites if layout.breaks else ())},
+        )
+
+    def at(self, rows: np.ndarray) -> "Origin":
+        """Return some of the draws."""
+        return jax.tree.map(lambda values: values[rows], self)
+
+
+def carried(
+    system: StateSpace,
+    now: Numbers,
+    origin: Origin,
+    times: np.ndarray,
+    rng: np.random.Generator,
+    together: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the predictor and the states at the future `times`, each with (draw, time) first.
+
+    Series with the same seed `together` repeat their past episodes at the same times.
+    """
+    initial, scales = np.split(origin.coefficients[..., None], [system.layout.num_initial], 1)
+    states = _move(now, origin.states, rng)
+    eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
+    if system.layout.breaks:
+        eta[..., 0] += event_effects(system, now.events, origin.events, times, rng, together)
+    return now.offset + eta[..., 0], states
+
+
+def check_finite(eta: np.ndarray) -> None:
+    """Refuse a forecast of a linear predictor that has overflowed."""
+    if not np.isfinite(eta).all():
+        raise FloatingPointError(
+            "The forecast is not finite: the model explodes. Ask for fewer steps."
+        )
 
 
 def _predictor(
@@ -105,26 +173,28 @@ def _predictor(
 ) -> list[np.ndarray]:
     """Return the predictor, the other logits, the size, the dispersion and the states by draw."""
     layout, count, found = shared[0].layout, len(next(iter(sites.values()))), []
-    coefficients = _side_by_side([(sites[g.site], g.columns.size) for g in layout.groups], count)
-    parts = [part for part in layout.parts if part.states.size]
-    last = _side_by_side([(ends[part.name], part.states.size) for part in parts], count)
+    origin = Origin.of(layout, sites, ends)
+    origin = origin._replace(coefficients=origin.coefficients * counted)
     moving = {k: sites[k] for k in (*layout.user_sites, *(u.site for u in layout.unknowns))}
     function = partial(numbers_at_draw, call=call) if layout.user_sites else numbers_at_draw
     now = Numbers(*(np.asarray(x)[None] for x in numbers_at(*shared)))
     for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
         if moving:
             now = in_batches(function, shared, partial(_picked, moving, rows), len(rows))
-        own = (coefficients[rows] * counted)[..., None]
-        initial, scales = np.split(own, [layout.num_initial], 1)
-        states = _move(now, last[rows], rng)
-        eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
-        if layout.breaks:
-            events = {name: sites[name][rows] for name in layout.breaks.event_sites}
-            eta[..., 0] += event_effects(shared[0], now.events, events, shared[2], rng)
+        eta, states = carried(shared[0], now, origin.at(rows), shared[2], rng)
         rest = now.logits, now.size, now.dispersion, states[..., : None if with_states else 0]
         each = (np.broadcast_to(x, (len(rows), *x.shape[1:])).copy() for x in rest)
-        found.append([now.offset + eta[..., 0], *each])
+        found.append([eta, *each])
     return list(map(np.concatenate, zip(*found, strict=True)))
+
+
+def flat_draws(draws: Draws, stride: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return every `stride`-th draw of the sites and of the last states, along one axis."""
+    sites, ends = (
+        {name: np.concatenate(values[:, ::stride]) for name, values in each.items()}
+        for each in (draws.parameters, draws.ends)
+    )
+    return sites, ends
 
 
 def _covering(
@@ -171,10 +241,7 @@ def project(
     A refit's forecast leaves out the terms that act only in the future, unless `all_terms`.
     """
     check_horizon(draws, model.traced, steps, stride)
-    sites, ends = (
-        {name: np.concatenate(values[:, ::stride]) for name, values in each.items()}
-        for each in (draws.parameters, draws.ends)
-    )
+    sites, ends = flat_draws(draws, stride)
     job, both, sites = _covering(model, int(steps), future, sites, rng)
     times, whole = model.origin + np.arange(steps), all_terms or model.window.hidden is None
     lead = draws.sample_shape[0], -(-draws.sample_shape[1] // stride)
@@ -187,10 +254,7 @@ def project(
             logits = others if logits is None else logits
             logits[..., category], eta = eta, logits
         states |= {part.name: own[..., part.states.at] for part in system.layout.parts}
-    if not np.isfinite(eta).all():
-        raise FloatingPointError(
-            "The forecast is not finite: the model explodes. Ask for fewer steps."
-        )
+    check_finite(eta)
     volatility = _volatility(system, job.call, sites, ends, steps, rng)
     volatility = None if volatility is None else volatility.reshape(*lead, steps)
     # In a file of the first release, a noise with an arbitrary prior is one of the own sites.
