@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,29 +142,30 @@ def _watched(draws: Draws, site: str) -> list[tuple[str, np.ndarray]]:
     return columns[:: -(-len(columns) // _MOST_WATCHED)] if site in draws.long_sites else columns
 
 
-def convergence_warnings(draws: Draws) -> list[str]:
-    """Return a message for each fault of a run.
+def watched_draws(draws: Draws) -> dict[str, np.ndarray]:
+    """Return the quantities whose chains are diagnosed, by name.
 
-    The faults are a high R-hat, few effective draws, a low acceptance rate, divergences, and events
-    that are too many or too large. Scales count by their absolute values, since their signs are not
-    identified.
+    Scales count by their absolute values, since their signs are not identified.
     """
     signed = {component.scale for component in draws.components}
     # The hyperparameters of a regression on nothing follow their prior, and bear on no result.
     idle = tuple(f"{name}_" for name, own in draws.regressions.items() if not own.used.any())
-    every = {
+    return {
         name: np.abs(values) if site in signed else values
         for site in draws.parameters
         if not site.startswith(idle) and site not in draws.slots
         for name, values in _watched(draws, site)
     }
-    disagreeing, slow = {}, {}
+
+
+def mixing_warnings(every: Mapping[str, np.ndarray]) -> list[str]:
+    """Word the warnings for quantities with a high R-hat, and with few effective draws."""
+    disagreeing, slow, found = {}, {}, []
     for name, (effective, r_hat) in zip(every, diagnose_each([*every.values()]), strict=True):
         if r_hat > _LARGEST_R_HAT:
             disagreeing[name] = r_hat
         elif is_slow(every[name], effective):
             slow[name] = effective
-    found = _out_of_slots(draws) + _noise_unresolved(draws) + _short_of_precision(draws)
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
         found.append(
@@ -175,24 +177,48 @@ def convergence_warnings(draws: Draws) -> list[str]:
             f"There are few effective draws of {_named(slow, 0)}, so these results are imprecise. "
             "Raise num_samples."
         )
-    rates = draws.stats.get("correction_rate", np.ones((1, 1))).mean(1)
+    return found
+
+
+def limit_warnings(draws: Draws) -> list[str]:
+    """Word the warnings for events that are too many or too large, and for a missed precision."""
+    return _out_of_slots(draws) + _noise_unresolved(draws) + _short_of_precision(draws)
+
+
+def sampler_warnings(stats: Mapping[str, np.ndarray]) -> list[str]:
+    """Word the warnings for a low acceptance rate and for divergences."""
+    found, rates = [], stats.get("correction_rate", np.ones((1, 1))).mean(1)
     if rates.min() < _LEAST_CORRECTED:
         found.append(
             f"The true likelihood accepted only {rates.min():.1%} of one chain's sweeps, so it "
             "hardly moved. Raise num_warmup, or try a family that fits the data better."
         )
-    if count := int(draws.stats.get("diverging", np.zeros(0)).sum()):
+    if count := int(stats.get("diverging", np.zeros(0)).sum()):
         found.append(f"NUTS diverged in {count} draws, so the model's own sites may be biased.")
     return found
 
 
+def convergence_warnings(draws: Draws) -> list[str]:
+    """Return a message for each fault of a run."""
+    mixing = mixing_warnings(watched_draws(draws))
+    return limit_warnings(draws) + mixing + sampler_warnings(draws.stats)
+
+
+def probability_table(every: Mapping[Any, np.ndarray]) -> pd.DataFrame:
+    """Return the mean of each indicator's draws, with its Monte Carlo error and its ESS."""
+    rows = [
+        (values.mean(), values.std() / np.sqrt(effective), effective)
+        for values, (effective, _) in zip(
+            every.values(), diagnose_each([*every.values()]), strict=True
+        )
+    ]
+    index = pd.Index(list(every), tupleize_cols=False)
+    return pd.DataFrame(rows, index, ["probability", "mcse", "ess"], float)
+
+
 def inclusion_table(draws: Draws) -> pd.DataFrame:
     """Return each indicator's posterior probability, with its Monte Carlo error and its ESS."""
-    rows, every = {}, draws.indicators
-    for name, (effective, _) in zip(every, diagnose_each([*every.values()]), strict=True):
-        rows[name] = every[name].mean(), every[name].std() / np.sqrt(effective), effective
-    columns = ["probability", "mcse", "ess"]
-    return pd.DataFrame(list(rows.values()), list(rows), columns, float).rename_axis("indicator")
+    return probability_table(draws.indicators).rename_axis("indicator")
 
 
 def _elements(values: np.ndarray) -> np.ndarray:

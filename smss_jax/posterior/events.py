@@ -137,6 +137,15 @@ def _single_findings(sample: _Sample) -> list[Finding]:
     return sorted(found, key=lambda each: each.first)
 
 
+def pooled_findings(
+    draws: Draws, sites: BreakSites, draw: np.ndarray, candidates: np.ndarray
+) -> list[Finding]:
+    """Pool the neighbours among events that have no size, with times as positions in `draws`."""
+    time, column = np.divmod(candidates, len(sites.kinds))
+    counts = int(np.prod(draws.sample_shape)), len(draws.observed.values)
+    return _single_findings(_Sample(draw, time, column, np.ones(len(draw)), *counts, sites))
+
+
 def _runs(findings: list[Finding], reach: float) -> list[list[Finding]]:
     """Split findings, which are in order of time, wherever two are further apart than `reach`."""
     runs: list[list[Finding]] = []

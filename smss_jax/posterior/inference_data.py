@@ -75,7 +75,7 @@ def _on_first_use(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> 
     return indexing.LazilyIndexedArray(Deferred())
 
 
-def _with_sizes(sites: Mapping[str, np.ndarray], draws: Draws) -> dict[str, np.ndarray]:
+def with_sizes(sites: Mapping[str, np.ndarray], draws: Draws) -> dict[str, np.ndarray]:
     """Put the absolute value of each scale after it. Its sign mixes at once, and means nothing."""
     scales, found = {each.scale for each in draws.components}, {}
     for name, values in sites.items():
@@ -83,6 +83,46 @@ def _with_sizes(sites: Mapping[str, np.ndarray], draws: Draws) -> dict[str, np.n
         if name in scales:
             found[f"{name}_size"] = sites.get(f"{name}_size", np.abs(values))
     return found
+
+
+def site_dims(dims: Mapping[str, list[str]], name: str, count: int) -> list[str]:
+    """Name the `count` axes that one draw of a site has."""
+    own = dims.get(name, dims.get(name.removesuffix("_size"), []))[:count]
+    return [*own, *(f"{name}_dim_{axis}" for axis in range(count - len(own)))]
+
+
+def labelled(
+    values: Mapping[str, Any],
+    dims: Mapping[str, list[str]],
+    known: Mapping[str, Any],
+    stride: int | None = 1,
+) -> Any:
+    """Return a `Dataset` of every `stride`-th draw; with None, of arrays that have no draws."""
+    import xarray as xr  # With ArviZ, seconds of start-up that the tables do not need.
+
+    lead, variables, coords = ["chain", "draw"] if stride else [], {}, dict[str, tuple]()
+    for name, array in values.items():
+        own = [*lead, *site_dims(dims, name, array.ndim - len(lead))]
+        variables[_plain(name)] = ([_plain(dim) for dim in own], array)
+        for dim, size in zip(own, array.shape, strict=True):
+            labels = known.get(dim, np.arange(size) * (stride if dim == "draw" else 1))
+            if _plain(dim) not in coords:
+                coords[_plain(dim)] = (_plain(dim), *_coordinate(labels[:size]))
+    return xr.Dataset(variables, coords, attrs={"inference_library": "smss_jax"})
+
+
+def from_groups(groups: Mapping[str, Any]) -> Any:
+    """Join datasets in the kind of object that the installed ArviZ works with."""
+    import xarray as xr
+
+    with warnings.catch_warnings():
+        # Late releases of ArviZ 0 announce version 1 when they are imported.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz as az
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def to_arviz(
@@ -93,29 +133,9 @@ def to_arviz(
     Paths that were thinned go in groups of their own, since a group has one set of draws. Without
     `paths`, the posterior and the prior have only the sites that are not as long as a series.
     """
-    import xarray as xr  # With ArviZ, seconds of start-up that the tables do not need.
 
-    with warnings.catch_warnings():
-        # Late releases of ArviZ 0 announce version 1 when they are imported.
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz as az
-
-    def dataset(
-        values: Mapping[str, Any], stride: int | None = 1, **coordinates: Any
-    ) -> xr.Dataset:
-        """Label arrays of every `stride`-th draw; with None, arrays that have no draws."""
-        lead, known = ["chain", "draw"] if stride else [], draws.coords | coordinates
-        variables, coords = {}, dict[str, tuple]()
-        for name, array in values.items():
-            dims = [*lead, *draws.dims.get(name, draws.dims.get(name.removesuffix("_size"), []))]
-            dims = dims[: array.ndim]
-            dims += [f"{name}_dim_{axis}" for axis in range(array.ndim - len(dims))]
-            variables[_plain(name)] = ([_plain(dim) for dim in dims], array)
-            for dim, size in zip(dims, array.shape, strict=True):
-                labels = known.get(dim, np.arange(size) * (stride if dim == "draw" else 1))
-                if _plain(dim) not in coords:
-                    coords[_plain(dim)] = (_plain(dim), *_coordinate(labels[:size]))
-        return xr.Dataset(variables, coords, attrs={"inference_library": "smss_jax"})
+    def dataset(values: Mapping[str, Any], stride: int | None = 1, **coordinates: Any) -> Any:
+        return labelled(values, draws.dims, draws.coords | coordinates, stride)
 
     short = [k for k in draws.parameters if k not in (*draws.long_sites, *draws.slots)]
     posterior, groups = {k: draws.parameters[k] for k in (draws.parameters if paths else short)}, {}
@@ -133,7 +153,7 @@ def to_arviz(
     logs = _on_first_use(pointwise.compute, (chains, -(-count // pointwise.stride), len(times)))
     likelihood = dataset({observed.site: logs}, pointwise.stride, time=times)
     groups = {
-        "posterior": dataset(_with_sizes(posterior, draws)),
+        "posterior": dataset(with_sizes(posterior, draws)),
         "posterior_predictive": dataset({observed.site: simulated}, draws.contributions.stride),
         "log_likelihood": likelihood.assign_attrs(given=pointwise.given),
         "sample_stats": dataset(draws.stats),
@@ -141,13 +161,11 @@ def to_arviz(
         **groups,
     }
     if prior:
-        sites = _with_sizes(
+        sites = with_sizes(
             {k: v for k, v in sorted(prior.sites.items()) if paths or k in short}, draws
         )
         groups["prior"] = dataset(sites).assign_attrs(
             from_posterior=", ".join(prior.from_posterior)
         )
         groups["prior_predictive"] = dataset({observed.site: prior.series})
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    return from_groups(groups)

@@ -76,7 +76,7 @@ class Predictive(NamedTuple):
     """The `Predictive` of a fit on the other scale, whose quantiles are averaged with these."""
     rival_weight: float = 0.0
 
-    def _emptied(self, table: pd.DataFrame) -> pd.DataFrame:
+    def emptied(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the table with NaN at the times whose season is never observed."""
         if self.closed is None or not self.closed.any():
             return table
@@ -177,27 +177,36 @@ class Predictive(NamedTuple):
             shares = np.moveaxis(np.concatenate(self._means()), -1, 0)
             each = zip(self.draws.coords[CATEGORY], shares, strict=True)
             tables = {k: spread(v, self.index, interval, quantiles) for k, v in each}
-            return self._emptied(pd.concat(tables, axis=1)), []
-        values = self.simulate(rng)
+            return self.emptied(pd.concat(tables, axis=1)), []
+        return self.table_of(self.simulate(rng), interval, quantiles)
+
+    def table_of(
+        self,
+        values: np.ndarray,
+        interval: float,
+        quantiles: Sequence[float] = (),
+        what: str = "the forecast",
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Return the same for `values` that are simulated already. A warning calls them `what`."""
         paths, mean = np.concatenate(values), self.mean(values)
         table = spread(paths, self.index, interval, quantiles, mean)
         remedy = "" if 0.5 in quantile_levels(quantiles) else heavy_tails.ASK_FOR_QUANTILES
         if self.closed is None or not self.closed.any():
-            return table, self.cautions(paths, mean, "the forecast", remedy)
+            return table, self.cautions(paths, mean, what, remedy)
         kept = ~self.closed
-        said = self.at(kept).cautions(paths[:, kept], mean[kept], "the forecast", remedy)
-        return self._emptied(table), said
+        said = self.at(kept).cautions(paths[:, kept], mean[kept], what, remedy)
+        return self.emptied(table), said
 
     def paths(self, rng: np.random.Generator) -> pd.DataFrame:
         """Return joint draws, a column for each; for a multinomial, under each category."""
         values = np.concatenate(self.simulate(rng)).T
         if self.eta.ndim == 3:
-            return self._emptied(pd.DataFrame(values, self.index))
+            return self.emptied(pd.DataFrame(values, self.index))
         names = self.draws.coords[CATEGORY]
         if values.ndim == 2:
-            return self._emptied(pd.DataFrame(names.to_numpy()[values.astype(int)], self.index))
+            return self.emptied(pd.DataFrame(names.to_numpy()[values.astype(int)], self.index))
         each = zip(names, values, strict=True)
-        return self._emptied(pd.concat({k: pd.DataFrame(v, self.index) for k, v in each}, axis=1))
+        return self.emptied(pd.concat({k: pd.DataFrame(v, self.index) for k, v in each}, axis=1))
 
 
 def at_draws(draws: Draws, stride: int, volatility: np.ndarray | None, data: Data) -> Data:

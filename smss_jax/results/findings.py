@@ -15,7 +15,7 @@ _QUANTILES = (0.025, 0.5, 0.975)
 _MOST_LISTED = 5
 
 
-def _verdict(probability: float, yes: str, no: str) -> str:
+def verdict_word(probability: float, yes: str, no: str) -> str:
     """Return the likelier of two words, marked as uncertain if the probability is near 1/2."""
     word = yes if probability >= 0.5 else no
     return f"{word} (uncertain)" if abs(probability - 0.5) < _UNSURE else word
@@ -23,7 +23,7 @@ def _verdict(probability: float, yes: str, no: str) -> str:
 
 def _share(switch: np.ndarray, yes: str, no: str) -> str:
     """Return the verdict on an indicator's draws, followed by its probability."""
-    return f"{_verdict(float(switch.mean()), yes, no)}  [{yes} {switch.mean():.2f}]"
+    return f"{verdict_word(float(switch.mean()), yes, no)}  [{yes} {switch.mean():.2f}]"
 
 
 def _line(
@@ -37,10 +37,10 @@ def _line(
     """
     either = np.logical_or(0 if present is None else present, 0 if varies is None else varies)
     exists = float(np.mean(either))
-    words, figures = [_verdict(exists, "present", "absent")], [f"present {exists:.2f}"]
+    words, figures = [verdict_word(exists, "present", "absent")], [f"present {exists:.2f}"]
     if fixed and varies is not None:
         if exists >= 0.5:
-            words.append(_verdict(float(np.mean(varies)), "varies", "fixed"))
+            words.append(verdict_word(float(np.mean(varies)), "varies", "fixed"))
         figures.append(f"varies {np.mean(varies):.2f}")
     if events:
         words.append(f"{'with' if words[-1].startswith('varies') else 'apart from'} {events}")
@@ -142,7 +142,7 @@ def scale_finding(scales: pd.DataFrame) -> str:
     """Return the line on the choice between logs and levels."""
     chance, weight = scales.loc["logs", ["probability", "weight"]]
     figures = f"logs {chance:.2f}; their weight in forecasts {weight:.2f}"
-    return f"scale: {_verdict(chance, 'logs', 'levels')}  [{figures}]"
+    return f"scale: {verdict_word(chance, 'logs', 'levels')}  [{figures}]"
 
 
 def findings(draws: Draws) -> list[str]:

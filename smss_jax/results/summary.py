@@ -77,7 +77,7 @@ def _events(draws: Draws) -> list[Section]:
     return [Section(title, shown.drop(columns=unused), labelled=False)]
 
 
-def _own_sites(draws: Draws) -> list[Section]:
+def own_sites(draws: Draws) -> list[Section]:
     """Return the section on the sites that the user wrote. Long ones are only named."""
     rows, long = {}, draws.long_sites
     for site in (site for site in draws.own if site not in long):
@@ -124,9 +124,7 @@ def sections(
     header = f"{len(draws.observed.values) - gaps} observations"
     header += f" and {gaps} missing" if gaps else ""
     found = [Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws")]
-    found += (
-        _new_values(draws) + [Section("\n".join(findings))] * bool(findings) + _own_sites(draws)
-    )
+    found += _new_values(draws) + [Section("\n".join(findings))] * bool(findings) + own_sites(draws)
     if failed:
         found.append(Section("\n".join([FAILED, *failed])))
     found += _events(draws)

@@ -27,7 +27,7 @@ class Extension(NamedTuple):
     future: dict[str, Any]
 
 
-def _like(labels: pd.Index, index: pd.Index) -> pd.Index:
+def labels_like(labels: pd.Index, index: pd.Index) -> pd.Index:
     """Return the labels of new values in the form of a series' own."""
     labels = as_dates(labels)
     if isinstance(index, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):
@@ -73,7 +73,7 @@ def _later(
     if not isinstance(new, pd.Series | pd.DataFrame) and len(frame):
         labels = more(len(frame))
         return frame.set_axis(labels[len(index) :]), labels
-    frame = frame.set_axis(_like(frame.index, index))
+    frame = frame.set_axis(labels_like(frame.index, index))
     if frame.index.has_duplicates:
         raise ValueError(
             f"The new values have two rows for {frame.index[frame.index.duplicated()][0]}."
@@ -96,7 +96,7 @@ def _later(
     return frame, labels[: places.max() + 1]
 
 
-def _longer_input(
+def longer_input(
     name: str, past: Any, given: Any, old: pd.Index, new: pd.Index, by_label: bool
 ) -> Any:
     """Return regressors, an exposure or trials, with rows for the `new` times after the `old`."""
@@ -104,7 +104,7 @@ def _longer_input(
     if given is None and (np.ndim(past) == 0 and not isinstance(past, dict)):
         return past
     frame = as_frame(np.full(len(old), past) if np.isscalar(past) else past)
-    frame = frame.set_axis(_like(frame.index, old) if labelled else old)
+    frame = frame.set_axis(labels_like(frame.index, old) if labelled else old)
     if given is None and new.isin(frame.index).all():
         return past
     if given is None and (name in ("regressors", "X") or frame.nunique().max() > 1):
@@ -141,11 +141,13 @@ def extend_series(
     known = {}
     for name in names:
         own = old.index, rows.index, isinstance(y, pd.Series | pd.DataFrame)
-        arguments[name] = values = _longer_input(name, arguments[name], given.get(name), *own)
+        arguments[name] = values = longer_input(name, arguments[name], given.get(name), *own)
         if not np.isscalar(values):
             # The times between the new values are gaps, at which any value will do.
             frame = as_frame(values)
-            known[name] = frame.set_axis(_like(frame.index, index)).reindex(ahead).bfill().ffill()
+            known[name] = (
+                frame.set_axis(labels_like(frame.index, index)).reindex(ahead).bfill().ffill()
+            )
     if arguments.get("family") == "multinomial":
         known["trials"] = rows.sum(axis=1).reindex(ahead, fill_value=1)
     return Extension(replace(request, arguments=arguments), len(ahead), known)

@@ -30,7 +30,9 @@ _OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposu
 _OPTIONS = "num_warmup num_samples num_chains seed collapsed progress_bar precision".split()  # noqa: SIM905
 
 
-def _write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any]:
+def write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any]:
+    """Store draws in the groups of a folder, and return their part of the document."""
+
     def group(name: str, values: Mapping[str, np.ndarray], dims: Mapping[str, list[str]]) -> dict:
         return {
             site: file.array(each, folder + name, site, ["chain", "draw", *dims.get(site, [])])
@@ -124,10 +126,11 @@ def read_calendar(file: netcdf.Reader, saved: Mapping[str, Any]) -> Calendar:
     )
 
 
-def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str) -> dict:
+def write_request(file: netcdf.Writer, request: Request, depth: int) -> dict[str, Any]:
+    """Return a request's part of the document. A warning goes to the caller at this `depth`."""
     options = {name: getattr(request.options, name) for name in _OPTIONS}
     found = {"door": request.entry_point.name, "options": encode(file, options)}
-    found |= {"held": encode(file, request.held), **_write_draws(file, draws, folder)}
+    found["held"] = encode(file, request.held)
     found["calendar"] = _write_calendar(file, request.calendar)
     try:
         found["arguments"] = encode(
@@ -137,7 +140,7 @@ def _write(file: netcdf.Writer, draws: Draws, request: Request, folder: str) -> 
         warnings.warn(
             f"The draws are saved, but not the model's arguments: {error}. To forecast from the "
             "file, use smss.fit, and pass the model with its arguments to smss.load.",
-            stacklevel=4,
+            stacklevel=depth,
         )
     return found
 
@@ -154,8 +157,9 @@ def save_results(
     """
     with netcdf.writing(path, CONTENT) as file:
         file.document["results"] = [
-            _write(file, *each, f"equation_{row}/" if system else "rival/" * row)
-            for row, each in enumerate(results)
+            write_draws(file, draws, f"equation_{row}/" if system else "rival/" * row)
+            | write_request(file, request, depth=4)
+            for row, (draws, request) in enumerate(results)
         ]
         if rival:
             file.document["rival"] = encode(file, rival)
