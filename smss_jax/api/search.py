@@ -2,25 +2,14 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
-import numpy as np
-
-from smss_jax.calendars import notes as calendar_notes
-from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inference.scales import on_best_scale
-from smss_jax.inputs.series import Observed
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result, fit_request, reported
-from smss_jax.specification import search_terms
-from smss_jax.specification.job import Job
-from smss_jax.specification.observations import likelihood_of
-from smss_jax.specification.request import Arguments, EntryPoint, request
-from smss_jax.specification.search_model import ModelPrior, search_model
-from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
-from smss_jax.specification.window import Window
+from smss_jax.specification.request import EntryPoint, request
+from smss_jax.specification.search_job import search_job
+from smss_jax.specification.search_model import ModelPrior
 
 
 def search(
@@ -151,55 +140,4 @@ def search(
     return reported(on_best_scale(request(SEARCH, locals()), fit_request))
 
 
-def _periods(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
-    """Return the periods and their seasons' durations, chosen once from the whole series."""
-    period, duration = given["period"], given["season_duration"]
-    automatic = isinstance(period, str) and period == "auto"
-    if duration is not None and (automatic or period is None):
-        raise ValueError("season_duration needs a period, as in period=7, season_duration=24.")
-    if automatic:
-        period, duration = automatic_periods(whole, notes)
-        return period or None, duration
-    return period, duration
-
-
-def _job(given: Arguments, window: Window) -> Job:
-    """Return the job of a call of `search` over a window of times."""
-    whole = likelihood_of(given, partial(window.calendar.timeline, dated_at=given["dated_at"]))
-    likelihood, frame = window.apply(whole, given["regressors"])
-    series = likelihood.series
-    n, grid, notes = len(series.values), series.grid, list[str]()
-    period, duration = _periods(given, whole.series, notes)
-    cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
-    breaks = search_terms.break_terms(series, given["breaks"], given["max_events"], cycles, frame)
-    slope = given["trend"], given["damping"], given["slope_width"]
-    trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
-    seasonal = seasonal_terms(series, cycles, given["seasonal"], given["num_harmonics"], notes)
-    holidays = given["holidays"], given["holiday_window"], window.calendar
-    calendar = [
-        *search_terms.day_count_terms(grid, given["trading_days"], given["leap_year"]),
-        *search_terms.holiday_terms(grid, *holidays, notes),
-    ]
-    events = search_terms.intervention_terms(grid, given["interventions"])
-    terms = [
-        *trend,
-        *seasonal,
-        *calendar,
-        *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
-        *events,
-        *search_terms.regression_terms(series, frame),
-        *breaks,
-    ]
-    if (calendar or events) and given["dated_at"] is None:
-        notes += calendar_notes.dating(grid)
-    closed = None
-    if seasonal:
-        seen = np.pad(whole.series.seen, (0, series.ahead))
-        closed, said = calendar_notes.never_observed(grid, seen)
-        notes += said
-    priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
-    model = search_model(terms, likelihood, *priors)
-    return replace(likelihood.job(model, *notes), closed=closed, plain=model.plain)
-
-
-SEARCH = EntryPoint("search", _job)
+SEARCH = EntryPoint("search", search_job)
