@@ -10,6 +10,7 @@ from .api.evidence import sensitivity as sensitivity
 from .api.fit import fit as fit
 from .api.loading import load as load
 from .api.many.search import search_many as search_many
+from .api.panel import search_panel as search_panel
 from .api.search import search as search
 from .api.systems import cholesky_sv as cholesky_sv
 from .api.systems import tvp_var as tvp_var
@@ -28,6 +29,7 @@ from .model.components.calendar_effects import leap_year as leap_year
 from .model.components.calendar_effects import trading_days as trading_days
 from .model.components.general import component as component
 from .model.components.harmonics import harmonics as harmonics
+from .model.components.loading import loading as loading
 from .model.components.regression import regression as regression
 from .model.components.stationary import autoregressive as autoregressive
 from .model.components.stationary import cycle as cycle
@@ -48,6 +50,7 @@ from .posterior.heavy_tails import DominatedMeanWarning as DominatedMeanWarning
 from .results.backtest import Backtest as Backtest
 from .results.impact import Impact as Impact
 from .results.mixture import MixturePosterior as MixturePosterior
+from .results.panel import PanelResult as PanelResult
 from .results.result import Interrupted as Interrupted
 from .results.result import Result as Result
 from .results.system import SystemResult as SystemResult

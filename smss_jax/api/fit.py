@@ -1,15 +1,17 @@
 """Run any NumPyro model that is linear in components, or in normal sites of its own."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any
 
+from smss_jax.results.panel import PanelResult, run_panel
 from smss_jax.results.result import Result, run
 from smss_jax.specification.job import Job
 from smss_jax.specification.own_model import in_window
 from smss_jax.specification.request import Arguments, EntryPoint, request
 from smss_jax.specification.window import Window
-from smss_jax.tracing.recording import Call
+from smss_jax.tracing.recording import Call, SeveralSeries
 
 
 def fit(
@@ -25,15 +27,15 @@ def fit(
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
     **kwargs: Any,
-) -> Result:
+) -> Result | PanelResult:
     """Sample `model(*args, **kwargs)`, in float64 and on every core.
 
     It uses the sweep of `SMSS`, or a faster independence sampler where the model is conjugate.
     Results are labelled by the index of the observed series if that is a pandas object.
 
     Args:
-        model: A NumPyro function that observes one series. It may use components, or have its
-            states written by hand as for NUTS.
+        model: A NumPyro function that observes one series or several. It may use components, and
+            one series may have its states written by hand as for NUTS.
         *args: The model's positional arguments.
         num_warmup: Sweeps of each chain that tune the sampler and are not kept.
         num_samples: Draws kept from each chain.
@@ -47,7 +49,7 @@ def fit(
         **kwargs: The model's keyword arguments.
 
     Returns:
-        The posterior, with its summaries and forecasts.
+        The posterior, with its summaries and forecasts: a `PanelResult` for several series.
 
     Examples:
         >>> def model(y):
@@ -58,7 +60,10 @@ def fit(
         >>> result.forecast(2).index.tolist()
         [1989, 1990]
     """
-    return run(request(FIT, locals()))
+    asked = request(FIT, locals())
+    with contextlib.suppress(SeveralSeries):
+        return run(asked)
+    return run_panel(asked)
 
 
 def _job(given: Arguments, window: Window) -> Job:

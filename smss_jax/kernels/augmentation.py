@@ -54,7 +54,7 @@ class Judged(NamedTuple):
     log_likelihood: Array
 
 
-def _sweeps_settled(chain: Chain) -> Array:
+def sweeps_settled(chain: Chain) -> Array:
     """Count the sweeps since the chain settled: negative while it may be far from the posterior."""
     now = chain.adaptation
     return now.iteration - jnp.minimum(_SETTLING_SWEEPS, now.num_warmup // 4)
@@ -66,7 +66,7 @@ def _smooth_part(system: StateSpace, data: Data, chosen: Array, eta: Array) -> A
     return jnp.where(chosen, family.leftover(eta, data), family.log_likelihood(eta, data))
 
 
-def _judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
+def judge(chain: Chain, system: StateSpace, augmented: Augmented) -> Judged:
     """Rate a chain by its log likelihood, and by what the normal part leaves of that."""
     family, data = system.layout.family, current_data(chain.params, system)
     eta = predictor(chain.params, system)
@@ -100,7 +100,7 @@ def _augment(
     """Draw pseudo-observations: from auxiliary variables at some times, Laplace at the rest."""
     family, length = system.layout.family, system.layout.length
     learnt = chain.adaptation.approximation
-    data, settling = current_data(chain.params, system), _sweeps_settled(chain) < 0
+    data, settling = current_data(chain.params, system), sweeps_settled(chain) < 0
     for_family, for_each, for_all = uniforms(key, (family.uniforms, length), (length,), ())
     share = jnp.where(for_all < _FULL_SHARE, 1, learnt.share) if laplace else 1
     peak = family.log_likelihood(family.guess(data).response, data)
@@ -114,7 +114,7 @@ def _augment(
     pull = jnp.where(chosen, drawn.weights * (drawn.response - learnt.mean), 0) + expansion.slope
     augmented = Augmented(chosen, latent, expansion)
     working = _masked(Working(learnt.mean + pull / weights, weights), system)
-    return working, augmented, _judge(chain, system, augmented)
+    return working, augmented, judge(chain, system, augmented)
 
 
 @compile_whole
@@ -122,12 +122,12 @@ def _correct(
     uniform: Array, now: Judged, proposed: Chain, system: StateSpace, augmented: Augmented
 ) -> tuple[Judged, Array, Array]:
     """Accept or reject a step by the ratio of the remainders. Return which, and its chance, too."""
-    then = _judge(proposed, at_parameters(system, proposed.params), augmented)
+    then = judge(proposed, at_parameters(system, proposed.params), augmented)
     log_ratio = then.remainder - now.remainder
     # Far from the posterior the approximation overrates every move, so the exact ratio would
     # refuse even those that improve the fit.
     gain = then.log_likelihood - now.log_likelihood
-    log_ratio = jnp.where(_sweeps_settled(proposed) < 0, jnp.fmax(log_ratio, gain), log_ratio)
+    log_ratio = jnp.where(sweeps_settled(proposed) < 0, jnp.fmax(log_ratio, gain), log_ratio)
     probability = acceptance(log_ratio)
     now = now._replace(chain=now.chain._replace(diagnostics=proposed.diagnostics))
     return choose(uniform < probability, then, now), uniform < probability, probability
@@ -136,7 +136,7 @@ def _correct(
 @compile_whole
 def learn_approximation(chain: Chain, before: Array, eta: Array, probability: Array) -> Chain:
     """Tune the approximation during warm-up, and report the rate of the correction."""
-    now, sweeps = chain.adaptation.approximation, _sweeps_settled(chain)
+    now, sweeps = chain.adaptation.approximation, sweeps_settled(chain)
     learnt = approximation.learn(now, before, eta, probability, sweeps)
     return chain.adapted(approximation=learnt).reporting(correction=probability)
 

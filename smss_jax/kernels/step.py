@@ -1,7 +1,7 @@
 """What a Gibbs step is, and how steps make up a sweep."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Self
 
 from jax import Array
@@ -58,10 +58,17 @@ class Step(Sweep):
 
 
 def compose(
-    steps: Sequence[Step], layout: Layout, laplace: bool = True, correct: bool = True
+    steps: Sequence[Step],
+    layout: Layout,
+    laplace: bool = True,
+    correct: bool = True,
+    others: Collection[str] = (),
 ) -> tuple[Update, ...]:
-    """Return a sweep's updates. Each run of steps that need normal data gets auxiliaries."""
-    drawn = set[str]().union(*(step.draws(layout) for step in steps))
+    """Return a sweep's updates. Each run of steps that need normal data gets auxiliaries.
+
+    `others` names what further moves of the sweep draw.
+    """
+    drawn = set(others).union(*(step.draws(layout) for step in steps))
     updates: list[Update] = []
     working = (step.beside(drawn) for step in steps if step.draws(layout))
     for normal, run in itertools.groupby(working, lambda step: step.needs_normal):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from smss_jax._jax import fusible
 from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.ssm import StateSpace
-from smss_jax.ssm.layout import Group, Layout
+from smss_jax.ssm.layout import Layout
+from smss_jax.ssm.panel import form
 from smss_jax.ssm.parameters import at_parameters, predictor
 
 
@@ -51,7 +52,7 @@ class Plan(Static):
     own: OwnPlan | None = None
 
 
-def _apply(
+def apply_updates(
     updates: tuple[Update, ...], repeats: bool, key: Array, chain: Chain, system: StateSpace
 ) -> tuple[Array, Chain]:
     """Run one predictor's updates for one sweep. Return the next key and the chain."""
@@ -68,20 +69,6 @@ def _apply(
     else:
         key, chain = one_round(0, (key, chain))
     return key, chain.adapted(iteration=chain.adaptation.iteration + 1)
-
-
-def _form(system: StateSpace) -> tuple:
-    """Return all that a system's compiled sweep depends on. Names are no part of it."""
-
-    def blank(group: Group | None) -> Group | None:
-        return group and replace(group, site="", indicator=group.indicator and "indicator")
-
-    layout, names = system.layout, [part.name for part in system.layout.parts]
-    unnamed = partial(replace, name="", states_site=None, start_site=None)
-    parts = [unnamed(p, initial=blank(p.initial), scale=blank(p.scale)) for p in layout.parts]
-    unknowns = [(names.index(each.part), *each[2:]) for each in layout.unknowns + layout.hypers]
-    leaves, tree = jax.tree.flatten(replace(system, layout=None))  # type: ignore[arg-type]
-    return parts, unknowns, layout.patterns, tree, [np.shape(leaf) for leaf in leaves]
 
 
 def _with_logit(logits: Array, own: Array, chain: Chain, system: StateSpace) -> Array:
@@ -104,7 +91,7 @@ def sweep(
 ) -> tuple[Array, tuple[Chain, ...]]:
     """Apply each step once to each predictor. Returns the next key too."""
     if systems[0].data.logits is None:
-        key, chain = _apply(plan.updates[0], plan.repeats, key, chains[0], systems[0])
+        key, chain = apply_updates(plan.updates[0], plan.repeats, key, chains[0], systems[0])
         return key, (chain,)
     logits = systems[0].data.logits.T
     owns = [np.arange(len(logits)) == layout.outcome.category for layout in plan.layouts]
@@ -112,10 +99,10 @@ def sweep(
         logits = _with_logit(logits, *each)
     moved: list[Chain] = []
     # Categories that are modelled alike run in a loop, so that their sweep compiles once.
-    for _, group in itertools.groupby(range(len(chains)), lambda k: _form(systems[k])):
+    for _, group in itertools.groupby(range(len(chains)), lambda k: form(systems[k])):
         run = list(group)
         inputs = [(owns[k], chains[k], jax.tree.leaves(systems[k])) for k in run]
-        apply = partial(_apply, plan.updates[run[0]], plan.repeats)
+        apply = partial(apply_updates, plan.updates[run[0]], plan.repeats)
         visit = partial(_visit, apply, jax.tree.structure(systems[run[0]]))
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs)
         (key, logits), stacked = lax.scan(visit, (key, logits), stacked)

@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -204,3 +204,18 @@ def _refuse(run: Run, limit: Limit, nearly: str) -> None:
     if limit.least and whole <= physical_memory() and draws <= physical_memory() / 2:
         remedies.append(f"raise the limit to {gigabytes(whole)}")
     raise MemoryError(f"{what} need {size}. To make it fit, {'; or '.join(remedies)}.")
+
+
+def check_draws(sizes: Sequence[int], strides: Sequence[int], options: Options, count: int) -> None:
+    """Refuse a run on `count` series whose draws cannot fit, from each group's bytes a draw."""
+    kept = sum(
+        int(size) * -(-options.num_samples // k) for size, k in zip(sizes, strides, strict=True)
+    )
+    # Summaries and forecasts copy a part of them.
+    needed, limit = 1.5 * options.num_chains * kept, tightest_limit()
+    if needed > min(limit.free, physical_memory() / 2):
+        raise MemoryError(
+            f"{options.num_chains:,} chains of {options.num_samples:,} draws for {count:,} series "
+            f"need {gigabytes(needed)}, which is too much for {limit}. Lower num_samples or "
+            "num_chains, or take fewer series."
+        )

@@ -27,9 +27,15 @@ def fingerprint(traced: TracedModel, *settings: Any) -> str:
         (each.family.names[0], each.family.link, *each.per_block("law").tolist())
         for each in traced.layouts
     ]
-    digest = hashlib.sha256(repr((names, kinds, list(traced.user_sites), settings)).encode())
+    described = names, kinds, list(traced.user_sites), settings
+    return digest_of(described, (traced.systems, priors, traced.call.normal))
+
+
+def digest_of(described: Any, numbers: Any) -> str:
+    """Return a digest of a description, of a tree of numbers, and of the release."""
+    digest = hashlib.sha256(repr(described).encode())
     digest.update(release().encode())
-    for leaf in jax.tree.leaves(unfolded((traced.systems, priors, traced.call.normal))):
+    for leaf in jax.tree.leaves(unfolded(numbers)):
         digest.update(np.asarray(leaf, float).tobytes())
     return digest.hexdigest()
 

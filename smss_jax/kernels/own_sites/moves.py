@@ -47,7 +47,7 @@ def first_block(start: Values, count: int) -> Block | None:
     return Block((first_metric if count > MANY_COORDINATES else first_walk)(start))
 
 
-def _explore(
+def explore(
     key: Array, score: Callable[[Array], Array], point: Array, block: Block, now: Adaptation
 ) -> tuple[Array, Block]:
     """Move a point by whichever sampler the block has."""
@@ -56,13 +56,13 @@ def _explore(
     return point, Block(*rest, sound=jnp.isfinite(log_posterior))  # type: ignore[misc]
 
 
-def _learn(block: Block, point: Array, now: Adaptation) -> Block:
+def learn_block(block: Block, point: Array, now: Adaptation) -> Block:
     """Tune a block by the point at which its move ended."""
     learn: Any = learn_walk if isinstance(block.tuning, Walk) else learn_metric
     return block._replace(tuning=learn(block.tuning, point, now))
 
 
-def _joined_scales(layout: Layout) -> np.ndarray:
+def joined_scales(layout: Layout) -> np.ndarray:
     """Find the scales that are in every model, and have no pole for a walk to get lost in."""
     traits, columns = layout.traits, np.arange(len(layout.block_of))
     left = layout.searched[layout.block_of] | traits.known | traits.shrinks | traits.avoids_zero
@@ -74,7 +74,7 @@ def joint_point(free: Values, places: np.ndarray, params: Parameters, layout: La
     """Return the collapsed move's coordinates: own ones, and the engine's that rival them."""
     if not len(places):
         return jnp.zeros(0)
-    sizes = jnp.append(params.coefficients[_joined_scales(layout)], params.sigma)
+    sizes = jnp.append(params.coefficients[joined_scales(layout)], params.sigma)
     sizes = sizes if layout.noise else sizes[:-1]
     return jnp.concatenate([free[places], jnp.log(jnp.abs(sizes)), params.unknowns])
 
@@ -85,7 +85,7 @@ def _at_joint_point(
     """Undo `joint_point`. Scales keep their signs."""
     if not len(places):
         return free, params
-    columns = _joined_scales(layout)
+    columns = joined_scales(layout)
     edges = np.cumsum([len(places), len(columns), bool(layout.noise)])
     own, scales, noise, unknowns = jnp.split(point, edges)
     if len(columns):
@@ -95,7 +95,7 @@ def _at_joint_point(
     return put(free, places, own), params._replace(sigma=sigma, unknowns=unknowns)
 
 
-def _log_multiples(key: Array, params: Parameters, system: StateSpace) -> Array:
+def draw_log_multiples(key: Array, params: Parameters, system: StateSpace) -> Array:
     """Draw the log of each initial value's latent variance, in units of its prior's own."""
     count = system.layout.num_initial
     if not slab_uniforms(system.layout, count)[0]:
@@ -110,7 +110,7 @@ def _log_multiples(key: Array, params: Parameters, system: StateSpace) -> Array:
 
 
 @compile_whole
-def _draw(key: Array, model: LinearModel) -> tuple[Array, Array]:
+def draw_linear(key: Array, model: LinearModel) -> tuple[Array, Array]:
     """Draw the coefficients and the states of a linear model."""
     noise = normals(*uniforms(key, (paired(model.num_normals),)))[: model.num_normals]
     return model.draw(noise, model.marginal())[:2]
@@ -133,7 +133,7 @@ def move_collapsed(
     (system,), _ = model.systems(free)
     layout, params = system.layout, targets.following(chain.params, system)
     chain, system = chain._replace(params=params), at_parameters(system, params)
-    multiples = _log_multiples(for_slabs, params, system)
+    multiples = draw_log_multiples(for_slabs, params, system)
     pseudo = layout.family.uniforms and PseudoObservations.draw(for_family, chain, system, laplace)
 
     def at(point: Array) -> tuple[Array, Parameters, StateSpace, StateSpace, Array]:
@@ -156,9 +156,9 @@ def move_collapsed(
 
     point = first = joint_point(free, places, params, layout)
     if block:
-        point, block = _explore(for_move, score, first, block, chain.adaptation)
+        point, block = explore(for_move, score, first, block, chain.adaptation)
     own, moved, true, normal, _ = at(point)
-    change, states = _draw(for_states, targets.from_present(moved, normal, multiples))
+    change, states = draw_linear(for_states, targets.from_present(moved, normal, multiples))
     coefficients = moved.coefficients + jnp.pad(change, (0, layout.num_scales))
     after = chain.with_params(**moved._replace(coefficients=coefficients, states=states)._asdict())
     # At a point with no density the draws mean nothing, and the next sweep looks further.
@@ -173,10 +173,10 @@ def move_collapsed(
         )
         after = learn_approximation(judged.chain, pseudo.judged.eta, judged.eta, chance)
         own, point = choose(accepted, (own, point), (free, first))
-    return own, after, block and _learn(block, point, chain.adaptation)
+    return own, after, block and learn_block(block, point, chain.adaptation)
 
 
-def _drivers(key: Array, params: Parameters, system: StateSpace) -> tuple[Array, Array]:
+def drivers_of(key: Array, params: Parameters, system: StateSpace) -> tuple[Array, Array]:
     """Return the standard normals behind the states: those of the start, and the innovations."""
     start = jnp.asarray(system.matrices.dynamics.start.values)
     origin = readout(start) @ params.states[0] if start.size else jnp.zeros(0)
@@ -187,7 +187,7 @@ def _drivers(key: Array, params: Parameters, system: StateSpace) -> tuple[Array,
     return origin, found
 
 
-def _driven(params: Parameters, system: StateSpace, origin: Array, drivers: Array) -> Parameters:
+def driven(params: Parameters, system: StateSpace, origin: Array, drivers: Array) -> Parameters:
     """Return the parameters with the states that these standard normals give in a system."""
     dynamics = system.matrices.dynamics
     first = dynamics.start.times(origin)
@@ -210,8 +210,8 @@ def move_non_centred(
     for_move, *keys = jax.random.split(key, 1 + 2 * len(chains))
     every = [chain.params for chain in chains]
     systems = list(map(at_parameters, model.systems(free)[0], every))
-    multiples = tuple(map(_log_multiples, keys[::2], every, systems))
-    drivers = list(map(_drivers, keys[1::2], every, systems)) if rebuild else []
+    multiples = tuple(map(draw_log_multiples, keys[::2], every, systems))
+    drivers = list(map(drivers_of, keys[1::2], every, systems)) if rebuild else []
 
     def at(point: Array) -> tuple[tuple, tuple, Array]:
         """Return the parameters, the systems and the log prior at a point."""
@@ -220,7 +220,7 @@ def move_non_centred(
         found = tuple(map(at_parameters, found, moved))
         if rebuild:
             moved = tuple(
-                _driven(p, s, *own) for p, s, own in zip(moved, found, drivers, strict=True)
+                driven(p, s, *own) for p, s, own in zip(moved, found, drivers, strict=True)
             )
         return moved, found, log_prior
 
@@ -229,6 +229,6 @@ def move_non_centred(
         return log_prior + targets.non_centred(moved, found, multiples)
 
     now = chains[0].adaptation
-    point, block = _explore(for_move, score, free[places], block, now)
+    point, block = explore(for_move, score, free[places], block, now)
     chains = tuple(c._replace(params=p) for c, p in zip(chains, at(point)[0], strict=True))
-    return put(free, places, point), chains, _learn(block, point, now)
+    return put(free, places, point), chains, learn_block(block, point, now)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.stats import beta, norm
 from numpyro.distributions.transforms import biject_to
 
-from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax import Values, compile_whole, dot, fusible
 from smss_jax.gaussian.adjoint import differentiable_filter
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.structured import gram_and_log_det
@@ -42,7 +42,7 @@ def _variances(system: StateSpace, log_multiples: Array) -> Array:
     return system.priors.scale[: system.layout.num_initial] ** 2 * jnp.exp(log_multiples)
 
 
-def _log_engine_prior(params: Parameters, system: StateSpace, log_multiples: Array) -> Array:
+def log_engine_prior(params: Parameters, system: StateSpace, log_multiples: Array) -> Array:
     """Return the log prior of all parameters but the states and the initial values."""
     layout, priors = system.layout, system.priors
     scales, units = split_coefficients(params, system)[1], priors.scale[layout.num_initial :]
@@ -76,7 +76,7 @@ def from_present(params: Parameters, system: StateSpace, log_multiples: Array) -
     )
 
 
-def _log_likelihood(model: LinearModel, gram: Array, log_det: Array) -> Array:
+def log_likelihood(model: LinearModel, gram: Array, log_det: Array) -> Array:
     """Return the log marginal likelihood; or minus infinity, where rounding would decide it.
 
     That is so for an explosive process, whose mean outgrows the data until the data is lost in it.
@@ -98,23 +98,35 @@ def _log_likelihood(model: LinearModel, gram: Array, log_det: Array) -> Array:
 
 @compile_whole
 def _quickly(model: LinearModel) -> Array:
-    """Return `_log_likelihood` by the fastest filter, which has no gradient."""
+    """Return `log_likelihood` by the fastest filter, which has no gradient."""
     scales = jnp.ones(model.loadings.shape[1])
     found = gram_and_log_det(model.dynamics, model.loadings, scales, model.weights, model.series)
-    return _log_likelihood(model, *found)
+    return log_likelihood(model, *found)
+
+
+def log_evidence(model: LinearModel, gradient: bool) -> Array:
+    """Return a model's log marginal likelihood, by a filter that has a `gradient` if need be."""
+    if not gradient:
+        return _quickly(model)
+    found = differentiable_filter(model.dynamics, model.loadings, model.weights, model.series)
+    return log_likelihood(model, *found)
+
+
+def log_initial_prior(model: LinearModel, held: Values) -> Array:
+    """Return the log prior of the `held` initial values, for a model measured `from_present`."""
+    proper = held & model.active & (model.precision > 0)
+    spreads = jnp.where(proper, model.precision, 1) ** -0.5
+    return jnp.where(proper, norm.logpdf(model.mean, 0, spreads), 0).sum()
 
 
 def collapsed(
     params: Parameters, system: StateSpace, log_multiples: Array, gradient: bool
 ) -> Array:
     """Return the log posterior without states or initial values, for a system `at_parameters`."""
-    model = from_present(params, system, log_multiples)
-    if gradient:
-        found = differentiable_filter(model.dynamics, model.loadings, model.weights, model.series)
-    density = _log_likelihood(model, *found) if gradient else _quickly(model)
+    density = log_evidence(from_present(params, system, log_multiples), gradient)
     if system.layout.noise:
         density -= system.data.floor / (2 * params.sigma**2)
-    return density + _log_engine_prior(params, system, log_multiples)
+    return density + log_engine_prior(params, system, log_multiples)
 
 
 def non_centred(
@@ -123,13 +135,8 @@ def non_centred(
     """Return the log posterior given the innovations, for systems `at_parameters`."""
     density, etas = jnp.zeros(()), list(map(predictor, every, systems))
     for params, system, multiples in zip(every, systems, log_multiples, strict=True):
-        model = linear(params, system, _variances(system, multiples))
-        proper = model.active & ~system.layout.traits.improper[: len(multiples)]
-        spreads = jnp.where(proper, model.precision, 1) ** -0.5
-        initial = norm.logpdf(split_coefficients(params, system)[0], model.mean, spreads)
-        density += jnp.where(proper, initial, 0).sum() + _log_engine_prior(
-            params, system, multiples
-        )
+        density += log_initial_prior(from_present(params, system, multiples), True)
+        density += log_engine_prior(params, system, multiples)
     params, system = every[0], systems[0]
     if system.data.logits is None:
         fits = system.layout.family.log_likelihood(etas[0], current_data(params, system))

@@ -101,6 +101,9 @@ def _weigh(system: StateSpace, slots: _Slots, integrated: Integrated) -> _Open:
     exponents, factors = log_odds(system, integrated.scores, multiple, count)
     # This is the ratio of the chances of opening this place, with the event and without.
     exponents = jnp.where(count < room, exponents + jnp.log((count + 1) / (count + 2)), -jnp.inf)
+    if system.priors.events.distinct is not None:
+        taken = fusible.sum((slots.candidates[:, None] == np.arange(len(exponents))).astype(int))
+        exponents = jnp.where(taken > 0, -jnp.inf, exponents)
     top = jnp.maximum(fusible.max(exponents), 0)
     weights = fusible.stored(jnp.append(factors * jnp.exp(exponents - top), jnp.exp(-top)))
     total = fusible.sum(weights)

@@ -12,17 +12,25 @@ from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import uniforms
 
 
+def inclusion_counts(layout: Layout, included: Array) -> Array:
+    """Count for each inclusion rate its blocks that are in the model, and those that are not."""
+    members = layout.pool_of[:, None] == np.arange(len(layout.pools))
+    outcomes = jnp.stack([included, ~included], axis=1).astype(float)
+    return fusible.sum(members[:, :, None] * outcomes[:, None])
+
+
+def draw_rates(key: Array, shapes: Array) -> Array:
+    """Draw Beta variates, strictly between 0 and 1, from rows of their two parameters."""
+    logs = log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shapes.shape))[0], shapes)
+    limits = jnp.finfo(logs.dtype)
+    return jax.nn.sigmoid(logs[:, 0] - logs[:, 1]).clip(limits.tiny, 1 - limits.epsneg)
+
+
 @compile_whole
 def draw_inclusion_rates(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Draw each inclusion rate, alpha in the 2010 paper's section 5, from its Beta conditional."""
-    layout = system.layout
-    members = layout.pool_of[:, None] == np.arange(len(layout.pools))
-    outcomes = jnp.stack([params.included, ~params.included], axis=1).astype(float)
-    shapes = system.priors.pools + fusible.sum(members[:, :, None] * outcomes[:, None])
-    logs = log_gamma(uniforms(key, (GAMMA_UNIFORMS, *shapes.shape))[0], shapes)
-    limits = jnp.finfo(logs.dtype)
-    rates = jax.nn.sigmoid(logs[:, 0] - logs[:, 1]).clip(limits.tiny, 1 - limits.epsneg)
-    return params._replace(pool_rates=rates)
+    shapes = system.priors.pools + inclusion_counts(system.layout, params.included)
+    return params._replace(pool_rates=draw_rates(key, shapes))
 
 
 class InclusionRates(Step):

@@ -48,6 +48,8 @@ class EventPrior(NamedTuple):
     ahead: Values = 1.0
     """For each kind, the share of its scale that future events have. It undoes any widening that
     only serves to recognise a past one."""
+    distinct: Values = None
+    """True bars a second event of one time and kind, which large rates would make likely."""
 
     @property
     def scales(self) -> Values:
