@@ -17,8 +17,9 @@ from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
 from smss_jax.calendars.indexes import DatedAt
 from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.gaussian.event_shapes import EventShapes
-from smss_jax.model.components.general import Breaks, Definition, declare, emit, length
+from smss_jax.model.components.general import Breaks, Definition, declare, length
 from smss_jax.model.components.matrices import empty_matrices
+from smss_jax.model.components.plates import emit, platable
 from smss_jax.model.distributions import Improper, Slab
 from smss_jax.model.priors.coefficients import sample_site
 from smss_jax.model.priors.events import SIZE_DF, EventPrior, Places, candidates_of, log_crowding
@@ -149,6 +150,7 @@ def usual_events(allowed: np.ndarray) -> Breaks:
     return _describe(_trend_kinds(len(allowed)), allowed, 1.0, 1, None)
 
 
+@platable("size", "regressors", "allowed")
 def event_component(
     name: str,
     n: int,
@@ -193,6 +195,7 @@ def event_component(
     return emit(name, jnp.asarray(sizes) @ own.shapes.columns(candidates))
 
 
+@platable("size", "regressors", "allowed")
 def breaks(
     name: str,
     n: int,

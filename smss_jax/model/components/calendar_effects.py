@@ -12,10 +12,12 @@ from smss_jax.calendars.conventions import model_calendar, model_grid
 from smss_jax.calendars.holiday_dates import names_a_country
 from smss_jax.calendars.indexes import DatedAt
 from smss_jax.model.components.general import component
+from smss_jax.model.components.plates import platable
 from smss_jax.model.components.regression import regression
 from smss_jax.model.priors.coefficients import PriorLike
 
 
+@platable()
 def trading_days(
     name: str,
     dates: Any,
@@ -63,6 +65,7 @@ def _one_effect(name: str, column: np.ndarray, initial: PriorLike, scale: PriorL
     )
 
 
+@platable()
 def leap_year(
     name: str, dates: Any, *, initial: PriorLike, scale: PriorLike = None, dated_at: DatedAt = None
 ) -> Array:
@@ -92,6 +95,7 @@ def leap_year(
     return _one_effect(name, column, initial, scale)
 
 
+@platable()
 def holiday_component(
     name: str, frame: pd.DataFrame, which: Any, *, initial: PriorLike, scale: PriorLike = None
 ) -> Array:
@@ -101,6 +105,7 @@ def holiday_component(
     return regression(name, frame, initial=initial, scale=scale, seasonal=True)
 
 
+@platable()
 def holiday(
     name: str,
     dates: Any,
@@ -144,5 +149,5 @@ def holiday(
     grid = model_grid(name, dates, dated_at)
     frame, cautions = regressors.holiday_regressors(name, grid, which, window, model_calendar())
     for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+        warnings.warn(caution, stacklevel=3)
     return holiday_component(name, frame, which, initial=initial, scale=scale)

@@ -22,10 +22,10 @@ from smss_jax.model.components.matrices import (
     propagate,
     separate_shocks,
 )
+from smss_jax.model.components.plates import emit, platable
 from smss_jax.model.distributions import NonCentredProcess, rebuild_states
 from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import (
-    TIME,
     PriorLike,
     resolve_prior,
     sample_coefficients,
@@ -104,6 +104,7 @@ def length(name: str, n: int) -> int:
     return n
 
 
+@platable("loadings", "design", "transition", "shocks", "shock_covariance", "start_covariance")
 def component(
     name: str,
     n: int,
@@ -289,12 +290,6 @@ def sample_component(
                 states = rebuild(matrices.transition, matrices.shocks, origin, states)
             value += (states * matrices.loadings) @ (matrices.scale_map @ jnp.ravel(scale_values))
     return emit(name, value)
-
-
-def emit(name: str, value: Values) -> Array:
-    """Make a deterministic site along time. `numpyro.deterministic` cannot name an axis."""
-    message = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
-    return apply_stack({**message, "infer": {"event_dims": [TIME]}})["value"]
 
 
 def _check_labels(name: str, labels: Labels, count: int) -> None:

@@ -13,6 +13,7 @@ from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
 from smss_jax.calendars.indexes import DatedAt
 from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.model.components.general import component, length
+from smss_jax.model.components.plates import platable
 from smss_jax.model.priors.coefficients import PriorLike
 
 _DEFAULT_HARMONICS = 10
@@ -100,6 +101,7 @@ def _counts(name: str, cycles: Sequence[Seasons], num_harmonics: Any) -> list[in
     return counts
 
 
+@platable()
 def trigonometric_pattern(
     name: str,
     cycles: Sequence[Seasons],
@@ -139,6 +141,7 @@ def trigonometric_pattern(
     )
 
 
+@platable()
 def harmonics(
     name: str,
     n: int,

@@ -8,10 +8,12 @@ from jax import Array
 from smss_jax._jax import Values, as_float
 from smss_jax.model.components.general import Labels, length, sample_component
 from smss_jax.model.components.matrices import build_matrices
+from smss_jax.model.components.plates import platable
 from smss_jax.model.parameters import START_VARIANCE, Parameter, parameter
 from smss_jax.model.priors.coefficients import PriorLike
 
 
+@platable("regressors", "start_variance")
 def regression(
     name: str,
     regressors: Values,

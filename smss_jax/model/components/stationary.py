@@ -15,6 +15,7 @@ from jax import Array
 from smss_jax._jax import Values, as_float, is_traced, namespace
 from smss_jax.model.components.general import Recipe, length, sample_component
 from smss_jax.model.components.matrices import Matrices
+from smss_jax.model.components.plates import platable
 from smss_jax.model.parameters import Parameter, parameter
 from smss_jax.model.priors.coefficients import PriorLike
 
@@ -64,6 +65,7 @@ def _sample(name: str, n: int, scale: PriorLike, shocks: int | None, **given: An
     return sample_component(name, matrices, None, scale, {}, recipe=recipe)
 
 
+@platable("coefficients")
 def autoregressive(
     name: str,
     n: int,
@@ -129,6 +131,7 @@ def _rotation(n: int, period: Values, damping: Values) -> dict[str, Values]:
     return {"transition": damping * turn, "start": np.eye(2) / xp.sqrt(1 - damping**2)}
 
 
+@platable("period", "damping")
 def cycle(
     name: str, n: int, period: Parameter, *, scale: PriorLike, damping: Parameter | None = None
 ) -> Array:

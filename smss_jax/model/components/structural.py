@@ -12,12 +12,14 @@ from smss_jax.calendars.indexes import DatedAt
 from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.model.components.general import Recipe, component, length, sample_component
 from smss_jax.model.components.matrices import Matrices
+from smss_jax.model.components.plates import platable
 from smss_jax.model.parameters import Parameter, parameter
 from smss_jax.model.priors.coefficients import PriorLike
 
 EVENT_KINDS = ("level", "pulse", "slope")
 
 
+@platable()
 def level(name: str, n: int, *, initial: PriorLike, scale: PriorLike) -> Array:
     """Model a level that follows a random walk: mu_0 + sqrt(theta_1) mu~_t.
 
@@ -56,6 +58,7 @@ def _semilocal_slope(n: int, damping: Values) -> dict[str, Values]:
     return _damped_slope(n, damping) | {"design": np.arange(1.0, n + 1)[:, None]}
 
 
+@platable("damping")
 def slope(
     name: str,
     n: int,
@@ -102,6 +105,7 @@ def slope(
     return sample_component(name, matrices, initial, scale, {}, recipe=recipe)
 
 
+@platable()
 def dummy_pattern(name: str, seasons: Seasons, *, initial: PriorLike, scale: PriorLike) -> Array:
     """Make the component of `seasonal`, for a cycle that has been laid over the series."""
     n, period = len(seasons.counts), int(seasons.period)
@@ -131,6 +135,7 @@ def dummy_pattern(name: str, seasons: Seasons, *, initial: PriorLike, scale: Pri
     )
 
 
+@platable()
 def seasonal(
     name: str,
     n: int,
@@ -178,6 +183,7 @@ def seasonal(
     return dummy_pattern(name, seasons, initial=initial, scale=scale)
 
 
+@platable()
 def intervention(
     name: str,
     n: int,

@@ -8,13 +8,15 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
 from smss_jax._jax import Values, as_float, namespace
-from smss_jax.model.components.general import Definition, declare, emit, length, sample_path
+from smss_jax.model.components.general import Definition, declare, length, sample_path
 from smss_jax.model.components.matrices import Matrices, empty_matrices
+from smss_jax.model.components.plates import emit, platable
 from smss_jax.model.parameters import Parameter, parameter
 
 _MANY_ZEROS = 0.01
 
 
+@platable("mean", "persistence")
 def volatility(
     name: str,
     n: int,

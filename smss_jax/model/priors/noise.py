@@ -11,10 +11,11 @@ from jax import Array
 from jax.scipy.special import betaln
 from numpyro.distributions import constraints
 
-from smss_jax._jax import Values, is_traced
+from smss_jax._jax import Values, as_float, is_traced
 from smss_jax.model.distributions import RootInverseGamma, Shape, draw_gamma
 from smss_jax.model.priors import arbitrary
 from smss_jax.model.priors.base import log_gamma_density
+from smss_jax.model.stacking import member_of
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
 from smss_jax.variates.uniforms import log_logistic_density, logistic
@@ -147,7 +148,7 @@ class HierarchicalNoise(dist.Distribution):
 def noise(name: str, prior: Values | dist.Distribution) -> Values:
     """Make the site of the observations' unknown standard deviation, sigma.
 
-    If sigma is known, use the number itself instead.
+    If sigma is known, use the number itself instead. Inside a `plate` each series has its own.
 
     Args:
         name: The site's name.
@@ -168,8 +169,8 @@ def noise(name: str, prior: Values | dist.Distribution) -> Values:
     if isinstance(prior, dist.InverseGamma):
         prior = RootInverseGamma(prior.concentration, prior.rate)
     elif not isinstance(prior, dist.Distribution):
-        prior = HierarchicalNoise(prior)
-    elif not noise_prior(prior):
+        prior = HierarchicalNoise(as_float(prior) if np.ndim(prior) else prior)
+    elif not noise_prior(member_of(prior, 0)):
         raise TypeError(
             f"The prior of '{name}' is a {type(prior).__name__}. Give a guess of the variance, or "
             "a continuous distribution of one positive number, such as dist.HalfNormal(1.0)."
