@@ -209,7 +209,7 @@ def check_priors(layout: Layout, record: Record) -> None:
         )
 
 
-def _dependent_columns(design: np.ndarray) -> np.ndarray:
+def dependent_columns(design: np.ndarray) -> np.ndarray:
     """Find the columns in a linear dependence, to the precision of a Gram matrix."""
     norms = np.linalg.norm(design, axis=0)
     unit = design / np.where(norms > 0, norms, 1)
@@ -291,7 +291,7 @@ def _check_system(system: StateSpace, record: Record) -> None:
     response = root * system.data.response[seen]
     names = _column_names(layout, record)
     improper = layout.traits.improper[: len(names)]
-    if len(columns := _dependent_columns(design[:, improper])):
+    if len(columns := dependent_columns(design[:, improper])):
         raise ValueError(
             f"The data cannot tell apart the initial values of {_listed(names[improper][columns])}"
             ": they are collinear or never observed, so flat and fractional priors give no "
@@ -300,7 +300,7 @@ def _check_system(system: StateSpace, record: Record) -> None:
     possible = system.priors.probability[layout.block_of[: len(names)]] > 0
     # Normal sites of the model's own are often collinear by design, as in a hierarchy.
     possible &= names != (layout.written and layout.written.name)
-    if len(columns := _dependent_columns(design[:, possible])):
+    if len(columns := dependent_columns(design[:, possible])):
         warnings.warn(
             f"The initial values of {_listed(names[possible][columns])} are collinear or never "
             "observed, so only their priors tell them apart.",

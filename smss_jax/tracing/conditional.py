@@ -49,7 +49,7 @@ def free_shapes(layout: Layout, record: Record) -> Shapes:
     return tuple((x.name, biject_to(x.fn.support).inverse_shape(np.shape(x.value))) for x in sites)
 
 
-def _split(shapes: Shapes, free: Array) -> dict[str, Array]:
+def split_coordinates(shapes: Shapes, free: Array) -> dict[str, Array]:
     """Cut the coordinates into those of each site."""
     parts = jnp.split(free, np.cumsum([math.prod(shape) for _, shape in shapes], dtype=int))
     return {name: own.reshape(shape) for (name, shape), own in zip(shapes, parts, strict=False)}
@@ -79,7 +79,7 @@ def conditional(layouts: tuple[Layout, ...], call: Call, shapes: Shapes) -> Cond
     """Trace a model whose layouts are known."""
 
     def systems(free: Array) -> tuple[tuple[StateSpace, ...], Array]:
-        record = _run(call, layouts[0], own := _split(shapes, free))
+        record = _run(call, layouts[0], own := split_coordinates(shapes, free))
         values = {name: record.sites[name].value for name in own}
         found = tuple(extract(layout, call, values, record=record) for layout in layouts)
         # Squares would hide the sign of a scale, where the model has no density.
@@ -90,11 +90,11 @@ def conditional(layouts: tuple[Layout, ...], call: Call, shapes: Shapes) -> Cond
     def sites(free: Array, *normals: Array) -> dict[str, Array]:
         standard = call.normal.by_site(*normals) if call.normal else {}
         normal = {name: choices.standard(each) for name, each in standard.items()}
-        record = _run(call, layouts[0], own := _split(shapes, free), normal)
+        record = _run(call, layouts[0], own := split_coordinates(shapes, free), normal)
         return {name: record.all_sites[name].value for name in (*own, *normal)}
 
     def raw_data(free: Array) -> Data | None:
-        record = _run(call, layouts[0], _split(shapes, free))
+        record = _run(call, layouts[0], split_coordinates(shapes, free))
         return read_raw_data(layouts[0].outcome, record) if record.imputed else None
 
     free = np.zeros(sum(math.prod(shape) for _, shape in shapes))

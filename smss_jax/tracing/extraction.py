@@ -91,10 +91,20 @@ def extract(
     offset, gains = np.zeros(layout.length), dict.fromkeys(record.additive, np.ones(layout.length))
     if not plain:
         offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
+    return assemble(layout, record, offset, gains, (call.args, dict(call.kwargs), values))
+
+
+def assemble(
+    layout: Layout, record: Record, offset: Values, gains: Mapping[str, Values], inputs: Any = ()
+) -> StateSpace:
+    """Return the system of a run at the `reference_values`, whose predictor has been linearised.
+
+    It is made in JAX if anything is traced, be it only one of the model's `inputs`.
+    """
     gains = {
         p.name: gains.get(p.name, np.full(layout.length, 1.0 * p.written)) for p in layout.parts
     }
-    xp = namespace(call.args, dict(call.kwargs), values, offset, gains, _leaves(record))
+    xp = namespace(inputs, offset, gains, _leaves(record))
 
     def join(arrays: Sequence[Values]) -> Values:
         return xp.concatenate([np.zeros(0), *(xp.ravel(as_float(array)) for array in arrays)])

@@ -18,7 +18,7 @@ MAGNITUDES = (1.0, 1e-9, 0.03, 30.0, 1e6, 1e15)
 Equations = tuple[tuple[Outcome, tuple[str, ...]], ...]
 """Each linear predictor, with the components in it."""
 
-_WORDS = {
+WORDS = {
     "identity": ("mean", "for a multiplicative model, take logs of the data"),
     "log": ("log of the mean", "write the mean as exposure * jnp.exp(components)"),
     "logit": ("logit or probit", "give logits=components, or probs=ndtr(components)"),
@@ -61,7 +61,7 @@ class Linearity:
                 written = [k for k, own in self.record.components.items() if own.definition.written]
                 return tuple((each, (*own, *written)) for each, own in found if own or written)
             blamed.append(dict.fromkeys(names))
-        what, remedy = _WORDS[families[0].link]
+        what, remedy = WORDS[families[0].link]
         listed = " and ".join(repr(name) for name in min(blamed, key=len))
         raise ValueError(
             f"The {what} of '{site}' is not linear in {listed}, or mixes different times. "

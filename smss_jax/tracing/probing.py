@@ -14,7 +14,7 @@ from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.noise import noise_prior
 from smss_jax.ssm.layout import Outcome
 from smss_jax.tracing.linearity import MAGNITUDES, Equations, Linearity, close
-from smss_jax.tracing.recording import Call, Record, record_model
+from smss_jax.tracing.recording import Call, Record, SeveralSeries, record_model
 
 _NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
 
@@ -35,7 +35,7 @@ class Dependence(NamedTuple):
     """Each Beta site that is an inclusion probability, with its coefficient sites and blocks."""
 
 
-def _numbers(fn: dist.Distribution | None) -> list[Values]:
+def numbers_of(fn: dist.Distribution | None) -> list[Values]:
     """Return the arrays among the attributes of a distribution, which need not declare them."""
     held = jax.tree.leaves(getattr(fn, "__dict__", None))
     return [value for value in held if isinstance(value, _NUMERIC)]
@@ -53,7 +53,7 @@ def facts_of(record: Record) -> dict[Fact, np.ndarray]:
                     # A shrinkage prior is never taken to be a multiple of the noise.
                     own = key if prior.law.traits.follows_noise or key != "scale" else "unit"
                     facts[sites[role].name, own] = getattr(prior, key)
-                leaves = enumerate(_numbers(prior.distribution))
+                leaves = enumerate(numbers_of(prior.distribution))
                 facts.update({(sites[role].name, f"parameter {i}"): x for i, x in leaves})
         facts.update({(name, key): value for key, value in definition.settings.items()})
         if breaks := definition.breaks:
@@ -68,11 +68,11 @@ def facts_of(record: Record) -> dict[Fact, np.ndarray]:
             _, size, dispersion = family.read(fn, np.zeros(()))
             facts[name, family.size_name], facts[name, "dispersion"] = size, dispersion
         else:
-            facts.update({(name, f"parameter {i}"): value for i, value in enumerate(_numbers(fn))})
+            facts.update({(name, f"parameter {i}"): x for i, x in enumerate(numbers_of(fn))})
     return {key: as_float(value) for key, value in facts.items() if value is not None}
 
 
-def _changed(before: dict[Fact, np.ndarray], after: dict[Fact, np.ndarray]) -> list[Fact]:
+def changed_facts(before: dict[Fact, np.ndarray], after: dict[Fact, np.ndarray]) -> list[Fact]:
     """Return the facts that differ between two runs, or that only one of them has."""
     return [
         key
@@ -108,7 +108,7 @@ class Prober:
         n = len(self.record.components[names[0]].definition.matrices.design)
         paths = [size * self.rng.lognormal(size=n) for size in MAGNITUDES]
         probes = [self._facts_at({names[0]: path}) for path in paths]
-        changed = list({fact for facts in probes for fact in _changed(base, facts)})
+        changed = list({fact for facts in probes for fact in changed_facts(base, facts)})
         if len(names) == len(changed) == 1 and (fact := changed[0])[1] == "scale":
             site = self.record.sites.get(fact[0])
             if site and site.given and np.shape(site.value) == (n,):
@@ -155,8 +155,9 @@ class Prober:
         changed = {
             fact: None
             for size in MAGNITUDES
-            for fact in _changed(base, self._facts_at(self._contributions(size)))
+            for fact in changed_facts(base, self._facts_at(self._contributions(size)))
         }
+        self._refuse_several(base, changed)
         if volatile := self._volatile():
             changed[volatile, "loc"] = None
         if not changed:
@@ -196,6 +197,32 @@ class Prober:
                 )
         return observed
 
+    def _refuse_several(self, base: dict[Fact, np.ndarray], changed: Collection[Fact]) -> None:
+        """Raise `SeveralSeries` unless the components reach one site, with a row for each time."""
+        record = self.record
+        lengths = {k: len(v.definition.matrices.design) for k, v in record.components.items()}
+        if paths := {name: np.full(lengths[name], 2.0) for name in record.volatilities}:
+            changed = [*changed, *changed_facts(base, self._facts_at(paths))]
+        reached = {name for name, _ in changed}
+        sites = [x for x in record.sites.values() if x.given and x.name in reached]
+        sites = [x for x in sites if not isinstance(unwrap(x.fn).fn, dist.Unit)]
+        if len(sites) > 1:
+            raise SeveralSeries.because(f"The sites {[x.name for x in sites]} depend on components")
+        for site in sites:
+            fn, shape = unwrap(site.fn).fn, np.shape(site.value)
+            if isinstance(fn, dist.MultivariateNormal) and len(shape) == 2:
+                raise SeveralSeries.because(f"The site '{site.name}' is multivariate normal")
+            if fn.event_shape or not families_of(fn):
+                return
+            if len(shape) > 1 and shape[-1] > 1:
+                raise SeveralSeries.because(f"The data of '{site.name}' has the shape {shape}")
+            other = [name for name in record.additive if (lengths[name],) != shape]
+            if other and len(shape) == 1 and shape == site.fn.shape():
+                raise SeveralSeries.because(
+                    f"The {shape[0]} rows of '{site.name}' index the {lengths[other[0]]} times of "
+                    f"'{other[0]}'"
+                )
+
     def _at_sizes(self, name: str) -> dict[float, dict[Fact, np.ndarray]]:
         """Return the facts with a site at each of the `MAGNITUDES`; none if the model refuses one.
 
@@ -216,7 +243,7 @@ class Prober:
             for declared in self.record.components.values()
             for site in declared.sites.values()
         }
-        changed = {fact for facts in probes.values() for fact in _changed(base, facts)}
+        changed = {fact for facts in probes.values() for fact in changed_facts(base, facts)}
         if (observed, "scale") not in changed or not changed <= allowed:
             return None
         proportional = all(
@@ -236,7 +263,7 @@ class Prober:
             return None
         base = probes.pop(1.0)
         alone = all(
-            set(_changed(base, facts)) <= {own, loc}
+            set(changed_facts(base, facts)) <= {own, loc}
             and close(facts[loc], base[loc], 1 + np.abs(base[loc]))
             for facts in probes.values()
         )
@@ -251,7 +278,7 @@ class Prober:
         base, found = self._facts_at({}), set()
         for value in (1e-6, 0.123, 1 - 1e-6):
             facts, blocks = self._facts_at({name: np.float64(value)}), set()
-            for fact in _changed(base, facts):
+            for fact in changed_facts(base, facts):
                 if fact[1] != "probability":
                     return None
                 moved = np.flatnonzero(facts[fact] != base[fact])

@@ -88,7 +88,7 @@ class TracedModel(NamedTuple):
             relative = frozenset(group.site for group in old.groups if group.relative)
             pools = tuple((k, _members(old, i)) for i, k in enumerate(old.pools))
             roles = Dependence((), old.noise, old.dispersion, relative, pools)
-            layout = _layout([record], roles, old.outcome, old.unknowns, old.hypers)
+            layout = build_layout([record], roles, old.outcome, old.unknowns, old.hypers)
             # One run may have zeros in places where others have not.
             kept = {
                 k: v[: len(getattr(layout.patterns, k))] for k, v in old.patterns._asdict().items()
@@ -129,9 +129,9 @@ def trace_model(
         layouts = []
         for outcome, names in dependence.equations:
             own = [only_components(record, names) for record in records]
-            unknowns = _unknowns(own[0], taken, hypers=False) if draw_dynamics else ()
-            hypers = _unknowns(own[0], taken, hypers=True)
-            layouts.append(_layout(own, dependence, outcome, unknowns, hypers))
+            unknowns = find_unknowns(own[0], taken, hypers=False) if draw_dynamics else ()
+            hypers = find_unknowns(own[0], taken, hypers=True)
+            layouts.append(build_layout(own, dependence, outcome, unknowns, hypers))
             owned |= {unknown.site for unknown in unknowns + hypers}
         names = tuple(k for k, site in sites.items() if not site.given and k not in owned)
         layouts = [replace(layout, user_sites=names) for layout in layouts]
@@ -190,7 +190,7 @@ def _spans(sizes: Sequence[int]) -> Iterator[Span]:
     return map(Span, edges[:-1], edges[1:])
 
 
-def _unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unknown, ...]:
+def find_unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unknown, ...]:
     """Find the hyperparameters that are sites, or else the dynamics for the collapsed move."""
     priors = coefficient_priors(record)
     fixed = all(role != "scale" for _, role, _ in priors)
@@ -207,7 +207,7 @@ def _unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple[Unk
     return tuple(Unknown(*each, span) for each, span in zip(found, spans, strict=True))
 
 
-def _layout(
+def build_layout(
     records: Sequence[Record],
     dependence: Dependence,
     outcome: Outcome,

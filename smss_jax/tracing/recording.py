@@ -14,9 +14,10 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from smss_jax._jax import Values, is_traced
+from smss_jax._jax import Values, is_traced, namespace
 from smss_jax._jax.closures import as_numpy, run_compiled
 from smss_jax.model.components.general import DECLARATION, Definition
+from smss_jax.model.components.plates import OFFER
 from smss_jax.model.parameters import PARAMETER
 from smss_jax.model.priors.coefficients import ROLE
 from smss_jax.model.priors.noise import noise_prior
@@ -25,6 +26,18 @@ from smss_jax.tracing.scans import CHOSEN, open_scan
 
 TRACING_LOCK = threading.RLock()
 """Whatever runs a model holds this lock, since all threads share NumPyro's handler stack."""
+
+
+class SeveralSeries(ValueError):
+    """A model observes several series, and was given to code that reads one."""
+
+    @classmethod
+    def because(cls, cause: str) -> "SeveralSeries":
+        """Return the error with its cause and its remedy."""
+        return cls(
+            f"{cause}, so this is a model of several series. smss.fit and smss.SMSS sample such "
+            "models; here, give a model of one series, with a row for each time of its components."
+        )
 
 
 class Call(NamedTuple):
@@ -59,7 +72,8 @@ class Site(NamedTuple):
 
     def log_density(self) -> Values:
         """Return what the site adds to the model's log density."""
-        return jnp.sum(self.fn.log_prob(self.value) * (self.weight if self.scaled else 1))
+        value = namespace(self.value).asarray(self.value)
+        return jnp.sum(self.fn.log_prob(value) * (self.weight if self.scaled else 1))
 
 
 class Declared(NamedTuple):
@@ -127,7 +141,7 @@ def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> V
     return transform(free)
 
 
-class _Recorder(Messenger):
+class Recorder(Messenger):
     """A handler that gives each site a value and notes it in a `Record`."""
 
     def __init__(self, values: Mapping[str, Values], seed: int | None) -> None:
@@ -158,6 +172,9 @@ class _Recorder(Messenger):
         return name.endswith("_unobserved") and name[:-10] + "observed" in self.names
 
     def process_message(self, msg: dict) -> None:
+        if msg["type"] == OFFER and (plate := msg["invocation"].plate):
+            name = msg["invocation"].arguments["name"]
+            raise SeveralSeries.because(f"The component '{name}' lies in the plate '{plate.name}'")
         if msg["type"] == DECLARATION:
             self.declared, self.pending, msg["value"] = (msg["definition"], self.pending), {}, True
         if msg["type"] == "control_flow":
@@ -174,7 +191,10 @@ class _Recorder(Messenger):
             neutral = np.full(len(definition.matrices.design), 1.0 * definition.volatility)
             overridden = msg["value"] is not None
             record.components[name] = Declared(*self.declared, overridden, self.parameters)
-            msg["value"], self.declared, self.parameters = self.values.get(name, neutral), None, []
+            # A model may write `mean += ...`, which would change an array of NumPy in place.
+            value = self.values.get(name, neutral)
+            value = value.copy() if isinstance(value, np.ndarray) else value
+            msg["value"], self.declared, self.parameters = value, None, []
             return
         frames = sorted(msg["cond_indep_stack"], key=lambda frame: frame.dim)
         if role is None:
@@ -205,7 +225,7 @@ class _Recorder(Messenger):
 def _run(call: Call, values: Mapping[str, Values], seed: int | None) -> Record:
     """Run a model under a recorder."""
     held = dict.fromkeys(call.normal.shapes, choices.standard(None)) if call.normal else {}
-    recorder = _Recorder(held | dict(values), seed)
+    recorder = Recorder(held | dict(values), seed)
     with TRACING_LOCK, recorder, numpyro.validation_enabled(False), np.errstate(all="ignore"):
         call.model(*call.args, **call.kwargs)
     return recorder.record

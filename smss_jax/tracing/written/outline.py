@@ -61,6 +61,8 @@ def _outline(record: Record) -> Outline:
         {name: record.components[name].definition.matrices.design.shape[:1] for name in names}
         for names in (record.additive, record.volatilities)
     )
+    if any(len(each.definition.matrices.design) != length for each in record.components.values()):
+        outcome = None
     shapes = {name: np.shape(site.value) for name, site in latent.items()}
     return Outline(outcome, length, by_probability, shapes, normal, *paths)  # type: ignore[arg-type]
 
