@@ -1,6 +1,7 @@
 """Open a saved result."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,11 +11,16 @@ import jax
 import numpy as np
 
 from smss_jax.api.fit import FIT
+from smss_jax.api.panel import SEARCH_PANEL, search_panel
 from smss_jax.api.search import SEARCH, search
 from smss_jax.api.systems import EQUATION, tvp_var
 from smss_jax.api.tvp import TVP, tvp
 from smss_jax.inference.model import Model
+from smss_jax.inference.panel import PanelModel
 from smss_jax.inference.scales import Rival
+from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.panel import PanelDraws
+from smss_jax.results.panel import PanelResult
 from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
 from smss_jax.specification.job import Job
@@ -22,13 +28,22 @@ from smss_jax.specification.options import Options
 from smss_jax.specification.request import Arguments, EntryPoint, Request, model_arguments
 from smss_jax.specification.window import Window
 from smss_jax.storage import netcdf
+from smss_jax.storage.panels import StackReader, read_panel_draws
 from smss_jax.storage.results import CONTENT, read_calendar, read_draws
 from smss_jax.storage.values import decode
 from smss_jax.tracing.outcome import read_observed
+from smss_jax.tracing.panel.traced import NOTHING
+from smss_jax.tracing.reader import TracedModel
 
 _ENTRY_POINTS: dict[str, tuple[EntryPoint, Callable | None]] = {
     entry_point.name: (entry_point, function)
-    for entry_point, function in ((FIT, None), (SEARCH, search), (TVP, tvp), (EQUATION, tvp_var))
+    for entry_point, function in (
+        (FIT, None),
+        (SEARCH, search),
+        (TVP, tvp),
+        (EQUATION, tvp_var),
+        (SEARCH_PANEL, search_panel),
+    )
 }
 
 
@@ -64,12 +79,13 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
     return Request(entry_point, arguments, options, held, read_calendar(file, saved))
 
 
-def _check_model(result: Result) -> None:
+def _check_model(traced: TracedModel, draws: Draws) -> None:
     """Refuse a model that is passed in again but lacks the sites or the data of the draws."""
-    traced, draws = result._model.traced, result._draws
-    sites = traced.record.all_sites
+    sites = {k: x for k, x in traced.record.all_sites.items() if not k.startswith(NOTHING)}
     saved = {k: v.shape[2:] for k, v in {**draws.parameters, **draws.states.values}.items()}
     latent = {k: site.fn.shape() for k, site in sites.items() if not site.given or k in saved}
+    # In a panel, the inclusion rates belong to no one series.
+    latent = {k: shape for k, shape in latent.items() if k in saved or k not in traced.layout.pools}
     if latent != saved or traced.layout.family != draws.observed.family:
         differing = sorted(k for k in latent | saved if latent.get(k) != saved.get(k))
         raise ValueError(
@@ -81,10 +97,48 @@ def _check_model(result: Result) -> None:
         raise ValueError("The model has other data than the saved result. Pass the same.")
 
 
+def _check_panel(model: PanelModel, draws: PanelDraws) -> None:
+    """Refuse a model of several series that is passed in again but is not that of the draws."""
+    traced, every = model.traced, [*draws.series.items(), *draws.shared.items()]
+    pieces, own = (*traced.series, *traced.shared), traced.own.shapes if traced.own else ()
+    names = [[piece.name for piece in pieces], [name for name, _ in every]]
+    if names[0] != names[1]:
+        raise ValueError(f"This is not the model that was saved: it has {names[0]} for {names[1]}.")
+    size = sum(math.prod(shape) for _, shape in own)
+    if size != draws.coordinates.shape[2] or any(name not in draws.own for name, _ in own):
+        raise ValueError(
+            f"This is not the model that was saved, whose own sites were {list(draws.own)}."
+        )
+    for piece, (name, saved) in zip(pieces, every, strict=True):
+        try:
+            _check_model(piece.traced, saved)
+        except ValueError as error:
+            raise ValueError(f"In {name!r}: {error}") from None
+
+
+def _panel(file: StackReader, own: dict[str, Any]) -> PanelResult:
+    """Return the result of several series that a file holds."""
+    saved = file.document["panel"]
+    return PanelResult(read_panel_draws(file, saved), PanelModel(_request(file, saved, own)))
+
+
+def _result(file: netcdf.Reader, own: dict[str, Any]) -> Result | SystemResult:
+    """Return the result of one series, or of a system, that a file holds."""
+    models = [Model(_request(file, each, own)) for each in file.document["results"]]
+    pairs = zip(file.document["results"], models, strict=True)
+    results = [Result(read_draws(file, each), fitted) for each, fitted in pairs]
+    if odds := decode(file, file.document.get("rival")):
+        return Result(results[0]._draws, models[0], Rival(results[1]._chosen.fit, **odds))
+    if (system := decode(file, file.document.get("system"))) is None:
+        return results[0]
+    equations = dict(zip(system["names"], results, strict=True))
+    return SystemResult(equations, system["values"], system["lags"])
+
+
 def load(
     path: str | os.PathLike, model: Callable | None = None, /, *args: Any, **kwargs: Any
 ) -> Any:
-    """Open what `Result.save` or `SystemResult.save` wrote. Nothing in the file is run as code.
+    """Open what a result's `save` wrote. Nothing in the file is run as code.
 
     A result of `smss.fit` summarises and plots as it is. To forecast or refit, pass its `model`
     again. The file holds the model's arguments, unless saving warned that it could not.
@@ -96,7 +150,7 @@ def load(
         **kwargs: The model's keyword arguments, if the file does not hold them.
 
     Returns:
-        The `Result` or `SystemResult` that was saved.
+        The `Result`, `SystemResult` or `PanelResult` that was saved.
 
     Examples:
         >>> result = smss.search(smss.example("uk-coal"), log=True)
@@ -108,16 +162,9 @@ def load(
     own: dict[str, Any] = {} if model is None else {"model": model}
     own |= {"args": args, "kwargs": kwargs} if args or kwargs else {}
     with jax.enable_x64(True), netcdf.opened(path, CONTENT) as file:
-        models = [Model(_request(file, each, own)) for each in file.document["results"]]
-        pairs = zip(file.document["results"], models, strict=True)
-        results = [Result(read_draws(file, each), fitted) for each, fitted in pairs]
-        system = decode(file, file.document.get("system"))
-        if odds := decode(file, file.document.get("rival")):
-            rival = Rival(results[1]._chosen.fit, **odds)
-            results = [Result(results[0]._draws, models[0], rival)]
-    if model is not None:
-        _check_model(results[0])
-    if system is None:
-        return results[0]
-    equations = dict(zip(system["names"], results, strict=True))
-    return SystemResult(equations, system["values"], system["lags"])
+        result = _panel(StackReader(file), own) if "panel" in file.document else _result(file, own)
+    if model is not None and isinstance(result, PanelResult):
+        _check_panel(result._model, result._draws)
+    elif model is not None and isinstance(result, Result):
+        _check_model(result._model.traced, result._draws)
+    return result

@@ -15,10 +15,15 @@ _QUANTILES = (0.025, 0.5, 0.975)
 _MOST_LISTED = 5
 
 
+def is_uncertain(probability: float) -> bool:
+    """Say whether a probability is too near to one half for a verdict."""
+    return abs(probability - 0.5) < _UNSURE
+
+
 def verdict_word(probability: float, yes: str, no: str) -> str:
     """Return the likelier of two words, marked as uncertain if the probability is near 1/2."""
     word = yes if probability >= 0.5 else no
-    return f"{word} (uncertain)" if abs(probability - 0.5) < _UNSURE else word
+    return f"{word} (uncertain)" if is_uncertain(probability) else word
 
 
 def _share(switch: np.ndarray, yes: str, no: str) -> str:

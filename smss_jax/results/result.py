@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -118,14 +118,8 @@ class Result(Estimates, Assessment, Prediction, Summarised):
             108 observations; ...
             Updated by 1 new value, of which none was surprising...
         """
-        model, (old, rival), known = (
-            self._model,
-            self._chosen,
-            {each.name for each in fields(Options)},
-        )
-        options = {name: value for name, value in others.items() if name in known}
-        future = {name: value for name, value in others.items() if name not in known}
-        future |= {} if regressors is None else {"regressors": regressors}
+        model, (old, rival) = self._model, self._chosen
+        options, future = options_and_future(regressors, others)
         extension = _extension(old, new, future)
         if not rival:
             return reported(Chosen(updated(old, extension, options)))
@@ -199,6 +193,14 @@ class Result(Estimates, Assessment, Prediction, Summarised):
         return as_text(self._sections())
 
 
+def options_and_future(regressors: Any, others: Mapping[str, Any]) -> tuple[dict, dict]:
+    """Split the arguments of an update into changes of the options and new values."""
+    known = {each.name for each in fields(Options)}
+    options = {name: value for name, value in others.items() if name in known}
+    future = {name: value for name, value in others.items() if name not in known}
+    return options, future | ({} if regressors is None else {"regressors": regressors})
+
+
 def _extension(fit: Fit, new: Any, future: Mapping[str, Any]) -> Extension:
     """Return the request of a fit with further observations."""
     (model, draws), request = fit, fit.model.request
@@ -217,18 +219,23 @@ def _extension(fit: Fit, new: Any, future: Mapping[str, Any]) -> Extension:
     return extend_series(request, model.timeline(index), new, future)
 
 
+def interruption(stop: KeyboardInterrupt, result_of: Callable[[Any], Any]) -> Interrupted:
+    """Return the exception for Ctrl-C, with the result of any draws that were gathered."""
+    if not isinstance(stop, Stopped) or stop.count < 4:
+        return Interrupted("Stopped before any draws were kept.")
+    return Interrupted(
+        f"Stopped after {stop.count} draws of each chain. They are in this exception's "
+        "`result`: sys.last_value.result.",
+        result_of(stop.gathered),
+    )
+
+
 def posterior_draws(model: Model, share: float = 1, placement: Placement | None = None) -> Draws:
     """Return the model's draws, within this `share` of the memory; or raise `Interrupted`."""
     try:
         return model.label(*sample([model], share, placement))
     except KeyboardInterrupt as stop:
-        if not isinstance(stop, Stopped) or stop.count < 4:
-            raise Interrupted("Stopped before any draws were kept.") from None
-        raise Interrupted(
-            f"Stopped after {stop.count} draws of each chain. They are in this exception's "
-            "`result`: sys.last_value.result.",
-            Result(model.label(stop.gathered), model),
-        ) from None
+        raise interruption(stop, lambda samples: Result(model.label(samples), model)) from None
 
 
 def fit_request(request: Request) -> Fit:
