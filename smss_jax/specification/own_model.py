@@ -33,13 +33,13 @@ def following(index: pd.Index, steps: int, calendar: Calendar) -> pd.Index:
     return labels if len(index) == len(grid.labels) else index.append(labels[-steps:])
 
 
-def _is_series(value: Any, n: int) -> bool:
+def has_rows(value: Any, n: int) -> bool:
     """Return whether an argument is an array, a table or a list with `n` rows."""
     arrays = np.ndarray | jax.Array | pd.Series | pd.DataFrame | pd.Index | list
     return isinstance(value, arrays) and np.shape(value)[:1] == (n,)
 
 
-def _joined(name: str, past: Any, given: Any, index: pd.Index, observed: Any) -> Any:
+def joined(name: str, past: Any, given: Any, index: pd.Index, observed: Any) -> Any:
     """Return an argument with its future values, or with NaN for any that are not given."""
     labels = index[len(past) :]
     if isinstance(past, pd.DataFrame):
@@ -65,7 +65,7 @@ def _joined(name: str, past: Any, given: Any, index: pd.Index, observed: Any) ->
     return jax.numpy.asarray(values) if isinstance(past, jax.Array) else values
 
 
-class _Arguments:
+class CallArguments:
     """The arguments of a call by name, whether they were passed by position or by keyword."""
 
     def __init__(self, call: Call) -> None:
@@ -99,7 +99,7 @@ def _may_be_unknown(call: Call, blanked: Call, traced: TracedModel) -> bool:
     return same or bool(np.isnan(blank[0]).all(0).any())
 
 
-def _blank(past: Any) -> Any:
+def blanked_out(past: Any) -> Any:
     """Return an argument with all its values missing: NaN, or False in a mask."""
     like = past if isinstance(past, pd.Series | pd.DataFrame) else np.asarray(past)
     return like & False if np.asarray(past).dtype == bool else np.nan * like
@@ -107,11 +107,11 @@ def _blank(past: Any) -> Any:
 
 def series_argument(call: Call, traced: TracedModel) -> tuple[str, Any]:
     """Return the name and the value of the argument that holds the observed series."""
-    arguments, found = _Arguments(call), []
+    arguments, found = CallArguments(call), []
     for name, value in arguments.values.items():
-        if _is_series(value, traced.layout.length) and np.asarray(value).dtype != bool:
+        if has_rows(value, traced.layout.length) and np.asarray(value).dtype != bool:
             with contextlib.suppress(TypeError, ValueError, IndexError):
-                blanked = _numbers(arguments.changed({name: _blank(value)}), traced)
+                blanked = _numbers(arguments.changed({name: blanked_out(value)}), traced)
                 found += [(name, value)] * bool(np.isnan(blanked[0]).all())
     if len(found) != 1:
         raise ValueError(
@@ -121,7 +121,7 @@ def series_argument(call: Call, traced: TracedModel) -> tuple[str, Any]:
     return found[0]
 
 
-def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: Any) -> None:
+def _check_given(arguments: CallArguments, traced: TracedModel, name: str, given: Any) -> None:
     """Refuse a forecast without future values that the model uses, other than the series'."""
     past, blanks = arguments.values[name], {}
     if isinstance(past, pd.DataFrame):
@@ -131,7 +131,7 @@ def _check_given(arguments: _Arguments, traced: TracedModel, name: str, given: A
             blank[column] = np.nan
     elif given is None:
         numeric = np.asarray(past).dtype.kind in "biuf"
-        blanks[repr(name)] = _blank(past if numeric else np.ones(np.shape(past)))
+        blanks[repr(name)] = blanked_out(past if numeric else np.ones(np.shape(past)))
     for what, blank in blanks.items():
         # The model's own code may fail in any way on NaN, as when it indexes by the values.
         with contextlib.suppress(TypeError, ValueError, IndexError):
@@ -146,9 +146,9 @@ def extended(call: Call, window: Window, traced: TracedModel, observed: Any = Fa
     Each argument with a row for each time is continued, and each integer that equals the series'
     length is raised. A mask says that the further times are `observed`.
     """
-    n, arguments = traced.layout.length, _Arguments(call)
+    n, arguments = traced.layout.length, CallArguments(call)
     index, changes = following(series_index(traced), window.steps, window.calendar), {}
-    series = [name for name, value in arguments.values.items() if _is_series(value, n)]
+    series = [name for name, value in arguments.values.items() if has_rows(value, n)]
     window.check_names(series)
     for name, value in arguments.values.items():
         given = window.future.get(name)
@@ -158,7 +158,7 @@ def extended(call: Call, window: Window, traced: TracedModel, observed: Any = Fa
             changes[name] = following(value, window.steps, window.calendar)
         elif name in series:
             _check_given(arguments, traced, name, given)
-            changes[name] = _joined(name, value, given, index, observed)
+            changes[name] = joined(name, value, given, index, observed)
     return Job(arguments.changed(changes), index)
 
 
