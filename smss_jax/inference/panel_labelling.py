@@ -79,12 +79,10 @@ def _twin(traced: TracedPanel, plan: PanelPlan, number: int, source: int) -> str
     group = (
         None if (part := plan.shared[source].twins[cohort]) is None else layout.parts[part].scale
     )
-    for each in plan.exchanges:
-        own = (
-            each.cohort == cohort and traced.panel.cohorts[cohort].links[each.link].source == source
-        )
-        if own and each.propose is divide_pattern:
-            group = layout.parts[each.part].initial
+    for propose, twins, _ in plan.exchanges:
+        link = traced.panel.cohorts[twins.cohort].links[twins.link]
+        if propose is divide_pattern and (twins.cohort, link.source) == (cohort, source):
+            group = layout.parts[twins.part].initial
     return group.indicator if group else None
 
 

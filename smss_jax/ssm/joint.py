@@ -44,7 +44,7 @@ def rows_of(panel: Panel) -> Rows:
     return Rows(order, np.searchsorted(times[order], every), own)
 
 
-def _waiting(dynamics: Dynamics, moves_at: Values, count: int) -> Dynamics:
+def waiting(dynamics: Dynamics, moves_at: Values, count: int) -> Dynamics:
     """Return dynamics for `count` rows, which move at the given ones and stand still otherwise."""
     time = jnp.searchsorted(moves_at, np.arange(count), method="compare_all")
     time = time.clip(max=len(moves_at) - 1)
@@ -82,7 +82,7 @@ def _with_lags(model: LinearModel, count: int) -> Dynamics:
     return Dynamics(Sparse(values, transition.spans + spans), padded(shocks), padded(start))
 
 
-def _diagonal(blocks: Sequence[Sparse]) -> Sparse:
+def joined(blocks: Sequence[Sparse]) -> Sparse:
     """Join sparse matrices along the diagonal."""
     spans: Spans = ()
     left = 0
@@ -159,15 +159,15 @@ class Joint(NamedTuple):
         """Return the model of the one scalar series."""
         count = len(self.rows.order)
         blocks = [
-            _waiting(_with_lags(model, self._lags(source)), self.rows.shared, count)
+            waiting(_with_lags(model, self._lags(source)), self.rows.shared, count)
             for source, model in enumerate(self.shared)
         ]
         for model, rows in zip(self.series, self.rows.own, strict=True):
             for position in range(len(rows) if model.loadings.shape[2] else 0):
                 own = jax.tree.map(lambda leaf, at=position: leaf[at], model.dynamics)
-                blocks.append(_waiting(own, rows[position], count))
+                blocks.append(waiting(own, rows[position], count))
         nothing = Sparse(np.zeros((0, 0)), ())
-        dynamics = Dynamics(*(_diagonal([nothing, *(x[k] for x in blocks)]) for k in range(3)))
+        dynamics = Dynamics(*(joined([nothing, *(x[k] for x in blocks)]) for k in range(3)))
         pairs = zip(self.panel.cohorts, self.weights, strict=True)
         loadings, design = zip(*(jax.vmap(self._shared_columns)(*x) for x in pairs), strict=True)
         every = [*self.shared, *self.series]

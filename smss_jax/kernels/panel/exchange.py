@@ -6,6 +6,7 @@ They are Metropolis-Hastings moves on the true likelihood of all series.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,224 +15,163 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from smss_jax._jax import fusible
 from smss_jax._jax.trees import choose
-from smss_jax.kernels.chain import Chain, inclusion_probability
 from smss_jax.kernels.panel.chains import PanelChain
-from smss_jax.model.distributions import log_slab_density
-from smss_jax.ssm import Parameters, StateSpace, at_parameters
-from smss_jax.ssm.densities import log_scale_prior
-from smss_jax.ssm.layout import Part
+from smss_jax.kernels.panel.few import (
+    BOTH,
+    OWN,
+    SHARED,
+    Few,
+    Twins,
+    log_turn_weight,
+    turned,
+    with_block,
+    with_twins,
+)
+from smss_jax.ssm import Parameters
 from smss_jax.ssm.panel import Panel
-from smss_jax.ssm.parameters import normal_counts, path_squares, signal
-from smss_jax.variates.slices import SLICE_UNIFORMS, slice_move
+from smss_jax.ssm.parameters import signal
 from smss_jax.variates.uniforms import normal, uniforms
 
-_OWN, _SHARED, _BOTH = range(3)
+Proposed = tuple[Parameters, Parameters, Array]
+"""The parameters of the series and of the shared component, and the terms of the log ratio that
+neither the slabs nor the likelihood give."""
 
 
-class Pair(NamedTuple):
-    """The parameters of one series and of one shared component."""
-
-    series: Parameters
-    shared: Parameters
-
-
-Proposal = Callable[[Array, Pair, StateSpace, int, Part], tuple[Pair, Array]]
-"""It takes a key, a pair, the series' system, the loading's column and the twin. It returns a new
-pair, and the terms of the log ratio that neither the slabs nor the likelihood give."""
-
-
-def _set(
-    params: Parameters, system: StateSpace, first: int, values: Array, on: Array
-) -> Parameters:
-    """Return the parameters with one block of coefficients at these values, or out of the model."""
-    values = jnp.where(on, jnp.atleast_1d(values), 0)
-    return params._replace(
-        coefficients=params.coefficients.at[first : first + len(values)].set(values),
-        included=params.included.at[system.layout.block_of[first]].set(on),
-    )
-
-
-def _log_slabs(params: Parameters, system: StateSpace, probability: Array) -> Array:
-    """Return the log prior of the indicators, and of coefficients that are normal or Student t."""
-    layout, priors = system.layout, system.priors
-    units = priors.scale * jnp.where(layout.per_column("relative"), params.sigma, 1)
-    members = layout.block_of[:, None] == np.arange(len(layout.block_sizes))
-    firsts, distances = members.argmax(0), ((params.coefficients - priors.mean) / units) ** 2
-    squares, logs = (jnp.where(members, x[:, None], 0).sum(0) for x in (distances, jnp.log(units)))
-    densities = jnp.where(
-        layout.traits.heavy_tailed[firsts],
-        log_slab_density(squares, layout.block_sizes, priors.df),
-        log_slab_density(squares, layout.block_sizes, None),
-    )
-    inside = jnp.log(probability) + jnp.where(
-        layout.traits.follows_noise[firsts], densities - logs, 0
-    )
-    return jnp.where(params.included, inside, jnp.log1p(-probability)).sum()
-
-
-def _log_angle_weight(own: Array, shared: Array, radius: Array) -> Array:
-    """Return the log of the polar coordinates' Jacobian over the density of a proposed angle."""
-    return jnp.where(own & shared, jnp.log(2 * np.pi * radius), np.log(2))
-
-
-def rotate_states(
-    key: Array, pair: Pair, system: StateSpace, column: int, twin: Part
-) -> tuple[Pair, Array]:
-    """Turn a twin's scale and the loading by a random angle, and their states with them."""
+def rotate_states(key: Array, few: Few, shared: Parameters) -> Proposed:
+    """Turn one series' scale and its loading by a random angle, and their states with them."""
+    params, twin = few.chains.params, few.systems.layout.parts[few.twins.part]
     assert twin.scale
-    (series, shared), own, blocks = pair, twin.scale.columns.first, system.layout.block_of
-    for_kind, for_angle = uniforms(key, (), ())
-    kind, (scale, loading) = jnp.floor(3 * for_kind), series.coefficients[np.array([own, column])]
-    radius = jnp.hypot(scale, loading)
-    angle = np.pi * jnp.where(kind == _BOTH, 2 * for_angle, (for_angle < 0.5) + kind / 2)
-    turn = angle - jnp.arctan2(loading, scale)
-    first, second = series.states[:, twin.states.at], shared.states
-    states = series.states.at[:, twin.states.at].set(jnp.cos(turn) * first - jnp.sin(turn) * second)
-    moved = _set(series, system, own, radius * jnp.cos(angle), kind != _SHARED)
-    moved = _set(moved, system, column, radius * jnp.sin(angle), kind != _OWN)
-    log_ratio = _log_angle_weight(kind != _SHARED, kind != _OWN, radius)
-    log_ratio -= _log_angle_weight(*series.included[blocks[[own, column]]], radius)
-    shared = shared._replace(states=jnp.sin(turn) * first + jnp.cos(turn) * second)
-    return Pair(moved._replace(states=states), shared), jnp.where(radius > 0, log_ratio, -jnp.inf)
+    before = params.coefficients[0, np.array([twin.scale.columns.first, few.column])]
+    _, *after = turned(*uniforms(key, (2,)), jnp.hypot(*before))
+    turn = jnp.arctan2(after[1], after[0]) - jnp.arctan2(before[1], before[0])
+    own, common = params.states[0, :, twin.states.at], shared.states
+    states = params.states.at[0, :, twin.states.at].set(
+        jnp.cos(turn) * own - jnp.sin(turn) * common
+    )
+    moved = few.each(lambda *each: with_twins(*each, *after, few.twins.part, few.column))
+    shared = shared._replace(states=jnp.sin(turn) * own + jnp.cos(turn) * common)
+    # It is NaN, and so refuses the move, for a series that has neither.
+    return moved._replace(states=states), shared, log_turn_weight(*after) - log_turn_weight(*before)
 
 
-def rotate_noise(
-    key: Array, pair: Pair, system: StateSpace, column: int, twin: Part
-) -> tuple[Pair, Array]:
-    """Turn sigma and the loading on a shared white noise, and the two noises with them."""
-    (series, shared), layout = pair, system.layout
-    for_kind, for_angle = uniforms(key, (), ())
-    loading, on = series.coefficients[column], for_kind < 0.5
-    radius, angle = jnp.hypot(series.sigma, loading), on * np.pi * (for_angle - 0.5)
-    turn, sigma = angle - jnp.arctan2(loading, series.sigma), radius * jnp.cos(angle)
-    errors = (system.data.response - signal(series, system)) / series.sigma
+def rotate_noise(key: Array, few: Few, shared: Parameters) -> Proposed:
+    """Turn one series' sigma and its loading on a shared white noise, and the noises with them."""
+    params, system = jax.tree.map(lambda leaf: leaf[0], (few.chains.params, few.systems))
+    layout, (for_kind, for_angle) = system.layout, uniforms(key, (), ())
+    loading, on = params.coefficients[few.column], for_kind < 0.5
+    radius, angle = jnp.hypot(params.sigma, loading), on * np.pi * (for_angle - 0.5)
+    turn, sigma = angle - jnp.arctan2(loading, params.sigma), radius * jnp.cos(angle)
+    errors = (system.data.response - signal(params, system)) / params.sigma
     before = shared.states[1:, 0]
     after = jnp.where(system.seen, jnp.sin(turn) * errors + jnp.cos(turn) * before, before)
-    # The Jacobian of the shared noise is this power of sigma / its old value, if the loading's
-    # column is that noise itself; `plan` makes sure of it.
-    log_ratio = system.data.num_observed * jnp.log(sigma / series.sigma)
+    # The first term is the Jacobian of the shared noise, of which the errors are a function too.
+    log_ratio = system.data.num_observed * jnp.log(sigma / params.sigma)
     log_ratio += (before**2 - after**2).sum() / 2
-    log_ratio += (1.0 * on - series.included[layout.block_of[column]]) * jnp.log(np.pi * radius)
-    for sign, each in ((1, jnp.log(sigma)), (-1, jnp.log(series.sigma))):
-        log_ratio += sign * (layout.noise_law.log_density(system.priors.noise, each) - each)
-    moved = _set(series, system, column, radius * jnp.sin(angle), on)._replace(sigma=sigma)
-    return Pair(moved, shared._replace(states=shared.states.at[1:, 0].set(after))), log_ratio
+    log_ratio += (1.0 * on - params.included[layout.block_of[few.column]]) * jnp.log(np.pi * radius)
+    for sign, logs in ((1, jnp.log(sigma)), (-1, jnp.log(params.sigma))):
+        log_ratio += sign * (layout.noise_law.log_density(system.priors.noise, logs) - logs)
+    moved = with_block(params, system, few.column, radius * jnp.sin(angle), on)
+    moved = jax.tree.map(lambda leaf: leaf[None], moved._replace(sigma=sigma))
+    return moved, shared._replace(states=shared.states.at[1:, 0].set(after)), log_ratio
 
 
-def divide_pattern(
-    key: Array, pair: Pair, system: StateSpace, column: int, twin: Part
-) -> tuple[Pair, Array]:
-    """Divide anew the sum of a twin's initial values and the loading times a shared pattern."""
-    assert twin.initial
-    (series, shared), own, blocks = pair, twin.initial.columns, system.layout.block_of
-    loading, pattern = series.coefficients[column], shared.coefficients
-    total = series.coefficients[own.at] + loading * pattern
-    size, width = jnp.sqrt((total**2).mean()), own.size**-0.5
+class _Division(NamedTuple):
+    """The patterns of two series, as their own ones plus loadings times a shared one.
 
-    def law(kind: Array, loading: Array) -> tuple[Array, Array]:
-        """Return the mean and the spread of the pattern that goes with a loading."""
-        rest = jnp.where(kind == _SHARED, 0, size**2 / 2)
-        return total * loading / (loading**2 + rest), jnp.sqrt(rest / (loading**2 + rest))
+    The proposal fits the shared pattern to the *leading* series, and then the other's loading.
+    """
 
-    def log_weight(kind: Array, loading: Array, pattern: Array) -> Array:
-        """Return the log of the pattern's prior and of the Jacobian, over the proposal's."""
-        logs = jnp.log(jnp.abs(loading))
-        alone = (1 - own.size) * logs + np.log(2) - norm.logpdf(logs, jnp.log(size), width)
-        beside = -norm.logpdf(pattern, *law(kind, loading)).sum()
-        beside -= jnp.where(kind == _BOTH, norm.logpdf(loading, 0, size), 0)
-        return norm.logpdf(pattern).sum() + jnp.where(kind == _SHARED, alone, beside)
+    totals: Array
+    """The leading series' is first."""
 
-    for_kind, for_sign, for_size, for_pattern = uniforms(key, (), (), (), (own.size,))
-    kind, step = jnp.floor(3 * for_kind), normal(for_size)
-    alone = jnp.where(for_sign < 0.5, -1, 1) * jnp.exp(width * step)
-    new = size * jnp.where(kind == _SHARED, alone, step * (kind == _BOTH))
-    mean, spread = law(kind, new)
-    drawn = mean + spread * normal(for_pattern)
-    has_own, loads = series.included[blocks[[own.first, column]]]
-    before = jnp.where(has_own & loads, _BOTH, jnp.where(loads, _SHARED, _OWN))
-    log_ratio = log_weight(kind, new, drawn) - log_weight(before, loading, pattern)
-    moved = _set(series, system, own.first, total - new * drawn, kind != _SHARED)
-    moved = _set(moved, system, column, new, kind != _OWN)
-    found = Pair(moved, shared._replace(coefficients=drawn))
-    return found, jnp.where(size > 0, log_ratio, -jnp.inf)
+    @property
+    def size(self) -> Array:
+        return jnp.sqrt((self.totals[0] ** 2).mean())
+
+    def pattern(self, kind: Array, loading: Array) -> tuple[Array, Array]:
+        """Return the mean and the spread of the shared pattern, given the leading loading."""
+        rest = jnp.where(kind == SHARED, 0, self.size**2 / 2)
+        return self.totals[0] * loading / (loading**2 + rest), jnp.sqrt(rest / (loading**2 + rest))
+
+    def others(self, pattern: Array) -> tuple[Array, Array]:
+        """Return the mean and the spread of the other loadings, by a regression on the pattern."""
+        slopes = (self.totals[1:] * pattern).sum(1) / (pattern**2).sum()
+        squares = ((self.totals[1:] - slopes[:, None] * pattern) ** 2).mean(1)
+        return slopes, 1.2 * jnp.sqrt(squares / (pattern**2).sum())
+
+    def draw(self, key: Array) -> tuple[Array, Array, Array]:
+        """Draw the kinds, the loadings and the shared pattern."""
+        count, width = self.totals.shape
+        for_kinds, for_sign, for_sizes, for_pattern = uniforms(
+            key, (count,), (), (count,), (width,)
+        )
+        kind, steps = jnp.floor(3 * for_kinds[0]), normal(for_sizes)
+        alone = jnp.where(for_sign < 0.5, -1, 1) * jnp.exp(steps[0] / np.sqrt(width))
+        leading = self.size * jnp.where(kind == SHARED, alone, steps[0] * (kind == BOTH))
+        mean, spread = self.pattern(kind, leading)
+        slopes, errors = self.others(pattern := mean + spread * normal(for_pattern))
+        loads = for_kinds[1:] < 0.5
+        loadings = jnp.append(leading, jnp.where(loads, slopes + errors * steps[1:], 0))
+        return jnp.append(kind, jnp.where(loads, BOTH, OWN)), loadings, pattern
+
+    def log_weight(self, kinds: Array, loadings: Array, pattern: Array) -> Array:
+        """Return the log of the pattern's prior and of the Jacobian, over the density of `draw`."""
+        (count, width), logs = self.totals.shape, jnp.log(jnp.abs(loadings[0]))
+        alone = (1 - width) * logs - norm.logpdf(logs, jnp.log(self.size), width**-0.5)
+        beside = -norm.logpdf(pattern, *self.pattern(kinds[0], loadings[0])).sum()
+        beside -= jnp.where(kinds[0] == BOTH, norm.logpdf(loadings[0], 0, self.size), 0)
+        others = jnp.where(kinds[1:] == BOTH, norm.logpdf(loadings[1:], *self.others(pattern)), 0)
+        # A series without a pattern of its own must lead, and otherwise any may.
+        leading = jnp.where(kinds[0] == SHARED, alone + np.log(2), beside - np.log(count))
+        return norm.logpdf(pattern).sum() + leading - others.sum()
+
+
+def divide_pattern(key: Array, few: Few, shared: Parameters) -> Proposed:
+    """Divide anew two series' sums of their initial values and a loading times a shared pattern."""
+    params, layout = few.chains.params, few.systems.layout
+    twin, count = layout.parts[few.twins.part].initial, len(few.positions)
+    assert twin
+    loadings, pattern = params.coefficients[:, few.column], shared.coefficients
+    totals = params.coefficients[:, twin.columns.at] + loadings[:, None] * pattern
+    has_own, loads = params.included[:, layout.block_of[[twin.columns.first, few.column]]].T
+    kinds = jnp.where(has_own & loads, BOTH, jnp.where(loads, SHARED, OWN))
+    for_orders, for_draw = jax.random.split(key)
+    old, new = jnp.floor(count * uniforms(for_orders, (2,))[0]).astype(int)
+    old = jnp.where(has_own.all(), old, has_own.argmin())
+    # An order of two series is its own inverse.
+    old, new = ((first + np.arange(count)) % count for first in (old, new))
+    drawn = _Division(totals[new]).draw(for_draw)
+    log_ratio = _Division(totals[new]).log_weight(*drawn)
+    log_ratio -= _Division(totals[old]).log_weight(kinds[old], loadings[old], pattern)
+    kinds, loadings, pattern = drawn[0][new], drawn[1][new], drawn[2]
+    moved = few.each(
+        lambda own, system, *rest: with_block(own, system, twin.columns.first, *rest),
+        totals - loadings[:, None] * pattern,
+        kinds != SHARED,
+    )
+    setting = partial(with_block, system=few.systems, first=few.column)
+    moved = jax.vmap(lambda own, x, on: setting(own, values=x, on=on))(
+        moved, loadings, kinds != OWN
+    )
+    # The proposal has no state in which two series lack their own, or one has no pattern at all.
+    reachable = (has_own | loads).all() & ((~has_own).sum() < 2)
+    return moved, shared._replace(coefficients=pattern), jnp.where(reachable, log_ratio, -jnp.inf)
 
 
 class Exchange(NamedTuple):
-    """A move between a shared component and its twin, in one series of a cohort."""
+    """One of the moves above, for some series of a cohort."""
 
-    propose: Proposal
-    cohort: int
-    link: int
-    part: int
+    propose: Callable[[Array, Few, Parameters], Proposed]
+    twins: Twins
+    count: int = 1
 
     def __call__(self, key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
-        """Choose a series, half of the time among those that load, and make the move."""
-        for_choice, for_move = jax.random.split(key)
-        cohort, chains = panel.cohorts[self.cohort], chain.series[self.cohort]
-        link = cohort.links[self.link]
-        column, source = cohort.column(link), link.source
-
-        def chances(params: Parameters) -> Array:
-            loads = params.included[:, cohort.layout.block_of[column]]
-            weights = 1 / len(loads) + loads / jnp.maximum(loads.sum(), 1)
-            return weights / weights.sum()
-
-        for_series, for_judging = uniforms(for_choice, (), ())
-        before = chances(chains.params)
-        position = (before.cumsum()[:-1] < for_series).sum()
-        own = jax.tree.map(lambda leaf: leaf[position], chains)
-        system = at_parameters(cohort.at(position).given(chain.paths(panel)), own.params)
-        pair, twin = Pair(own.params, chain.shared[source].params), cohort.layout.parts[self.part]
-        (series, shared), log_ratio = self.propose(for_move, pair, system, column, twin)
-        params = jax.tree.map(lambda x, new: x.at[position].set(new), chains.params, series)
-        moved = chain.with_series(self.cohort, params).with_shared(source, shared)
-        probability = inclusion_probability(own, system)
-        log_ratio += _log_slabs(series, system, probability)
-        log_ratio -= _log_slabs(own.params, system, probability)
+        """Choose the series, and accept or reject the proposal."""
+        for_choice, for_move, for_judging = jax.random.split(key, 3)
+        few = Few.choose(for_choice, chain, panel, self.twins, self.count)
+        series, shared, log_ratio = self.propose(for_move, few, chain.shared[few.source].params)
+        moved = few.put_back(chain, series, shared)
+        log_ratio += few.log_prior(series) - few.log_prior(few.chains.params)
         log_ratio += moved.log_likelihood(panel) - chain.log_likelihood(panel)
-        log_ratio += jnp.log(chances(params)[position] / before[position])
-        return choose(jnp.log(for_judging) < log_ratio, moved, chain)
-
-
-def rescale(source: int, key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
-    """Multiply all loadings on a shared component by a factor, and divide its path by that.
-
-    The data fix the products so closely that neither could change much by itself.
-    """
-    params = chain.shared[source].params
-    system = at_parameters(panel.shared[source].system, params)
-    layout, links = system.layout, panel.links_to(source)
-    initial = params.coefficients[: layout.num_initial] / system.priors.scale[: layout.num_initial]
-    squares, count = (initial**2).sum(), layout.num_initial
-    if layout.num_states:
-        squares, count = squares + path_squares(params, system)[0], count + normal_counts(layout)[0]
-    columns = [panel.cohorts[k].column(panel.cohorts[k].links[link]) for k, link in links]
-
-    def log_prior(column: int, log_factor: Array, own: Chain, system: StateSpace) -> Array:
-        size = jnp.abs(own.params.coefficients[column : column + 1])
-        logs, system = jnp.log(size) + log_factor, at_parameters(system, own.params)
-        density = log_scale_prior(system, np.array([column]), logs, jnp.log(own.params.sigma))
-        return jnp.where(size > 0, density, 0)[0]
-
-    def draw(key: Array, squares: Array, each: list[tuple[Chain, StateSpace]]) -> Array:
-        def log_density(log_factor: Array) -> Array:
-            density = -count * log_factor - squares * jnp.exp(-2 * log_factor) / 2
-            for column, own in zip(columns, each, strict=True):
-                found = jax.vmap(log_prior, (None, None, 0, 0))(column, log_factor, *own)
-                density += fusible.sum(found)
-            return density
-
-        (uniform,) = uniforms(key, (SLICE_UNIFORMS,))
-        return jnp.exp(slice_move(uniform, log_density, jnp.zeros(()), 6 / np.sqrt(count)))
-
-    each = [(chain.series[number], panel.cohorts[number].system) for number, _ in links]
-    factor = draw(key, squares, each)
-    for (number, _), column in zip(links, columns, strict=True):
-        own = chain.series[number].params
-        moved = own.coefficients.at[:, column].multiply(factor)
-        chain = chain.with_series(number, own._replace(coefficients=moved))
-    coefficients = params.coefficients.at[: layout.num_initial].divide(factor)
-    params = params._replace(coefficients=coefficients, states=params.states / factor)
-    return chain.with_shared(source, params)
+        return choose(jnp.log(jax.random.uniform(for_judging)) < log_ratio, moved, chain)

@@ -10,8 +10,10 @@ from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Update
 from smss_jax.kernels.default_steps import default_steps
 from smss_jax.kernels.panel import exchange
+from smss_jax.kernels.panel.few import Twins
 from smss_jax.kernels.panel.jointly import Integrated, Walker, walked_columns
 from smss_jax.kernels.panel.pooled import is_plain, pooled_layout, shared_updates
+from smss_jax.kernels.panel.sharing import MOST_STATES
 from smss_jax.kernels.step import compose
 from smss_jax.kernels.steps.inclusion_rates import InclusionRates
 from smss_jax.model.families.gaussian import Gaussian
@@ -46,6 +48,8 @@ class PanelPlan(Static):
     series: tuple[tuple[Update, ...], ...]
     shared: tuple[SharedPlan, ...]
     exchanges: tuple[exchange.Exchange, ...]
+    trends: tuple[Twins, ...]
+    """The twins with so few states that a move integrates them out, in place of an exchange."""
     joint: bool
     """Whether all states are drawn in one block."""
     walker: Walker | None
@@ -149,6 +153,8 @@ def _exchange(panel: Panel, number: int, place: int, twin: int | None) -> exchan
         cohort.aligned and _is_slab(cohort, layout.parts[link.part].initial)
     ):
         return None
+    if not layout.searched[layout.block_of[cohort.column(link)]]:
+        return None
     # The loading's column must be the shared path itself, and that must be standard.
     gains = cohort.weights[:, place, :, 0] * cohort.system.matrices.gains[link.part]
     standard = np.all(gains == 1) and np.all(shared.priors.scale == 1)
@@ -159,16 +165,18 @@ def _exchange(panel: Panel, number: int, place: int, twin: int | None) -> exchan
             if _is_slab(cohort, part.initial) and position != link.part and part.initial:
                 design = cohort.system.matrices.design[..., part.initial.columns.at]
                 if _same(design[0], shared.matrices.design):
-                    return exchange.Exchange(exchange.divide_pattern, number, place, position)
+                    return exchange.Exchange(
+                        exchange.divide_pattern, Twins(number, place, position), 2
+                    )
         return None
     if shared.layout.num_initial:
         return None
     if twin is not None and _is_slab(cohort, layout.parts[twin].scale):
-        return exchange.Exchange(exchange.rotate_states, number, place, twin)
+        return exchange.Exchange(exchange.rotate_states, Twins(number, place, twin))
     white = shared.layout.num_states == 1 and not shared.matrices.dynamics.transition.values.any()
     white = white and np.all(shared.matrices.loadings * shared.matrices.dynamics.shocks.values == 1)
     if white and layout.noise and layout.family == Gaussian():
-        return exchange.Exchange(exchange.rotate_noise, number, place, link.part)
+        return exchange.Exchange(exchange.rotate_noise, Twins(number, place, link.part))
     return None
 
 
@@ -213,10 +221,17 @@ def panel_plan(traced: TracedPanel, collapsed: bool, associative: bool = False) 
     sizes = np.sum([[k * x.layout.num_states, k * len(own_columns(x))] for x, k in every], 0)
     small = bool(np.all(sizes <= MOST_JOINT))
     coupled = (k for k, x in enumerate(panel.cohorts) if x.aligned and x.layout.breaks)
+    rotations = (x for x in exchanges if x and x.propose is exchange.rotate_states)
+    trends = [
+        each
+        for each in rotations
+        if panel.cohorts[each.twins.cohort].layout.parts[each.twins.part].states.size <= MOST_STATES
+    ]
     return PanelPlan(
         tuple(series),
         tuple(shared),
-        tuple(filter(None, exchanges)),
+        tuple(each for each in exchanges if each and each not in trends),
+        tuple(each.twins for each in trends),
         small,
         _walker(traced, changes, small),
         collapsed,

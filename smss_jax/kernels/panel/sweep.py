@@ -14,11 +14,12 @@ from smss_jax._jax.closures import Closure
 from smss_jax.kernels.chain import Chain, first_chain
 from smss_jax.kernels.own_sites.moves import Block, first_block
 from smss_jax.kernels.panel.chains import Normalised, PanelChain, replaced
-from smss_jax.kernels.panel.exchange import rescale
 from smss_jax.kernels.panel.jointly import draw_jointly
 from smss_jax.kernels.panel.plan import PanelPlan
 from smss_jax.kernels.panel.pooled import is_plain, step_shared
+from smss_jax.kernels.panel.rescaling import rescale
 from smss_jax.kernels.panel.ridges import absorb, largest_waves, move_waves
+from smss_jax.kernels.panel.sharing import share_trend
 from smss_jax.kernels.steps.inclusion_rates import draw_rates, inclusion_counts
 from smss_jax.kernels.sweep import apply_updates
 from smss_jax.model.priors.common_events import log_factors, typical_rates
@@ -152,7 +153,7 @@ def normal_moves(plan: PanelPlan, numbers: PanelNumbers, exact: bool) -> list[Ca
 
     Unless those are `exact`, each step is a move by itself, so that each is reversible.
     """
-    moves: list[Callable] = []
+    moves: list[Callable] = [partial(share_trend, twins) for twins in plan.trends]
     for source, own in enumerate(plan.shared):
         if not (plan.joint and exact and is_plain(own.layout)):
             runs = [own.updates] if exact else [(update,) for update in own.updates]
