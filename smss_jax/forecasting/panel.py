@@ -1,13 +1,13 @@
 """Joint forecasts of several series: each draw's shared paths move on once, for all of them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from smss_jax.forecasting.horizon import CHUNK, check_horizon, check_steps
-from smss_jax.forecasting.panel_numbers import Ahead, PanelNumbers
+from smss_jax.forecasting.panel_numbers import Ahead, FutureNumbers
 from smss_jax.forecasting.projection import (
     Origin,
     carried,
@@ -22,7 +22,9 @@ from smss_jax.posterior.panel import PanelDraws
 from smss_jax.posterior.panel_predictive import JointPredictive
 from smss_jax.posterior.panel_tables import common_rows, finest_labels
 from smss_jax.posterior.predictive import Predictive, at_draws
+from smss_jax.specification.job import Job
 from smss_jax.ssm.panel import Member
+from smss_jax.tracing.panel.traced import NOTHING
 from smss_jax.tracing.recording import TRACING_LOCK
 
 _PATHS, _FEWEST_PATHS = 400_000, 2000
@@ -38,7 +40,7 @@ class _Carried(NamedTuple):
     volatility: np.ndarray | None
 
 
-def _reach(numbers: PanelNumbers, count: int) -> int:
+def _reach(numbers: FutureNumbers, count: int) -> int:
     """Return how many past times of the shared paths the futures of `count` series depend on."""
     if len(numbers.members) == count:
         return 0
@@ -81,14 +83,18 @@ def _linked(
 
 
 def _carry(
-    numbers: PanelNumbers, draws: PanelDraws, stride: int, reach: int, rng: np.random.Generator
+    numbers: FutureNumbers, draws: PanelDraws, stride: int, reach: int, rng: np.random.Generator
 ) -> tuple[list[_Carried], list[np.ndarray]]:
     """Return the future of each series, and the correlations of any noises, by draw."""
     count, members, times = len(draws.series), numbers.members, numbers.times
     every = [*draws.series.values(), *draws.shared.values()]
     sites, ends = zip(*(flat_draws(each, stride) for each in every), strict=True)
-    origins = [Origin.of(m.layout, *each) for m, *each in zip(members, sites, ends, strict=True)]
     coordinates = np.concatenate(draws.coordinates[:, ::stride])
+    nothing = {f"{NOTHING}_initial": np.zeros(len(coordinates))}
+    origins = [
+        Origin.of(member.layout, own | nothing, last)
+        for member, own, last in zip(members, sites, ends, strict=True)
+    ]
     recent = [_recent(each, stride, reach) for each in draws.shared.values()]
     coupled, chunk = [name in draws.event_series for name in draws.series], numbers.chunk(CHUNK)
 
@@ -104,18 +110,17 @@ def _carry(
     def series(number: int, now: Ahead, rows: np.ndarray, paths: list, seed: int) -> _Carried:
         member, own, origin = members[number], times[number], origins[number].at(rows)
         if not len(own):
-            nothing = np.zeros((len(rows), 0))
-            return _Carried(nothing, nothing, nothing, nothing)
+            return _Carried._make([np.zeros((len(rows), 0))] * 4)
         eta = own_part(number, now, origin, seed if coupled[number] else None)
         if member.links:
             eta += _linked(member, now, origin, member.times[own] - times[count][0] + reach, paths)
         volatility = None
         if member.layout.volatility:
-            given = jax.tree.map(lambda values: values[rows], (sites[number], ends[number]))
+            drawn, last = jax.tree.map(lambda values: values[rows], (sites[number], ends[number]))
             settings = {key: np.ravel(values) for key, values in now.volatility.items()}
-            volatility = future_volatility(member.layout, settings, *given, len(own), rng)
-        rest = (np.broadcast_to(x, eta.shape) for x in (now.numbers.size, now.numbers.dispersion))
-        return _Carried(eta, *(np.array(x) for x in rest), volatility)  # type: ignore[call-arg]
+            volatility = future_volatility(member.layout, settings, drawn, last, len(own), rng)
+        ones = np.ones(eta.shape)
+        return _Carried(eta, ones * now.numbers.size, ones * now.numbers.dispersion, volatility)
 
     found = []
     for rows in np.array_split(np.arange(len(coordinates)), -(-len(coordinates) // chunk)):
@@ -135,6 +140,17 @@ def _normals(correlations: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (np.linalg.cholesky(correlations) @ normals[..., None])[..., 0]
 
 
+def _predictive(
+    draws: Draws, job: Job, own: _Carried, times: np.ndarray, stride: int
+) -> Predictive:
+    """Label the future of a series, whose arrays have the axes (chain, draw, time)."""
+    assert job.index is not None
+    check_finite(own.eta)
+    data = at_draws(draws, stride, own.volatility, Data(None, own.size, own.dispersion))
+    closed = None if job.closed is None else job.closed[times]
+    return Predictive(draws, job.index[times], own.eta, data.size, data.dispersion, {}, closed)
+
+
 def project_panel(
     model: PanelModel,
     draws: PanelDraws,
@@ -150,28 +166,26 @@ def project_panel(
     )
     longer = model.longer(int(steps), future)
     with TRACING_LOCK, jax.enable_x64(True):
-        numbers = PanelNumbers(past, longer, draws.coordinates[0, 0])
+        numbers = FutureNumbers(past, longer, draws.coordinates[0, 0])
     reach = _reach(numbers, len(names))
     stride = _stride(draws, reach)
     found, correlations = _carry(numbers, draws, stride, reach, rng)
     lead, jobs = draws.coordinates[:, ::stride].shape[:2], model.jobs(longer)
-    series: dict[Hashable, Predictive] = {}
-    for name, own, job, times in zip(names, found, jobs, numbers.times, strict=False):
-        eta, size, dispersion, volatility = jax.tree.map(
-            lambda x: x.reshape(*lead, x.shape[1]), own
-        )
-        check_finite(eta)
-        data = at_draws(draws.series[name], stride, volatility, Data(None, size, dispersion))
-        closed = None if job.closed is None else job.closed[times]
-        series[name] = Predictive(draws.series[name], job.index[times], eta, *data[1:], {}, closed)
-    normals = {}
+    normals: dict[int, np.ndarray] = {}
     for group, matrices in zip(longer.correlated, correlations, strict=True):
         drawn = _normals(matrices.reshape(*lead, *matrices.shape[1:]), rng)
-        normals |= {names[k]: drawn[..., place] for place, k in enumerate(group.series)}
-    indexes = [each.index for each in series.values()]
-    ends = [
-        m.times[own] for m, own in zip(numbers.members[: len(names)], numbers.times, strict=False)
-    ]
-    every = [member.times for member in numbers.members[: len(names)]]
-    labels = finest_labels([job.index for job in jobs[: len(names)]], every)
-    return JointPredictive(series, common_rows(indexes, ends, labels), normals)
+        normals |= {k: drawn[..., place] for place, k in enumerate(group.series)}
+    series, places, noises = {}, {}, {}
+    for number, (name, piece) in enumerate(zip(names, longer.series, strict=True)):
+        times = numbers.times[number]
+        own = jax.tree.map(lambda x: x.reshape(*lead, x.shape[1]), found[number])
+        whole = _predictive(draws.series[name], jobs[number], own, times, stride)
+        # A series in a long table, or one that picks some times of a path, lacks the others.
+        kept = np.ones(len(times), bool) if piece.rows is None else piece.rows[times] >= 0
+        series[name], places[name] = whole if kept.all() else whole.at(kept), times[kept]
+        noises |= {name: normals[number][..., kept]} if number in normals else {}
+    clocks = [member.times for member in numbers.members[: len(names)]]
+    labels = finest_labels([job.index for job in jobs[: len(names)]], clocks)
+    ends = [clock[own] for clock, own in zip(clocks, places.values(), strict=True)]
+    rows = common_rows([each.index for each in series.values()], ends, labels)
+    return JointPredictive(series, places, rows, noises)

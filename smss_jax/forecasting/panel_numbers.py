@@ -13,6 +13,7 @@ from jax import Array
 from smss_jax._jax import Values
 from smss_jax._jax.batches import in_batches
 from smss_jax.forecasting.future import Numbers, check_continued, numbers_at, numbers_at_draw
+from smss_jax.forecasting.panel_noise import data_rows, sizes_by_row
 from smss_jax.model.families.base import Data
 from smss_jax.ssm.panel import Member, Panel, as_cohort
 from smss_jax.tracing.outcome import read_raw_data
@@ -52,6 +53,8 @@ class _Run(NamedTuple):
     """Their places in their cohort."""
     data: Data
     times: np.ndarray
+    rows: np.ndarray | None
+    """Their `data_rows`, if they are series whose data depends on the model's own sites."""
 
 
 def _cohorts(panel: Panel) -> list[Member]:
@@ -61,15 +64,18 @@ def _cohorts(panel: Panel) -> list[Member]:
 
 def _at_draw(shared: tuple, coordinates: Array, unknowns: dict) -> tuple[dict, list]:
     """Return the numbers of each run, and any correlations of the noise, at one draw."""
-    panel, own, runs, correlations = shared
+    panel, own, sizes, runs, correlations = shared
+    by_row = sizes and sizes(coordinates)
     cohorts, found = _cohorts(own(coordinates)[0] if own else panel), {}
     for key, run in runs.items():
 
         def one(member: Member, data: Data, sites: dict, times: Array = run.times) -> Ahead:
-            data = member.system.data.observed if own else data
             return _ahead(member, numbers_at_draw((member.system, data, times), sites), times)
 
-        found[key] = jax.vmap(one)(cohorts[key[0]].at(run.positions), run.data, unknowns[key])
+        data = run.data
+        if run.rows is not None:
+            data = Data(data.values, *(jnp.asarray(x)[run.rows] for x in by_row[1:]))
+        found[key] = jax.vmap(one)(cohorts[key[0]].at(run.positions), data, unknowns[key])
     return found, [correlation(coordinates)[times] for correlation, times in correlations]
 
 
@@ -119,7 +125,7 @@ def _check_past(piece: Piece, past: Member, longer: Member, data: Data) -> None:
         raise ValueError(f"{piece.name!r}: {error}") from None
 
 
-class PanelNumbers:
+class FutureNumbers:
     """The numbers of the pieces of a longer panel after their origins: series first."""
 
     def __init__(self, past: TracedPanel, longer: TracedPanel, first: np.ndarray) -> None:
@@ -143,6 +149,7 @@ class PanelNumbers:
             for member, own, times in zip(self.members, data, self.times, strict=True)
         ]
         count = len(longer.panel.cohorts)
+        self._sizes = sizes_by_row(longer) if longer.own else None
         places = [*longer.places, *((count + k, 0) for k in range(len(longer.shared)))]
         self._numbers: dict[tuple[int, int], list[int]] = {}
         for number, (member, times) in enumerate(zip(self.members, self.times, strict=True)):
@@ -153,6 +160,9 @@ class PanelNumbers:
                 np.array([places[k][1] for k in own]),
                 jax.tree.map(lambda *each: np.stack(each), *(data[k] for k in own)),
                 self.times[own[0]],
+                np.stack([data_rows(every[k]) for k in own])
+                if longer.own and key[0] < count
+                else None,
             )
             for key, own in self._numbers.items()
         }
@@ -193,7 +203,7 @@ class PanelNumbers:
         correlations = [(x.correlation, self.times[x.series[0]]) for x in longer.correlated]
         fixed: Any = (None, longer.own.panel) if longer.own else (longer.panel, None)
         inputs = partial(self._inputs, coordinates, sites, rows)
-        shared = (*fixed, self._runs, correlations)
+        shared = (*fixed, self._sizes, self._runs, correlations)
         moving, matrices = in_batches(_at_draw, shared, inputs, len(rows), batch=batch)
         for key, own in self._numbers.items():
             for position, number in enumerate(own):

@@ -202,7 +202,8 @@ class Draws:
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """The number of chains, and that of the draws in each."""
-        return sample_shape(self.parameters)
+        # A series of a panel may have no site of its own.
+        return sample_shape(self.parameters or self.stats)
 
     @property
     def path_stride(self) -> int:

@@ -9,6 +9,9 @@ import pandas as pd
 
 from smss_jax.posterior.draws import Draws, sample_shape
 
+GIVEN_EARLIER = "signal_given_earlier"
+"""The effect that holds a series' mean given the earlier series whose noise is correlated."""
+
 
 class Loading(NamedTuple):
     """How one series takes up a shared component through a `loading`."""

@@ -10,7 +10,7 @@ import pandas as pd
 from smss_jax.model.priors.coefficients import TIME
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.inference_data import from_groups, labelled, site_dims, with_sizes
-from smss_jax.posterior.panel import PanelDraws
+from smss_jax.posterior.panel import GIVEN_EARLIER, PanelDraws
 from smss_jax.posterior.panel_tables import names_index, past_rows
 from smss_jax.posterior.predictive import in_sample
 
@@ -113,7 +113,8 @@ class _Stacker:
             else np.full(shape, np.nan)
         )
         for places, values in filled:
-            found[(..., *np.ix_(*places))] = values
+            where: Any = (..., *np.ix_(*places))
+            found[where] = values
         return found
 
     def _position(self, axis: str, piece: _Piece) -> int:
@@ -174,8 +175,9 @@ def panel_to_arviz(draws: PanelDraws, paths: bool = True) -> Any:
             posterior |= stacker.sites(thinned)
         else:
             groups[f"thinned_{name}"] = stacker.dataset(stacker.sites(thinned), stride_of(kind))
-    # The series' draws do not hold a noise that depends on the model's own sites.
-    if paths and not draws.coordinates.shape[2]:
+    # The series' draws do not hold a noise that is correlated, or that the own sites set.
+    correlated = any(GIVEN_EARLIER in own.effects for own in draws.series.values())
+    if paths and not (correlated or draws.coordinates.shape[2]):
         stride = stride_of("contributions")
 
         def simulated(own: Draws) -> Sites:

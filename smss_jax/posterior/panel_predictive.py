@@ -46,6 +46,8 @@ class JointPredictive(NamedTuple):
     """The `Predictive` of each series. The same draw of each belongs to the same future."""
 
     series: dict[Hashable, Predictive]
+    times: Mapping[Hashable, np.ndarray]
+    """The positions of each series' forecasts on its own grid, continued."""
     rows: Rows
     normals: Mapping[Hashable, np.ndarray]
     """The standardised noise of the series whose noise is correlated."""
@@ -86,7 +88,7 @@ class JointPredictive(NamedTuple):
             what = f"the forecast of {name_text(name)}"
             tables[name], cautions[name] = own.table_of(values[name], interval, quantiles, what)
         for title, members in totals.items():
-            paths = np.concatenate(sum(values[name] for name in members))
+            paths = np.concatenate(np.sum([values[name] for name in members], axis=0))
             mean = np.sum([tables[name]["mean"].to_numpy() for name in members], axis=0)
             table = spread(paths, tables[members[0]].index, interval, quantiles, mean)
             tables[title] = table.mask(np.broadcast_to(np.isnan(mean)[:, None], table.shape))

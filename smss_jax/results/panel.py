@@ -12,7 +12,8 @@ import pandas as pd
 
 from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.forecasting.panel import project_panel
-from smss_jax.forecasting.panel_updating import forecast_of_update, panel_surprises
+from smss_jax.forecasting.panel_noise import with_own_signals
+from smss_jax.forecasting.panel_updating import forecast_of_update, new_values, panel_surprises
 from smss_jax.inference.panel import PanelModel, sample_panel
 from smss_jax.posterior import heavy_tails, natural
 from smss_jax.posterior.panel import PanelDraws
@@ -115,9 +116,10 @@ class PanelResult(PanelEstimates, Summarised):
         options, future = options_and_future(regressors, others)
         rng = np.random.default_rng([self._model.request.options.seed, 3])
         request, ahead = forecast_of_update(self._model, self._draws, new, future, rng)
-        draws = _sampled(model := PanelModel(request.changed(**options)))
-        table = panel_surprises(self._draws, ahead, draws, rng)
-        return _reported(replace(draws, surprises=table), model, depth=3)
+        model = PanelModel(request.changed(**options))
+        values = new_values(self._draws, model)
+        table = panel_surprises(self._model, self._draws, ahead, values, rng)
+        return _reported(replace(_sampled(model), surprises=table), model, depth=3)
 
     def surprises(self) -> pd.DataFrame:
         """Compare each value that `update` took in with the forecast from the data before them all.
@@ -185,8 +187,8 @@ class PanelResult(PanelEstimates, Summarised):
         return as_text(self._sections())
 
 
-def _with_links(draws: PanelDraws, model: PanelModel) -> PanelDraws:
-    """Return the draws with what their tables need to know of the model's links."""
+def _completed(draws: PanelDraws, model: PanelModel) -> PanelDraws:
+    """Return the draws with what their tables need to know of the model's links and its noise."""
     traced, times, weighted = model.traced, {}, dict[Hashable, dict]()
     for number, name in enumerate(draws.series):
         member = traced.member(number)
@@ -194,15 +196,16 @@ def _with_links(draws: PanelDraws, model: PanelModel) -> PanelDraws:
         for place, link in enumerate(member.links):
             if link.part is None and np.any(member.weights[place]):
                 weighted.setdefault(list(draws.shared)[link.source], {})[name] = None
+    draws = with_own_signals(traced, draws)
     return replace(draws, times=times, weighted={k: tuple(own) for k, own in weighted.items()})
 
 
 def _sampled(model: PanelModel) -> PanelDraws:
     """Return the model's draws, or raise `Interrupted`."""
     try:
-        return _with_links(sample_panel(model), model)
+        return _completed(sample_panel(model), model)
     except KeyboardInterrupt as stop:
-        raise interruption(stop, lambda own: PanelResult(_with_links(own, model), model)) from None
+        raise interruption(stop, lambda own: PanelResult(_completed(own, model), model)) from None
 
 
 def _reported(draws: PanelDraws, model: PanelModel, depth: int) -> PanelResult:
