@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from smss_jax.cli import terminal
+from smss_jax.cli.combinations import settled
 from smss_jax.cli.flags import parse
 
 __all__ = ["main"]
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with terminal.closed_pipes_ignored(), _sigterm_as_ctrl_c(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
-            flags = parse(argv)
+            flags = settled(parse(argv))
             from smss_jax.cli.commands import run  # Slow to import, and --help needs none of it.
 
             return 0 if run(flags) else _INTERRUPTED

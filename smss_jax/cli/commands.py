@@ -1,15 +1,12 @@
 """The course of a command: check, read, fit, save, print and report."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import smss_jax as smss
 from smss_jax.cli import formats, terminal
 from smss_jax.cli.data import SIZES, Dataset, read_data
 from smss_jax.cli.dates import impact_arguments
-from smss_jax.cli.fitting import fit, sampling
+from smss_jax.cli.fitting import cautions, fit, sampling
 from smss_jax.cli.flags import MANY, MODEL, READING, SAMPLING, SEARCH, TVP, Flags, given, refuse
 from smss_jax.cli.paths import check_outputs, is_saved_result
 
@@ -20,19 +17,12 @@ def _load(flags: Flags) -> Any:
         raise ValueError(f"{flags.file} is no table. Give a saved result to 'smss-jax forecast'.")
     settled = [name for name in (*MODEL, *SEARCH, *TVP, *SAMPLING) if name not in (*SIZES, "seed")]
     unread = READING if flags.future is None else ["column"]
-    refuse(flags, [*settled, *MANY, "tvp", "save", *unread], "to a saved result")
-    return smss.load(flags.file)
-
-
-@contextlib.contextmanager
-def _cautions() -> Iterator[list[str]]:
-    """Collect the library's warnings, so that JSON and the report can hold them too."""
-    found: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield found
-    said = (str(each.message) for each in caught if issubclass(each.category, UserWarning))
-    found += dict.fromkeys(map(terminal.in_flags, said))
+    refuse(flags, [*settled, "tvp", "save", *unread], "to a saved result")
+    result = smss.load(flags.file)
+    # The rows of --future may differ between the series of a panel.
+    if flags.future is None or not isinstance(result, smss.PanelResult):
+        refuse(flags, MANY, "to a saved result")
+    return result
 
 
 def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
@@ -58,12 +48,12 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
         result.save(flags.save)
     outcome = Analysis(data, result)
     if ahead:
-        with _cautions() as said:
+        with cautions() as said:
             forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))
         outcome = outcome._replace(forecast=forecast, cautions=tuple(said))
     if event and whole:
         try:
-            with _cautions() as said, sampling():
+            with cautions() as said, sampling():
                 impact = result.impact(**event, interval=flags.interval)
             outcome = outcome._replace(impact=impact, cautions=tuple(said))
         except KeyboardInterrupt:
@@ -85,12 +75,20 @@ def run(flags: Flags) -> bool:
     One that is stopped replaces no result or report.
     """
     check_outputs(flags)
+    saved = None
+    if flags.command == "update" or is_saved_result(flags.file):
+        saved = smss.load(flags.file) if flags.command == "update" else _load(flags)
+    if flags.command == "panel" or (saved is not None and isinstance(saved, smss.PanelResult)):
+        from smss_jax.cli.panel import run_panel
+
+        return run_panel(flags, saved)
+    refuse(flags, ["total"], "unless FILE is a saved panel, or the command is 'panel'")
     if flags.command == "update":
         from smss_jax.cli.updating import update
 
-        return _finish(flags, None, update(flags, smss.load(flags.file)))
-    if is_saved_result(flags.file):
-        return _finish(flags, None, _load(flags))
+        return _finish(flags, None, update(flags, saved))
+    if saved is not None:
+        return _finish(flags, None, saved)
     if flags.many:
         from smss_jax.cli.many import run_many
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import smss_jax as smss
+from smss_jax.cli import terminal
 from smss_jax.cli.data import Dataset
 from smss_jax.cli.dates import dated_arguments
 from smss_jax.cli.flags import SAMPLING, SEARCH, Flags, given
@@ -19,6 +20,17 @@ def sampling() -> Iterator[None]:
     with kept_in(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", smss.ConvergenceWarning)
         yield
+
+
+@contextlib.contextmanager
+def cautions() -> Iterator[list[str]]:
+    """Collect the library's warnings, so that JSON and the report can hold them too."""
+    found: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield found
+    said = (str(each.message) for each in caught if issubclass(each.category, UserWarning))
+    found += dict.fromkeys(map(terminal.in_flags, said))
 
 
 def shared_arguments(flags: Flags) -> dict[str, Any]:

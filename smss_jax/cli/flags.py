@@ -18,20 +18,25 @@ _PRIORS = ["double_gamma", "triple_gamma", "lasso", "horseshoe"]
 """The names of the library's classes, in snake case."""
 
 _COUNTS = ["poisson", "negative_binomial", "bernoulli", "binomial"]
-_CATEGORIES = ["categorical", "multinomial"]
-_FAMILIES = ["gaussian", "student_t", *_COUNTS, *_CATEGORIES]
+CATEGORIES = ["categorical", "multinomial"]
+_FAMILIES = ["gaussian", "student_t", *_COUNTS, *CATEGORIES]
 _SEASONAL_FORMS = ["dummy", "trigonometric", "harmonics", "contrasts"]
 _KINDS = ["pulse", "transient", "level", "slope", "seasonal", "coefficient"]
 _FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
+_COMMON = ["level", "slope", "seasonal", "seasonal_change", "autoregressive", "cycle", "noise"]
+SHARED_TABLES = ["common", "sharing", "common_components", "common_breaks"]
 _TABLES = {
     "search": [
         *("inclusion", "models", "effects", "components", "impact", "impact_totals"),
         *("breaks", "checks"),
     ],
     "tvp": ["verdicts", "coefficients", "components", "breaks", "checks"],
-    "update": ["surprises", "inclusion", "models", "effects", "components", "verdicts", "breaks"],
+    "update": [
+        *("surprises", "inclusion", "models", "effects", "components", "verdicts", "breaks"),
+        *SHARED_TABLES,
+    ],
+    "panel": [*SHARED_TABLES, "inclusion", "effects", "components", "breaks"],
 }
-_FILE_FIRST = "Name FILE before the flags."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,7 +78,7 @@ READING = {
     "header": {"action": argparse.BooleanOptionalAction, "help": "whether a row names the columns"},
 }
 MANY = {
-    "by": _several("COLUMN", "a series for each value in these columns; runs are shorter"),
+    "by": _several("COLUMN", "a series for each value in these columns"),
     "all_columns": _switch("a series for each column of numbers"),
 }
 MODEL = {
@@ -124,7 +129,30 @@ SEARCH = {
     "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=positive),
     "autoregressive": _flag("P", "add an autoregression of this order", type=whole(1)),
 }
-_IMPACT = {
+PANEL = {
+    "common": _several("NAME", "what may be common (all)", choices=_COMMON, type=word),
+    "aggregate": _several(
+        "HOW",
+        "what a quarter is of its months: mean, sum or last; or SERIES=HOW",
+        type=values.named(values.one_of("mean", "sum", "last"), "sum or gdp=sum"),
+    ),
+    "link": _flag("NAME", "of a Bernoulli or binomial", choices=["logit", "probit"], type=word),
+    "df": _flag("DF", "of a Student t; unknown by default", type=positive),
+    "dispersion": _flag("D", "of a negative binomial; unknown by default", type=positive),
+    "model_prior": _several(
+        "PRIOR",
+        "uniform, beta_binomial, an inclusion probability, or INDICATOR=P",
+        type=values.named(values.model_prior, "uniform, 0.2 or slope_varies=0.2"),
+    ),
+    "hold": _several(
+        "INDICATOR=0",
+        "indicators to hold at 0 or at 1",
+        type=values.named(values.number("0 or 1", (0, 1).__contains__, int), "slope_varies=0"),
+    ),
+    "num_harmonics": _several("N", "the frequencies of each period", type=whole(1)),
+    "cycle": _several("P", "add a damped cycle of this period, or within two", type=positive),
+}
+IMPACT = {
     "impact": _flag("AT", "measure the effect of an event: a date, or one of --interventions"),
     "impact_start": _flag("DATE", "count the effect from here; by default from the event"),
     "impact_end": _flag("DATE", "count the effect up to and including this date"),
@@ -141,6 +169,7 @@ SAMPLING = {
 _FORECAST = {
     "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=whole(1)),
     "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
+    "total": _switch("forecast the sum of a panel's series too"),
     "tvp": _switch("fit a time-varying regression in place of a search"),
 }
 _OUTPUT = {
@@ -155,17 +184,22 @@ _OUTPUT = {
 _COMMANDS = {
     "search": (
         "find which components a series has, and which of them vary",
-        {"search": SEARCH, "impact": _IMPACT, "many series": MANY},
+        {"search": SEARCH, "impact": IMPACT, "many series": MANY},
     ),
     "tvp": ("find which coefficients of a regression vary, are constant or are zero", {"tvp": TVP}),
     "forecast": (
         "forecast a series, or from a saved result",
         {"forecast": _FORECAST, "search": SEARCH, "with --tvp": TVP, "many series": MANY},
     ),
-    "update": ("add new observations to a saved result", {}),
+    "update": ("add new observations to a saved result", {"of a panel": {"by": MANY["by"]}}),
+    "panel": (
+        "find what several series share, and what is their own",
+        {"series": MANY, "panel": PANEL, "forecast": _FORECAST, "search": SEARCH},
+    ),
 }
 _IN_UPDATE = ["column", "exposure", "trials", "num_samples", "num_chains", "seed"]
 """The flags of the model and of the sampling that the saved result does not settle."""
+_NOT_IN_PANEL = ["auto", "log_auto", "tvp"]
 
 
 def spelt(name: str) -> str:
@@ -198,7 +232,8 @@ def _parser() -> argparse.ArgumentParser:
         *SEARCH,
         *TVP,
         *MANY,
-        *_IMPACT,
+        *PANEL,
+        *IMPACT,
         *_FORECAST,
         *MODEL,
         *SAMPLING,
@@ -224,7 +259,7 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("new", **_flag("NEW", f"its new rows, or all: {kinds}"))
         else:
             command.add_argument("file", **_flag("FILE", kinds, nargs="?"))
-        if name not in ("tvp", "update"):
+        if name in ("search", "forecast"):
             example = _flag("NAME", "a bundled series in place of FILE", choices=list(EXAMPLES))
             command.add_argument("--example", **example)
         output = dict(_OUTPUT)
@@ -235,42 +270,11 @@ def _parser() -> argparse.ArgumentParser:
             group = command.add_argument_group(heading)
             for flag, options in members.items():
                 settled = members in (MODEL, SAMPLING) and flag not in _IN_UPDATE
-                if not (name == "update" and settled):
+                if (name, flag) == ("panel", "steps"):
+                    group.add_argument("--forecast", "--steps", dest=flag, **options)
+                elif not {"update": settled, "panel": flag in _NOT_IN_PANEL}.get(name):
                     group.add_argument(spelt(flag), **options)
     return parser
-
-
-def _settle_series(flags: Flags) -> None:
-    """Make `where` a mapping, and let `many` say whether the flags ask for several series."""
-    if flags.where:
-        if len(conditions := dict(flags.where)) < len(flags.where):
-            raise ValueError("--where takes one value for a column. For each value, give --by.")
-        flags.where = conditions
-    if flags.all_columns:
-        refuse(flags, ["column"], "with --all-columns")
-    if flags.family == "multinomial":
-        refuse(flags, ["all_columns"], "to a multinomial, whose columns are its categories")
-    several = len(set(flags.column or ())) > 1 and flags.family != "multinomial"
-    flags.many = bool(flags.by or flags.all_columns or several)
-    if flags.many:
-        if flags.command == "tvp":
-            raise ValueError("A tvp has one --column. Name the others with --regressors.")
-        cause = "--by" if flags.by else "--all-columns" if flags.all_columns else "--column"
-        single = ["save", "report", "tvp", "table", *_IMPACT]
-        refuse(flags, single, f"to the many series of {cause}, only to one")
-
-
-def _check_impact(flags: Flags) -> None:
-    """Refuse flags of an impact that lack --impact, or an impact that cannot be shown."""
-    shown = flags.table in ("impact", "impact_totals")
-    if flags.impact is None:
-        refuse(flags, _IMPACT, "without --impact")
-        if shown:
-            raise ValueError(f"--table {flags.table} needs --impact, with the date of an event.")
-    elif flags.table and not shown and flags.report is None:
-        refuse(flags, ["impact"], f"with --table {flags.table}")
-    elif flags.family in _CATEGORIES:
-        refuse(flags, ["impact"], f"to --family {flags.family}, which has no total to compare")
 
 
 def _with_log_auto(words: Sequence[str]) -> list[str]:
@@ -283,45 +287,5 @@ def _with_log_auto(words: Sequence[str]) -> list[str]:
 
 
 def parse(argv: Sequence[str] | None) -> Flags:
-    """Return the checked flags, with `tvp` saying which model to fit. A fault is a ValueError."""
-    flags = _parser().parse_args(_with_log_auto(sys.argv[1:] if argv is None else argv))
-    if flags.command == "update":
-        if len(flags.column or ()) > 1:
-            raise ValueError("A saved result has one series. Name one --column.")
-        _settle_series(flags)
-        return flags
-    if flags.trading_days not in (None, True, "single", "fixed"):
-        raise ValueError(
-            f"--trading-days takes 'single', 'fixed' or nothing, not {flags.trading_days!r}. "
-            + _FILE_FIRST
-        )
-    if flags.file is None and flags.example is None:
-        raise ValueError(
-            f"There is no file to read. {_FILE_FIRST} To see an example, run "
-            "'smss-jax search --example uk-coal'."
-        )
-    if flags.example is not None:
-        if flags.file is not None:
-            raise ValueError("Give FILE or --example, not both.")
-        unused = [*READING, *MANY, "regressors", "exposure", "trials", "log", "log_auto"]
-        refuse(flags, unused, "to the example")
-    if flags.file == flags.future == "-":
-        raise ValueError("Only one of FILE and --future can be standard input.")
-    if flags.command == "tvp":
-        flags.tvp = True
-    refuse(flags, *((SEARCH, "with --tvp") if flags.tvp else (TVP, "without --tvp")))
-    _settle_series(flags)
-    _check_impact(flags)
-    if flags.log_auto:
-        refuse(flags, ["log"], "with --log auto")
-    if flags.breaks is None and not flags.auto:
-        refuse(flags, ["max_events"], "without --breaks")
-        if flags.table == "breaks":
-            raise ValueError("--table breaks needs --breaks or --auto.")
-    if not flags.holidays:
-        refuse(flags, ["holiday_window"], "without --holidays")
-    if flags.period and {"auto", "none"} & set(flags.period):
-        if len(flags.period) > 1:
-            raise ValueError("--period takes auto, none or numbers, and no mixture of them.")
-        (flags.period,) = flags.period
-    return flags
+    """Return the flags, each checked on its own. A fault is a ValueError."""
+    return _parser().parse_args(_with_log_auto(sys.argv[1:] if argv is None else argv))

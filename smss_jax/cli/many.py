@@ -1,6 +1,7 @@
 """Many series from one file, through `smss.search_many`, to one table."""
 
 import contextlib
+import csv
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -16,23 +17,28 @@ from smss_jax.cli.flags import Flags, given
 from smss_jax.inputs.files import Table
 from smss_jax.inputs.files.cells import listed
 
-_Group = tuple[str, ...]
+Group = tuple[str, ...]
 """The values of the columns of --by. A file that is not split is the one group ()."""
 
 
 class _Member(NamedTuple):
     """One series of the file, or the fault that stands in its place."""
 
-    group: _Group
+    group: Group
     data: Dataset | ValueError
 
 
-def _key(parts: tuple[str, ...]) -> str:
+def series_key(parts: tuple[str, ...]) -> str:
     """Return a series' name. Its parts are quoted as in CSV where needed, so no names clash."""
     if len(parts) == 1:
         return parts[0]
     quoted = ('"' + p.replace('"', '""') + '"' if {",", '"'} & set(p) else p for p in parts)
     return ", ".join(quoted)
+
+
+def key_parts(name: str) -> tuple[str, ...]:
+    """Return the parts that `series_key` made a name of several from."""
+    return tuple(next(csv.reader([name], skipinitialspace=True)))
 
 
 def _value_columns(tables: list[Table], flags: Flags, notes: list[str]) -> list[str]:
@@ -69,7 +75,7 @@ def _series(table: Table, flags: Flags, column: str | None) -> Dataset | ValueEr
     return data
 
 
-def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
+def read_members(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
     """Return each series by its name, and the notes that hold for the whole file."""
     groups = groups_of(flags.file, format_of(flags), flags)
     tables, notes = [numbered(t) for t in groups.values() if isinstance(t, Table)], list[str]()
@@ -78,7 +84,9 @@ def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
     for group, table in groups.items():
         for column in list[str | None](columns) or [None]:
             data = _series(table, flags, column) if isinstance(table, Table) else table
-            members[_key(group if column is None else (*group, column))] = _Member(group, data)
+            members[series_key(group if column is None else (*group, column))] = _Member(
+                group, data
+            )
     shared = [note for t in tables[:1] for note in t.notes if all(note in u.notes for u in tables)]
     for key, (group, data) in members.items():
         if isinstance(data, Dataset) and isinstance(table := groups[group], Table):
@@ -88,7 +96,7 @@ def _read(flags: Flags) -> tuple[dict[str, _Member], list[str]]:
 
 
 def _arguments(
-    flags: Flags, data: Dataset, group: _Group, futures: Callable[[_Group], Table | None]
+    flags: Flags, data: Dataset, group: Group, futures: Callable[[Group], Table | None]
 ) -> dict[str, Any]:
     """Return what `by_series` holds for one series."""
     from smss_jax.cli.future import plan
@@ -134,7 +142,7 @@ def _with_rows(table: pd.DataFrame, rows: list[tuple], order: list[str]) -> pd.D
 
 def run_many(flags: Flags) -> bool:
     """Search each series and print one table. Return whether the command ran to its end."""
-    members, notes = _read(flags)
+    members, notes = read_members(flags)
     errors = {k: str(data) for k, (_, data) in members.items() if isinstance(data, ValueError)}
     _check_any(errors, len(members))
     # These import JAX, which a fault in the file need not wait for.

@@ -31,10 +31,15 @@ _USUAL = {
 }
 
 
-def _events(table: pd.DataFrame) -> pd.DataFrame:
+def with_printed_times(events: pd.DataFrame) -> pd.DataFrame:
     """Return a table of events with its times as they are printed."""
-    times = {k: formats.time_labels(pd.Index(table[k])) for k in ("time", "end")}
-    return table.assign(**times).rename(lambda row: row + 1).rename_axis("event")
+    names = [name for name in ("time", "end") if name in events]
+    return events.assign(**{name: formats.time_labels(pd.Index(events[name])) for name in names})
+
+
+def _events(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of events, numbered from 1 and with its times as they are printed."""
+    return with_printed_times(table).rename(lambda row: row + 1).rename_axis("event")
 
 
 def _checks(table: pd.DataFrame) -> pd.DataFrame:
@@ -96,18 +101,28 @@ def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
     return found | {name: _TABLES[name](outcome.result, flags.interval) for name in names}
 
 
+def say_words(words: dict[str, list[str]], in_summary: bool) -> None:
+    """Print the notes and warnings on standard error, unless one screen would show them twice."""
+    if not (in_summary and sys.stdout and sys.stdout.isatty()):
+        for note in words["notes"]:
+            terminal.note(note)
+        for warning in words["warnings"]:
+            terminal.warn(warning)
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """Return the table of --table, rounded for a reader."""
+    empty = Section("The table is empty.")
+    return as_text([Section("", formats.rounded(table)) if len(table) else empty])
+
+
 def print_outcome(flags: Flags, outcome: Analysis) -> None:
     """Print the summary or a table on standard output, and notes and warnings on standard error."""
     data, result, forecast, impact, cautions = outcome
     words, summary = _words(result), flags.format == "text" and forecast is None and not flags.table
     words["notes"] += impact._notes if impact else ()
     words["warnings"] += cautions
-    # The summary ends with them, so one screen would show them twice.
-    if not (summary and sys.stdout and sys.stdout.isatty()):
-        for note in words["notes"]:
-            terminal.note(note)
-        for warning in words["warnings"]:
-            terminal.warn(warning)
+    say_words(words, summary)
     if summary:
         found = summary_sections(result)
         if impact is not None:
@@ -129,5 +144,4 @@ def print_outcome(flags: Flags, outcome: Analysis) -> None:
     elif forecast is not None:
         terminal.show(f"{data.title}\n{as_text([forecast_section(table, flags.interval)])}")
     else:
-        empty = Section("The table is empty.")
-        terminal.show(as_text([Section("", formats.rounded(table)) if len(table) else empty]))
+        terminal.show(table_text(table))

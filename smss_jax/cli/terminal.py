@@ -35,6 +35,8 @@ _PYTHON_WORDS = {
     r"^(log|volatility) is True or False, and needs": r"--\1 needs",
     r"^(exposure|trials|slab|seed) (?=does not apply|must be)": r"--\1 ",
     r"^keep (?=names)": "--keep ",
+    r", pass a dict of Series, .* with a freq": ", state its frequency in Python's search_panel",
+    r"^(common|aggregate|hold) (?=names|must be)": r"--\1 ",
     r"\bperiod=None\b": "--period none",
     r"\bGive a period\b": "Give --period",
     r"\bpass its values alone\b": "give --date none",

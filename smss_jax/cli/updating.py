@@ -8,7 +8,7 @@ import smss_jax as smss
 from smss_jax.cli import terminal
 from smss_jax.cli.data import SIZES, format_of
 from smss_jax.cli.fitting import sampling
-from smss_jax.cli.flags import Flags, given
+from smss_jax.cli.flags import SHARED_TABLES, Flags, given, refuse
 from smss_jax.cli.future import from_table, future_times, saved_data
 from smss_jax.inputs.files import Table, read_file
 
@@ -31,6 +31,11 @@ def update(flags: Flags, result: Any) -> Any:
             f"{flags.file} is no result of a search or a tvp. A system must be fitted again, and a "
             "model of your own updated in Python."
         )
+    refuse(flags, ["by"], "to the result of one series")
+    if len(flags.column or ()) > 1:
+        raise ValueError("A saved result has one series. Name one --column.")
+    if flags.table in SHARED_TABLES:
+        raise ValueError(f"--table {flags.table} is for a panel, and {flags.file} has one series.")
     table, data = (
         read_file(flags.new, format_of(flags), flags.date, where=flags.where or {}),
         saved_data(result, flags.file),

@@ -46,9 +46,31 @@ def word(text: str) -> str:
     return text.lower().replace("-", "_")
 
 
+def named(read: Callable[[str], Any], example: str) -> Callable:
+    """Return a reader of NAME=VALUE or of a bare VALUE, whose name is then None."""
+
+    def pair(text: str) -> tuple[str | None, Any]:
+        name, equals, value = text.rpartition("=")
+        with contextlib.suppress(ValueError, argparse.ArgumentTypeError):
+            return name.strip() if equals else None, read(value.strip())
+        raise argparse.ArgumentTypeError(f"must be like {example}, not {text!r}")
+
+    return pair
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    """Return a reader of one of some words."""
+    return lambda text: choices[choices.index(word(text))]
+
+
 def condition(text: str) -> tuple[str, str]:
     """Read COLUMN=VALUE. The value may hold further equals signs."""
     column, equals, value = text.partition("=")
     if not (column.strip() and equals):
         raise argparse.ArgumentTypeError(f"must be like region=North, not {text!r}")
     return column.strip(), value.strip()
+
+
+def model_prior(text: str) -> str | float:
+    """Read the name of a prior over models, or an inclusion probability."""
+    return word(text) if word(text) in ("uniform", "beta_binomial") else probability(text)

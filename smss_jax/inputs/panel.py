@@ -267,3 +267,22 @@ def per_series(given: Any, table: PanelTable, what: str) -> dict[Hashable, Any]:
             f"{what} is given for {unknown[0]!r}, which is none of the series {names}."
         )
     return {name: _beside(given.get(name), table, name, what) for name in names}
+
+
+def with_absent_dates(regressors: Any, table: PanelTable) -> Any:
+    """Return labelled regressors with interpolated rows at the dates that all series lack.
+
+    Those rows do not enter the likelihood. Regressors without labels are returned as they are.
+    """
+    if not isinstance(regressors, pd.Series | pd.DataFrame):
+        return regressors
+    frame = pd.DataFrame(regressors).set_axis(as_dates(regressors.index))
+    finest = [own for name, own in table.series.items() if table.spans[name] == 1]
+    absent = table.index[np.isnan(finest).all(0) & ~table.index.isin(frame.index)]
+    if not len(absent) or frame.index.has_duplicates or not table.index.isin(frame.index).any():
+        return regressors
+    numbers = {k: as_numbers(own, f"The regressor {k!r}") for k, own in frame.items()}
+    whole = pd.DataFrame(numbers, frame.index).reindex(frame.index.append(absent).sort_values())
+    filled = whole.reset_index(drop=True).interpolate(limit_direction="both").set_axis(whole.index)
+    whole.loc[absent] = filled.loc[absent]
+    return whole

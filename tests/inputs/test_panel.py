@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smss_jax.calendars.indexes import grid_of
-from smss_jax.inputs.panel import per_series, read_panel
+from smss_jax.inputs.panel import per_series, read_panel, with_absent_dates
 
 LONG = {"series": "key", "time": "date", "value": "y"}
 
@@ -236,3 +236,10 @@ def test_an_array_of_sizes_follows_the_rows_as_they_were_given():
 def test_sizes_that_do_not_fit_are_refused(sizes, message):
     with pytest.raises(ValueError, match=message):
         per_series(sizes, read_panel({"a": MONTHS, "b": MONTHS}), "exposure")
+
+
+def test_regressors_are_interpolated_only_at_dates_that_all_series_lack():
+    lacking = MONTHS.drop(MONTHS.index[5])
+    table = read_panel({"a": lacking, "b": lacking.drop(MONTHS.index[9])})
+    filled = with_absent_dates(lacking.drop(MONTHS.index[9]).to_frame("x"), table)
+    assert filled["x"].to_dict() == MONTHS.drop(MONTHS.index[9]).to_dict()
