@@ -8,6 +8,7 @@ from smss_jax.plots.events import breaks
 from smss_jax.plots.forecasts import backtest, forecast, impact
 from smss_jax.plots.mixture import hpd, variances
 from smss_jax.plots.noise import covariance, volatility
+from smss_jax.plots.panel import sharing
 from smss_jax.plots.paths import coefficients, components
 from smss_jax.plots.responses import impulse_responses
 from smss_jax.plots.selection import inclusion, models, scales
@@ -27,6 +28,7 @@ __all__ = [
     "residuals",
     "scales",
     "scores",
+    "sharing",
     "variances",
     "volatility",
 ]

@@ -12,6 +12,8 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#8c8c8c", "#262626"
 """These colours can be told apart under the common kinds of colour blindness."""
 WIDTH = 9.0
+ROW = 0.24
+"""The height of a row with a name, in inches."""
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The settings that keep Matplotlib from reading a user's text as mathematics."""
 
@@ -72,6 +74,13 @@ def short(name: Any, most: int = 40) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
+def name_rows(ax: Axes, names: list[Any], every: int = 1) -> None:
+    """Label a panel's rows with these names, or with one in `every`, from the top down."""
+    ax.set_yticks(range(0, len(names), every), [short(name) for name in names[::every]], **LITERAL)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    ax.tick_params(left=False)
+
+
 def title(ax: Axes, name: Any, remark: str = "") -> None:
     """Set a panel's title: the name, shortened to the panel's width, and any remark."""
     room = int(11 * ax.figure.bbox.width / ax.figure.dpi * ax.get_position().width)
@@ -96,18 +105,20 @@ def legend(figure: Figure, entries: Iterable[tuple[Any, Any]]) -> None:
         text.set(text=short(name), **LITERAL)
 
 
-def chosen(found: Mapping[Any, Any], names: Any, what: str) -> dict[Any, Any]:
-    """Return the entries of `found` that the argument `names` asks for; all if it is None."""
+def chosen(
+    found: Mapping[Any, Any], names: Any, what: str, argument: str = "names"
+) -> dict[Any, Any]:
+    """Return the entries of `found` that `names`, the user's `argument`, asks for; None is all."""
     if names is None:
         names = list(found)
     names = [names] if isinstance(names, Hashable) and names in found else names
     names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not names or any(name not in found for name in names):
-        raise ValueError(f"names must be some of the {what} {list(found)}, not {names}.")
+        raise ValueError(f"{argument} must be some of the {what} {list(found)}, not {names}.")
     if len(names) > _MOST_PANELS:
         raise ValueError(
             f"{len(names)} {what} are too many for one picture. Choose up to {_MOST_PANELS} with "
-            "names=."
+            f"{argument}=."
         )
     return {name: found[name] for name in names}
 
@@ -121,4 +132,6 @@ def require(given: Any, kind: Any, wanted: str) -> None:
     """Refuse an argument of another kind, and say where the right one comes from."""
     if not isinstance(given, kind):
         part = " Pass one of its `equations`." * hasattr(given, "equations")
+        if hasattr(given, "sharing"):
+            part = " The pictures of a panel are sharing, components, inclusion and forecast."
         raise TypeError(f"This picture needs {wanted}, not a {type(given).__name__}.{part}")

@@ -15,6 +15,7 @@ from smss_jax.plots.canvas import (
     GREY,
     INK,
     ORANGE,
+    chosen,
     grid,
     legend,
     panels,
@@ -35,12 +36,16 @@ from smss_jax.plots.timeline import (
 )
 from smss_jax.posterior.heavy_tails import DominatedMeanWarning
 from smss_jax.posterior.natural import tails
+from smss_jax.posterior.panel_predictive import read_totals
 from smss_jax.results.backtest import Backtest
 from smss_jax.results.impact import Impact
+from smss_jax.results.panel import PanelResult
 from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
 
 _INNER = (0.8, 0.5)
+_MOST_SERIES = 12
+"""How many series of a panel are shown unless the user chooses some."""
 
 
 def _data(result: Result) -> pd.Series:
@@ -55,24 +60,37 @@ def _recent(history: int | None, default: int) -> slice:
     return slice(-(history or default), None)
 
 
+def _panel_data(result: PanelResult, series: Any, total: Any) -> dict[Any, pd.Series]:
+    """Return the chosen series of a panel in the user's units, and after them the totals."""
+    observed = {name: own.observed for name, own in result._draws.series.items()}
+    every = {name: own.natural(own.values) for name, own in observed.items()}
+    names = list(every)[:_MOST_SERIES] if series is None else series
+    past = chosen(every, names, "series", "series")
+    for name, members in read_totals(total, list(every)).items():
+        past[name] = pd.concat([every[each] for each in members], axis=1).sum(axis=1, skipna=False)
+    return past
+
+
 def forecast(
-    result: Result | SystemResult,
+    result: Result | SystemResult | PanelResult,
     steps: int,
     regressors: Any = None,
     *,
     interval: float = 0.95,
     history: int | None = None,
+    series: Any = None,
     **future: Any,
 ) -> Figure:
     """Plot the recent data, and the forecast's median within its 50%, 80% and outer intervals.
 
     Args:
-        result: A `Result` or a `SystemResult`.
+        result: A `Result`, a `SystemResult` or a `PanelResult`.
         steps: How many times to forecast.
         regressors: Their future values, as for `Result.forecast`.
         interval: The probability within the outer band.
         history: How many past times to show; by default four times `steps`, and at least 40.
-        **future: Other future values, as for `Result.forecast`.
+        series: Which series of a panel to show; by default the first 12.
+        **future: Other future values, as for `Result.forecast`; and for a panel its `total`.
 
     Returns:
         A figure with one panel, or one for each category or series.
@@ -82,16 +100,23 @@ def forecast(
         >>> len(smss.plots.forecast(result, 12, history=60).axes)
         1
     """
-    require(result, Result | SystemResult, "a Result or a SystemResult")
+    require(result, Result | SystemResult | PanelResult, "a Result or a SystemResult")
     inner = {each: tails(each) for each in _INNER if each < interval}
     future |= {} if regressors is None else {"regressors": regressors}
+    past: dict[Any, Any] = {}
+    if isinstance(result, PanelResult):
+        past = _panel_data(result, series, future.get("total", False))
+    elif series is not None:
+        future["series"] = series  # A model of the user's may have an argument of that name.
     levels = [level for pair in inner.values() for level in pair]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DominatedMeanWarning)  # No mean is drawn.
         table = result.forecast(steps, interval=interval, quantiles=[0.5, *levels], **future)
-    recent, fitted = _recent(history, max(4 * steps, 40)), None
-    past: dict[Any, Any]
-    if isinstance(result, SystemResult):
+    recent, fitted, hidden = _recent(history, max(4 * steps, 40)), None, 0
+    if isinstance(result, PanelResult):
+        index = max((own.index for own in past.values()), key=len)
+        hidden = len(result._draws.series.keys() - past.keys()) * (series is None)
+    elif isinstance(result, SystemResult):
         index, past = result._index, {k: _data(own) for k, own in result.equations.items()}
     elif table.columns.nlevels > 1:
         fitted = result.fitted(quantiles=[0.5])
@@ -99,12 +124,19 @@ def forecast(
     else:
         index, past = _data(result).index, {"forecast": _data(result)}
         table = pd.concat({"forecast": table}, axis=1)
-    x, ahead = times(index)[recent], times(table.index)
+    shown = times(index)[recent]
     figure, axes = grid(len(past), stacked=5, sharex=True)
     if len(past) == 1:
         figure.set_figheight(4.2)
-    for ax, (name, values) in zip(axes, past.items(), strict=True):
-        own, values = table[name], np.asarray(values)[recent]
+    if hidden:
+        figure.suptitle(f"{_MOST_SERIES} of {_MOST_SERIES + hidden} series", x=0.01, ha="left")
+    for ax, (name, whole) in zip(axes, past.items(), strict=True):
+        own, x, values = table[name], shown, np.asarray(whole)[recent]
+        if isinstance(result, PanelResult):
+            # A series of a lower frequency has times of its own.
+            whole = whole[times(whole.index) >= shown[0]]
+            own, x, values = own.dropna(how="all"), times(whole.index), whole.to_numpy()
+        ahead = times(own.index)
         if fitted is None:
             entries = {"data": curve(ax, x, values, INK, 1.1)}
         else:
@@ -116,7 +148,8 @@ def forecast(
             shade(ax, ahead, own[lower], own[upper], 0.16)
             entries[percent(level)] = Patch(color=BLUE, alpha=1 - 0.84 ** (depth + 1), linewidth=0)
         if fitted is None:
-            title(ax, name, cut_off_tail(ax, own[0.5], own["lower"], own["upper"], values))
+            bounds = own[0.5], own["lower"], own["upper"]
+            title(ax, name, cut_off_tail(ax, *bounds, values) if len(own) else "no period ends")
         else:
             title(ax, name, "probability")
     time_axis(axes, table.index)

@@ -22,6 +22,7 @@ from smss_jax.plots.canvas import (
     title,
 )
 from smss_jax.plots.events import mark_events
+from smss_jax.plots.panel import panel_components
 from smss_jax.plots.timeline import (
     band,
     cut_off_tail,
@@ -34,6 +35,7 @@ from smss_jax.plots.timeline import (
 from smss_jax.posterior import natural
 from smss_jax.posterior.draws import CATEGORY
 from smss_jax.posterior.information import NO_INFORMATION, lacking
+from smss_jax.results.panel import PanelResult
 from smss_jax.results.result import Result
 
 _SCALES = {"log": "log", "logit": "log odds", "probit": "probit", "softmax": "log odds"}
@@ -47,17 +49,22 @@ _COLORS = {
 _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 
 
-def components(result: Result, names: Any = None, *, interval: float = 0.95) -> Figure:
+def components(
+    result: Result | PanelResult, names: Any = None, *, interval: float = 0.95
+) -> Figure:
     """Plot the data with its fitted mean, rate or probability, and below it each component.
 
     Counts are shown for one unit of exposure, and successes and categories as shares. The lines
     are posterior means, or medians if a few draws dominate any of those, or if the sample has
     no information on a term. Vertical lines mark the likely outliers and breaks.
 
+    Of a panel it shows the path of each common component, beside the series' loadings on it.
+
     Args:
-        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
+        result: What `smss.search`, `smss.search_panel`, `smss.tvp` or `smss.fit` returned.
         names: The components to show. By default all, with their sum "trend" in place of "level"
-            and "slope", since the data often cannot tell those two apart.
+            and "slope", since the data often cannot tell those two apart. Of a panel, those that
+            are more likely common than not.
         interval: The probability within each band.
 
     Returns:
@@ -68,6 +75,8 @@ def components(result: Result, names: Any = None, *, interval: float = 0.95) -> 
         >>> len(smss.plots.components(result, ["level", "slope"], interval=0.8).axes)
         3
     """
+    if isinstance(result, PanelResult):
+        return panel_components(result, names, interval)
     require(result, Result, "a Result")
     draws, observed = result._draws, result._draws.observed
     index, data = observed.values.index, per_unit(draws)

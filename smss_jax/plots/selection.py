@@ -5,30 +5,29 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from smss_jax.plots.canvas import (
     BLUE,
     GREY,
-    LITERAL,
     ORANGE,
+    ROW,
     WIDTH,
     NotApplicable,
     chosen,
     grid,
     legend,
+    name_rows,
     panels,
     require,
-    short,
     title,
 )
+from smss_jax.plots.panel import panel_inclusion
 from smss_jax.posterior.information import NO_INFORMATION, informed_models
+from smss_jax.results.panel import PanelResult
 from smss_jax.results.result import Result
 
-_ROW = 0.24
-"""The height of a row with a name, in inches."""
 _BINS = 241
 
 
@@ -42,28 +41,23 @@ def _check_indicators(result: Result) -> None:
         )
 
 
-def _name_rows(ax: Axes, names: list[str]) -> None:
-    """Label a panel's rows with these names, from the top down."""
-    ax.set_yticks(range(len(names)), [short(name) for name in names], **LITERAL)
-    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
-    ax.tick_params(left=False)
-
-
-def inclusion(result: Result) -> Figure:
+def inclusion(result: Result | PanelResult) -> Figure:
     """Plot the inclusion probabilities of each component.
 
     Args:
-        result: What `smss.search`, `smss.tvp` or `smss.fit` returned.
+        result: What `smss.search`, `smss.search_panel`, `smss.tvp` or `smss.fit` returned.
 
     Returns:
         A figure with two panels of bars: the probability that each initial value is not zero, and
-        that each component varies.
+        that each component varies. For a panel, one shaded table with a row for each series.
 
     Examples:
         >>> result = smss.search(smss.example("uk-coal"), log=True)
         >>> [ax.get_title("left") for ax in smss.plots.inclusion(result).axes]
         ['initial value is not zero', 'varies']
     """
+    if isinstance(result, PanelResult):
+        return panel_inclusion(result)
     _check_indicators(result)
     draws, probability = result._draws, result.inclusion["probability"]
     rows: dict[str, dict[int, float | str]] = {}
@@ -75,7 +69,7 @@ def inclusion(result: Result) -> Figure:
                     row[side] = NO_INFORMATION if name in draws.uninformed else probability[name]
             elif pair[0]:
                 rows.setdefault(each.name, {})[side] = "always"
-    figure, axes = panels(1, 2, 1.3 + _ROW * len(rows), sharey=True)
+    figure, axes = panels(1, 2, 1.3 + ROW * len(rows), sharey=True)
     heads = ("initial value is not zero", BLUE), ("varies", ORANGE)
     for side, (ax, (head, color)) in enumerate(zip(axes, heads, strict=True)):
         for place, row in enumerate(rows.values()):
@@ -87,7 +81,7 @@ def inclusion(result: Result) -> Figure:
         ax.set(xlim=(0, 1.12), xticks=np.linspace(0, 1, 5), xlabel="posterior probability")
         ax.tick_params(left=False)
         title(ax, head)
-    _name_rows(axes[0], list(rows))
+    name_rows(axes[0], list(rows))
     return figure
 
 
@@ -116,7 +110,7 @@ def models(result: Result, count: int = 10) -> Figure:
     best = visited.head(count)
     probability, table = best.iloc[:, -1], best.iloc[:, :-1]
     table = table.loc[:, table.any()] if table.shape[1] > 15 else table
-    heights, ranks = [1.6, 0.2 + _ROW * table.shape[1]], np.arange(len(best)) + 1
+    heights, ranks = [1.6, 0.2 + ROW * table.shape[1]], np.arange(len(best)) + 1
     size = sum(heights) + 1, max(WIDTH, 2 + 0.45 * len(best))
     figure, (top, bottom) = panels(2, 1, *size, sharex=True, height_ratios=heights)
     bars = top.bar(ranks, probability, 0.7, color=BLUE)
@@ -130,7 +124,7 @@ def models(result: Result, count: int = 10) -> Figure:
     included = table.to_numpy().ravel() == 1
     inside = bottom.scatter(column[included] + 1, row[included], 70, BLUE)
     outside = bottom.scatter(column[~included] + 1, row[~included], 8, "#c8c8c8")
-    _name_rows(bottom, list(table))
+    name_rows(bottom, list(table))
     bottom.set(xticks=ranks, xlabel="rank", xlim=(0.4, max(len(best), 4) + 0.6))
     legend(figure, [("in the model", inside), ("left out", outside)])
     return figure

@@ -263,7 +263,8 @@ class PanelEstimates:
                 rest suits `az.plot_trace` and `az.summary` with no further arguments.
 
         Returns:
-            An `InferenceData`, or a `DataTree` from ArviZ 1 on.
+            An `InferenceData`, or a `DataTree` from ArviZ 1 on. It has no `log_likelihood`; and no
+            `posterior_predictive` if the model has sites of its own or multivariate noise.
 
         Examples:
             >>> e = np.random.default_rng(0).normal(size=(40, 3))

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.stats import norm
 
 import smss_jax as smss
 from smss_jax.posterior.panel_convergence import panel_warnings
 from smss_jax.results.panel import PanelResult
+from smss_jax.runtime.running import Stopped
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 RUN = {"num_warmup": 200, "num_samples": 1000, "num_chains": 2, "progress_bar": False}
@@ -173,6 +175,23 @@ def test_arviz_stacks_the_series(result, tmp_path):
     short = result.to_arviz(paths=False)
     assert "time" not in short.posterior.dims
     short.to_netcdf(tmp_path / "idata.nc")
+
+
+def test_arviz_1_gets_a_tree(result, monkeypatch):
+    monkeypatch.setattr("arviz.__version__", "1.0.0")
+    tree = result.to_arviz()
+    assert isinstance(tree, xr.DataTree)
+    assert tree["posterior_predictive"]["y"].dims == ("chain", "draw", "time", "series")
+
+
+def test_ctrl_c_gives_the_draws_so_far(result, monkeypatch):
+    def stop(model):
+        raise Stopped(result._draws, 1000)
+
+    monkeypatch.setattr("smss_jax.results.panel.sample_panel", stop)
+    with pytest.raises(smss.Interrupted, match="after 1000 draws") as caught:
+        smss.search_panel(Y, period=None, common=["level", "noise"])
+    pd.testing.assert_frame_equal(caught.value.result.common, result.common)
 
 
 def test_a_saved_panel_is_the_same(result, tmp_path):
