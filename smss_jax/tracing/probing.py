@@ -151,13 +151,7 @@ class Prober:
 
     def _observed(self) -> str:
         """Find the one site that depends on the components: data of a known family."""
-        base, sites = self._facts_at({}), self.record.sites
-        changed = {
-            fact: None
-            for size in MAGNITUDES
-            for fact in changed_facts(base, self._facts_at(self._contributions(size)))
-        }
-        self._refuse_several(base, changed)
+        changed, sites = self.reached(), self.record.sites
         if volatile := self._volatile():
             changed[volatile, "loc"] = None
         if not changed:
@@ -196,6 +190,17 @@ class Prober:
                     "series of that length, with NaN for missing values."
                 )
         return observed
+
+    def reached(self) -> dict[Fact, None]:
+        """Return the facts that depend on one series' components, or raise `SeveralSeries`."""
+        base = self._facts_at({})
+        changed = {
+            fact: None
+            for size in MAGNITUDES
+            for fact in changed_facts(base, self._facts_at(self._contributions(size)))
+        }
+        self._refuse_several(base, changed)
+        return changed
 
     def _refuse_several(self, base: dict[Fact, np.ndarray], changed: Collection[Fact]) -> None:
         """Raise `SeveralSeries` unless the components reach one site, with a row for each time."""

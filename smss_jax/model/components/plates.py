@@ -150,7 +150,7 @@ def _sample_members(invocation: Invocation, plate: Plate) -> Array:
     """Make the stacked sites one after another, each from all members given the earlier ones."""
     name, reached = invocation.arguments["name"], list[dict]()
 
-    def advance(member: Array, values: Mapping[str, Values]) -> tuple[Any, Values]:
+    def advance(member: Values, values: Mapping[str, Values]) -> tuple[Any, Values]:
         try:
             with Alone(), _Replay(values, name):
                 return None, invocation.function(**invocation.of_member(member))

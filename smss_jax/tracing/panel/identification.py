@@ -57,7 +57,9 @@ class _Loadings:
         def total(free: Array) -> Array:
             leaves = jax.tree.leaves(numbers_of(self.at(free)[0]))
             floats = (x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating))
-            return sum(((x * self.rng.normal(size=np.shape(x))).sum() for x in floats), 0.0)
+            return sum(
+                ((x * self.rng.normal(size=np.shape(x))).sum() for x in floats), jnp.zeros(())
+            )
 
         return np.asarray(jax.grad(total)(self.point)) != 0
 

@@ -87,7 +87,7 @@ class Coordinates:
         observed = {source.name for source in self.model.sources}
 
         def at(free: Array) -> tuple[Panel, Array]:
-            numbers, leaves = Numbers.at(self.model, self._values(free)), []
+            numbers, leaves = Numbers.at(self.model, self._values(free)), list[Array]()
             sites = numbers.run.record.sites
             others = [x for k, x in sites.items() if k not in observed and k not in self.reference]
             density = sum((site.log_density() for site in others), jnp.zeros(()))

@@ -150,7 +150,8 @@ class PieceModel:
         """Return a component's arguments, with its priors at this noise and these rates."""
         component, name = self.form.components[position]
         invocation, roles = self.numbers.run.invocations[component], self.form.roles
-        given = invocation.of_member(self.indices.members[position]) | {"name": name}
+        given = invocation.of_member(self.indices.members[position])
+        given["name"] = name
         for role in (role for place, role in roles.relative if place == position):
             if isinstance(prior := given[role], SpikeSlab):
                 given[role] = replace(prior, scale=sigma * as_float(prior.scale))
@@ -166,7 +167,7 @@ class PieceModel:
             if link.part == position and self.white is not None:
                 lags = np.arange(weights.shape[1])
                 given["common"] = (
-                    weights * self.white[self.indices.places.times[:, None] - lags]
+                    weights * self.white[link.source, self.indices.places.times[:, None] - lags]
                 ).sum(1)
         return given
 

@@ -2,10 +2,11 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import numpyro
 import pandas as pd
 
 from smss_jax._jax.closures import eagerly
@@ -14,6 +15,7 @@ from smss_jax.tracing import checks
 from smss_jax.tracing.outcome import NEVER
 from smss_jax.tracing.panel.arrangement import Series, arrange
 from smss_jax.tracing.panel.identification import identify
+from smss_jax.tracing.panel.observed import other_facts
 from smss_jax.tracing.panel.own_sites import Coordinates
 from smss_jax.tracing.panel.pieces import Numbers, PieceModel, describe
 from smss_jax.tracing.panel.roles import Element, Roles, find_roles, is_rate
@@ -21,6 +23,7 @@ from smss_jax.tracing.panel.sparsity import Path
 from smss_jax.tracing.panel.splitting import given_arrays, table_columns
 from smss_jax.tracing.panel.survey import Survey, survey
 from smss_jax.tracing.panel.traced import Correlated, Piece, TracedPanel
+from smss_jax.tracing.probing import changed_facts
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
 
@@ -98,11 +101,12 @@ def _axis(model: Survey, piece: Series | Path) -> str:
 
 
 def _read(
-    piece: PieceModel, others: Sequence[Numbers], index: pd.Index | None
+    piece: PieceModel, others: Sequence[Numbers], moving: Collection[str], index: pd.Index | None
 ) -> tuple[TracedModel, Member]:
-    """Trace and check one piece. Its patterns cover those at the `others` of the own sites."""
+    """Trace and check one piece. With a `moving` component, its patterns cover the `others`."""
     record = piece.record()
-    records = [record, *(replace(piece, numbers=each).record() for each in others)]
+    moves = any(component in moving for component, _ in piece.form.components)
+    records = [record, *(replace(piece, numbers=each).record() for each in others if moves)]
     checks.check_sites(record, ())
     checks.check_known(records)
     layout = piece.layout(records)
@@ -126,11 +130,20 @@ def _check_others(model: Survey, numbers: Numbers) -> None:
     """Refuse a site with data, other than the series, that the model gives no density."""
     observed = {source.name for source in model.sources}
     for name, site in numbers.run.record.sites.items():
-        if site.given and name not in observed and not np.isfinite(site.log_density()):
+        with numpyro.validation_enabled(False):
+            fine = name in observed or not site.given or np.isfinite(site.log_density())
+        if not fine:
             raise ValueError(
                 f"The site '{name}' has no finite density. Only a site that depends on components "
                 "may have NaN for missing values: give it one, or mask them."
             )
+
+
+def _moving(model: Survey, numbers: Numbers, others: Sequence[Numbers]) -> set[str]:
+    """Return the components of which the model's own sites change more than a prior."""
+    base, *rest = (other_facts(model.sources, each.run) for each in (numbers, *others))
+    changed = (fact for facts in rest for fact in changed_facts(base, facts))
+    return {name for name, key in changed if key.split(".")[0] not in ("initial", "scale")}
 
 
 def trace_panel(call: Call) -> TracedPanel:
@@ -148,26 +161,28 @@ def trace_panel(call: Call) -> TracedPanel:
         _check_others(model, numbers)
         coordinates = Coordinates(model, numbers, reference)
         others = [Numbers.at(model, x.latent | reference) for x in model.runs if coordinates.shapes]
+        moving = _moving(model, numbers, others)
         pools = list(dict.fromkeys(element for each in roles for element in each.pools))
         lengths = [path.length for path in arrangement.shared]
-        white = np.random.default_rng(0).standard_normal(max(lengths, default=0))
+        white = np.random.default_rng(0).standard_normal((len(lengths), max(lengths, default=0)))
 
         every: list[Series | Path] = [*arrangement.series, *arrangement.shared]
         models, pieces, members = [], [], []
         for each, own, index in zip(every, roles, _indexes(model, every), strict=True):
             piece = PieceModel(model, numbers, *describe(each, own, pools, names))
             with _naming(each):
-                traced, member = _read(replace(piece, white=white), others, index)
+                traced, member = _read(replace(piece, white=white), others, moving, index)
             models.append((piece, traced.layout))
-            pieces.append(Piece(each.name, traced, _axis(model, each), *_origin(each)))
+            places = _places(each, own, names, traced)
+            pieces.append(Piece(each.name, traced, _axis(model, each), *_origin(each), places))
             members.append(member)
 
         count = len(arrangement.series)
-        cohorts, places = merged([as_cohort(member) for member in members[:count]])
+        cohorts, positions = merged([as_cohort(member) for member in members[:count]])
         panel, own_sites = Panel(cohorts, tuple(members[count:])), None
         if coordinates.shapes:
             grouped = [
-                [models[k] for k, (own, _) in enumerate(places) if own == cohort]
+                [models[k] for k, (own, _) in enumerate(positions) if own == cohort]
                 for cohort in range(len(cohorts))
             ]
             own_sites = coordinates.own_sites(panel, grouped, models[count:])
@@ -180,8 +195,21 @@ def trace_panel(call: Call) -> TracedPanel:
             if source.seen is not None
         )
         series, shared = tuple(pieces[:count]), tuple(pieces[count:])
-        found = TracedPanel(panel, series, tuple(places), shared, own_sites, correlated)
+        found = TracedPanel(panel, series, tuple(positions), shared, own_sites, correlated)
         return identify(found, coordinates.positions())
+
+
+def _places(
+    piece: Series | Path, roles: Roles, names: Mapping[Element, str], traced: TracedModel
+) -> dict[str, tuple[str, int]]:
+    """Return the `Piece.places` of a piece."""
+    found = {names[x]: (x.site, x.position) for x in roles.elements if x.position is not None}
+    for path in piece.own if isinstance(piece, Series) else (piece,):
+        if path.member is not None:
+            own = traced.record.components[path.component]
+            sites = path.component, *own.parameters, *(site.name for site in own.sites.values())
+            found |= {name: (name, path.member) for name in sites}
+    return found
 
 
 def _origin(piece: Series | Path) -> tuple[np.ndarray | None, bool]:

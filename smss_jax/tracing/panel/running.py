@@ -116,7 +116,7 @@ class _Skipper(Recorder):
         with Alone():
             record = record_model(Call(invocation.function, (), invocation.of_member(0)), {}, None)
         for site in record.all_sites.values():
-            self.announced = announced = []
+            self.announced = announced = list[dict]()
             numpyro.sample(site.name, dist.Normal(np.zeros(site.fn.shape())).to_event())
             self.announced = None
             for msg in announced:

@@ -158,7 +158,7 @@ class Sparsity:
         return 1.0 * (passes == np.arange(self._passes[-1])[:, None])
 
     def derivatives(self, sites: Mapping[str, Values]) -> tuple[Values, Values]:
-        """Return the outputs where all paths are zero, and the derivatives that `places` indexes."""
+        """Return the outputs where all paths are zero, and the derivatives at their `places`."""
         offset, linear = self.outputs.linearised(sites)
         found = jnp.append(jax.vmap(linear)(self._tangents).ravel(), 0)
         return as_float(offset), as_float(found)

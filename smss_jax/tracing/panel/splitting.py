@@ -115,7 +115,7 @@ def _signatures(model: Survey, source: Source, clock: np.ndarray, paths: list[in
         for row in rows[(rows >= 0) & (rows < len(clock))]:
             touching[row].append(number)
     groups: dict[frozenset[int], list[int]] = {}
-    for row in np.flatnonzero(clock >= 0):
+    for row in np.flatnonzero(clock >= 0).tolist():
         groups.setdefault(frozenset(touching[row]), []).append(row)
     for own in sorted(groups, key=len, reverse=True):
         wider = [

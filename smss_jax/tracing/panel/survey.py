@@ -202,7 +202,7 @@ def survey(call: Call) -> Survey:
             return Survey(sparsity, runs)
         others = tuple(_other_family(x, run) if bad[x.rows].any() else x for x in sources)
         if all(a.family == b.family for a, b in zip(others, sources, strict=True)):
-            raise probes.refusal(bad.argmax())
+            raise probes.refusal(int(bad.argmax()))
         sources = others
 
 

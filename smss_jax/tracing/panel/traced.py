@@ -30,6 +30,8 @@ class Piece(NamedTuple):
     """For each time of a series, its position in the flattened data of its site; -1 for none."""
     in_table: bool = False
     """Whether the series' site is a long table."""
+    places: Mapping[str, tuple[str, int]] = {}
+    """For each of its sites that is one element of the model's, that site and the position."""
     job: Any = None
     """In a search, the `Job` that says how to label it."""
 
@@ -45,7 +47,7 @@ class OwnSites(NamedTuple):
     """It maps the coordinates to the sites' values, by name."""
     dims: Mapping[str, list[str]] = {}
     mirrors: tuple[tuple[int, tuple[int, ...]], ...] = ()
-    """Each shared component whose sign is not identified, with the coordinates that flip with it."""
+    """Each shared component whose sign is not identified, and the coordinates that flip it."""
 
 
 class Correlated(NamedTuple):

@@ -28,6 +28,8 @@ class Outline(NamedTuple):
     """The latent sites that may be normal, with the shapes of their standard normals."""
     additive: dict[str, Shape]
     volatilities: dict[str, Shape]
+    observed: int
+    """How many sites have data."""
     loops: bool = False
 
 
@@ -57,14 +59,15 @@ def _outline(record: Record) -> Outline:
         for name, site in latent.items()
         if is_normal(site.fn) and np.size(site.value) and not (site.scaled or site.parameter)
     }
-    paths = (
+    additive, volatilities = (
         {name: record.components[name].definition.matrices.design.shape[:1] for name in names}
         for names in (record.additive, record.volatilities)
     )
     if any(len(each.definition.matrices.design) != length for each in record.components.values()):
         outcome = None
     shapes = {name: np.shape(site.value) for name, site in latent.items()}
-    return Outline(outcome, length, by_probability, shapes, normal, *paths)  # type: ignore[arg-type]
+    count = len(observed_sites(record))
+    return Outline(outcome, length, by_probability, shapes, normal, additive, volatilities, count)
 
 
 def outline(call: Call) -> Outline:

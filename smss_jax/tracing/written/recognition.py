@@ -19,7 +19,7 @@ from smss_jax.model.components.matrices import Matrices
 from smss_jax.model.distributions import Shape, unwrap
 from smss_jax.tracing import choices
 from smss_jax.tracing.outcome import read_predictor
-from smss_jax.tracing.probing import facts_of
+from smss_jax.tracing.probing import Prober, facts_of
 from smss_jax.tracing.recording import Call, Record, record_model
 from smss_jax.tracing.written.forms import Form, TooDense, Unrecognised, form_of, positions
 from smss_jax.tracing.written.interpreter import NOT_LINEAR, TOO_DENSE, Interpreter
@@ -169,6 +169,9 @@ def recognise(call: Call, among: Collection[str] | None = None) -> Recognised:
     model, reasons = outline(call), dict[str, str]()
     call = call._replace(compiled=model.loops)
     shapes = {k: shape for k, shape in model.normal.items() if among is None or k in among}
+    if shapes and model.additive and model.observed > 1:
+        # A model of several series is refused here, before the costly search.
+        Prober(call, seed=0).reached()
     if model.outcome and model.outcome.family.link == "softmax":
         return Recognised(call, dict.fromkeys(shapes, "enters the logits of categories"))
     while shapes and model.outcome:
