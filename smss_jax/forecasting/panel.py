@@ -1,6 +1,6 @@
 """Joint forecasts of several series: each draw's shared paths move on once, for all of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -175,7 +175,7 @@ def project_panel(
     for group, matrices in zip(longer.correlated, correlations, strict=True):
         drawn = _normals(matrices.reshape(*lead, *matrices.shape[1:]), rng)
         normals |= {k: drawn[..., place] for place, k in enumerate(group.series)}
-    series, places, noises = {}, {}, {}
+    series, places, noises = {}, {}, dict[Hashable, np.ndarray]()
     for number, (name, piece) in enumerate(zip(names, longer.series, strict=True)):
         times = numbers.times[number]
         own = jax.tree.map(lambda x: x.reshape(*lead, x.shape[1]), found[number])

@@ -17,10 +17,12 @@ from smss_jax.posterior.panel import PanelDraws
 from smss_jax.runtime.budget import check_draws, plan_strides
 from smss_jax.runtime.running import Outputs, Stopped, chain_keys, compiled_chains, run_chains
 from smss_jax.specification.job import Job, series_index
+from smss_jax.specification.own_panel import longer_call
 from smss_jax.specification.panel_search import trace_search
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
 from smss_jax.storage.checkpoint import Checkpoint, digest_of
+from smss_jax.tracing.panel.reader import trace_panel
 from smss_jax.tracing.panel.traced import TracedPanel
 from smss_jax.tracing.recording import TRACING_LOCK
 
@@ -41,8 +43,6 @@ class PanelModel:
         with TRACING_LOCK, jax.enable_x64(True):
             if request.entry_point.name == "search_panel" and request.entry_point.runs:
                 return trace_search(request, steps, future)
-            from smss_jax.specification.own_panel import longer_call
-            from smss_jax.tracing.panel.reader import trace_panel
 
             # A file that lacks the model says so here.
             call = request.job(Window()).call
@@ -61,14 +61,9 @@ class PanelModel:
     def jobs(self, traced: TracedPanel) -> list[Job]:
         """Return the job of each series, and then that of each shared component."""
         return [
-            piece.job or Job(piece.traced.call, piece_index(piece))
+            piece.job or Job(piece.traced.call, series_index(piece.traced))
             for piece in (*traced.series, *traced.shared)
         ]
-
-
-def piece_index(piece):
-    index = getattr(piece, "index", None)
-    return series_index(piece.traced) if index is None or callable(index) else index
 
 
 def keep(state: PanelState, numbers: PanelNumbers) -> Outputs:
@@ -96,7 +91,7 @@ def _is_precise(traced: TracedPanel, precision: float, sites: list[dict]) -> boo
 
 
 def sample_panel(model: PanelModel) -> PanelDraws:
-    """Run the chains of a panel, and label their draws. Ctrl-C raises `Stopped` with those so far."""
+    """Run a panel's chains and label their draws. Ctrl-C raises `Stopped` with those so far."""
     traced, options = model.traced, model.request.options
     sizes = np.sum([draw_bytes(piece.traced) for piece in (*traced.series, *traced.shared)], 0)
     strides = plan_strides(tuple(sizes), options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from smss_jax.inference.labelling import Samples, label
 from smss_jax.kernels.panel.exchange import divide_pattern
-from smss_jax.kernels.panel.outputs import renamed
+from smss_jax.kernels.panel.outputs import Sites, renamed
 from smss_jax.kernels.panel.plan import PanelPlan
 from smss_jax.model.priors.common_events import typical_rates
 from smss_jax.posterior.draws import Draws, Thinned
@@ -20,21 +21,20 @@ from smss_jax.ssm.panel import Member
 from smss_jax.tracing.panel.traced import NOTHING, Piece, TracedPanel
 
 
-def _samples(
-    gathered: list[Thinned], number: int, at: Any, member: Member, piece: Piece
-) -> Samples:
+def _samples(gathered: list[Any], number: int, at: Any, member: Member, piece: Piece) -> Samples:
     """Cut one piece's samples from those of a cohort or shared component."""
     (sites, rest, *_), paths, states = (each.values for each in gathered)
     every = sites[number], *rest[number], *paths[number], states[number]
-    own = jax.tree.map(lambda values: values[:, :, at] if at is not None else values, every)
-    parameters, ends, contributions, stored = (
-        renamed(own[k], member.layout, piece.traced.layout) for k in (0, 2, 3, 5)
+    own = Sites(*jax.tree.map(lambda values: values if at is None else values[:, :, at], every))
+    named = partial(renamed, first=member.layout, own=piece.traced.layout)
+    return Samples(
+        named(own.parameters),
+        own.stats,
+        named(own.ends),
+        Thinned(named(own.contributions), gathered[1].stride),
+        own.effects,
+        Thinned(named(own.states), gathered[2].stride),
     )
-    contributions, stored = (
-        Thinned(contributions, gathered[1].stride),
-        Thinned(stored, gathered[2].stride),
-    )  # type: ignore[assignment]
-    return Samples(parameters, dict(own[1]), ends, contributions, own[4], stored)  # type: ignore[arg-type]
 
 
 def mostly_positive(loadings: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ def _own_sites(traced: TracedPanel, free: np.ndarray, rates: np.ndarray) -> dict
 
 
 def label_panel(
-    traced: TracedPanel, jobs: Sequence[Job], plan: PanelPlan, gathered: list[Thinned]
+    traced: TracedPanel, jobs: Sequence[Job], plan: PanelPlan, gathered: list[Any]
 ) -> PanelDraws:
     """Check and label the draws of a panel."""
     panel, (*_, rates, free, stats) = traced.panel, gathered[0].values
@@ -159,7 +159,7 @@ def label_panel(
             for values in found:
                 _flip(values, signs)
             _flip_shared(shared[source], piece, signs)
-    for source, coordinates in getattr(traced.own, "mirrors", ()):
+    for source, coordinates in traced.own.mirrors if traced.own else ():
         signs = mostly_positive(free[..., list(coordinates)])
         free[..., list(coordinates)] *= signs[..., None]
         _flip_shared(shared[source], traced.shared[source], signs)

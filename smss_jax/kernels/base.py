@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jax import Array
+from numpyro import handlers
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
@@ -22,7 +23,7 @@ from smss_jax.ssm import Layout
 from smss_jax.ssm.sites import with_sites
 from smss_jax.tracing.extraction import extract
 from smss_jax.tracing.reader import TracedModel, trace_model
-from smss_jax.tracing.recording import Call, record_model
+from smss_jax.tracing.recording import Call, SeveralSeries, record_model
 
 
 def _with_sites(chains: Sequence[Chain], systems: Systems, values: Mapping) -> tuple[Chain, ...]:
@@ -187,4 +188,11 @@ class Sweep(MCMCKernel):
 
 def _with_deterministic(call: Call, given: Mapping[str, Values], z: dict) -> dict[str, Any]:
     """Run the model at a draw, and add its deterministic sites to that."""
-    return z | record_model(call, {**given, **z}).deterministic
+    try:
+        return z | record_model(call, {**given, **z}).deterministic
+    except SeveralSeries:
+        # Components in a plate run as under any other kernel.
+        sites = handlers.trace(handlers.substitute(call.model, z)).get_trace(
+            *call.args, **call.kwargs
+        )
+        return {k: x["value"] for k, x in sites.items() if x["type"] == "deterministic"} | z

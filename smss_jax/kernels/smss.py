@@ -21,6 +21,7 @@ from smss_jax.kernels.own_sites.sweep import (
     own_plan,
     own_start,
 )
+from smss_jax.kernels.panel import mcmc
 from smss_jax.kernels.state import State, Systems, next_state
 from smss_jax.kernels.step import Step, compose
 from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
@@ -28,6 +29,7 @@ from smss_jax.kernels.steps.noise_hierarchy import NoiseHierarchy
 from smss_jax.ssm import Layout
 from smss_jax.tracing.conditional import Conditional
 from smss_jax.tracing.reader import TracedModel
+from smss_jax.tracing.recording import SeveralSeries
 
 
 def advance(state: State, model: Systems | Conditional) -> State:
@@ -41,6 +43,7 @@ class SMSS(Sweep):
     Args:
         model: A NumPyro model whose observed site is linear, up to its link, in components or in
             normal sites of its own. Its other continuous sites are drawn with those integrated out.
+            It may observe several series; their shared components' signs are then left as drawn.
         collapsed: Draw indicators and scales with the states integrated out. False gives the
             published sampler, which has the same posterior and mixes far more slowly. Models
             with a `Fractional` prior always use that one.
@@ -92,11 +95,22 @@ class SMSS(Sweep):
         init_params: Mapping[str, Values] | None,
         model_args: tuple,
         model_kwargs: Mapping | None,
-    ) -> State:
+    ) -> Any:
         """Trace the model and make the first state."""
         if GIBBS_SITES_KWARG in (model_kwargs or {}):
             return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
-        traced = self.trace(model_args, model_kwargs, written=True)
+        try:
+            traced = self.trace(model_args, model_kwargs, written=True)
+        except SeveralSeries:
+            if init_params or self.steps is not None:
+                raise ValueError(
+                    "A model of several series chooses its own start and steps. Leave out "
+                    "init_params and steps."
+                ) from None
+            call, self._has_deterministic = self._call(model_args, model_kwargs)[0], True
+            return mcmc.first_state(
+                call, rng_key, num_warmup, self.collapsed, self.associative_scan
+            )
         for note in traced.notes:
             warnings.warn(note, stacklevel=2)
         return self.begin(traced, rng_key, num_warmup, init_params or {})[0]
@@ -117,6 +131,8 @@ class SMSS(Sweep):
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:
         """Advance one chain, or several, by one sweep."""
+        if isinstance(state, mcmc.PanelMCMCState):
+            return mcmc.next_state(state, self._call(model_args, model_kwargs)[0])
         if not state.plan.own:
             return super().sample(state, model_args, model_kwargs)
         self._check_continued(state)

@@ -1,8 +1,9 @@
 """The components that the series of a panel may have in common, and the prior of who loads."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -22,7 +23,8 @@ _FEW_LEFT_OUT = 0.3
 is often common to all, and seldom to one series alone."""
 
 
-class Common(NamedTuple):
+@dataclass(frozen=True)
+class Common:
     """A component that may be common. Its path is standard, and the loadings give it its sizes."""
 
     name: str
@@ -77,6 +79,6 @@ def common_components(terms: Sequence[Term], length: int, chosen: Any) -> list[C
 
 
 def loading_rate(count: int) -> tuple[float, float]:
-    """Return the Beta prior of the share of series that load. Two or more do so half of the time."""
+    """Return the Beta prior of the share of series that load. Half the time, two or more do."""
     first = brentq(lambda a: betabinom.cdf(1, count, a, _FEW_LEFT_OUT) - 0.5, 1e-6, 10)
     return first, _FEW_LEFT_OUT

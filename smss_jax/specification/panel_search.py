@@ -126,7 +126,7 @@ def _with_rates(
 
     Each block of a site has a rate, which all series share. Held blocks keep their probability.
     """
-    layout, names, priors, groups = system.layout, [], [], {}
+    layout, names, priors, groups = system.layout, list[str](), [], {}
     for group in layout.groups:
         pools = []
         for place, chance in enumerate(system.priors.probability[group.blocks.at]):
@@ -148,7 +148,7 @@ def _with_rates(
 def _shared_piece(common: Common, index: pd.Index | None) -> Piece:
     """Trace the model of a common path."""
     job = Job(Call(common, (), {}), index)
-    return Piece(common.name, trace_model(job.call, written=False), "common", job)
+    return Piece(common.name, trace_model(job.call, written=False), "common", job=job)
 
 
 def trace_search(request: Request, steps: int = 0, future: Mapping[str, Any] = {}) -> TracedPanel:

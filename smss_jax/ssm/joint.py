@@ -170,14 +170,14 @@ class Joint(NamedTuple):
         dynamics = Dynamics(*(joined([nothing, *(x[k] for x in blocks)]) for k in range(3)))
         pairs = zip(self.panel.cohorts, self.weights, strict=True)
         loadings, design = zip(*(jax.vmap(self._shared_columns)(*x) for x in pairs), strict=True)
-        every = [*self.shared, *self.series]
+        priors = zip(*(model[5:] for model in (*self.shared, *self.series)), strict=True)
         return LinearModel(
             dynamics,
             self._side_by_side(loadings, [model.loadings for model in self.series]),
             self._in_rows([model.weights for model in self.series]),
             self._side_by_side(design, [model.design for model in self.series]),
             self._in_rows([model.response for model in self.series]),
-            *(jnp.concatenate([jnp.ravel(model[k]) for model in every]) for k in (5, 6, 7)),
+            *(jnp.concatenate([jnp.ravel(own) for own in each]) for each in priors),
         )
 
     def split(self, change: Array, states: Array) -> tuple[list[tuple], list[tuple]]:

@@ -4,8 +4,8 @@
              + sum over its links j of loading_ij sum over lags l of weights_ijtl f_j(times_it - l)
 
 Each shared component f has a system too, with no data. A loading is either part of the weights, or
-the initial value of a component of the series whose design is the sum over lags. So given the shared
-paths, each series is an ordinary system, and given the series, so is each shared component.
+the initial value of a component of the series whose design is the sum over lags. So given the
+shared paths each series is an ordinary system, and given the series so is each shared component.
 """
 
 from collections.abc import Sequence

@@ -94,7 +94,7 @@ class Normalised(NamedTuple):
 
         The errors of a Laplace approximation would add up over the series, so none is used.
         """
-        paths, cohorts, augmented = chain.paths(panel), [], []
+        paths, cohorts, augmented = chain.paths(panel), [], list[Any]()
 
         def one(each: tuple[Array, Member, Chain]) -> tuple[Member, Any]:
             key, member, own = each
@@ -139,7 +139,7 @@ class Normalised(NamedTuple):
                 continue
             then = self._rate(proposed)
             log_ratio, gain = then - now
-            # As for one series, a chain that has yet to settle takes any move that improves its fit.
+            # As for one series, a chain that has yet to settle takes any move that fits better.
             settling = sweeps_settled(chain.shared[0]) < 0
             chances.append(acceptance(jnp.where(settling, jnp.fmax(log_ratio, gain), log_ratio)))
             accept = partial(choose, jax.random.uniform(for_judging) < chances[-1])

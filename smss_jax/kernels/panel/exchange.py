@@ -43,13 +43,15 @@ def rotate_states(key: Array, few: Few, shared: Parameters) -> Proposed:
     params, twin = few.chains.params, few.systems.layout.parts[few.twins.part]
     assert twin.scale
     before = params.coefficients[0, np.array([twin.scale.columns.first, few.column])]
-    _, *after = turned(*uniforms(key, (2,)), jnp.hypot(*before))
+    after = turned(uniforms(key, (2,))[0], jnp.hypot(*before))[1:]
     turn = jnp.arctan2(after[1], after[0]) - jnp.arctan2(before[1], before[0])
     own, common = params.states[0, :, twin.states.at], shared.states
     states = params.states.at[0, :, twin.states.at].set(
         jnp.cos(turn) * own - jnp.sin(turn) * common
     )
-    moved = few.each(lambda *each: with_twins(*each, *after, few.twins.part, few.column))
+    moved = few.each(
+        lambda own, system: with_twins(own, system, *after, few.twins.part, few.column)
+    )
     shared = shared._replace(states=jnp.sin(turn) * own + jnp.cos(turn) * common)
     # It is NaN, and so refuses the move, for a series that has neither.
     return moved._replace(states=states), shared, log_turn_weight(*after) - log_turn_weight(*before)
@@ -164,12 +166,13 @@ class Exchange(NamedTuple):
 
     propose: Callable[[Array, Few, Parameters], Proposed]
     twins: Twins
-    count: int = 1
+    size: int = 1
+    """How many series it takes."""
 
     def __call__(self, key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
         """Choose the series, and accept or reject the proposal."""
         for_choice, for_move, for_judging = jax.random.split(key, 3)
-        few = Few.choose(for_choice, chain, panel, self.twins, self.count)
+        few = Few.choose(for_choice, chain, panel, self.twins, self.size)
         series, shared, log_ratio = self.propose(for_move, few, chain.shared[few.source].params)
         moved = few.put_back(chain, series, shared)
         log_ratio += few.log_prior(series) - few.log_prior(few.chains.params)

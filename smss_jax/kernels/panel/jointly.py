@@ -41,7 +41,7 @@ def _keys(key: Array, panel: Panel) -> PanelChain:
     return PanelChain(series, tuple(keys))  # type: ignore[arg-type]
 
 
-def _multiples(key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
+def _multiples(key: Array, chain: PanelChain, panel: Panel) -> Any:
     """Draw the latent variances of all initial values, which are held during a move."""
 
     def one(member: Member, own: Chain, key: Array) -> Array:
@@ -51,7 +51,7 @@ def _multiples(key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
 
 
 def joint_of(
-    chain: PanelChain, panel: Panel, rows: Rows, multiples: PanelChain, own: bool
+    chain: PanelChain, panel: Panel, rows: Rows, multiples: Any, own: bool
 ) -> tuple[Joint, Array]:
     """Return the joint model of a normal panel, and the log prior of the values that it holds.
 
@@ -80,7 +80,7 @@ def joint_of(
 
     each = zip(panel.cohorts, chain.series, multiples.series, strict=True)
     series, weights, priors = zip(*(jax.vmap(one)(*x) for x in each), strict=True)
-    return Joint(panel, rows, series, weights, tuple(shared)), sum(x.sum() for x in priors)
+    return Joint(panel, rows, series, weights, tuple(shared)), jnp.concatenate(priors).sum()
 
 
 def _redraw(key: Array, chain: PanelChain, joint: Joint, own: bool) -> PanelChain:
@@ -150,9 +150,9 @@ class Walker(NamedTuple):
         return ravel_pytree((free, _each(panel, chain, _coordinates, units) if self.joined else ()))
 
     def _log_posterior(
-        self, chain: PanelChain, panel: Panel, rows: Rows, multiples: PanelChain, gradient: bool
+        self, chain: PanelChain, panel: Panel, rows: Rows, multiples: Any, gradient: bool
     ) -> Array:
-        """Return the log density of all but what is integrated out, without the own sites' prior."""
+        """Return the log density of what is not integrated out, but for the own sites' prior."""
         paths, jointly = chain.paths(panel), self.integrated in ("all", "shared")
 
         def one(member: Member, own: Chain, logs: Array, shared: bool = False) -> Array:
@@ -175,7 +175,7 @@ class Walker(NamedTuple):
         return density + log_prior + targets.log_evidence(joint.model(), gradient)
 
     def _redraw_own(
-        self, key: Array, chain: PanelChain, panel: Panel, multiples: PanelChain
+        self, key: Array, chain: PanelChain, panel: Panel, multiples: Any
     ) -> PanelChain:
         """Draw each series' states and initial values, given the shared paths."""
         paths = chain.paths(panel)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
+from smss_jax._jax import Values
 from smss_jax.kernels.chain import Chain
 from smss_jax.kernels.panel.sweep import PanelNumbers, PanelState
 from smss_jax.ssm import Layout, StateSpace, at_parameters
@@ -16,12 +16,12 @@ from smss_jax.ssm.sites import parameter_sites, path_sites, states_at
 class Sites(NamedTuple):
     """What a draw holds of one series or shared component. A cohort's have its first's names."""
 
-    parameters: dict[str, Array]
-    stats: dict[str, Array]
-    ends: dict[str, Array]
-    contributions: dict[str, Array]
-    effects: dict[str, Array]
-    states: dict[str, Array]
+    parameters: dict[str, Values]
+    stats: dict[str, Values]
+    ends: dict[str, Values]
+    contributions: dict[str, Values]
+    effects: dict[str, Values]
+    states: dict[str, Values]
 
 
 def _sites(member: Member, chain: Chain, system: StateSpace) -> Sites:

@@ -15,6 +15,7 @@ from smss_jax.kernels.panel.jointly import Integrated, Walker, walked_columns
 from smss_jax.kernels.panel.pooled import is_plain, pooled_layout, shared_updates
 from smss_jax.kernels.panel.sharing import MOST_STATES
 from smss_jax.kernels.step import compose
+from smss_jax.kernels.steps.auxiliary_mixture import AuxiliaryMixture
 from smss_jax.kernels.steps.inclusion_rates import InclusionRates
 from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.spike_slab import NormalLaw
@@ -173,9 +174,10 @@ def _exchange(panel: Panel, number: int, place: int, twin: int | None) -> exchan
         return None
     if twin is not None and _is_slab(cohort, layout.parts[twin].scale):
         return exchange.Exchange(exchange.rotate_states, Twins(number, place, twin))
-    white = shared.layout.num_states == 1 and not shared.matrices.dynamics.transition.values.any()
-    white = white and np.all(shared.matrices.loadings * shared.matrices.dynamics.shocks.values == 1)
-    if white and layout.noise and layout.family == Gaussian():
+    transition, shocks, _ = shared.matrices.dynamics
+    white = shared.layout.num_states == 1 and not transition.values.any()
+    unit = white and np.all(shared.matrices.loadings * shocks.values == 1)
+    if unit and layout.noise and layout.family == Gaussian():
         return exchange.Exchange(exchange.rotate_noise, Twins(number, place, link.part))
     return None
 
@@ -206,7 +208,7 @@ def panel_plan(traced: TracedPanel, collapsed: bool, associative: bool = False) 
     series = []
     for cohort in panel.cohorts:
         steps = default_steps(cohort.layout, collapsed)
-        steps = [step for step in steps if not isinstance(step, InclusionRates)]
+        steps = [x for x in steps if not isinstance(x, InclusionRates | AuxiliaryMixture)]
         others = ["shared components"] * any(link.part is not None for link in cohort.links)
         series.append(compose(steps, cohort.layout, laplace=collapsed, others=others))
     shared, exchanges = [], []

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax import compile_whole, dot
+from smss_jax._jax import Values, compile_whole, dot
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.recursion import run_states
@@ -98,7 +98,7 @@ def _solve(key: Array, rows: Array, active: Array) -> Array:
     return solve(rows, active, _normals(key, len(active))) if len(active) else jnp.zeros(0)
 
 
-def move_waves(waves: Sequence[Array], key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
+def move_waves(waves: Sequence[Values], key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
     """Draw the shared initial values and some waves, with the series' own parts integrated out.
 
     A wave's amplitude is a standard normal, independent of the rest of the innovations. So it is
@@ -118,7 +118,7 @@ def move_waves(waves: Sequence[Array], key: Array, chain: PanelChain, panel: Pan
         columns.append(jnp.hstack([model.design, (model.loadings[..., None] * states).sum(1)]))
         responses.append(states)
         added = -amplitudes, np.ones(count), np.ones(count, bool)
-        priors.append(tuple(map(jnp.append, model[5:], added)))
+        priors.append([jnp.append(*pair) for pair in zip(model[5:], added, strict=True)])
     mean, precision, active = map(jnp.concatenate, zip(*priors, strict=True))
     paths = chain.paths(panel)
 

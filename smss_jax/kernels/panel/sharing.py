@@ -59,7 +59,7 @@ def share_trend(twins: Twins, key: Array, chain: PanelChain, panel: Panel) -> Pa
     wanted, weights = pool(for_pool, panel, misfits, few.source)
 
     def parts(params: Parameters, system: StateSpace, key: Array) -> tuple:
-        """Return a series' loadings on its twin at a scale of 1, and its columns with their prior."""
+        """Return a twin's loadings at a scale of 1, and the `columns` with their priors."""
         model = targets.from_present(params, system, moves.draw_log_multiples(key, params, system))
         unit = system.matrices.scaled(jnp.ones(layout.num_scales))[:, twin.states.at]
         return unit, model.design[:, columns], *(each[columns] for each in model[5:])
@@ -73,7 +73,7 @@ def share_trend(twins: Twins, key: Array, chain: PanelChain, panel: Panel) -> Pa
 
     def apart(values: Array) -> Array:
         """Lay the series' columns side by side, each zero outside its series' rows."""
-        spread = np.eye(count + 1, count)[None, :, :, None] * values.swapaxes(0, 1)[:, None]
+        spread = jnp.eye(count + 1, count)[None, :, :, None] * values.swapaxes(0, 1)[:, None]
         return spread.reshape(rows, count * values.shape[2])
 
     def model(sizes: Array) -> LinearModel:
@@ -98,7 +98,8 @@ def share_trend(twins: Twins, key: Array, chain: PanelChain, panel: Panel) -> Pa
         return choose(accept, (after, score), now), None
 
     first = sizes, jnp.array(-jnp.inf)
-    sizes, log_posterior = lax.scan(step, first, *uniforms(for_steps, (_STEPS + 1, 5, count)))[0]
+    (uniform,) = uniforms(for_steps, (_STEPS + 1, 5, count))
+    sizes, log_posterior = lax.scan(step, first, uniform)[0]
     change, states = moves.draw_linear(for_states, model(sizes))
     states = states[np.pad(np.arange(1, rows + 1, count + 1), (1, 0))]
     states = states.reshape(len(states), count + 1, -1).swapaxes(0, 1)

@@ -177,8 +177,9 @@ def sweep_shared(
     exact = not any(cohort.layout.family.corrected for cohort in panel.cohorts)
     normalised = Normalised.draw(for_family, chain, panel)
     chain, rate = normalised.corrected(for_moves, chain, normal_moves(plan, numbers, exact))
-    rescalings = [partial(rescale, k) for k, own in enumerate(plan.shared) if own.free]
-    for number, move in enumerate([*plan.exchanges, *rescalings]):
+    moves: list[Callable] = list(plan.exchanges)
+    moves += [partial(rescale, k) for k, own in enumerate(plan.shared) if own.free]
+    for number, move in enumerate(moves):
         chain = move(jax.random.fold_in(for_rest, number), chain, panel)
     shared = tuple(own.adapted(iteration=own.adaptation.iteration + 1) for own in chain.shared)
     return chain._replace(shared=shared), rate

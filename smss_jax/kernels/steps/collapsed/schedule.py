@@ -36,10 +36,11 @@ class Schedule(NamedTuple):
     rivals: np.ndarray
 
 
-def schedule(layout: Layout, leave_separable: bool) -> Schedule:
+def schedule(layout: Layout, leave_separable: bool, brief: bool = False) -> Schedule:
     """Choose the moves. The first changes nothing: it scores the present position.
 
-    The counts were tuned for effective draws per second on the series in `benchmarks/`.
+    The counts were tuned for effective draws per second on the series in `benchmarks/`. They are
+    `brief` for a series with loadings, whose chain is only as quick as that of what it shares.
     """
     left = separable_scales(layout).scales if leave_separable else np.zeros(0, int)
     ring = np.setdiff1d(np.flatnonzero(~layout.known), left)
@@ -49,7 +50,7 @@ def schedule(layout: Layout, leave_separable: bool) -> Schedule:
     moves = [(0, nothing, True)]
     wide = min(len(ring), 2) if left.size else max(6 if len(ring) <= 3 else 8, len(ring) // 2)
     wide -= 2 * (layout.family.corrected and wide > 2)
-    moves += [(min(len(ring), WIDEST_MOVE), joint, False)] * wide
+    moves += [(min(len(ring), WIDEST_MOVE), joint, False)] * (min(wide, 2) if brief else wide)
     moves += [(3, nothing, False)] * (len(ring) // 8)
     moves += [(1, noise, True)] * bool(len(ring) or layout.noise)
     # Heavy tails leave room for a noise that is negligible, and so poorly determined.

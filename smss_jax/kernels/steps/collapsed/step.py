@@ -86,13 +86,16 @@ def _scorer(regression: Regression, variances: Array) -> Callable[[Position], Sc
 
 
 def move_collapsed(
-    key: Array, chain: Chain, system: StateSpace, leave_separable: bool, most: int = _MOST_PRESENT
+    key: Array, chain: Chain, system: StateSpace, leave_separable: bool, loads: bool = False
 ) -> Chain:
     """Draw all but the states, which are left stale."""
     layout, count = system.layout, system.layout.num_scales
     (params, adaptation, _), probability = chain, inclusion_probability(chain, system)
+    # In a series that `loads` on shared components, its own pattern and a loading must be able to
+    # change places, and so be enumerated together.
+    most = _MOST_PRESENT + 2 * loads
     regression = Regression(params, system, probability, layout.num_initial, most)
-    plan = schedule(layout, leave_separable)
+    plan = schedule(layout, leave_separable, brief=loads)
     for_slabs, for_order, for_sizes, *uniform = uniforms(
         key,
         slab_uniforms(layout, layout.num_initial),
@@ -167,13 +170,12 @@ class CollapsedMove(Step):
         super().__init__(model)
         state_move(method)
         self.method = method
-        self._leave_separable, self._most_present = False, _MOST_PRESENT
+        self._leave_separable = self._loads = False
 
     def beside(self, drawn: set[str]) -> Self:
         step = super().beside(drawn)
         step._leave_separable = "separable scales" in drawn
-        # A series' own pattern and its loading on a common one must be able to change places.
-        step._most_present = _MOST_PRESENT + 2 * ("shared components" in drawn)
+        step._loads = "shared components" in drawn
         return step
 
     @property
@@ -191,8 +193,9 @@ class CollapsedMove(Step):
 
     def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
         move_key, states_key = jax.random.split(key)
-        settings = {"leave_separable": self._leave_separable, "most": self._most_present}
-        move = compile_whole(partial(move_collapsed, **settings))
+        move = compile_whole(
+            partial(move_collapsed, leave_separable=self._leave_separable, loads=self._loads)
+        )
         params = (chain := move(move_key, chain, system)).params
         params = state_move(self.method)(states_key, params, at_unknowns(system, params.unknowns))
         return chain._replace(params=params)
