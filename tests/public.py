@@ -11,7 +11,8 @@ import smss_jax as smss
 from smss_jax.cli.flags import _parser
 
 RESULTS = ("Backtest", "Comparison", "Evidence", "Impact", "MixturePosterior", "Result")
-RESULTS += ("SystemResult", "ConvergenceWarning", "DominatedMeanWarning", "Interrupted")
+RESULTS += ("PanelResult", "SystemResult")
+RESULTS += ("ConvergenceWarning", "DominatedMeanWarning", "Interrupted")
 """Classes that users receive and never construct."""
 
 

@@ -29,7 +29,7 @@ def member_of(fn: dist.Distribution, member: Values, rank: int | None = None) ->
 
     def part(value: Values, event_dim: int = 0) -> Values:
         if isinstance(value, dist.Distribution):
-            return member_of(value, member, rank + fn.event_dim - value.event_dim)
+            return member_of(value, member, rank + max(fn.event_dim - value.event_dim, 0))
         if isinstance(value, list):
             return [part(each) for each in value]
         if isinstance(value, constraints.Constraint | Transform):

@@ -1,5 +1,7 @@
 """The summary of a result of several series."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -89,7 +91,10 @@ def panel_sections(
 ) -> list[Section]:
     """Return the summary: the finding in words, the tables, and any notes and warnings."""
     found = [_header(draws), *_new_values(draws), *[Section("\n".join(findings))] * bool(findings)]
-    found += _effects(draws) + own_sites(draws.own_sites) + _shared(common, sharing)
+    # A search's shares of series that load say no more than the tables do.
+    shares = {f"common_{name}_present_rate" for name in draws.shared}
+    rest = replace(draws, own={k: own for k, own in draws.own.items() if k not in shares})
+    found += _effects(draws) + own_sites(rest.own_sites) + _shared(common, sharing)
     notes = [*draws.notes, *said_once({name: own.notes for name, own in draws.series.items()})]
     found += [Section(f"Note: {note}") for note in dict.fromkeys(notes)]
     return found + [Section(f"Warning: {warning}") for warning in warnings]

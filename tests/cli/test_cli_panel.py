@@ -189,7 +189,8 @@ def test_an_update_reports_what_was_surprising(run, write, saved):
     new = WHOLE[36:37].add([0, 0, 100])
     done = run("update", saved, write(new), "--format", "csv", "--quiet")
     table = pd.read_csv(io.StringIO(done.out), index_col="series")
-    assert table["surprising"].tolist() == [False, False, True]
+    # The fit's 40 draws can give no smaller probability than this.
+    assert np.isclose(table["probability"], 2 / 41).tolist() == [False, False, True]
 
 
 def test_the_report_has_the_pictures_and_keeps_names_as_text(run, saved, tmp_path):

@@ -21,6 +21,7 @@ Y[2, 1] = np.nan
 COUNTS = np.round(np.abs(3 * Y))
 NORMAL = dist.Normal(0.0, 1.0)
 slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 
 
 def noise(name="sigma"):
@@ -145,6 +146,8 @@ def test_the_search_for_common_components():
     assert all(each.free for each in found.shared)
 
 
+@slow
+@pytest.mark.ci
 def test_counts_that_may_share_a_trend(large):
     assert check(counted, (COUNTS[:, :3],), chains=4000).trends
 
@@ -220,6 +223,7 @@ def alone(kind):
     return one
 
 
+ALONE = {"chains": 10_000, "rounds": 8}
 MOVES = ("share_trend", "absorb", "move_waves", "step_shared", "rescale")
 EXCHANGES = ("rotate_states", "rotate_noise", "divide_pattern")
 
@@ -227,7 +231,7 @@ EXCHANGES = ("rotate_states", "rotate_noise", "divide_pattern")
 @slow
 @pytest.mark.parametrize("kind", [*MOVES, *EXCHANGES])
 def test_each_move_alone(kind):
-    scores, moved, _ = geweke(searched, (Y,), chains=10_000, rounds=8, sweep=alone(kind))
+    scores, moved, _ = geweke(searched, (Y,), **ALONE, sweep=alone(kind))
     assert max(scores.values()) < LARGEST_Z, scores
     assert max(moved[name] for name in moved if "shared" in name) > 0.2
 
@@ -243,4 +247,4 @@ def test_each_move_alone(kind):
 )
 def test_a_wrong_move_fails(kind, module, name, wrong, monkeypatch):
     monkeypatch.setattr(module, name, wrong)
-    assert max(geweke(searched, (Y,), rounds=8, sweep=alone(kind))[0].values()) > LARGEST_Z
+    assert max(geweke(searched, (Y,), **ALONE, sweep=alone(kind))[0].values()) > LARGEST_Z

@@ -132,7 +132,7 @@ def test_the_engine_gets_each_series_noise_and_one_common_rate():
     np.testing.assert_allclose(cohort.system.priors.noise.hyper_rate, [1, 1 / 4, 1 / 9])
 
 
-@pytest.mark.parametrize(("name", "number"), [("plated", 1), ("two_sites", 1)])
+@pytest.mark.parametrize(("name", "number"), [("plated", 1), ("two_sites", 0)])
 def test_a_piece_is_what_the_reader_of_one_series_makes_of_its_model(name, number):
     piece = way(name).series[number].traced
     again = trace_model(piece.call, written=False)

@@ -17,6 +17,8 @@ from smss_jax.ssm.likelihood import log_constants
 from smss_jax.ssm.panel import Member, Panel, shared_path
 from smss_jax.ssm.parameters import current_data, predictor, signal
 
+_FULL_SHARE = 0.3
+
 
 def replaced(items: Sequence[Any], position: int, item: Any) -> tuple:
     """Return the items with one of them replaced."""
@@ -92,14 +94,21 @@ class Normalised(NamedTuple):
     def draw(cls, key: Array, chain: PanelChain, panel: Panel) -> "Normalised":
         """Draw the auxiliary variables of all series.
 
-        The errors of a Laplace approximation would add up over the series, so none is used.
+        The errors of a Laplace approximation add up over the series, and may be too large. So in
+        some sweeps all observations are augmented, and in the rest as many as each series needs.
         """
+        key, for_share = jax.random.split(key)
+        fully = jax.random.uniform(for_share) < _FULL_SHARE
         paths, cohorts, augmented = chain.paths(panel), [], list[Any]()
 
         def one(each: tuple[Array, Member, Chain]) -> tuple[Member, Any]:
             key, member, own = each
             system = at_parameters(member.given(paths), own.params)
-            pseudo = PseudoObservations.draw(key, own, system, laplace=False)
+            if member.layout.family.corrected:
+                learnt = own.adaptation.approximation
+                share = jnp.where(fully, 1, learnt.share)
+                own = own.adapted(approximation=learnt._replace(share=share))
+            pseudo = PseudoObservations.draw(key, own, system, laplace=True)
             normal = pseudo.within(at_parameters(member.system, own.params))
             return replace(member, system=normal), pseudo.augmented
 
