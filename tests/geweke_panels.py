@@ -119,14 +119,17 @@ def _laws(state, numbers):
 
     panel = numbers.at(state.free)[0]
     each = zip(panel.cohorts, state.chain.over_series(panel, one), strict=True)
-    return [cohort.layout.family.distribution(*own) for cohort, own in each]
+    laws = [cohort.layout.family.distribution(*own) for cohort, own in each]
+    for law in laws:
+        if hasattr(law, "total_count"):  # NumPyro draws only for trials of an integer type
+            law.total_count = law.total_count.astype(int)
+    return laws
 
 
 class Traced:
     """A traced panel with the supports of its own sites."""
 
     def __init__(self, model, data):
-
         self.traced = trace_panel(Call(model, data, {}))
         trace = handlers.trace(handlers.seed(model, 0)).get_trace(*data)
         shapes = self.traced.own.shapes if self.traced.own else ()

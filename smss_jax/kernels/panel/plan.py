@@ -26,7 +26,7 @@ from smss_jax.ssm.panel import Member, Panel
 from smss_jax.tracing.panel.traced import TracedPanel
 from smss_jax.tracing.written.explanations import MANY_COORDINATES
 
-MOST_JOINT = 16, 32
+MOST_JOINT = 16, 64
 """Up to so many states and initial values in all, one filter takes the whole panel."""
 
 
