@@ -1,4 +1,4 @@
-"""`search_panel` finds what is shared and nothing else, and names the series that it cannot take."""
+"""`search_panel` finds what is shared and nothing else, and names a series that it refuses."""
 
 import numpy as np
 import pandas as pd

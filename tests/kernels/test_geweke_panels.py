@@ -12,7 +12,7 @@ from geweke import IN_CI, LARGEST_Z
 from geweke_panels import Traced, check, geweke
 
 import smss_jax as smss
-from smss_jax.kernels.panel import exchange, plan, ridges, sharing, sweep
+from smss_jax.kernels.panel import exchange, plan, ridges, sharing, swapping, sweep
 from smss_jax.model.priors.common_events import log_factors, typical_rates
 
 T = 6
@@ -37,6 +37,7 @@ def searched(y):
     rate = numpyro.sample("rate", dist.Beta(1.0, 1.0))
     common = {
         "level": smss.level("trend", T, initial=None, scale=1.0),
+        "slope": smss.slope("drift", T, initial=None, scale=1.0),
         "pattern": smss.seasonal("pattern", T, 4, initial=NORMAL, scale=None),
         "change": smss.seasonal("change", T, 4, initial=None, scale=1.0),
         "noise": white("white"),
@@ -45,6 +46,7 @@ def searched(y):
         sigma = noise()
         maybe = smss.SpikeSlab(sigma, df=5)
         mean = smss.level("level", T, initial=NORMAL, scale=maybe)
+        mean += smss.slope("slope", T, initial=maybe, scale=smss.SpikeSlab(0.2 * sigma, df=5))
         mean += smss.seasonal("seasonal", T, 4, initial=maybe, scale=maybe)
         for name, path in common.items():
             mean += smss.loading(f"on_{name}", path, initial=smss.SpikeSlab(sigma, rate, 5))
@@ -139,9 +141,9 @@ def large(monkeypatch):
 @pytest.mark.ci
 def test_the_search_for_common_components():
     found = check(searched, (Y,))
-    proposals = {each.propose for each in found.exchanges}
-    assert proposals == {exchange.rotate_states, exchange.rotate_noise, exchange.divide_pattern}
-    assert found.trends
+    assert {each.propose.__name__ for each in found.exchanges} == set(EXCHANGES)
+    assert [len(kinds) for kinds in found.trends] == [2]
+    assert found.swaps
     assert not found.joint
     assert all(each.free for each in found.shared)
 
@@ -210,10 +212,10 @@ def alone(kind):
     """Return a sweep of only one kind of move, whose faults the other moves would dilute."""
 
     def one(state, numbers):
-        chain, own, (key, *keys) = state.chain, state.plan, jax.random.split(state.rng_key, 9)
+        chain, own, (key, *keys) = state.chain, state.plan, jax.random.split(state.rng_key, 12)
         panel = numbers.at(state.free)[0]
         moves = [*sweep.normal_moves(own, numbers, True), *own.exchanges]
-        moves += [lambda *x, k=k: sweep.rescale(k, *x) for k in range(4)] * (kind == "rescale")
+        moves += [lambda *x, k=k: sweep.rescale(k, *x) for k in range(5)] * (kind == "rescale")
         for move in moves:
             name = (getattr(move, "func", None) or getattr(move, "propose", move)).__name__
             if name == kind or (name == "<lambda>" and kind == "rescale"):
@@ -224,8 +226,8 @@ def alone(kind):
 
 
 ALONE = {"chains": 10_000, "rounds": 8}
-MOVES = ("share_trend", "absorb", "move_waves", "step_shared", "rescale")
-EXCHANGES = ("rotate_states", "rotate_noise", "divide_pattern")
+MOVES = ("share_trends", "swap_trends", "absorb", "move_waves", "step_shared", "rescale")
+EXCHANGES = ("rotate_states", "rotate_noise", "slide_noise", "divide_pattern")
 
 
 @slow
@@ -240,8 +242,15 @@ def test_each_move_alone(kind):
 @pytest.mark.parametrize(
     ("kind", "module", "name", "wrong"),
     [
-        ("share_trend", sharing, "log_turn_weight", lambda scale, loading: 0 * scale),
+        ("share_trends", sharing, "log_turn_weight", lambda scale, loading: 0 * scale),
         ("rotate_states", exchange, "log_turn_weight", lambda scale, loading: 0 * scale),
+        (
+            "share_trends",
+            sharing,
+            "_swapped",
+            lambda *x, right=sharing._swapped: (right(*x)[0], 0.0),
+        ),
+        ("swap_trends", swapping, "log_slabs", lambda chain, _: 0 * chain.params.sigma),
         ("absorb", ridges, "pool", lambda *_: (jnp.zeros(T), jnp.zeros(T))),
     ],
 )

@@ -28,7 +28,7 @@ from smss_jax.kernels.panel.few import (
     with_block,
     with_twins,
 )
-from smss_jax.ssm import Parameters
+from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.panel import Panel
 from smss_jax.ssm.parameters import signal
 from smss_jax.variates.uniforms import normal, uniforms
@@ -75,6 +75,41 @@ def rotate_noise(key: Array, few: Few, shared: Parameters) -> Proposed:
         log_ratio += sign * (layout.noise_law.log_density(system.priors.noise, logs) - logs)
     moved = with_block(params, system, few.column, radius * jnp.sin(angle), on)
     moved = jax.tree.map(lambda leaf: leaf[None], moved._replace(sigma=sigma))
+    return moved, shared._replace(states=shared.states.at[1:, 0].set(after)), log_ratio
+
+
+def slide_noise(key: Array, few: Few, shared: Parameters) -> Proposed:
+    """Raise one series' loading on a shared white noise and lower another's, by the same factor.
+
+    Their sigmas keep their variances as they are. If only these two load, the data see no change.
+    The shared noise keeps its place in its conditional distribution given the two.
+    """
+    params, data = few.chains.params, few.systems.data
+    for_width, for_step = uniforms(key, (), ())
+    factors = jnp.exp(np.array([1, -1]) * 0.5 * 0.1**for_width * normal(for_step))
+    before, path = params.coefficients[:, few.column], shared.states[1:, 0]
+    loadings = factors * before
+    # It is NaN, and so refuses the move, where the loading would exceed the whole noise.
+    sigma = jnp.sqrt(params.sigma**2 + before**2 - loadings**2)
+    errors = data.response - few.each(signal) + before[:, None] * path
+
+    def conditional(loadings: Array, sigma: Array) -> tuple[Array, Array]:
+        pulls = data.weights * (loadings / sigma**2)[:, None]
+        precision = 1 + (pulls * loadings[:, None]).sum(0)
+        return (pulls * errors).sum(0) / precision, precision**-0.5
+
+    def log_prior(params: Parameters, system: StateSpace, sigma: Array) -> Array:
+        """Return the density of log sigma, times the Jacobian of the total variance."""
+        logs = jnp.log(sigma)
+        return system.layout.noise_law.log_density(system.priors.noise, logs) - 2 * logs
+
+    old, new = conditional(before, params.sigma), conditional(loadings, sigma)
+    after = new[0] + new[1] / old[1] * (path - old[0])
+    log_ratio = (jnp.log(new[1] / old[1]) + (path**2 - after**2) / 2).sum()
+    log_ratio += (few.each(log_prior, sigma) - few.each(log_prior, params.sigma)).sum()
+    log_ratio += jnp.where(before != 0, jnp.log(factors), 0).sum()
+    coefficients = params.coefficients.at[:, few.column].set(loadings)
+    moved = params._replace(coefficients=coefficients, sigma=sigma)
     return moved, shared._replace(states=shared.states.at[1:, 0].set(after)), log_ratio
 
 
@@ -172,9 +207,9 @@ class Exchange(NamedTuple):
     def __call__(self, key: Array, chain: PanelChain, panel: Panel) -> PanelChain:
         """Choose the series, and accept or reject the proposal."""
         for_choice, for_move, for_judging = jax.random.split(key, 3)
-        few = Few.choose(for_choice, chain, panel, self.twins, self.size)
+        few = Few.choose(for_choice, chain, panel, [self.twins], self.size)
         series, shared, log_ratio = self.propose(for_move, few, chain.shared[few.source].params)
-        moved = few.put_back(chain, series, shared)
+        moved = few.put_back(chain, series).with_shared(few.source, shared)
         log_ratio += few.log_prior(series) - few.log_prior(few.chains.params)
         log_ratio += moved.log_likelihood(panel) - chain.log_likelihood(panel)
         return choose(jnp.log(jax.random.uniform(for_judging)) < log_ratio, moved, chain)

@@ -1,14 +1,17 @@
 """A few series of a cohort, chosen for a move that changes what they share."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import betaln
 
 from smss_jax.kernels.chain import Chain, inclusion_probability
 from smss_jax.kernels.panel.chains import PanelChain
+from smss_jax.kernels.panel.rates import counted, rate_shapes
 from smss_jax.model.distributions import log_slab_density
 from smss_jax.ssm import Parameters, StateSpace, at_parameters
 from smss_jax.ssm.panel import Member, Panel
@@ -38,7 +41,11 @@ def with_block(
 
 
 def log_slabs(chain: Chain, system: StateSpace) -> Array:
-    """Return the log prior of the indicators, and of coefficients that are normal or Student t."""
+    """Return the log prior of the indicators, and of coefficients that are normal or Student t.
+
+    The indicators that share a rate add only a constant, since that rate is to be integrated out.
+    """
+    chain = chain.with_params(pool_rates=jnp.full_like(chain.params.pool_rates, 0.5))
     layout, priors, params = system.layout, system.priors, chain.params
     units = priors.scale * jnp.where(layout.per_column("relative"), params.sigma, 1)
     members = layout.block_of[:, None] == np.arange(len(layout.block_sizes))
@@ -60,7 +67,11 @@ def _eagerness(loads: Array) -> Array:
 
 
 class Few(NamedTuple):
-    """The chosen series. Arrays and trees have a first axis for them."""
+    """The chosen series. Arrays and trees have a first axis for them.
+
+    Their moves integrate the inclusion rates out, which leaves those stale. Given a rate that fits
+    no loadings, a first pair of them would seldom be accepted.
+    """
 
     twins: Twins
     source: int
@@ -72,13 +83,22 @@ class Few(NamedTuple):
     """At the chains' parameters, and the present shared paths."""
     loads: Array
     """Whether each series of the whole cohort loads."""
+    blocks: np.ndarray
+    """The loadings' positions among the indicators."""
+    pools: Array
+    shapes: Array
+    """The Beta parameters of all the panel's rates, given all indicators but the chosen series'."""
 
     @classmethod
-    def choose(cls, key: Array, chain: PanelChain, panel: Panel, twins: Twins, count: int) -> "Few":
-        """Choose up to `count` series one after another, and prefer those that load."""
+    def choose(
+        cls, key: Array, chain: PanelChain, panel: Panel, kinds: Sequence[Twins], count: int
+    ) -> "Few":
+        """Choose up to `count` series in turn, and prefer those that load on any of some kinds."""
+        twins = kinds[0]
         cohort, chains = panel.cohorts[twins.cohort], chain.series[twins.cohort]
         link, paths = cohort.links[twins.link], chain.paths(panel)
-        loads = chains.params.included[:, cohort.layout.block_of[cohort.column(link)]]
+        blocks = cohort.layout.block_of[[cohort.column(cohort.links[x.link]) for x in kinds]]
+        loads = chains.params.included[:, blocks].any(1)
         (uniform,) = uniforms(key, loads.shape)
         # Exponential clocks ring in the order of draws without replacement.
         clocks = jnp.log(uniform) / _eagerness(loads)
@@ -89,7 +109,12 @@ class Few(NamedTuple):
             return at_parameters(member.given(paths), params)
 
         systems = jax.vmap(system)(cohort.at(positions), own.params)
-        return cls(twins, link.source, cohort.column(link), positions, own, systems, loads)
+        pools = cohort.pools[positions]
+        shapes = rate_shapes(chain, panel).at[pools].add(-counted(cohort.layout, own.params))
+        column = cohort.column(link)
+        return cls(
+            twins, link.source, column, positions, own, systems, loads, blocks, pools, shapes
+        )
 
     def each(self, function: Any, *others: Any) -> Any:
         """Apply `function(params, system, *others)` to each of the series."""
@@ -97,18 +122,19 @@ class Few(NamedTuple):
 
     def log_prior(self, params: Parameters) -> Array:
         """Return the series' `log_slabs` at some parameters, and the log chance of this choice."""
-        block = self.systems.layout.block_of[self.column]
-        weights = _eagerness(self.loads.at[self.positions].set(params.included[:, block]))
+        loads = params.included[:, self.blocks].any(1)
+        weights = _eagerness(self.loads.at[self.positions].set(loads))
         chosen = weights[self.positions]
         chances = chosen / (weights.sum() - chosen.cumsum() + chosen)
         slabs = jax.vmap(log_slabs)(self.chains._replace(params=params), self.systems)
-        return slabs.sum() + jnp.log(chances).sum()
+        shapes = self.shapes.at[self.pools].add(counted(self.systems.layout, params))
+        return slabs.sum() + jnp.log(chances).sum() + betaln(*shapes.T).sum()
 
-    def put_back(self, chain: PanelChain, series: Parameters, shared: Parameters) -> PanelChain:
-        """Return the chain with new parameters for these series and for the shared component."""
+    def put_back(self, chain: PanelChain, series: Parameters) -> PanelChain:
+        """Return the chain with new parameters for these series."""
         every = chain.series[self.twins.cohort].params
         every = jax.tree.map(lambda old, new: old.at[self.positions].set(new), every, series)
-        return chain.with_series(self.twins.cohort, every).with_shared(self.source, shared)
+        return chain.with_series(self.twins.cohort, every)
 
 
 def turned(uniform: Array, radius: Array) -> tuple[Array, Array, Array]:

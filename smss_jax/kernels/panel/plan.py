@@ -49,8 +49,10 @@ class PanelPlan(Static):
     series: tuple[tuple[Update, ...], ...]
     shared: tuple[SharedPlan, ...]
     exchanges: tuple[exchange.Exchange, ...]
-    trends: tuple[Twins, ...]
+    trends: tuple[tuple[Twins, ...], ...]
     """The twins with so few states that a move integrates them out, in place of an exchange."""
+    swaps: tuple[tuple[int, int], ...]
+    """The shared levels and slopes that can take one another's place."""
     joint: bool
     """Whether all states are drawn in one block."""
     walker: Walker | None
@@ -182,6 +184,40 @@ def _exchange(panel: Panel, number: int, place: int, twin: int | None) -> exchan
     return None
 
 
+def _trends(panel: Panel, exchanges: list[exchange.Exchange]) -> tuple[tuple[Twins, ...], ...]:
+    """Return the twins that `share_trends` can take: a level with a slope, others singly."""
+    found: list[tuple[Twins, ...]] = []
+    for number, cohort in enumerate(panel.cohorts):
+        sources, sizes = [link.source for link in cohort.links], dict[Twins, int]()
+        for propose, twins, _ in exchanges:
+            if propose is exchange.rotate_states and twins.cohort == number:
+                size = cohort.layout.parts[twins.part].states.size
+                # The move knows of only one way in which a path enters a series.
+                if size <= MOST_STATES and sources.count(sources[twins.link]) == 1:
+                    sizes[twins] = size
+        kinds = sorted(sizes, key=sizes.__getitem__)
+        paired = [sizes[each] for each in kinds] == [1, 2]
+        found += [tuple(kinds)] if paired else [(each,) for each in kinds]
+    return tuple(found)
+
+
+def _swaps(panel: Panel, trends: tuple[tuple[Twins, ...], ...]) -> tuple[tuple[int, int], ...]:
+    """Return the pairs of a shared level and slope that enter each series alike, under slabs."""
+
+    def alike(cohort: Member, pair: tuple[int, int]) -> bool:
+        places = [k for k, link in enumerate(cohort.links) if link.source in pair]
+        if sorted(cohort.links[k].source for k in places) != sorted(pair):
+            return not places
+        parts = [cohort.links[k].part or 0 for k in places]
+        slabs = all(_is_slab(cohort, cohort.layout.parts[part].initial) for part in parts)
+        gains = (cohort.system.matrices.gains[part] for part in parts)
+        return slabs and _same(*gains) and _same(*(cohort.weights[:, k] for k in places))
+
+    sources = ([panel.cohorts[x.cohort].links[x.link].source for x in kinds] for kinds in trends)
+    pairs = dict.fromkeys((each[0], each[1]) for each in sources if len(each) == 2)
+    return tuple(pair for pair in pairs if all(alike(x, pair) for x in panel.cohorts))
+
+
 def _walker(traced: TracedPanel, changes: _Changes, small: bool) -> Walker | None:
     """Choose how the own sites are drawn, and whether other parameters move with them."""
     panel, count = traced.panel, len(traced.own.start) if traced.own else 0
@@ -223,17 +259,18 @@ def panel_plan(traced: TracedPanel, collapsed: bool, associative: bool = False) 
     sizes = np.sum([[k * x.layout.num_states, k * len(own_columns(x))] for x, k in every], 0)
     small = bool(np.all(sizes <= MOST_JOINT))
     coupled = (k for k, x in enumerate(panel.cohorts) if x.aligned and x.layout.breaks)
-    rotations = (x for x in exchanges if x and x.propose is exchange.rotate_states)
-    trends = [
-        each
-        for each in rotations
-        if panel.cohorts[each.twins.cohort].layout.parts[each.twins.part].states.size <= MOST_STATES
+    exchanges += [
+        each._replace(propose=exchange.slide_noise, size=2)
+        for each in exchanges
+        if each and each.propose is exchange.rotate_noise and panel.sizes[each.twins.cohort] > 1
     ]
+    trends = _trends(panel, [each for each in exchanges if each])
     return PanelPlan(
         tuple(series),
         tuple(shared),
-        tuple(each for each in exchanges if each and each not in trends),
-        tuple(each.twins for each in trends),
+        tuple(each for each in exchanges if each and not any(each.twins in x for x in trends)),
+        trends,
+        _swaps(panel, trends),
         small,
         _walker(traced, changes, small),
         collapsed,

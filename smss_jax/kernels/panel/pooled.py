@@ -55,31 +55,57 @@ def shared_updates(layout: Layout, collapsed: bool) -> tuple[Update, ...]:
     return compose([x for x in steps if not isinstance(x, InclusionRates | Stretch)], layout)
 
 
-def pool(key: Array, panel: Panel, misfits: Sequence[Misfit], source: int) -> tuple[Array, Array]:
-    """Return the change of a shared path that the series ask for at each time, and its precision.
+def _information(
+    key: Array, panel: Panel, misfits: Sequence[Misfit], sources: Sequence[int]
+) -> Array:
+    """Return for each time the precision matrix of changes to some paths, and beside it the score.
 
     The noise of a sum over several times is first split into as many parts, drawn given their sum.
     Each part then goes with one time.
     """
-    length = panel.shared[source].layout.length
-    totals = jnp.zeros((length, 2))
-    for number in dict.fromkeys(cohort for cohort, _ in panel.links_to(source)):
+    totals = jnp.zeros((panel.shared[0].layout.length, len(sources), len(sources) + 1))
+    for number in dict.fromkeys(cohort for k in sources for cohort, _ in panel.links_to(k)):
         cohort, (residuals, precisions, weights) = panel.cohorts[number], misfits[number]
-        weights = jax.vmap(partial(weights_on, source=source))(cohort, weights)
-        lags = weights.shape[-1]
+        each = [jax.vmap(partial(weights_on, source=k))(cohort, weights) for k in sources]
+        weights, lags = jnp.stack(each, -1), weights.shape[-1]
         scores = (precisions * residuals)[..., None]
         if lags > 1:
-            noise = normal(*uniforms(jax.random.fold_in(key, number), weights.shape))
+            noise = normal(*uniforms(jax.random.fold_in(key, number), each[0].shape))
             scores += jnp.sqrt(lags * precisions)[..., None] * (noise - noise.mean(-1)[..., None])
-        both = jnp.stack([weights * scores, weights**2 * lags * precisions[..., None]], -1)
+        right = jnp.append(weights * lags * precisions[..., None, None], scores[..., None], -1)
+        both = weights[..., None] * right[..., None, :]
         if cohort.aligned:
             totals += both.sum((0, 2))
         else:
             times = jnp.maximum(cohort.times[..., None] - np.arange(lags), 0)
             totals = totals.at[times].add(both)
-    # A precision that rounding would lose beside the prior's could make the change overflow.
-    informed = totals[:, 1] > np.sqrt(jnp.finfo(totals.dtype).tiny)
-    return jnp.where(informed, totals[:, 0] / totals[:, 1], 0), jnp.where(informed, totals[:, 1], 0)
+    return totals
+
+
+def pool_several(
+    key: Array, panel: Panel, misfits: Sequence[Misfit], sources: Sequence[int]
+) -> tuple[Array, Array]:
+    """Return independent observations of the changes to some paths, as many for each time as paths.
+
+    Each is a row of the paths' multiples and then its value. Their precisions come with them.
+    """
+    left = first = _information(key, panel, misfits, sources)
+    rows, precisions = [], []
+    for place in range(len(sources)):
+        # A precision that rounding would decide could make the change overflow.
+        rounding = jnp.finfo(left.dtype)
+        least = np.sqrt(rounding.tiny) + 1e3 * rounding.eps * first[:, place, place]
+        informed = (pivot := left[:, place, place]) > least
+        rows.append(jnp.where(informed[:, None], left[:, place] / pivot[:, None], 0))
+        precisions.append(jnp.where(informed, pivot, 0))
+        left -= left[..., place, None] * rows[-1][:, None]
+    return jnp.stack(rows, 1), jnp.stack(precisions, 1)
+
+
+def pool(key: Array, panel: Panel, misfits: Sequence[Misfit], source: int) -> tuple[Array, Array]:
+    """Return the change of a path that the series ask for at each time, and its precision."""
+    rows, precisions = pool_several(key, panel, misfits, [source])
+    return rows[:, 0, -1], precisions[:, 0]
 
 
 def step_shared(

@@ -17,14 +17,15 @@ from smss_jax.kernels.panel.chains import Normalised, PanelChain, replaced
 from smss_jax.kernels.panel.jointly import draw_jointly
 from smss_jax.kernels.panel.plan import PanelPlan
 from smss_jax.kernels.panel.pooled import is_plain, step_shared
+from smss_jax.kernels.panel.rates import draw_panel_rates
 from smss_jax.kernels.panel.rescaling import rescale
 from smss_jax.kernels.panel.ridges import absorb, largest_waves, move_waves
-from smss_jax.kernels.panel.sharing import share_trend
-from smss_jax.kernels.steps.inclusion_rates import draw_rates, inclusion_counts
+from smss_jax.kernels.panel.sharing import share_trends
+from smss_jax.kernels.panel.swapping import swap_trends
 from smss_jax.kernels.sweep import apply_updates
 from smss_jax.model.priors.common_events import log_factors, typical_rates
 from smss_jax.ssm.joint import Rows, rows_of
-from smss_jax.ssm.panel import Member, Panel, pool_priors
+from smss_jax.ssm.panel import Member, Panel
 from smss_jax.ssm.starting import first_guess
 from smss_jax.tracing.panel.traced import TracedPanel
 
@@ -97,21 +98,6 @@ def begin(
     return PanelState(chain, np.full(count, 0.5), free, block, np.float64(1), plan, key), numbers
 
 
-def _draw_rates(
-    key: Array, chain: PanelChain, panel: Panel, count: int
-) -> tuple[PanelChain, Array]:
-    """Draw the inclusion rates from the indicators of all that share them, and hand them out."""
-    shapes = pool_priors(panel, count)
-    every = [*zip(panel.cohorts, chain.series, strict=True)]
-    every += zip(panel.shared, chain.shared, strict=True)
-    for member, own in every:
-        counts = jnp.vectorize(partial(inclusion_counts, member.layout), signature="(b)->(p,k)")
-        shapes = shapes.at[member.pools].add(counts(own.params.included))
-    rates = draw_rates(key, shapes)
-    moved = tuple(own.with_params(pool_rates=rates[member.pools]) for member, own in every)
-    return PanelChain(moved[: len(panel.cohorts)], moved[len(panel.cohorts) :]), rates
-
-
 def _event_counts(candidates: Array, size: int) -> Array:
     """Count the events at each of `size` candidates."""
     return jnp.zeros(size, int).at[candidates].add(candidates >= 0)
@@ -153,7 +139,7 @@ def normal_moves(plan: PanelPlan, numbers: PanelNumbers, exact: bool) -> list[Ca
 
     Unless those are `exact`, each step is a move by itself, so that each is reversible.
     """
-    moves: list[Callable] = [partial(share_trend, twins) for twins in plan.trends]
+    moves: list[Callable] = []
     for source, own in enumerate(plan.shared):
         if not (plan.joint and exact and is_plain(own.layout)):
             runs = [own.updates] if exact else [(update,) for update in own.updates]
@@ -166,7 +152,9 @@ def normal_moves(plan: PanelPlan, numbers: PanelNumbers, exact: bool) -> list[Ca
         moves.append(partial(move_waves, numbers.waves))
     elif plan.joint and not (plan.walker and plan.walker.integrated == "all"):
         moves.append(partial(draw_jointly, numbers.rows))
-    return moves
+    # From here to the end of the sweep the inclusion rates are stale.
+    moves += [partial(swap_trends, sources) for sources in plan.swaps]
+    return moves + [partial(share_trends, kinds) for kinds in plan.trends]
 
 
 def sweep_shared(
@@ -194,9 +182,9 @@ def next_panel_state(state: PanelState, numbers: PanelNumbers) -> PanelState:
         if plan.walker:
             chain, free, block = plan.walker(for_own, chain, free, block, numbers, rates)
         panel = jax.tree.map(jnp.asarray, numbers.at(free)[0])
-        if len(rates):
-            chain, rates = _draw_rates(for_rates, chain, panel, len(rates))
         chain = sweep_series(plan, for_series, chain, panel)
         if panel.shared:
             chain, correction = sweep_shared(plan, for_shared, chain, panel, numbers)
+        if len(rates):
+            chain, rates = draw_panel_rates(for_rates, chain, panel, len(rates))
     return PanelState(chain, rates, free, block, correction, plan, key)
