@@ -165,7 +165,7 @@ def sweep_shared(
     exact = not any(cohort.layout.family.corrected for cohort in panel.cohorts)
     normalised = Normalised.draw(for_family, chain, panel)
     chain, rate = normalised.corrected(for_moves, chain, normal_moves(plan, numbers, exact))
-    moves: list[Callable] = list(plan.exchanges)
+    moves: list[Any] = list(plan.exchanges)
     moves += [partial(rescale, k) for k, own in enumerate(plan.shared) if own.free]
     for number, move in enumerate(moves):
         chain = move(jax.random.fold_in(for_rest, number), chain, panel)
