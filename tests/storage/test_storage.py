@@ -141,6 +141,16 @@ def test_files_of_format_version_1_always_open(name):
         assert lower < mean < upper
 
 
+def test_a_panel_of_format_version_2_always_opens():
+    """It has a quarterly series beside two monthly ones, and an intervention."""
+    result = smss.load(KEPT / "panel_2.nc")
+    expected = json.loads((KEPT / "panel_2.json").read_text())
+    np.testing.assert_allclose(result.components().sum(), expected["sums"], rtol=1e-9)
+    np.testing.assert_allclose(result.sharing, expected["sharing"], rtol=1e-9)
+    for name, (_, lower, upper) in expected["forecast"].items():
+        assert lower < result.forecast(3)[name].dropna()["mean"].iloc[0] < upper
+
+
 def no_longer_known(*_, **__):
     raise NotImplementedError
 
