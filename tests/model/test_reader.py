@@ -90,7 +90,6 @@ def other_site(name, **options):
         ({"y": np.where(np.arange(N) == 5, np.inf, Y)}, "infinite at row 5"),
         ({"y": np.where(np.arange(N) == 0, 1, np.nan)}, "too short"),
         ({"y": Y + 1e9}, "too far from zero"),
-        ({"extra": other_site("z", obs=1.0)}, "depends on the components"),
         ({"extra": other_site("z")}, "'z' depends on the components"),
         ({"extra": lambda level, _: numpyro.factor("f", level.sum())}, "'f'"),
         ({"scale": dist.Poisson(1.0)}, "'level_scale' must be a continuous"),
@@ -150,4 +149,9 @@ def test_hidden_dependence_on_a_component_is_refused():
     with pytest.raises(ValueError, match="'positive' is not finite"):
         system(extra=constrain)
     with pytest.raises(ValueError, match="'z' is Own"):
-        system(extra=lambda level, _: numpyro.sample("z", Own(level[-1]), obs=1.0))
+        smss.fit(model, extra=lambda level, _: numpyro.sample("z", Own(level[-1]), obs=1.0))
+
+
+def test_a_second_site_that_is_no_series_is_refused():
+    with pytest.raises(ValueError, match="'z'"):
+        smss.fit(model, extra=other_site("z", obs=1.0))
