@@ -93,8 +93,9 @@ def _is_precise(traced: TracedPanel, precision: float, sites: list[dict]) -> boo
 def sample_panel(model: PanelModel) -> PanelDraws:
     """Run a panel's chains and label their draws. Ctrl-C raises `Stopped` with those so far."""
     traced, options = model.traced, model.request.options
-    sizes = np.sum([draw_bytes(piece.traced) for piece in (*traced.series, *traced.shared)], 0)
-    strides = plan_strides(tuple(sizes), options)
+    each = [draw_bytes(piece.traced) for piece in (*traced.series, *traced.shared)]
+    sizes = tuple(np.sum(each, 0))
+    strides = plan_strides(sizes, options)
     check_draws(sizes, strides, options, len(traced.series))
     keys = chain_keys(options.seed, options.num_chains)
     with TRACING_LOCK, jax.enable_x64(True):

@@ -149,7 +149,7 @@ def _table(
 ) -> list[Rows]:
     """Return the series of a long table."""
     groups, name = _signatures(model, source, clock, paths), _plain_name(source)
-    most = max(2 * np.bincount(clock[clock >= 0]).max(), len(groups))
+    most = max(2 * int(np.bincount(clock[clock >= 0]).max()), len(groups))
     if key := _key(model.runner.call, clock, most):
         codes, labels = key
         parts = {
