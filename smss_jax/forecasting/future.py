@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smss_jax._jax import Values
+from smss_jax._jax import Values, namespace
 from smss_jax.model.families.base import Data
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.unknowns import at_unknowns, unconstrain
 from smss_jax.tracing.extraction import extract, raw_data
 from smss_jax.tracing.recording import Call
+
+VOLATILITY_SETTINGS = ("mean", "persistence", "scale")
 
 
 class Numbers(NamedTuple):
@@ -31,6 +33,8 @@ class Numbers(NamedTuple):
     dispersion: Values
     events: Values
     """The regressors of any events."""
+    volatility: Values
+    """The `VOLATILITY_SETTINGS` along a last axis, which is empty without a volatility."""
 
 
 def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
@@ -41,7 +45,11 @@ def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
     logits = system.data.offset[:, None] if system.data.logits is None else system.data.logits
     each = system.data.offset, logits, system.matrices.design, system.matrices.loadings
     events = system.matrices.events.regressors if system.layout.breaks else logits[:, :0]
-    rest = data.size[times], data.dispersion[times], events[times]
+    volatility = np.zeros(0)
+    if system.layout.volatility:
+        settings = [system.volatility_settings[key] for key in VOLATILITY_SETTINGS]
+        volatility = namespace(*settings).stack(settings).reshape(-1)
+    rest = data.size[times], data.dispersion[times], events[times], volatility
     return Numbers._make(
         (*(x[times] for x in each), *moves, system.matrices.scale_map.values, *rest)
     )
@@ -60,11 +68,6 @@ def numbers_at_draw(shared: tuple, sites: Mapping, call: Call | None = None) -> 
     system = at_unknowns(system, unconstrain(system, np.zeros(layout.num_unknowns), sites))
     system, data = jax.tree.map(jnp.asarray, (system, data))
     return numbers_at(system, data, times)
-
-
-def volatility_at_draw(system: StateSpace, sites: Mapping, call: Call) -> dict[str, Values]:
-    """Return the volatility's parameters at one draw of the model's own sites."""
-    return extract(system.layout, call, sites).volatility_settings
 
 
 @contextlib.contextmanager

@@ -117,8 +117,8 @@ def _carry(
         volatility = None
         if member.layout.volatility:
             drawn, last = jax.tree.map(lambda values: values[rows], (sites[number], ends[number]))
-            settings = {key: np.ravel(values) for key, values in now.volatility.items()}
-            volatility = future_volatility(member.layout, settings, drawn, last, len(own), rng)
+            given = now.numbers.volatility
+            volatility = future_volatility(member.layout, given, drawn, last, len(own), rng)
         ones = np.ones(eta.shape)
         return _Carried(eta, ones * now.numbers.size, ones * now.numbers.dispersion, volatility)
 

@@ -29,8 +29,6 @@ class Ahead(NamedTuple):
     numbers: Numbers
     weights: Values
     """Those of its links, times what the model multiplies a loading by: (draw, link, time, lag)."""
-    volatility: Mapping[str, Values]
-    """The settings of any volatility."""
 
 
 def _ahead(member: Member, numbers: Numbers, times: Values) -> Ahead:
@@ -43,7 +41,7 @@ def _ahead(member: Member, numbers: Numbers, times: Values) -> Ahead:
         ]
         stack = np.stack if isinstance(times, np.ndarray) else jnp.stack
         weights = member.weights[:, times] * stack(gains)[..., None]
-    return Ahead(numbers, weights, system.volatility_settings if system.layout.volatility else {})
+    return Ahead(numbers, weights)
 
 
 class _Run(NamedTuple):

@@ -16,13 +16,13 @@ from smss_jax._jax.batches import in_batches
 from smss_jax.forecasting.continuation import continued_sites
 from smss_jax.forecasting.events import event_effects
 from smss_jax.forecasting.future import (
+    VOLATILITY_SETTINGS,
     Numbers,
     identified_coefficients,
     longer_run,
     longer_system,
     numbers_at,
     numbers_at_draw,
-    volatility_at_draw,
 )
 from smss_jax.forecasting.horizon import CHUNK, check_horizon
 from smss_jax.gaussian.recursion import run_states
@@ -67,7 +67,7 @@ def _move(numbers: Numbers, states: np.ndarray, rng: np.random.Generator) -> np.
 
 def future_volatility(
     layout: Layout,
-    settings: Mapping[str, Values],
+    given: Values,
     sites: Mapping,
     ends: Mapping,
     steps: int,
@@ -75,35 +75,17 @@ def future_volatility(
 ) -> np.ndarray:
     """Return the future standard deviations exp(h_t / 2), with the axes (draw, time).
 
-    `settings` are the volatility's parameters, where they are not among the `sites`.
+    `given` is `Numbers.volatility` by draw. It serves for the parameters that are no `sites`.
     """
     part = layout.volatility
     assert part
     hypers = {h.parameter: sites[h.site] for h in layout.hypers if h.part == part.name}
-    settings, origin = {**settings, **hypers}, ends[part.name][..., None]
+    settings = dict(zip(VOLATILITY_SETTINGS, given.T, strict=True)) | hypers
+    origin = ends[part.name][..., None]
     normals = rng.standard_normal((steps, *origin.shape))
     moves = np.broadcast_to(np.reshape(settings["persistence"], (-1, 1, 1)), normals.shape)
     path = run_states(moves, np.ones((1, 1)), origin, normals)[..., 0, 0]
     return np.exp((settings["mean"] + settings["scale"] * path) / 2).T
-
-
-def _volatility(
-    system: StateSpace,
-    call: Call,
-    sites: Mapping,
-    ends: Mapping,
-    steps: int,
-    rng: np.random.Generator,
-) -> np.ndarray | None:
-    """Return any `future_volatility`, at each draw of the model's own sites."""
-    if (part := system.layout.volatility) is None:
-        return None
-    settings = system.volatility_settings
-    if own := {name: sites[name] for name in system.layout.user_sites}:
-        rows, function = np.arange(len(ends[part.name])), partial(volatility_at_draw, call=call)
-        found = in_batches(function, system, partial(_picked, own, rows), len(rows))
-        settings = {key: values.reshape(-1) for key, values in found.items()}
-    return future_volatility(system.layout, settings, sites, ends, steps, rng)
 
 
 def _picked(sites: Mapping[str, np.ndarray], rows: np.ndarray, at: np.ndarray) -> tuple:
@@ -171,7 +153,7 @@ def _predictor(
     rng: np.random.Generator,
     with_states: bool,
 ) -> list[np.ndarray]:
-    """Return the predictor, the other logits, the size, the dispersion and the states by draw."""
+    """Return by draw the predictor, the other logits, size, dispersion, volatility and states."""
     layout, count, found = shared[0].layout, len(next(iter(sites.values()))), []
     origin = Origin.of(layout, sites, ends)
     origin = origin._replace(coefficients=origin.coefficients * counted)
@@ -182,7 +164,8 @@ def _predictor(
         if moving:
             now = in_batches(function, shared, partial(_picked, moving, rows), len(rows))
         eta, states = carried(shared[0], now, origin.at(rows), shared[2], rng)
-        rest = now.logits, now.size, now.dispersion, states[..., : None if with_states else 0]
+        states = states[..., : None if with_states else 0]
+        rest = now.logits, now.size, now.dispersion, now.volatility, states
         each = (np.broadcast_to(x, (len(rows), *x.shape[1:])).copy() for x in rest)
         found.append([eta, *each])
     return list(map(np.concatenate, zip(*found, strict=True)))
@@ -195,6 +178,12 @@ def flat_draws(draws: Draws, stride: int) -> tuple[dict[str, np.ndarray], dict[s
         for each in (draws.parameters, draws.ends)
     )
     return sites, ends
+
+
+def repeated(draws: Draws, times: int) -> Draws:
+    """Return each draw so many times in a row, for `project` to give it as many futures."""
+    parameters, ends = jax.tree.map(lambda x: x.repeat(times, 1), (draws.parameters, draws.ends))
+    return replace(draws, parameters=parameters, ends=ends)
 
 
 def _covering(
@@ -249,15 +238,18 @@ def project(
     for system, data in both:
         counted = 1 if whole else identified_coefficients(system)
         found = _predictor((system, data, times), job.call, counted, sites, ends, rng, with_states)
-        eta, others, size, dispersion, own = (x.reshape(*lead, *x.shape[1:]) for x in found)
+        eta, others, size, dispersion, given, own = (x.reshape(*lead, *x.shape[1:]) for x in found)
         if (category := system.layout.outcome.category) is not None:
             logits = others if logits is None else logits
             logits[..., category], eta = eta, logits
         states |= {part.name: own[..., part.states.at] for part in system.layout.parts}
     check_finite(eta)
-    volatility = _volatility(system, job.call, sites, ends, steps, rng)
-    volatility = None if volatility is None else volatility.reshape(*lead, steps)
-    # In a file of the first release, a noise with an arbitrary prior is one of the own sites.
+    volatility = None
+    if system.layout.volatility:
+        path = future_volatility(system.layout, np.concatenate(given), sites, ends, steps, rng)
+        volatility = path.reshape(*lead, steps)
+    # In a file of the first release, a noise with an arbitrary prior is one of the own sites. Only
+    # the model can tell which, and the file does not hold that.
     data = at_draws(
         replace(draws, noise=system.layout.noise), stride, volatility, Data(None, size, dispersion)
     )

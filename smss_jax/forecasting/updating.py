@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, softmax, xlogy
 
-from smss_jax.forecasting.projection import project
+from smss_jax.forecasting.projection import project, repeated
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model, Weighted
 from smss_jax.inference.moving import RUN
@@ -87,12 +87,7 @@ def updated(old: Fit, extension: Extension, options: dict) -> Fit:
     model.check_memory(1, 1)
     traced, times = model.traced, -(-_PATHS // (chains * count))
     values = read_observed(traced.layout.outcome, traced.record)[-steps:]
-    parameters, ends = jax.tree.map(
-        lambda x: x.repeat(times, 1), (old.draws.parameters, old.draws.ends)
-    )
-    ahead = project(
-        old.model, replace(old.draws, parameters=parameters, ends=ends), steps, rng, future
-    )
+    ahead = project(old.model, repeated(old.draws, times), steps, rng, future)
     same, notes, table = _form(model) == _form(old.model), [], None
     # A new category has no forecast.
     if ahead.eta.ndim == 3 or ahead.eta.shape[3] == traced.system.data.logits.shape[1]:
