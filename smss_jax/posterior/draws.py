@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.model.families.base import Family
+from smss_jax.model.priors.events import event_sites
 
 CATEGORY = "category"
 
@@ -41,15 +42,15 @@ class BreakSites(NamedTuple):
 
     @property
     def number(self) -> str:
-        return f"{self.name}_count"
+        return event_sites(self.name)[0]
 
     @property
     def events(self) -> str:
-        return f"{self.name}_events"
+        return event_sites(self.name)[1]
 
     @property
     def sizes(self) -> str:
-        return f"{self.name}_sizes"
+        return event_sites(self.name)[2]
 
 
 class Observations(NamedTuple):

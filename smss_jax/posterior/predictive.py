@@ -148,7 +148,7 @@ class Predictive(NamedTuple):
     @property
     def exponentiated(self) -> bool:
         """Whether it involves the exponential of the predictor, and so has a heavy tail."""
-        return self.after_logs or self.draws.observed.link == "log"
+        return self.draws.observed.exponentiated or self.rival is not None
 
     def cautions(self, paths: np.ndarray, mean: np.ndarray, what: str, remedy: str) -> list[str]:
         """Return any warning that a few draws dominate the `mean` of `paths` (draw, time)."""

@@ -278,10 +278,3 @@ def update_of(
         )
     known = {name: given for name, given in known.items() if given is not None}
     return Update(_whole_periods(lengths, steps, future, calendar, True), steps, known)
-
-
-def updated_call(
-    call: Call, traced: TracedPanel, new: Any, future: Mapping[str, Any], calendar: Calendar
-) -> Call:
-    """Return the call with further observations, which are given as for `update_of`."""
-    return update_of(call, traced, new, future, calendar).call

@@ -17,6 +17,7 @@ from smss_jax.gaussian.sparse import Spans
 from smss_jax.model.distributions import Shape
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.base import PriorLaw, Traits
+from smss_jax.model.priors.events import event_sites
 from smss_jax.model.priors.noise import NoiseLaw
 
 
@@ -99,7 +100,7 @@ class Part:
     @property
     def event_sites(self) -> tuple[str, str, str]:
         """The sites of the number of its events, of their times and kinds, and of their sizes."""
-        return f"{self.name}_count", f"{self.name}_events", f"{self.name}_sizes"
+        return event_sites(self.name)
 
 
 class Unknown(NamedTuple):

@@ -38,6 +38,12 @@ def test_a_rate_too_small_to_give_a_count_is_not_dominated():
     assert not dominated(np.exp(stats.norm(-12, 3).ppf(LEVELS)), counts=True).item()
 
 
+@pytest.mark.parametrize(("excess", "expected"), [(1e-5, False), (1e-2, True)])
+def test_among_equal_draws_a_move_counts_from_a_millionth_of_the_median(excess, expected):
+    values = np.r_[np.ones(199), 1 + excess][:, None]
+    assert dominated(values).item() is expected
+
+
 def test_a_new_item_is_warned_of_and_drawn_by_its_median():
     result = smss.search(NEW, **COUNTS)
     with pytest.warns(smss.DominatedMeanWarning, match=r"Use the median; quantiles=") as caught:

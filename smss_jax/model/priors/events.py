@@ -34,6 +34,11 @@ _LONG_RUN, _VAST = 6, 8.0
 _LONGEST_LAG = 24
 
 
+def event_sites(name: str) -> tuple[str, str, str]:
+    """Name the sites of the number of a component's events, of their places and of their sizes."""
+    return f"{name}_count", f"{name}_events", f"{name}_sizes"
+
+
 class EventPrior(NamedTuple):
     """The numbers of the prior. A set of k events has the weight crowding[k] * prod(rates)."""
 
