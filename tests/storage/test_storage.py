@@ -141,6 +141,18 @@ def test_files_of_format_version_1_always_open(name):
         assert lower < mean < upper
 
 
+@pytest.mark.parametrize("name", ["search", "tvp", pytest.param("hours", marks=pytest.mark.slow)])
+def test_files_of_format_version_1_take_an_update(name, tmp_path):
+    old = smss.load(KEPT / f"{name}_1.nc")
+    ahead = old.forecast(1, quantiles=[0.5])
+    new = old.update([round(ahead[0.5].iloc[0])], progress_bar=False)
+    assert not new.surprises()["surprising"].item()
+    assert list(new.components().index) == [*old.components().index, ahead.index[0]]
+    new.save(tmp_path / "new.nc")
+    again, future = smss.load(tmp_path / "new.nc"), {"regressors": [[0.0]]} if name == "tvp" else {}
+    pd.testing.assert_frame_equal(again.forecast(1, **future), new.forecast(1, **future))
+
+
 def test_a_panel_of_format_version_2_always_opens():
     """It has a quarterly series beside two monthly ones, and an intervention."""
     result = smss.load(KEPT / "panel_2.nc")
