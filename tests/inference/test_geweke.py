@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from geweke import IN_CI, LARGEST_Z, SEEN, N, X
+from kernels.test_combinations import COMPONENTS, NOISES
 from numpyro.infer import Predictive
 
 import smss_jax as smss
@@ -140,7 +141,8 @@ def z_scores(model):
     every = jax.jit(lambda given: jax.lax.map(lambda x: one(*x), given))
     change = np.asarray(every((sites, proposals, *random)))
     assert np.isfinite(change).all()
-    return np.abs(change.mean(0)) / change.std(0) * np.sqrt(CHAINS), (np.abs(change) > 1e-9).mean(0)
+    scores = np.abs(change.mean(0)) / change.std(0) * np.sqrt(CHAINS)
+    return scores, (np.abs(change) > 1e-9).mean(0)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,49 @@ def test_transitions(model):
     scores, moved = z_scores(model)
     assert scores.max() < LARGEST_Z, scores
     assert moved.min() > 0.02, moved
+
+
+PRIORS = {
+    "none": lambda sigma, rate: None,
+    "normal": lambda sigma, rate: dist.Normal(0, 0.5 * sigma),
+    "slab": lambda sigma, rate: smss.SpikeSlab(0.5 * sigma),
+    "pooled": lambda sigma, rate: smss.SpikeSlab(0.5 * sigma, rate, df=4),
+    "cauchy": lambda sigma, rate: smss.SpikeSlab(0.3 * sigma, 0.7, df=1),
+}
+STEADY = [name for name in COMPONENTS if name not in ("started", "ar", "cycle", "own")]
+"""The components that this sampler takes. The rest go to the sweep."""
+
+
+def random_model(seed):
+    """A description, and a model of two components. Each of them leads in turn, and varies."""
+    rng = np.random.default_rng(seed)
+    first = STEADY[seed % len(STEADY)]
+    second = str(rng.choice([name for name in STEADY if name != first]))
+    parts = {
+        name: (str(rng.choice(list(PRIORS))), str(rng.choice(list(PRIORS)[1:])))
+        for name in (first, second)
+    }
+    noise, gaps = str(rng.choice(list(NOISES)[:4])), bool(rng.random() < 0.7)
+
+    def model(y=None):
+        sigma, pooled = NOISES[noise](), any("pooled" in pair for pair in parts.values())
+        rate = numpyro.sample("rate", dist.Beta(2.0, 2.0)) if pooled else None
+        mean = np.zeros(N)
+        for name, pair in parts.items():
+            initial, scale = (PRIORS[each](sigma, rate) for each in pair)
+            mean += COMPONENTS[name](name, initial=initial, scale=scale)
+        numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN | (not gaps)), obs=y)
+
+    return f"{parts}, {noise=}, {gaps=}", model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(STEADY)))
+def test_random_combinations(seed):
+    title, model = random_model(seed)
+    scores, moved = z_scores(model)
+    assert scores.max() < LARGEST_Z, (title, scores)
+    assert moved.min() > 0.02, (title, moved)
 
 
 @pytest.mark.slow
