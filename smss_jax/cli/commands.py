@@ -50,6 +50,8 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
     if ahead:
         with cautions() as said:
             forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))
+        if not (flags.median or flags.format == "text"):
+            said = [each.replace("the median.", "the median; --median adds it.") for each in said]
         outcome = outcome._replace(forecast=forecast, cautions=tuple(said))
     if event and whole:
         try:

@@ -169,6 +169,7 @@ SAMPLING = {
 _FORECAST = {
     "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=whole(1)),
     "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
+    "median": _switch("add the median to a forecast in CSV or JSON, as its last column"),
     "total": _switch("forecast the sum of a panel's series too"),
     "tvp": _switch("fit a time-varying regression in place of a search"),
 }

@@ -39,6 +39,11 @@ def _stem(name: str) -> str:
     return name[: name.rfind(".") + 1]
 
 
+def without_medians(forecast: pd.DataFrame) -> pd.DataFrame:
+    """Return a forecast `with_medians` with only its means and limits."""
+    return forecast[[name for name in forecast.columns if name != f"{_stem(name)}median"]]
+
+
 def median_first(forecast: pd.DataFrame) -> pd.DataFrame:
     """Return a forecast with each median first, since a few draws can carry a mean far off."""
     stems = dict.fromkeys(map(_stem, forecast.columns))

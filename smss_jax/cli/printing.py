@@ -85,8 +85,10 @@ def _words(result: Any) -> dict[str, list[str]]:
 
 def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
     """Return the tables to print, by name. CSV has room only for the first."""
-    if outcome.forecast is not None:
-        return {"forecast": outcome.forecast}
+    if (forecast := outcome.forecast) is not None:
+        # Programs read CSV and JSON, and rely on their columns: the median comes on request.
+        shown = flags.median or flags.format == "text"
+        return {"forecast": forecast if shown else formats.without_medians(forecast)}
     found = {}
     if (impact := outcome.impact) is not None:
         medians = impact.medians.add_suffix(".median")

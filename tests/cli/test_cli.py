@@ -145,7 +145,7 @@ def test_a_forecast_is_the_same_from_the_file_and_from_its_saved_result(
 ):
     direct = run("forecast", table, *MODEL, "--format", "csv", "--save", tmp_path / "kept.nc")
     assert list(parsed(direct).index) == list(DATES[24:].astype(str))
-    np.testing.assert_array_equal(parsed(direct), library.forecast(4, quantiles=[0.5]))
+    np.testing.assert_array_equal(parsed(direct), library.forecast(4))
     assert run("forecast", tmp_path / "kept.nc", "--format", "csv").out == direct.out
 
 
@@ -155,8 +155,8 @@ def test_future_regressors_are_matched_by_name(run, saved, library, tmp_path, da
     written = planned.iloc[:: -1 if dated else 1, ::-1]
     written.to_csv(tmp_path / "plan.csv", index=dated)
     found = parsed(run("forecast", saved, "--future", tmp_path / "plan.csv", "--format", "csv"))
-    np.testing.assert_array_equal(found, library.forecast(3, planned, quantiles=[0.5]))
-    assert not np.allclose(found, library.forecast(3, quantiles=[0.5]))
+    np.testing.assert_array_equal(found, library.forecast(3, planned))
+    assert not np.allclose(found, library.forecast(3))
 
 
 def test_future_regressors_that_are_lacking_are_named_before_the_fit(run, table, calls, tmp_path):
@@ -175,7 +175,7 @@ def test_a_saved_system_has_columns_for_each_series(run):
     done = run("forecast", SAVED["system"], "--steps", 2, "--seed", 3, "--format", "csv")
     assert list(parsed(done))[2:4] == ["x.upper", "z.mean"]
     expected = smss.load(SAVED["system"]).forecast(2, seed=3)
-    np.testing.assert_array_equal(parsed(done).drop(columns=["x.median", "z.median"]), expected)
+    np.testing.assert_array_equal(parsed(done), expected)
     assert "warning: z: The chains disagree" in done.err
     assert "Raise --num-warmup and --num-samples" in done.err
 
@@ -361,7 +361,7 @@ def test_tvp_and_its_forecast_are_those_of_the_library(run, table):
     found = parsed(run("tvp", table, *MODEL, "--format", "csv", "--table", "coefficients"))
     np.testing.assert_array_equal(found, expected.coefficients())
     found = parsed(run("forecast", table, "--tvp", *MODEL, "--format", "csv"))
-    np.testing.assert_array_equal(found, expected.forecast(4, quantiles=[0.5]))
+    np.testing.assert_array_equal(found, expected.forecast(4))
 
 
 @pytest.mark.slow
@@ -373,8 +373,7 @@ def test_counts_without_dates_take_their_future_exposure(run, tmp_path):
     found = parsed(run("forecast", tmp_path / "c.csv", *words))
     expected = smss.search(counts, family="poisson", exposure=exposure, **SHORT)
     assert list(found.index.astype(int)) == [31, 32]
-    ahead = expected.forecast(2, exposure=exposure[30:], quantiles=[0.5])
-    np.testing.assert_array_equal(found, ahead)
+    np.testing.assert_array_equal(found, expected.forecast(2, exposure=exposure[30:]))
 
 
 @pytest.mark.slow

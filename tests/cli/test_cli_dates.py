@@ -101,9 +101,8 @@ def test_own_holidays_recur_and_an_event_ends_in_the_forecast(run, tmp_path):
     y = 100 + NOISE / 2 + 30 * DAYS.isin(pd.to_datetime(fairs)) - 20 * (DAYS.month == 2)
     pd.Series(y, DAYS, name="sales").to_csv(tmp_path / "sales.csv")
     words = ["--holidays", f"fair={','.join(fairs)}", "--interventions", "shut=2023-02..2023-02"]
-    done = run(
-        "forecast", tmp_path / "sales.csv", *words, "--period", "none", "--steps", 3, *BRIEFLY
-    )
+    words += ["--period", "none", "--steps", 3, "--median"]
+    done = run("forecast", tmp_path / "sales.csv", *words, *BRIEFLY)
     found = pd.read_csv(io.StringIO(done.out))
     np.testing.assert_allclose(found["median"], [100, 130, 100], atol=2)
     assert (found["upper"] - found["lower"]).max() < 5

@@ -18,13 +18,18 @@ def unsampled(monkeypatch):
     monkeypatch.setattr(smss, "search", lambda *_, **__: pytest.fail("The series was sampled."))
 
 
-def test_text_leads_with_the_median_and_csv_ends_with_it(run):
+def test_text_leads_with_the_median_and_csv_has_it_on_request(run):
     expected = smss.load(SAVED).forecast(2, quantiles=[0.5]).iloc[0]
     head, first = run("forecast", SAVED, "--steps", 2).out.splitlines()[2:4]
     assert head.split() == ["median", "lower", "upper", "mean"]
     shown, width = list(map(float, first.split()[1:])), expected["upper"] - expected["lower"]
     np.testing.assert_allclose(shown, expected[[0.5, "lower", "upper", "mean"]], atol=width / 100)
-    head, first = run("forecast", SAVED, "--steps", 2, "--format", "csv").out.splitlines()[:2]
+    words = ["forecast", SAVED, "--steps", 2, "--format"]
+    # These are the first release's columns, which programs rely on.
+    assert run(*words, "csv").out.splitlines()[0] == "time,mean,lower,upper"
+    row = json.loads(run(*words, "json").out)["forecast"][0]
+    assert list(row) == ["time", "mean", "lower", "upper"]
+    head, first = run(*words, "csv", "--median").out.splitlines()[:2]
     assert head == "time,mean,lower,upper,median"
     assert list(map(float, first.split(",")[1:])) == list(expected)
 
@@ -38,8 +43,8 @@ def test_a_warning_on_the_forecast_is_in_json_too(run, monkeypatch):
 
     monkeypatch.setattr(smss.Result, "forecast", warned)
     done = run("forecast", SAVED, "--steps", 2, "--format", "json")
-    assert json.loads(done.out)["warnings"][-1] == "Use the median."
-    assert done.err.count("warning: Use the median.\n") == 1
+    assert json.loads(done.out)["warnings"][-1] == "Use the median; --median adds it."
+    assert done.err.count("warning: Use the median; --median adds it.\n") == 1
 
 
 @pytest.mark.parametrize(
