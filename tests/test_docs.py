@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from geweke import IN_CI
 
 ROOT = Path(__file__).parents[1]
 EVERY = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -13,7 +14,7 @@ PAGES = [path for path in EVERY if "```python" in path.read_text(encoding="utf-8
 @pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page",
-    [page if page.parent == ROOT else pytest.param(page, marks=pytest.mark.slow) for page in PAGES],
+    [pytest.param(p, marks=IN_CI if p.parent == ROOT else pytest.mark.slow) for p in PAGES],
     ids=lambda path: path.name,
 )
 def test_examples_run(page, capsys):

@@ -37,6 +37,8 @@ def test_a_semilocal_slope_is_a_drift_and_an_autoregression():
     assert abs(np.corrcoef(innovations, slope[:-1])[0, 1]) < 4 / np.sqrt(4000)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_semilocal_forecast_returns_to_the_drift():
     t = np.arange(120)
     y = t + 3 * (t - 112).clip(0) + np.random.default_rng(0).normal(size=120)
@@ -153,6 +155,8 @@ def test_the_users_arguments_prevail_and_a_short_series_loses_its_season():
         smss.auto(WALK, logs=True)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_many_series_and_the_command_choose_too(run, tmp_path):
     with pytest.warns(UserWarning, match="1 of 2 series failed"):
         table = smss.search_many({"a": PASSENGERS, "b": [1.5]}, 2, auto=True, progress_bar=False)

@@ -23,6 +23,8 @@ def assert_forecasts(ahead, truth):
     np.testing.assert_allclose(ahead["mean"], truth, atol=2.5)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_saved_search_of_opening_hours_crosses_a_clock_change(tmp_path):
     def truth(index):
         return 50 + 20 * (index.hour == 11) - 30 * index.strftime("%F").isin(days)
@@ -38,6 +40,8 @@ def test_a_saved_search_of_opening_hours_crosses_a_clock_change(tmp_path):
     assert_forecasts(ahead, truth(hours[44:]))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_dummy_pattern_follows_the_clock_and_leaves_empty_hours_empty():
     hours = pd.date_range("2024-03-01", periods=24 * 11, freq="h", tz="America/New_York")
     truth = 100 + 40 * (hours.hour == 8)
@@ -98,6 +102,8 @@ def test_a_users_seasonal_without_dates_is_warned_of_a_slip():
 WEEKS = noisy(0, pd.date_range("2016-01-03", periods=120, freq="W-SUN"))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_summary_and_impact_follow_dated_at():
     arguments = {"period": None, "interventions": {"tax": "2017-03-15"}, **SHORT}
     guessed, told = (

@@ -14,6 +14,8 @@ from smss_jax.posterior.convergence import diagnose
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("slab", "reference"), [(1, references.UK_COAL_SLAB_1), (100, references.UK_COAL_SLAB_100)]
 )
@@ -89,6 +91,8 @@ def test_table_2_of_the_2010_paper(slab, printed):
     np.testing.assert_allclose(found, printed, atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_uk_gas_against_bssm():
     """bssm's first state is Normal(0, 100 I) at time 1: as good as our prior at time 0."""
 

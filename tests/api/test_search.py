@@ -58,6 +58,8 @@ def test_gaps_are_imputed(coal):
     assert (filled - COAL)[y.isna()].abs().mean() < 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "values",
     [
@@ -238,6 +240,8 @@ def test_a_model_without_states_has_the_textbook_posterior():
     assert "beta: present" in result.summary()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_collinear_regressors_warn():
     with pytest.warns(UserWarning, match=r"'regression\[a\]', 'regression\[b\]' are collinear"):
         result = smss.search(COAL, regressors=X.assign(b=2 * X["a"]), **QUICK)

@@ -34,6 +34,8 @@ def assert_matches(band, exact):
     np.testing.assert_allclose(band.iloc[-1], expected, atol=0.35 * exact.std(), rtol=0)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("rate", [0.01, 3, 1e6, 3e9])
 def test_a_constant_rate_has_a_gamma_posterior(rate, compilations):
     rng = np.random.default_rng(0)
@@ -108,6 +110,8 @@ def test_overdispersion_is_measured():
         result.dic()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_outliers_are_named_and_leave_the_level_alone():
     y = np.random.default_rng(0).uniform(-1.5, 1.5, N)
     y[[13, 41]] = 30, -1e4

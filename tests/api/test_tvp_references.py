@@ -121,6 +121,8 @@ def test_dax_against_stochvol(dax_draws):
     assert dax_draws.stats["correction_rate"].mean() > 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_scores_are_the_exact_predictive_density_when_parameters_are_known():
     n, rng = 30, np.random.default_rng(0)
     x, y = rng.normal(size=(n, 2)), rng.normal(size=n)

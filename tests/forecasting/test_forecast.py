@@ -89,6 +89,8 @@ def test_crps_is_its_definition():
     assert crps(paths, np.array([value]))[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_impact_finds_a_known_effect(regression):
     shifted = Y[:60] + 1.0 * (np.arange(60) >= 52)
     shifted.iloc[55] = np.nan

@@ -175,6 +175,8 @@ def test_a_precision_that_is_no_small_number_is_refused(precision):
         smss.search(COAL, precision=precision)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_gibbs_sweep_stops_at_a_precision_too_and_serves_a_longer_series(compilations):
     counts = np.random.default_rng(1).poisson(4, 31)
     options = {"family": "poisson", "precision": 0.03, "num_warmup": 200, **QUIET}
@@ -222,6 +224,8 @@ def test_a_proposal_that_fails_gives_way_to_the_gibbs_sweep(fault, monkeypatch, 
     assert not (tmp_path / "run.nc").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_large_event_does_not_hide_a_small_slope(no_gibbs):
     """Alone, the slope's column would take up the step, and its variance would be proposed huge."""
     y = np.random.default_rng(3).normal(size=40) + 300 * (np.arange(40) >= 20)

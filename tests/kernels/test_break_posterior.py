@@ -59,6 +59,8 @@ def error(draws):
     return draws.std() / np.sqrt(diagnose(draws)[0])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_probabilities_are_those_of_an_enumeration_and_full_slots_are_named():
     with pytest.warns(smss.ConvergenceWarning, match="All 2 slots for events were taken"):
         result = smss.fit(model, Y, num_warmup=200, num_samples=10_000, progress_bar=False)

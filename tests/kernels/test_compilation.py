@@ -54,6 +54,8 @@ def test_sweeps_use_nothing_that_needs_a_library(collapsed):
     assert not library_calls(smss.SMSS(model, collapsed=collapsed), Y)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("family", [each for each in FAMILIES if each.uniforms], ids=repr)
 def test_families_use_nothing_that_needs_a_library(family):
     def model(y):
@@ -68,6 +70,8 @@ def test_families_use_nothing_that_needs_a_library(family):
     assert not library_calls(smss.SMSS(model), y)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("collapsed", [True, False])
 def test_shrinkage_and_volatility_use_nothing_that_needs_a_library(collapsed):
     def model(y):

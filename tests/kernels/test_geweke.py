@@ -186,6 +186,8 @@ class WrongStates(kernels.FFBS):
         return params._replace(states=jnp.asarray(wrong.states))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_wrong_conditional_fails():
     steps = [kernels.NoiseHierarchy, kernels.IndicatorBlock, WrongStates]
     scores, _ = geweke(structural, smss.SMSS(structural, steps=steps), chains=MANY)

@@ -21,6 +21,8 @@ def run_in_ci(test):
             yield getattr(case, "values", case)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_every_step_and_family_has_one():
     cases = [
         (model, X[:, 5], collapsed)

@@ -83,7 +83,7 @@ def volatile_level(y=None):
         pytest.param(triple_gamma, True, marks=IN_CI),
         pytest.param(triple_gamma, False, marks=pytest.mark.slow),
         pytest.param(inverse_gamma, True, marks=pytest.mark.slow),
-        (inverse_gamma, False),
+        pytest.param(inverse_gamma, False, marks=IN_CI),
         pytest.param(volatile_level, True, marks=pytest.mark.slow),
         pytest.param(volatile_level, False, marks=pytest.mark.slow),
     ],

@@ -104,6 +104,8 @@ def test_chain_methods_agree_and_thin():
         np.testing.assert_allclose(other["level"], runs[0]["level"], atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("jit_model_args", [False, True])
 def test_a_continued_run_is_frozen_and_follows_new_data(jit_model_args):
     mcmc = make(smss.SMSS(local_level), jit_model_args=jit_model_args)
@@ -118,6 +120,8 @@ def test_a_continued_run_is_frozen_and_follows_new_data(jit_model_args):
         mcmc.run(KEY, Y[:-1])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("collapsed", [True, False])
 def test_warm_up_starts_unrestricted(collapsed):
     mcmc = make(smss.SMSS(local_level, collapsed=collapsed), num_warmup=400)

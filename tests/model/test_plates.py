@@ -36,6 +36,8 @@ COMPONENTS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("kind", COMPONENTS)
 def test_a_plate_has_the_density_and_the_paths_of_a_loop(kind):
     def plated():

@@ -53,12 +53,16 @@ def test_a_fault_fails_its_own_check(y, expected):
     assert expected.items() <= failures(y).items()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_swings_that_grow_ask_for_logs():
     passengers = np.exp(air_passengers())
     assert failures(passengers)["swings and level"] == "log=True"
     assert "swings and level" not in failures(passengers, log=True)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_trading_days_are_missed_until_they_are_in():
     y = pd.Series(NOISE + 2 * SATURDAYS, MONTHS)
     assert failures(y, period=None)["trading days"] == "trading_days=True"

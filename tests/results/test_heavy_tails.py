@@ -44,6 +44,8 @@ def test_among_equal_draws_a_move_counts_from_a_millionth_of_the_median(excess, 
     assert dominated(values).item() is expected
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_new_item_is_warned_of_and_drawn_by_its_median():
     result = smss.search(NEW, **COUNTS)
     with pytest.warns(smss.DominatedMeanWarning, match=r"Use the median; quantiles=") as caught:
@@ -65,6 +67,8 @@ def test_a_steady_item_gets_no_warning():
         result.forecast(12), result.fitted(), result.components(), result.seasonally_adjusted()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_table_of_many_series_has_the_warning_in_a_row():
     with pytest.warns(UserWarning, match="have a warning"):
         table = smss.search_many({"new": NEW, "steady": STEADY}, 12, **COUNTS)

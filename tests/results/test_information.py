@@ -42,6 +42,8 @@ def titles(figure):
     return [ax.get_title("left") for ax in figure.axes]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_finding_names_just_the_terms_without_information(result):
     found = lines(result)
     assert [name for name, words in found.items() if words == "no information"] == IDLE
@@ -72,6 +74,8 @@ def test_the_plots_say_so(result):
     assert [own.count("no information") for own in texts] == [5, 2]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_one_observed_season_says_nothing_of_a_pattern():
     assert lines(searched(INDEX.quarter != 3))["seasonal pattern"] == "no information"
 

@@ -43,6 +43,8 @@ def earlier():
     return smss.search(COAL[:-12], progress_bar=False)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_twelve_updates_match_a_fresh_fit(earlier, tmp_path):
     result = earlier
     for stop in range(len(COAL) - 11, len(COAL) + 1):
@@ -138,6 +140,8 @@ def test_arviz_compares_scales_and_plots_traces(earlier):
     matplotlib.pyplot.close("all")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_update_by_the_gibbs_sweep_matches_a_fresh_fit(monkeypatch):
     monkeypatch.setattr(methods, "METHODS", methods.METHODS[1:])
     y, options = COAL[:62], {"period": None, "progress_bar": False}

@@ -80,6 +80,8 @@ def test_the_limit_of_a_control_group_counts(mount, root, group, files, tmp_path
     assert limits.tightest_limit().free == GB - 500_000 * 1024
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("length", "size", "remedies"),
     [(100_000, 3 * GB, 3), (100_000, 8 * GB, 3), (999_000, GB, 2), (20_000, 2 * GB, 3)],
@@ -122,6 +124,8 @@ def test_a_limit_too_low_to_compile_refuses_any_run(container):
         smss.search(hours(60))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 @linux
 @pytest.mark.parametrize(("flag", "size"), [("-v", 3_000_000), ("-d", 1_500_000)])
 def test_the_command_refuses_a_run_beyond_ulimit(flag, size, tmp_path):

@@ -52,6 +52,8 @@ def tables(result):
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_search_is_the_same_in_a_new_process(tmp_path):
     y = np.exp(COAL).to_period().drop(pd.Period("1970Q1"))
     options = {"regressors": X, "interventions": {"a/b": datetime.date(1974, 2, 1)}, "log": True}
@@ -141,7 +143,9 @@ def test_files_of_format_version_1_always_open(name):
         assert lower < mean < upper
 
 
-@pytest.mark.parametrize("name", ["search", "tvp", pytest.param("hours", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", ["search", "tvp", "hours"])
 def test_files_of_format_version_1_take_an_update(name, tmp_path):
     old = smss.load(KEPT / f"{name}_1.nc")
     ahead = old.forecast(1, quantiles=[0.5])
