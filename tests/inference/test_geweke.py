@@ -75,6 +75,7 @@ def z_scores(model):
     """The z score of each statistic's change, and the share of chains in which it changed."""
     first = trace_model(Call(model, (X[:, 5],), {})).system
     layout, start, rng = first.layout, first_guess(first).params, np.random.default_rng(0)
+    assert layout.conjugate
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
     spans, own = (
         block_spans(np.abs(first.matrices.dynamics.transition.values)),
@@ -100,13 +101,15 @@ def z_scores(model):
         found = likelihoods._filtered(spans, RUN, system, N, *given, jnp.arange(RUN), RUN, empty)
         # A block that is in has its latent variance from the posterior, and one that is out from
         # the pseudo-prior.
-        variances = prior_variances(for_slabs, params, system) / system.priors.scale**2
-        fitted = slabs.variance_proposal(system, found.gram[0])
-        latent = jnp.where(
-            params.included[own.latent_blocks],
-            jnp.log(variances)[own.firsts[own.latent_blocks]],
-            fitted.draw(proposals.uniform[0, :-1]),
-        )
+        latent = jnp.zeros(0)
+        if len(own.latent_blocks):
+            variances = prior_variances(for_slabs, params, system) / system.priors.scale**2
+            fitted = slabs.variance_proposal(system, found.gram[0])
+            latent = jnp.where(
+                params.included[own.latent_blocks],
+                jnp.log(variances)[own.firsts[own.latent_blocks]],
+                fitted.draw(proposals.uniform[0, :-1]),
+            )
         given = (
             params._replace(states=params.states[-1:]),
             latent,
@@ -178,7 +181,9 @@ def random_model(seed):
         name: (str(rng.choice(list(PRIORS))), str(rng.choice(list(PRIORS)[1:])))
         for name in (first, second)
     }
-    noise, gaps = str(rng.choice(list(NOISES)[:4])), bool(rng.random() < 0.7)
+    # The sampler leaves a half-normal sigma to the sweep, and the papers' hierarchy too if a series
+    # is as short as these. A half-Cauchy is a hierarchy of the same form.
+    noise, gaps = str(rng.choice(["half_cauchy", "inverse_gamma"])), bool(rng.random() < 0.7)
 
     def model(y=None):
         sigma, pooled = NOISES[noise](), any("pooled" in pair for pair in parts.values())
