@@ -3,28 +3,17 @@
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Collection, Hashable, Mapping
-from contextlib import closing
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from smss_jax.api.tvp import tvp_priors
 from smss_jax.calendars.conventions import Calendar
-from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.inference.model import Model
 from smss_jax.inputs.series import read_table
-from smss_jax.posterior.draws import Draws
-from smss_jax.results.result import Result, posterior_draws
+from smss_jax.results.equations import fit_equations
 from smss_jax.results.system import SystemResult
-from smss_jax.runtime.dispatch import check_client, outcomes
-from smss_jax.runtime.placement import in_one_slot
-from smss_jax.runtime.running import chain_keys
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
 from smss_jax.specification.request import Arguments, EntryPoint, request
@@ -86,37 +75,11 @@ def _equation(given: Arguments, window: Window) -> Job:
 EQUATION = EntryPoint("equation", _equation)
 
 
-def _draws(model: Model, share: float, slot: int | None) -> Draws:
-    """Sample one equation within its `share` of the memory, on a worker's `slot` if given."""
-    placement = None if slot is None else in_one_slot(model.request.options.num_chains, slot)
-    return posterior_draws(model, share, placement)
-
-
 def _system(given: Arguments) -> SystemResult:
-    """Fit each series' equation with a seed of its own, and warn if any has not converged."""
-    whole, client = request(EQUATION, given), given["client"]
-    table, options, models = _table(whole.arguments["Y"], whole.calendar), whole.options, []
-    check_client(client)
-    for row, key in enumerate(chain_keys(options.seed, table.shape[1])):
-        own = whole.changed(
-            seed=int(key[0]),
-            checkpoint=options.checkpoint and f"{options.checkpoint}.{row}",
-            progress_bar=options.progress_bar and client is None,
-        )
-        models.append(Model(replace(own, arguments={**whole.arguments, "row": row})))
-        # A fault in any equation shows before the first is sampled.
-        models[-1].strides(1 / table.shape[1])
-    calls = (
-        partial(_draws, model, 1 / len(models), None if client is None else row)
-        for row, model in enumerate(models)
-    )
-    hidden = client is None or not options.progress_bar
-    with closing(outcomes(calls, client)) as running:
-        shown = tqdm(running, "equations", len(models), False, disable=hidden)
-        results = {table.columns[row]: Result(outcome(), models[row]) for row, outcome in shown}
-    if troubled := [name for name, result in results.items() if result._warnings]:
-        message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    """Fit the system of these arguments."""
+    whole = request(EQUATION, given)
+    table = _table(whole.arguments["Y"], whole.calendar)
+    results = fit_equations(whole, table.columns, given["client"], depth=4)
     return SystemResult(results, table.to_numpy(), whole.arguments["lags"])
 
 

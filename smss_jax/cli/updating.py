@@ -28,8 +28,8 @@ def update(flags: Flags, result: Any) -> Any:
     request = result._model.request if isinstance(result, smss.Result) else None
     if not request or request.entry_point.name not in ("search", "tvp"):
         raise ValueError(
-            f"{flags.file} is no result of a search or a tvp. A system must be fitted again, and a "
-            "model of your own updated in Python."
+            f"{flags.file} is no result of a search or a tvp. Update a system or a model of "
+            "your own in Python."
         )
     refuse(flags, ["by"], "to the result of one series")
     if len(flags.column or ()) > 1:

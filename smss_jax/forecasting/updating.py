@@ -47,13 +47,8 @@ def _form(model: Model) -> tuple:
     return layouts, slots, jax.tree.map(np.shape, traced.user_sites)
 
 
-def _tail_probabilities(ahead: Predictive, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
-    """Return the probability of a value at least as far out as each, among simulated `paths`."""
-    if ahead.eta.ndim == 3:
-        below, above = (
-            (1 + each.sum(0)) / (1 + len(paths)) for each in (paths <= values, paths >= values)
-        )
-        return np.minimum(2 * np.minimum(below, above), 1)
+def _category_tails(ahead: Predictive, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Return the probability of an outcome at most as likely as each, among simulated `paths`."""
     chances = softmax(ahead.eta, -1).mean((0, 1))
 
     def log_chance(outcomes: np.ndarray) -> np.ndarray:
@@ -65,16 +60,29 @@ def _tail_probabilities(ahead: Predictive, values: np.ndarray, paths: np.ndarray
     return (1 + (log_chance(paths) <= log_chance(values) + 1e-9).sum(0)) / (1 + len(paths))
 
 
+def _judged(table: pd.DataFrame, chances: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+    """Add each value's tail probability and the verdict on it, and leave out the gaps."""
+    table = table.assign(probability=chances, surprising=chances < SURPRISING)
+    return table[~np.isnan(values).reshape(len(values), -1).all(1)]
+
+
+def surprises_among(paths: np.ndarray, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Return the table of `Result.surprises` for numbers, beside paths with axes (draw, time)."""
+    table = pd.DataFrame({"value": values, "median": median(paths)}, index)
+    table[["lower", "upper"]] = spread(paths, index, 1 - SURPRISING)[["lower", "upper"]]
+    below, above = (
+        (1 + each.sum(0)) / (1 + len(paths)) for each in (paths <= values, paths >= values)
+    )
+    return _judged(table, np.minimum(2 * np.minimum(below, above), 1), values)
+
+
 def surprises(ahead: Predictive, values: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     """Return the table of `Result.surprises`, for new values on the scale that was fitted."""
     paths, values = np.concatenate(ahead.simulate(rng)), ahead.draws.observed.natural(values)
-    table = pd.DataFrame(np.nan, ahead.index, ["value", "median", "lower", "upper"])
     if ahead.eta.ndim == 3:
-        table = table.assign(value=values, median=median(paths))
-        table[["lower", "upper"]] = spread(paths, ahead.index, 1 - SURPRISING)[["lower", "upper"]]
-    chances = _tail_probabilities(ahead, values, paths)
-    table = table.assign(probability=chances, surprising=chances < SURPRISING)
-    return table[~np.isnan(values).reshape(len(values), -1).all(1)]
+        return surprises_among(paths, values, ahead.index)
+    table = pd.DataFrame(np.nan, ahead.index, ["value", "median", "lower", "upper"])
+    return _judged(table, _category_tails(ahead, values, paths), values)
 
 
 def updated(old: Fit, extension: Extension, options: dict) -> Fit:

@@ -210,9 +210,7 @@ def _extension(fit: Fit, new: Any, future: Mapping[str, Any]) -> Extension:
                 request, model.as_written, draws.observed.values.index, new, future
             )
     if request.entry_point.name not in ("search", "tvp"):
-        raise TypeError(
-            "An equation of a system cannot be updated by itself. Fit the system again."
-        )
+        raise TypeError("An equation cannot be updated by itself. Update its whole system.")
     model.job  # A file that lacks a part of the model says so here.  # noqa: B018
     y = request.arguments["y"]
     index = as_frame(pd.Series(y) if isinstance(y, dict) else y).index

@@ -95,7 +95,7 @@ def own_sites(draws: Draws) -> list[Section]:
     ] * bool(long)
 
 
-def _new_values(draws: Draws) -> list[Section]:
+def update_sections(draws: Draws) -> list[Section]:
     """Return the section on what an update found surprising."""
     if (table := draws.surprises) is None:
         return []
@@ -124,7 +124,9 @@ def sections(
     header = f"{len(draws.observed.values) - gaps} observations"
     header += f" and {gaps} missing" if gaps else ""
     found = [Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws")]
-    found += _new_values(draws) + [Section("\n".join(findings))] * bool(findings) + own_sites(draws)
+    found += (
+        update_sections(draws) + [Section("\n".join(findings))] * bool(findings) + own_sites(draws)
+    )
     if failed:
         found.append(Section("\n".join([FAILED, *failed])))
     found += _events(draws)

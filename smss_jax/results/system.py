@@ -2,23 +2,31 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smss_jax.forecasting.equations import simulate_system
+from smss_jax.forecasting.updating import surprises_among
+from smss_jax.inputs.series import as_frame, read_table
 from smss_jax.posterior import coefficients
 from smss_jax.posterior.information import NO_INFORMATION
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import spread
+from smss_jax.results.equations import fit_equations
 from smss_jax.results.result import Result
-from smss_jax.results.summary import Section, Summarised, as_text
+from smss_jax.results.summary import Section, Summarised, as_text, update_sections
+from smss_jax.specification.extension import joined
 from smss_jax.specification.tvp_model import lagged
 from smss_jax.storage.results import save_results
 
 _CHUNK = 2**22
 """Roughly how many numbers the matrices of one chunk of times may hold."""
+
+_FEWEST_FUTURES = 2000
+"""An update judges new values among at least so many futures, which can show a chance of 0.001."""
 
 
 class SystemResult(Summarised):
@@ -247,6 +255,56 @@ class SystemResult(Summarised):
         }
         return pd.concat(each, axis=1)
 
+    def update(self, new: Any, **options: Any) -> "SystemResult":
+        """Take in further observations. This fits the model again, and so costs as much as a fit.
+
+        Args:
+            new: The further rows: a DataFrame under their dates, or an array for the times that
+                follow. A DataFrame may repeat earlier rows, if they are unchanged.
+            **options: Changes to `num_samples`, `num_chains`, `seed` or `progress_bar`.
+
+        Returns:
+            The result for the longer series. It prints which new values were surprising, and
+            `surprises` has them all.
+
+        Examples:
+            >>> Y = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["a", "b"])
+            >>> print(smss.tvp_var(Y[:-1]).update(Y[-1:]))
+            2 series at 59 times
+            ...
+        """
+        model = next(iter(self.equations.values()))._model
+        request, past = model.request.changed(**options), model.request.arguments["Y"]
+        whole, ahead = joined(past, model.timeline(as_frame(past).index), new)
+        request = replace(request, arguments={**request.arguments, "Y": whole})
+        values = read_table(whole, "Y", "series", request.calendar.timeline)[0].values
+        futures: list[pd.DataFrame] = []
+        while sum(each[self._names[0]].shape[1] for each in futures) < _FEWEST_FUTURES:
+            seed = request.options.seed + len(futures)
+            futures.append(self.forecast(len(ahead), draws=True, seed=seed))
+        results = fit_equations(request, self._names, None, depth=3)
+        for (name, own), latest in zip(results.items(), values[-len(ahead) :].T, strict=True):
+            paths = np.hstack([each[name] for each in futures]).T
+            table = surprises_among(paths, latest, futures[0].index)
+            results[name] = Result(replace(own._draws, surprises=table), own._model)
+        return SystemResult(results, values, self._lags)
+
+    def surprises(self) -> pd.DataFrame:
+        """Compare each value that `update` took in with the forecast from the data before them all.
+
+        Returns:
+            The tables of `Result.surprises`, with the series as a first level of rows.
+
+        Examples:
+            >>> Y = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["a", "b"])
+            >>> smss.tvp_var(Y[:-1]).update(Y[-1:] + 50).surprises()["surprising"].tolist()
+            [True, True]
+        """
+        if self._draws[0].surprises is None:
+            raise ValueError("Only a result of update has new values.")
+        each = {name: result.surprises() for name, result in self.equations.items()}
+        return pd.concat(each, names=["series"])
+
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file for `smss.load`. If that fails, an existing file is left whole.
 
@@ -271,6 +329,9 @@ class SystemResult(Summarised):
         table = pd.DataFrame(counts, kinds).fillna(0).astype(int).T
         header = f"{len(self._names)} series at {len(self._index)} times"
         found = [Section(header), Section("", table)]
+        for name, result in self.equations.items():
+            for new in update_sections(result._draws):
+                found.append(new._replace(text=f"{name}: {new.text}"))
         for name, result in self.equations.items():
             found += [Section(f"Note on {name}: {note}") for note in result._draws.notes]
             found += [Section(f"Warning on {name}: {warning}") for warning in result._warnings]

@@ -121,17 +121,28 @@ def longer_input(
     return pd.concat([frame[~frame.index.isin(new)], rows])
 
 
+def joined(past: Any, timeline: Timeline, new: Any) -> tuple[pd.DataFrame, pd.Index]:
+    """Return the `past` rows with the `new` ones after them, and all times that are added.
+
+    Those times include any that the new rows skip.
+    """
+    grid, places = timeline
+    old = as_frame(np.array(past, object) if isinstance(past, list | tuple) else past)
+    old = old.infer_objects().set_axis(grid.labels[places])
+    rows, labels = _later(new, old, grid.labels, grid.following)
+    index = labels[np.append(places, labels.get_indexer(rows.index))]
+    return pd.concat([old, rows]).set_axis(index), labels[len(grid.labels) :]
+
+
 def extend_series(
     request: Request, timeline: Timeline, new: Any, future: Mapping[str, Any]
 ) -> Extension:
     """Extend a request of `search` or `tvp`, whose series has this timeline."""
-    arguments, (grid, places) = dict(request.arguments), timeline
+    arguments = dict(request.arguments)
     y = pd.Series(arguments["y"]) if isinstance(arguments["y"], dict) else arguments["y"]
-    old = as_frame(np.array(y, object) if isinstance(y, list | tuple) else y).infer_objects()
-    old = old.set_axis(grid.labels[places])
-    rows, labels = _later(new, old, grid.labels, grid.following)
-    index = labels[np.append(places, labels.get_indexer(rows.index))]
-    arguments["y"], ahead = pd.concat([old, rows]).set_axis(index), labels[len(grid.labels) :]
+    whole, ahead = joined(y, timeline, new)
+    old, rows = whole.iloc[: len(timeline.places)], whole.iloc[len(timeline.places) :]
+    arguments["y"], index = whole, whole.index
     if old.shape[1] == 1:
         arguments["y"] = arguments["y"].iloc[:, 0].rename(getattr(y, "name", None))
     names = [k for k in ("regressors", "X", "exposure", "trials") if arguments.get(k) is not None]

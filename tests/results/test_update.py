@@ -197,3 +197,30 @@ def test_leave_one_out_and_scores_match_refits(family):
         assert abs(np.log(ratios.mean() * densities.mean())) < 4 * np.hypot(*errors)
     score, error = result.scores(1).iloc[0]
     assert abs(score - np.log(densities.mean())) < 4 * np.hypot(error, errors[1])
+
+
+@pytest.mark.slow
+def test_an_updated_system_is_the_fit_of_the_longer_series():
+    Y = np.log(BELTS[["front", "rear"]][:60])
+    Y.iloc[-2], Y.iloc[-1, 0] = np.nan, np.nan
+    old = smss.tvp_var(Y[:-3], **QUICK)
+    # The new rows repeat an old one, skip a month, and have their columns in another order.
+    new = old.update(Y[-4:].dropna(how="all").iloc[:, ::-1], seed=5)
+    fresh = smss.tvp_var(Y, **QUICK | {"seed": 5})
+    pd.testing.assert_frame_equal(new.forecast(2), fresh.forecast(2))
+    found = new.surprises()
+    assert list(found.index) == [("front", Y.index[-3]), *(("rear", t) for t in Y.index[[-3, -1]])]
+    assert list(found.loc["rear", "value"]) == list(Y["rear"].iloc[[-3, -1]])
+    paths = old.forecast(3, draws=True, seed=99)["rear"].iloc[[0, 2]]
+    # Each median has a standard error of at most 1.25 sd / sqrt(paths).
+    error = 1.25 * paths.std(axis=1) * np.sqrt(2 / paths.shape[1])
+    assert (abs(found.loc["rear", "median"] - paths.median(axis=1)) < 4 * error).all()
+    assert "rear: Updated by 2 new values" in new.summary()
+    with pytest.raises(ValueError, match="need the columns"):
+        old.update(Y[["front"]])
+    with pytest.raises(ValueError, match="fitted to another"):
+        old.update(Y + 1)
+    with pytest.raises(ValueError, match="Only a result of update"):
+        old.surprises()
+    with pytest.raises(TypeError, match="Update its whole system"):
+        old.equations["front"].update([6.0])

@@ -157,6 +157,17 @@ def test_files_of_format_version_1_take_an_update(name, tmp_path):
     pd.testing.assert_frame_equal(again.forecast(1, **future), new.forecast(1, **future))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_system_of_format_version_1_takes_an_update(tmp_path):
+    old = smss.load(KEPT / "system_1.nc")
+    new = old.update([0.0, 50.0])
+    assert new.surprises()["surprising"].tolist() == [False, True]
+    assert new.forecast(1).index[0] == old.forecast(2).index[1]
+    new.save(tmp_path / "new.nc")
+    pd.testing.assert_frame_equal(smss.load(tmp_path / "new.nc").surprises(), new.surprises())
+
+
 def test_a_panel_of_format_version_2_always_opens():
     """It has a quarterly series beside two monthly ones, and an intervention."""
     result = smss.load(KEPT / "panel_2.nc")
