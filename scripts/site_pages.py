@@ -8,6 +8,7 @@ import os
 import re
 from pathlib import Path
 
+import griffe
 import nbformat
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
@@ -27,6 +28,8 @@ TITLES = {
 }
 FOLDERS = {"api": "functions", "inputs": "functions", "_jax": "functions", "model": "models"}
 FOLDERS |= {"kernels": "kernels", "plots": "plots"}
+# Otherwise the reference would show `result.inclusion` and its like as methods.
+griffe.stdlib_decorators["smss_jax._jax.cached.cached_property"] = {"cached", "property"}
 
 
 def _reference():

@@ -3,11 +3,11 @@
 import argparse
 import dataclasses
 import inspect
-from functools import cached_property
 
 from numpyro.infer.mcmc import MCMCKernel
 
 import smss_jax as smss
+from smss_jax._jax.cached import cached_property
 from smss_jax.cli.flags import _parser
 
 RESULTS = ("Backtest", "Comparison", "Evidence", "Impact", "MixturePosterior", "Result")

@@ -8,7 +8,6 @@ import hashlib
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from smss_jax._jax.cached import cached_property
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _COMMON = (0, 1, -1, 0.5, 2, np.inf, -np.inf)

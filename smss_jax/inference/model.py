@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.labelling import Samples, draw_bytes, label
 from smss_jax.inputs.series import rows_of

@@ -1,12 +1,12 @@
 """Get the posterior of a model of several series, by the sweep of a panel."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.inference.labelling import draw_bytes
 from smss_jax.inference.panel_labelling import label_panel
 from smss_jax.kernels.panel.outputs import panel_sites

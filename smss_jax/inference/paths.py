@@ -7,13 +7,13 @@ simulation smoother. Summaries use a few hundred draws, and `idata` or a file ha
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import numpy as np
 from jax import Array
 
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.cached import cached_property
 from smss_jax.inference.labelling import Samples
 from smss_jax.inference.model import Model
 from smss_jax.kernels.steps.ffbs import state_move

@@ -1,11 +1,11 @@
 """How well a result's model fits: checks, scores and evidence."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.compare.deviance import dic
 from smss_jax.compare.evidence import Evidence, estimate_evidence
 from smss_jax.compare.one_step import one_step

@@ -2,12 +2,12 @@
 
 import math
 import numbers
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference import prior
 from smss_jax.inference.model import Model

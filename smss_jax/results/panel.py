@@ -4,12 +4,12 @@ import os
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.forecasting.panel import project_panel
 from smss_jax.forecasting.panel_noise import with_own_signals

@@ -1,11 +1,11 @@
 """What the result of several series says of their past."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from smss_jax._jax.cached import cached_property
 from smss_jax.inference.panel import PanelModel
 from smss_jax.posterior import heavy_tails, natural
 from smss_jax.posterior.convergence import inclusion_table

@@ -6,13 +6,13 @@ coefficients that share an indicator and, under a Student t slab, a variance.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from smss_jax._jax import Values
+from smss_jax._jax.cached import cached_property
 from smss_jax.gaussian.sparse import Spans
 from smss_jax.model.distributions import Shape
 from smss_jax.model.families.base import Family

@@ -4,7 +4,7 @@ Sums over frequencies serve where the components that vary do not depend on the 
 which any other varies, such as trading days or a regressor, takes the batched Kalman filter.
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from smss_jax._jax import Values
 from smss_jax._jax.arrays import namespace
+from smss_jax._jax.cached import cached_property
 from smss_jax._jax.programs import Program
 from smss_jax.gaussian.batched import Blocks, Likelihoods, block_spans, filter_batch, in_blocks
 from smss_jax.gaussian.sparse import Spans

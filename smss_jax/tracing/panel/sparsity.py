@@ -7,7 +7,6 @@ given. Paths of which no output has two share a *colour*, and so a pass of forwa
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smss_jax._jax import Values, as_float, namespace
+from smss_jax._jax.cached import cached_property
 from smss_jax.tracing.panel.observed import Source, read_rows
 from smss_jax.tracing.panel.running import Run, Runner
 
