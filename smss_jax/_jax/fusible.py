@@ -30,7 +30,7 @@ def max(values: Array) -> Array:
     return lax.reduce(values, lowest, lambda a, b: lax.select((a > b) | (b != b), a, b), (0,))
 
 
-def dot(vector: Array, array: Array) -> Array:
+def dot(vector: Array, array: Array | np.ndarray) -> Array:
     """Contract a vector with the first axis of an array."""
     return sum(jnp.expand_dims(vector, range(1, array.ndim)) * array)
 

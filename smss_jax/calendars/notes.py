@@ -66,7 +66,7 @@ def long_gap(grid: Grid, seen: np.ndarray) -> list[str]:
     """Return the note on the longest gap between observed values, if it is long."""
     rows = np.flatnonzero(seen)
     before = int(np.diff(rows).argmax())
-    first, last = rows[before] + 1, rows[before + 1] - 1
+    first, last = int(rows[before]) + 1, int(rows[before + 1]) - 1
     steps, days = last - first + 1, 0
     if grid.dated and steps:
         days = np.diff(local_days(grid.labels[[first, last + 1]]))[0].astype(int)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import Values
+from smss_jax._jax import Values, namespace
 from smss_jax._jax.batches import in_batches
 from smss_jax.forecasting.future import Numbers, check_continued, numbers_at, numbers_at_draw
 from smss_jax.forecasting.panel_noise import data_rows, sizes_by_row
@@ -39,8 +39,7 @@ def _ahead(member: Member, numbers: Numbers, times: Values) -> Ahead:
             np.ones(len(times)) if link.part is None else system.matrices.gains[link.part][times]
             for link in member.links
         ]
-        stack = np.stack if isinstance(times, np.ndarray) else jnp.stack
-        weights = member.weights[:, times] * stack(gains)[..., None]
+        weights = member.weights[:, times] * namespace(gains).stack(gains)[..., None]
     return Ahead(numbers, weights)
 
 

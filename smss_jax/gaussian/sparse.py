@@ -62,7 +62,7 @@ class Sparse:
     def columns(self, kept: np.ndarray) -> "Sparse":
         """Return the columns at these increasing positions."""
         spans = np.searchsorted(kept, self.spans).tolist()
-        return Sparse(self.values[..., kept], tuple(map(tuple, spans)))
+        return Sparse(self.values[..., kept], tuple((first, stop) for first, stop in spans))
 
     def each_times(self, rows: Array) -> Array:
         """Multiply each time's matrix by that time's row of `rows`."""

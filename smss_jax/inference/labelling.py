@@ -60,7 +60,8 @@ def draw_bytes(traced: TracedModel) -> tuple[int, int, int]:
             + (3 * len(system.priors.events.log_crowding) if layout.breaks else 0),
             *paths,
         ]
-    return tuple(8 * sizes)
+    parameters, contributions, innovations = (8 * sizes).tolist()
+    return parameters, contributions, innovations
 
 
 def _labels(record: Record, observed: str) -> tuple[dict[str, list[str]], dict[str, pd.Index]]:

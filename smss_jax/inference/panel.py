@@ -94,7 +94,7 @@ def sample_panel(model: PanelModel) -> PanelDraws:
     """Run a panel's chains and label their draws. Ctrl-C raises `Stopped` with those so far."""
     traced, options = model.traced, model.request.options
     each = [draw_bytes(piece.traced) for piece in (*traced.series, *traced.shared)]
-    sizes = tuple(np.sum(each, 0))
+    sizes = tuple(np.sum(each, 0).tolist())
     strides = plan_strides(sizes, options)
     check_draws(sizes, strides, options, len(traced.series))
     keys = chain_keys(options.seed, options.num_chains)

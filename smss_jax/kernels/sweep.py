@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax import fusible
+from smss_jax._jax import Values, fusible
 from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.ssm import StateSpace
@@ -71,7 +71,7 @@ def apply_updates(
     return key, chain.adapted(iteration=chain.adaptation.iteration + 1)
 
 
-def _with_logit(logits: Array, own: Array, chain: Chain, system: StateSpace) -> Array:
+def _with_logit(logits: Array, own: Values, chain: Chain, system: StateSpace) -> Array:
     """Return the logits with the row `own` set to the chain's linear predictor."""
     moved = predictor(chain.params, at_parameters(system, chain.params))
     return jnp.where(own[:, None], moved, logits)

@@ -208,9 +208,7 @@ def _refuse(run: Run, limit: Limit, nearly: str) -> None:
 
 def check_draws(sizes: Sequence[int], strides: Sequence[int], options: Options, count: int) -> None:
     """Refuse a run on `count` series whose draws cannot fit, from each group's bytes a draw."""
-    kept = sum(
-        int(size) * -(-options.num_samples // k) for size, k in zip(sizes, strides, strict=True)
-    )
+    kept = sum(size * -(-options.num_samples // k) for size, k in zip(sizes, strides, strict=True))
     # Summaries and forecasts copy a part of them.
     needed, limit = 1.5 * options.num_chains * kept, tightest_limit()
     if needed > min(limit.free, physical_memory() / 2):

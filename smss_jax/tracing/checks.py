@@ -255,12 +255,13 @@ def _check_system(system: StateSpace, record: Record) -> None:
                     "the observed series may have gaps, and no scale may be negative."
                 )
             if len(bad):
-                row, column = bad[0, -2:]
+                row, column = map(int, bad[0, -2:])
+                named = str(column)
                 labels = declared.definition.labels.get("initial")
                 if labels is not None and key in ("design", "loadings") and column < len(labels):
-                    column = repr(labels[column])
+                    named = repr(labels[column])
                 raise ValueError(
-                    f"The {key} of '{name}' is not finite in column {column} at row {row}. Only "
+                    f"The {key} of '{name}' is not finite in column {named} at row {row}. Only "
                     "the observed series may have gaps."
                 )
     whole = np.column_stack([system.data.offset, system.matrices.design, system.matrices.loadings])

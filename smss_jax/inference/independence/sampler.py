@@ -93,8 +93,8 @@ class _Pool:
         self, mixture: proposal.Mixture, points: np.ndarray, log_weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take in a round, and return all points with their log weights."""
-        earlier = [each.log_density(points) for each in self._mixtures]
-        earlier = np.logaddexp.reduce([np.full(len(points), -np.inf), *earlier])
+        densities = [each.log_density(points) for each in self._mixtures]
+        earlier = np.logaddexp.reduce([np.full(len(points), -np.inf), *densities])
         self._mixtures.append(mixture)
         self._points.append(points)
         latest = mixture.log_density(every := np.vstack(self._points))

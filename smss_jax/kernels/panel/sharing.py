@@ -129,7 +129,7 @@ def share_trends(kinds: Sequence[Twins], key: Array, chain: PanelChain, panel: P
         return LinearModel(dynamics, on_states(sizes), precisions, apart(design), response, *each)
 
     def with_sizes(params: Parameters, system: StateSpace, sizes: Array) -> Parameters:
-        for pair, part, column in zip(sizes, parts, loadings, strict=True):
+        for pair, part, column in zip(sizes, parts, loadings.tolist(), strict=True):
             params = with_twins(params, system, pair[0], pair[1], part, column)
         return params
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax import Values, compile_whole, dot, fusible
 from smss_jax._jax.trees import choose
 from smss_jax.gaussian.event_scores import Scores, draw_sizes, without_event
 from smss_jax.gaussian.marginal import LinearModel
@@ -205,7 +205,7 @@ def _explore(
     def fitted(on: Array) -> tuple[Array, Array]:
         return adaptation.proposal.fitted(proposal.in_use(layout, on))
 
-    def phase(carry: tuple[Scored, _Slots], at: tuple[Move, Array, Array]) -> tuple[tuple, None]:
+    def phase(carry: tuple[Scored, _Slots], at: tuple[Move, Array, Values]) -> tuple[tuple, None]:
         (now, slots), (move, uniform, last) = carry, at
         now, _ = metropolis(partial(_score, chain, system, variances, slots), fitted, now, move)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import fusible
+from smss_jax._jax import Values, fusible
 from smss_jax._jax.trees import choose
 from smss_jax.kernels import proposal
 from smss_jax.kernels.chain import Chain, inclusion_probability
@@ -62,7 +62,7 @@ class Move(NamedTuple):
     """One proposal's choices and random numbers."""
 
     touched: Array
-    local: Array
+    local: Values
     """Whether each coordinate is proposed near its present value."""
     steps: Array
     reach: Array
