@@ -7,12 +7,16 @@ import pandas as pd
 
 from smss_jax.forecasting.horizon import check_steps
 from smss_jax.forecasting.projection import project
+from smss_jax.forecasting.updating import surprises_among
 from smss_jax.inference.model import Model
 from smss_jax.posterior import coefficients
 from smss_jax.posterior.draws import Draws
 from smss_jax.specification.tvp_model import lagged
 
 _MOST_PATHS = 2000
+
+_FEWEST_FUTURES = 2000
+"""New values are judged among at least so many futures, which can show a chance of 0.001."""
 
 
 def _equation(
@@ -71,3 +75,21 @@ def simulate_system(
         mean = regression.offset + (paths[row][:count, time - lags] * regressors).sum(1)
         values[:, time, row] = mean + sds[row][:count, time - lags] * rng.standard_normal(count)
     return indexes[0], {name: values[:, -steps:, row] for row, name in enumerate(names)}
+
+
+def system_surprises(
+    equations: Mapping[Hashable, tuple[Model, Draws]],
+    past: np.ndarray,
+    lags: int,
+    new: np.ndarray,
+    rng: np.random.Generator,
+) -> dict[Hashable, pd.DataFrame]:
+    """Return each series' table of `Result.surprises`, for the `new` rows that follow the past."""
+    index, first = simulate_system(equations, past, lags, len(new), rng)
+    # One simulation has a future for each kept path, and a short run keeps few.
+    rounds = -(-_FEWEST_FUTURES // len(next(iter(first.values()))))
+    more = [simulate_system(equations, past, lags, len(new), rng)[1] for _ in range(rounds - 1)]
+    return {
+        name: surprises_among(np.vstack([each[name] for each in (first, *more)]), values, index)
+        for name, values in zip(equations, new.T, strict=True)
+    }

@@ -1,21 +1,25 @@
-"""Fit the equations of a system, one after another or on a cluster."""
+"""Fit the equations of a system, one after another or on a cluster, and update them."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from smss_jax.compare.evidence import ConvergenceWarning
+from smss_jax.forecasting.equations import system_surprises
 from smss_jax.inference.model import Model
+from smss_jax.inputs.series import as_frame, read_table
 from smss_jax.posterior.draws import Draws
 from smss_jax.results.result import Result, posterior_draws
 from smss_jax.runtime.dispatch import check_client, outcomes
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.runtime.running import chain_keys
+from smss_jax.specification.extension import joined
 from smss_jax.specification.request import Request
 
 
@@ -55,3 +59,25 @@ def fit_equations(
         message = f"In the equations of {troubled}: {results[troubled[0]]._warnings[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=depth)
     return results
+
+
+def updated_equations(
+    old: Mapping[Hashable, Result], past: np.ndarray, lags: int, new: Any, options: dict
+) -> tuple[dict[Hashable, Result], np.ndarray]:
+    """Fit the equations again with further rows, and return them with all the series' values.
+
+    Each result holds how surprising its new values were to the `old` system.
+    """
+    model = next(iter(old.values()))._model
+    request, given = model.request.changed(**options), model.request.arguments["Y"]
+    whole, ahead = joined(given, model.timeline(as_frame(given).index), new)
+    request = replace(request, arguments={**request.arguments, "Y": whole})
+    values = read_table(whole, "Y", "series", request.calendar.timeline)[0].values
+    fits = {name: (each._model, each._draws) for name, each in old.items()}
+    rng = np.random.default_rng([request.options.seed, 3])
+    tables = system_surprises(fits, past, lags, values[-len(ahead) :], rng)
+    results = {
+        name: Result(replace(own._draws, surprises=tables[name]), own._model)
+        for name, own in fit_equations(request, list(old), None, depth=4).items()
+    }
+    return results, values

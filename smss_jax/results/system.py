@@ -2,31 +2,23 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smss_jax.forecasting.equations import simulate_system
-from smss_jax.forecasting.updating import surprises_among
-from smss_jax.inputs.series import as_frame, read_table
-from smss_jax.posterior import coefficients
 from smss_jax.posterior.information import NO_INFORMATION
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import spread
-from smss_jax.results.equations import fit_equations
+from smss_jax.results.equations import updated_equations
+from smss_jax.results.reduced_form import reduced_form
 from smss_jax.results.result import Result
 from smss_jax.results.summary import Section, Summarised, as_text, update_sections
-from smss_jax.specification.extension import joined
-from smss_jax.specification.tvp_model import lagged
 from smss_jax.storage.results import save_results
 
 _CHUNK = 2**22
 """Roughly how many numbers the matrices of one chunk of times may hold."""
-
-_FEWEST_FUTURES = 2000
-"""An update judges new values among at least so many futures, which can show a chance of 0.001."""
 
 
 class SystemResult(Summarised):
@@ -71,36 +63,13 @@ class SystemResult(Summarised):
         place = len(self._index) - 1 if at is None else int(first._timeline().rows(at)[0])
         return slice(place, place + 1)
 
-    def _matrices(self, times: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Return draws of the reduced form's impact matrix and lag matrices at some times.
-
-        The equations are y_t = c + A_0 y_t + A_1 y_{t-1} + ... + D e_t, where A_0 is strictly lower
-        triangular and D holds the noises' scales. The impact matrix is (I - A_0)^-1 D, with the
-        axes (draw, time, series, shock). The lag matrices (I - A_0)^-1 A_l have a further first
-        axis of lags.
-        """
-        chains = self._draws[0].sample_shape[0]
-        kept = min(coefficients.noise_paths(draws, slice(0, 1)).shape[1] for draws in self._draws)
-        shape = chains * kept, len(self._index[times]), len(self._names)
-        slopes, sds = np.zeros((self._lags + 1, *shape, shape[2])), np.zeros(shape)
-        for row, draws in enumerate(self._draws):
-            labels = list(draws.regressions["beta"].labels)
-            paths = coefficients.paths(draws, "beta", times) if labels else np.zeros(0)
-            sds[..., row] = np.concatenate(coefficients.noise_paths(draws, times)[:, :kept])
-            for lag in range(self._lags + 1):
-                for column, name in enumerate(self._names if lag else self._names[:row]):
-                    own = paths[:, :kept, :, labels.index(lagged(name, lag))]
-                    slopes[lag, ..., row, column] = np.concatenate(own)
-        solved = np.linalg.inv(np.eye(shape[2]) - slopes[0])
-        return solved * sds[:, :, None], solved @ slopes[1:]
-
     def _second_moments(self, at: Any, standardised: bool) -> pd.DataFrame:
         """Return the noise's mean covariance matrix, or its correlation if `standardised`."""
         size = max(_CHUNK // (200 * len(self._names) ** 2), 1)
         every = [slice(first, first + size) for first in range(0, len(self._index), size)]
         means = []
         for times in every if at is None else [self._time(at)]:
-            impact = self._matrices(times)[0]
+            impact = reduced_form(self._draws, self._names, self._lags, times)[0]
             if standardised:
                 impact /= np.linalg.norm(impact, axis=-1, keepdims=True)
             means.append((impact @ impact.swapaxes(-1, -2)).mean(0))
@@ -176,7 +145,7 @@ class SystemResult(Summarised):
         """
         if not (isinstance(steps, int | np.integer) and steps >= 0):
             raise ValueError(f"steps must be a whole number from 0 up, not {steps!r}.")
-        impact, slopes = self._matrices(self._time(at))
+        impact, slopes = reduced_form(self._draws, self._names, self._lags, self._time(at))
         if unit:
             impact /= np.diagonal(impact, axis1=-2, axis2=-1)[..., None, :]
         responses = [impact]
@@ -273,20 +242,7 @@ class SystemResult(Summarised):
             2 series at 59 times
             ...
         """
-        model = next(iter(self.equations.values()))._model
-        request, past = model.request.changed(**options), model.request.arguments["Y"]
-        whole, ahead = joined(past, model.timeline(as_frame(past).index), new)
-        request = replace(request, arguments={**request.arguments, "Y": whole})
-        values = read_table(whole, "Y", "series", request.calendar.timeline)[0].values
-        futures: list[pd.DataFrame] = []
-        while sum(each[self._names[0]].shape[1] for each in futures) < _FEWEST_FUTURES:
-            seed = request.options.seed + len(futures)
-            futures.append(self.forecast(len(ahead), draws=True, seed=seed))
-        results = fit_equations(request, self._names, None, depth=3)
-        for (name, own), latest in zip(results.items(), values[-len(ahead) :].T, strict=True):
-            paths = np.hstack([each[name] for each in futures]).T
-            table = surprises_among(paths, latest, futures[0].index)
-            results[name] = Result(replace(own._draws, surprises=table), own._model)
+        results, values = updated_equations(self.equations, self._past, self._lags, new, options)
         return SystemResult(results, values, self._lags)
 
     def surprises(self) -> pd.DataFrame:
