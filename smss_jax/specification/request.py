@@ -39,6 +39,12 @@ class Request:
 
     def changed(self, **options: Any) -> "Request":
         """Return the request with other options, and by default without its checkpoint."""
+        known = [each.name for each in fields(Options)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(
+                f"{unknown[0]!r} is no option of a run. The options are {', '.join(known)}. "
+                "To change the model or its data, fit it again."
+            )
         options.setdefault("checkpoint", None)
         return replace(self, options=replace(self.options, **options))
 

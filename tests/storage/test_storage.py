@@ -161,6 +161,8 @@ def test_files_of_format_version_1_take_an_update(name, tmp_path):
 @pytest.mark.ci
 def test_a_system_of_format_version_1_takes_an_update(tmp_path):
     old = smss.load(KEPT / "system_1.nc")
+    with pytest.raises(TypeError, match="'lags' is no option of a run"):
+        old.update([[0.0, 0.0]], lags=2)
     new = old.update([0.0, 50.0])
     assert new.surprises()["surprising"].tolist() == [False, True]
     assert new.forecast(1).index[0] == old.forecast(2).index[1]
