@@ -30,6 +30,7 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
     # These import JAX, which a fault in the file need not wait for.
     from smss_jax.cli import future
     from smss_jax.cli.printing import Analysis, print_outcome
+    from smss_jax.posterior.heavy_tails import with_remedy
 
     saved, ahead, event, whole = data is None, {}, {}, True
     data = data or future.saved_data(result, flags.file)
@@ -51,7 +52,7 @@ def _finish(flags: Flags, data: Dataset | None, result: Any) -> bool:
         with cautions() as said:
             forecast = formats.with_medians(result.forecast(**ahead, quantiles=[0.5]))
         if not (flags.median or flags.format == "text"):
-            said = [each.replace("the median.", "the median; --median adds it.") for each in said]
+            said = [with_remedy(each, "--median adds it") for each in said]
         outcome = outcome._replace(forecast=forecast, cautions=tuple(said))
     if event and whole:
         try:

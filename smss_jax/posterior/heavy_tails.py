@@ -9,6 +9,8 @@ import pandas as pd
 
 ASK_FOR_QUANTILES = "quantiles=[0.5] adds it as a column"
 
+_ADVICE = "Use the median"
+
 _TAIL = 0.01
 """The share of the draws that counts as a few."""
 
@@ -73,10 +75,16 @@ def caution(
     median = np.quantile(values[:, worst], 0.5, method="inverted_cdf")
     label = f"{'step ' * (index.name == 'step')}{index[[worst]].astype(str)[0]}"
     times = f" at {where.sum()} of {len(where)} times" if len(where) > 1 else ""
-    return [
+    message = (
         f"A few extreme draws dominate the mean of {what}{times}: at {label} the mean is "
-        f"{mean[worst]:.3g} and the median {median:.3g}. Use the median{remedy and '; '}{remedy}."
-    ]
+        f"{mean[worst]:.3g} and the median {median:.3g}. {_ADVICE}."
+    )
+    return [with_remedy(message, remedy) if remedy else message]
+
+
+def with_remedy(message: str, remedy: str) -> str:
+    """Add to a `caution` a clause that says how to get the median. Other messages stay the same."""
+    return message.replace(f"{_ADVICE}.", f"{_ADVICE}; {remedy}.")
 
 
 def warn(messages: Iterable[str]) -> None:
