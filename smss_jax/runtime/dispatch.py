@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import partial
@@ -13,6 +14,8 @@ T = TypeVar("T")
 
 _QUEUED = 4
 """Calls handed over for each thread. More would only fill the memory."""
+_PATIENCE = 60.0
+"""Seconds without a result, after which a cluster is asked whether it still has a worker."""
 
 
 def check_client(client: Any) -> None:
@@ -47,6 +50,25 @@ def killed_worker(error: BaseException | None) -> bool:
     return type(error).__name__ == "KilledWorker"
 
 
+def _first_done(futures: list[Future], client: Any) -> set[Future]:
+    """Wait until some of the futures are done, and return those.
+
+    A cluster with no worker is no error, since an adaptive or queued one may yet get some. But a
+    local one stops replacing workers that keep dying, and the wait would be silent and endless.
+    """
+    warned = False
+    while not (done := wait(futures, _PATIENCE, FIRST_COMPLETED).done):
+        if client and not warned and not client.nthreads():
+            warned = True
+            warnings.warn(
+                "The Dask cluster has no workers, so nothing is running. Start some, as with "
+                "client.cluster.scale(2), and the work goes on; or stop it with Ctrl-C. If they "
+                "ran out of memory, give each of them more.",
+                stacklevel=2,
+            )
+    return done
+
+
 def outcomes(
     calls: Iterable[Callable[[], T]], client: Any = None, threads: int = 1, ordered: bool = True
 ) -> Generator[tuple[int, Callable[[], T]], None, None]:
@@ -72,13 +94,14 @@ def outcomes(
             if not pending:
                 return
             watched = list(pending)[: 1 if ordered else None]
-            for future in wait(watched, return_when=FIRST_COMPLETED).done:
+            for future in _first_done(watched, client):
                 index, call = pending.pop(future)
                 if not future.cancelled() and killed_worker(future.exception()):
                     # Only a call that still kills its worker when it is alone is at fault.
-                    wait(pending)
+                    for other in pending:
+                        _first_done([other], client)
                     pending[future := pool.submit(call)] = index, call
-                    wait([future])
+                    _first_done([future], client)
                     del pending[future]
                 yield index, future.result
     finally:

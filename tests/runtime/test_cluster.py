@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from functools import partial
 
 import dask
@@ -18,6 +19,7 @@ from series import COAL, COAL_ARGS, coal_model
 
 import smss_jax as smss
 from smss_jax.api.many import search as many
+from smss_jax.runtime import dispatch
 from smss_jax.runtime.dispatch import outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
@@ -29,6 +31,8 @@ def cluster(folder, **size):
     address = {"host": "127.0.0.1", "dashboard_address": None}
     address["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
+        # By default, a worker that is not back 15 seconds after any of its deaths is dropped.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(local_directory=str(folder), **size, **address) as own,
         Client(own, set_as_default=False) as connected,
     ):
@@ -70,6 +74,21 @@ def test_calls_come_back_in_order_with_their_errors_and_in_float64(client):
     assert array()[0] == 1 + 1e-12
     with pytest.raises(ZeroDivisionError):
         failing()
+
+
+def test_a_cluster_without_workers_is_named_and_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "_PATIENCE", 0.05)
+    said = []
+    with cluster(tmp_path, n_workers=0, threads_per_worker=1) as own, warnings.catch_warnings():
+
+        def start_one(message, *_):
+            said.append(str(message))
+            own.cluster.scale(1)
+
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = start_one
+        assert [outcome() for _, outcome in outcomes([lambda: 7], own)] == [7]
+    assert sum("has no workers" in each for each in said) == 1
 
 
 @pytest.mark.slow
