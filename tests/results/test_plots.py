@@ -348,7 +348,8 @@ def test_categories_have_a_panel_each():
     for name in ("a", "$b$", "c"):
         assert_band(ax := found[f"{name} (with fitted probability)"], result.fitted()[name])
         assert_allclose(ax.lines[1].get_ydata(), y == name)
-        assert_band(ahead[f"{name} (probability)"], result.forecast(3)[name], line=2)
+        table = result.forecast(3, quantiles=[0.5])[name]
+        assert_band(ahead[f"{name} (probability)"], table, line=2, centre=0.5)
     assert "$b$.level" in shown(plots.inclusion(result))
 
 
