@@ -20,6 +20,10 @@ def numbered(dates, header="date,y"):
     return lines(header, *(f"{date},{k}" for k, date in enumerate(dates)))
 
 
+def dated(dates, name="date"):
+    return lines(f"{name}\ty", *(f"{date}\t{k % 3 + 5}" for k, date in enumerate(dates)))
+
+
 def saved(folder, content):
     path = folder / "table"
     path.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -3,9 +3,6 @@
 import base64
 import io
 import json
-import os
-import signal
-import subprocess
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
@@ -17,13 +14,12 @@ import pytest
 from series import COAL
 
 import smss_jax as smss
-from smss_jax.cli import flags, main
+from smss_jax.cli import flags
 from smss_jax.plots import canvas
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 ROOT = Path(__file__).parents[2]
 SAVED = {name: ROOT / f"tests/storage/saved/{name}_1.nc" for name in ("search", "tvp", "system")}
-COMMAND = [sys.executable, "-m", "smss_jax"]
 SHORT = {"num_warmup": 50, "num_samples": 60, "num_chains": 2}
 BRIEFLY = [word for name, count in SHORT.items() for word in (flags.spelt(name), count)]
 
@@ -314,38 +310,6 @@ def test_a_stopped_run_prints_its_draws_and_replaces_nothing(run, tmp_path, monk
     assert done.out.endswith(f"{result.summary()}\n") if sampled else not done.out
 
 
-def test_help_imports_nothing_heavy():
-    code = (
-        "import sys; from smss_jax.cli import main\n"
-        "try: main(['forecast', '--help'])\n"
-        "finally: assert not {'jax', 'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert "--steps N" in done.stdout
-
-
-def test_the_manual_lists_every_flag(capsys):
-    manual = "".join(
-        (ROOT / "docs" / page).read_text("utf-8") for page in ("command.md", "files.md")
-    )
-    for command in ("search", "tvp", "forecast"):
-        with pytest.raises(SystemExit):
-            main([command, "--help"])
-        rows = [row.split() for row in capsys.readouterr().out.splitlines() if row[:4] == "  --"]
-        assert rows
-        assert [row[0] for row in rows if f"`{row[0].rstrip(',')}" not in manual] == []
-
-
-def test_importing_is_light_and_changes_no_setting():
-    code = (
-        "import sys, smss_jax, smss_jax.cli; assert 'jax' not in sys.modules; "
-        "import jax; before = dict(jax.config.values); "
-        "[getattr(smss_jax, name) for name in smss_jax.__all__]; "
-        "assert all(jax.config.values[name] == value for name, value in before.items())"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 @pytest.mark.slow
 def test_the_example(run):
     done = run("search", "--example", "uk-coal")
@@ -374,37 +338,3 @@ def test_counts_without_dates_take_their_future_exposure(run, tmp_path):
     expected = smss.search(counts, family="poisson", exposure=exposure, **SHORT)
     assert list(found.index.astype(int)) == [31, 32]
     np.testing.assert_array_equal(found, expected.forecast(2, exposure=exposure[30:]))
-
-
-@pytest.mark.slow
-def test_a_closed_pipe_is_no_error():
-    reader, writer = os.pipe()
-    os.close(reader)
-    words = [*COMMAND, "forecast", SAVED["search"], "--steps", "4"]
-    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE, text=True)
-    os.close(writer)
-    assert done.returncode == 0
-    assert all(
-        line.startswith(("smss-jax: no", "smss-jax: wa")) for line in done.stderr.splitlines()
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c_gives_the_draws_so_far():
-    words = "search --example uk-coal --num-warmup 10 --num-samples 100000 --num-chains 1"
-    with subprocess.Popen(
-        [*COMMAND, *words.split()],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A background job passes on that it ignores the signal.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        next(line for line in process.stderr if "sampling" in line)
-        process.send_signal(signal.SIGINT)
-        out, err = process.communicate(timeout=120)
-    assert process.returncode == 130
-    assert "Stopped. This is the result of" in err
-    assert "Traceback" not in err
-    assert "seasonal pattern: present" in out

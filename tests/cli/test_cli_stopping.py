@@ -57,3 +57,36 @@ def test_sigterm_writes_the_checkpoint_and_prints_the_draws_so_far(tmp_path):
     assert (process.returncode, (tmp_path / "run.nc").exists()) == (130, True)
     assert "Traceback" not in err
     assert "Inclusion probabilities" in out
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_is_no_error():
+    reader, writer = os.pipe()
+    os.close(reader)
+    words = [*COMMAND, "forecast", SAVED, "--steps", "4"]
+    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert done.returncode == 0
+    assert all(
+        line.startswith(("smss-jax: no", "smss-jax: wa")) for line in done.stderr.splitlines()
+    )
+
+
+@pytest.mark.slow
+def test_ctrl_c_gives_the_draws_so_far():
+    words = "search --example uk-coal --num-warmup 10 --num-samples 100000 --num-chains 1"
+    with subprocess.Popen(
+        [*COMMAND, *words.split()],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A background job passes on that it ignores the signal.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        next(line for line in process.stderr if "sampling" in line)
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate(timeout=120)
+    assert process.returncode == 130
+    assert "Stopped. This is the result of" in err
+    assert "Traceback" not in err
+    assert "seasonal pattern: present" in out
