@@ -104,7 +104,8 @@ def _score_subsets(matrix: Array, sizes: np.ndarray, log_weights: Array) -> tupl
     """Return the log weight and the sum of squares of each subset of the blocks of columns.
 
     Bit i of the position is block i. The `log_weights` of each block are for being out and in, and
-    the determinants are added to them.
+    the determinants are added to them. `regression.score_subsets` does this inside a Gibbs step,
+    which must do without library calls and so goes column by column. Here a block goes at once.
     """
     matrices, totals = matrix[None], jnp.zeros(1)
     for size, (out, inside) in zip(sizes.tolist(), log_weights, strict=True):
