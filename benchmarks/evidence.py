@@ -33,13 +33,13 @@ def cost():
     for _ in range(2):
         start = time.process_time()
         result = smss.search(uk_coal(), slab=1, num_samples=24_000, progress_bar=False)
-        seconds["100,000 sweeps"] = time.process_time() - start
+        seconds["96,000 draws"] = time.process_time() - start
         start = time.process_time()
         table = result.evidence()
         seconds[f"{len(table)} evidences"] = time.process_time() - start
-    sweeps, evidences = seconds.values()
+    search, evidences = seconds.values()
     print("; ".join(f"{name}: {value:.1f} CPU s" for name, value in seconds.items()))
-    print(f"ratio {evidences / sweeps:.2f}; largest standard error {table['se'].max():.3f}")
+    print(f"ratio {evidences / search:.2f}; largest standard error {table['se'].max():.3f}")
 
 
 def trend(y, prior, varies):

@@ -13,7 +13,15 @@ import warnings
 import common
 import numpy as np
 
-USUAL = {"length": 200, "draws": 1000, "series": 0, "period": 4, "cores": 2, "repeats": 3}
+USUAL = {
+    "length": 200,
+    "draws": 1000,
+    "series": 0,
+    "period": 4,
+    "cores": 2,
+    "repeats": 3,
+    "autoregressive": 0,
+}
 
 
 def seasonal_model(y, period):
@@ -29,7 +37,7 @@ def seasonal_model(y, period):
     numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
 
 
-def measure(length, draws, series, period, cores, repeats):
+def measure(length, draws, series, period, cores, repeats, autoregressive):
     common.use_cores(cores)
     import smss_jax as smss
 
@@ -42,7 +50,7 @@ def measure(length, draws, series, period, cores, repeats):
             return smss.search_many(dict(enumerate(panel[:count])), 8, period=period, **options)
         if period != USUAL["period"]:
             return smss.fit(seasonal_model, panel[0], period, **options)
-        return smss.search(panel[0], period, **options)
+        return smss.search(panel[0], period, autoregressive=autoregressive, **options)
 
     job(1, 4)
     seconds = []
@@ -97,7 +105,12 @@ def run(**changes):
 
 
 def cores():
-    jobs = {"one search": {"draws": 2000}, "16 series": {"series": 16, "draws": 350}}
+    jobs = {
+        "one search": {"draws": 2000},
+        "16 series": {"series": 16, "draws": 350},
+        # An autoregression rules out the independence sampler.
+        "one search by the Gibbs sweep": {"draws": 2000, "autoregressive": 1},
+    }
     for name, job in jobs.items():
         ratios = [run(cores=1, **job)[0] / run(cores=2, **job)[0] for _ in range(2)]
         print(f"{name}: two cores give {np.round(ratios, 2)} times the throughput", flush=True)
@@ -118,7 +131,7 @@ def growth():
             {
                 "Tenfold": f"{name}, {sizes[0]:,} to {sizes[1]:,}",
                 "Draws": "" if name == "draws" else rest["draws"],
-                "Seconds": f"{before:.2g} to {after:.0f}",
+                "Seconds": f"{before:.2g} to {after:.2g}",
                 "Power": f"{np.log10(after / before):.2f}",
                 "Peak GB": f"{low:.2f} to {high:.2f}",
             }
