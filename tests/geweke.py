@@ -21,6 +21,9 @@ MANY = 40_000
 IN_CI = [pytest.mark.slow, pytest.mark.ci]
 """For a test that plain `pytest` leaves out, but that is the only one of a step or a family."""
 
+ON_EVERY_PYTHON = [pytest.mark.slow, pytest.mark.ci(every_python=True)]
+"""The same, for one that CI also runs on the newest Python, and so on the newest JAX."""
+
 LARGEST_Z = 4.6
 """With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""
 

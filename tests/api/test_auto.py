@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from geweke import ON_EVERY_PYTHON
 from numpyro import handlers
 from scipy.special import logit, logsumexp
 from series import QUICK, air_passengers, nile
@@ -57,7 +58,11 @@ def test_the_bridge_recovers_a_known_ratio():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, pytest.param({"family": "student_t", "df": 4}, marks=pytest.mark.slow)]
+    "options",
+    [
+        pytest.param({}, marks=ON_EVERY_PYTHON),
+        pytest.param({"family": "student_t", "df": 4}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_odds_of_logs_are_those_of_the_evidences(options):
     options = options | {"hold": {"slope_present": 0, "slope_varies": 0}, **QUICK}

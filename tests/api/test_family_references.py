@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import references
+from geweke import ON_EVERY_PYTHON
 from numpyro.infer import MCMC
 from references import excess
 from scipy import stats
@@ -39,7 +40,7 @@ def test_purse_snatchings(collapsed, draws):
         (1, [0.0377, 1, 0.0118]),
         (10, [0.0068, 1, 0.0011]),
         (100, [0.0040, 1, 0.0009]),
-        (smss.Fractional(1e-4), [0.0818, 1, 0.0863]),
+        pytest.param(smss.Fractional(1e-4), [0.0818, 1, 0.0863], marks=ON_EVERY_PYTHON),
         pytest.param(smss.Fractional(1e-5), [0.0339, 1, 0.0349], marks=pytest.mark.slow),
     ],
     ids=str,

@@ -30,6 +30,8 @@ def test_coal_with_published_priors(slab, reference, sampler, collapsed, draws):
     assert excess(result, reference, 0.005) < 1
 
 
+@pytest.mark.slow
+@pytest.mark.ci(every_python=True)
 def test_reference_check_sees_a_wrong_slab():
     result = smss.fit(coal_model, *COAL_ARGS, slab=1.5, num_samples=10_000, progress_bar=False)
     assert excess(result, references.UK_COAL_SLAB_1, 0.005) > 1

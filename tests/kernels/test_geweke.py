@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, MANY, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, MANY, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax import kernels
@@ -131,7 +131,7 @@ def own_sites(y=None):
     ("model", "collapsed"),
     [
         (structural, True),
-        (structural, False),
+        pytest.param(structural, False, marks=ON_EVERY_PYTHON),
         pytest.param(heavy_tailed, True, marks=IN_CI),
         pytest.param(heavy_tailed, False, marks=pytest.mark.slow),
         *(

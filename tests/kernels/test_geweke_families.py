@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, MANY, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, MANY, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
 from jax.scipy.special import ndtr
 
 import smss_jax as smss
@@ -85,7 +85,7 @@ def multinomial(y=None):
 @pytest.mark.parametrize(
     ("model", "data", "chains"),
     [
-        (poisson, COUNTS, 20_000),
+        pytest.param(poisson, COUNTS, 20_000, marks=ON_EVERY_PYTHON),
         pytest.param(negative_binomial, COUNTS + 1, 10_000, marks=IN_CI),
         pytest.param(binomial, COUNTS, 5000, marks=IN_CI),
         pytest.param(probit, COUNTS, 20_000, marks=IN_CI),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
@@ -102,7 +102,7 @@ def breaks_and_volatility(y=None):
 @pytest.mark.parametrize(
     ("model", "data"),
     [
-        (by_hand, X[:, 5]),
+        pytest.param(by_hand, X[:, 5], marks=ON_EVERY_PYTHON),
         pytest.param(arbitrary_priors, X[:, 5], marks=IN_CI),
         pytest.param(overdispersed, COUNTS, marks=IN_CI),
         pytest.param(many_sites, X[:, 5], marks=IN_CI),

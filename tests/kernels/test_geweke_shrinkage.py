@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, MANY, SEEN, N, X, check, geweke
+from geweke import IN_CI, LARGEST_Z, MANY, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
 
 import smss_jax as smss
 from smss_jax.kernels.steps import interweave
@@ -79,7 +79,7 @@ def volatile_level(y=None):
     [
         pytest.param(double_gamma, True, marks=IN_CI),
         pytest.param(double_gamma, False, marks=pytest.mark.slow),
-        (volatility_alone, True),
+        pytest.param(volatility_alone, True, marks=ON_EVERY_PYTHON),
         pytest.param(triple_gamma, True, marks=IN_CI),
         pytest.param(triple_gamma, False, marks=pytest.mark.slow),
         pytest.param(inverse_gamma, True, marks=pytest.mark.slow),

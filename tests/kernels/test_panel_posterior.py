@@ -5,6 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from geweke import ON_EVERY_PYTHON
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
@@ -118,7 +119,10 @@ def test_a_dynamic_factor_model_with_gaps_agrees_with_statsmodels():
     np.testing.assert_allclose(np.diag(covariance), smoothed.smoothed_state_cov[0, 0], rtol=1e-8)
 
 
-@pytest.mark.parametrize("joint", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.parametrize(
+    "joint",
+    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=ON_EVERY_PYTHON)],
+)
 def test_numpyros_mcmc_finds_that_posterior_by_either_path(joint, monkeypatch):
     if not joint:
         monkeypatch.setattr(plan, "MOST_JOINT", (-1, -1))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from geweke import ON_EVERY_PYTHON
 from scipy.stats import norm
 
 import smss_jax as smss
@@ -13,7 +14,8 @@ from smss_jax.posterior.panel_convergence import panel_warnings
 from smss_jax.results.panel import PanelResult
 from smss_jax.runtime.running import Stopped
 
-pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
+# The panel that these tests share takes a minute to compile.
+pytestmark = [*ON_EVERY_PYTHON, pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")]
 RUN = {"num_warmup": 200, "num_samples": 1000, "num_chains": 2, "progress_bar": False}
 NAMES = ["north", 7, ("south", "east"), "contrary", "apart"]
 LOADINGS = np.array([1.0, 1.0, 1.0, -0.7, 0.0])
@@ -217,7 +219,6 @@ def test_late_values_fill_a_ragged_end_and_are_judged_by_the_other_series(result
         result.surprises()
 
 
-@pytest.mark.slow
 def test_a_loaded_panel_is_updated_as_a_fresh_fit_would_be(result, tmp_path):
     result.save(tmp_path / "panel.nc")
     new = WHOLE[197:].copy()
