@@ -8,7 +8,6 @@ posterior. The chains are independent, so the standard errors are exact.
 import jax
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 from numpyro import handlers
 from numpyro.infer import Predictive
 
@@ -17,12 +16,6 @@ X = np.random.default_rng(0).normal(size=(N, 11))
 SEEN = np.arange(N) != 2
 MANY = 40_000
 """Enough chains to see a noise that is wrong by a tenth in one step."""
-
-IN_CI = [pytest.mark.slow, pytest.mark.ci]
-"""For a test that plain `pytest` leaves out, but that is the only one of a step or a family."""
-
-ON_EVERY_PYTHON = [pytest.mark.slow, pytest.mark.ci(every_python=True)]
-"""The same, for one that CI also runs on the newest Python, and so on the newest JAX."""
 
 LARGEST_Z = 4.6
 """With up to 250 statistics, a right sampler exceeds it once in a thousand seeds."""

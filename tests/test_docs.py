@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from geweke import IN_CI
+from marks import IN_CI
 
 ROOT = Path(__file__).parents[1]
 EVERY = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from geweke import ON_EVERY_PYTHON
+from marks import ON_EVERY_PYTHON
 from numpyro import handlers
 from scipy.special import logit, logsumexp
 from series import QUICK, air_passengers, nile

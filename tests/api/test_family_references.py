@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import references
-from geweke import ON_EVERY_PYTHON
+from marks import ON_EVERY_PYTHON
 from numpyro.infer import MCMC
 from references import excess
 from scipy import stats

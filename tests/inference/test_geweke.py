@@ -10,8 +10,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, SEEN, N, X
+from geweke import LARGEST_Z, SEEN, N, X
 from kernels.test_combinations import COMPONENTS, NOISES
+from marks import IN_CI
 from numpyro.infer import Predictive
 
 import smss_jax as smss

@@ -5,7 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, SEEN, N, X, check
+from geweke import SEEN, N, X, check
+from marks import IN_CI
 
 import smss_jax as smss
 from smss_jax.model.priors import events as prior

@@ -9,8 +9,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, MANY, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
+from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 from jax.scipy.special import ndtr
+from marks import IN_CI, ON_EVERY_PYTHON
 
 import smss_jax as smss
 from smss_jax import kernels

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z, ON_EVERY_PYTHON, SEEN, N, X, check, geweke
+from geweke import LARGEST_Z, SEEN, N, X, check, geweke
+from marks import IN_CI, ON_EVERY_PYTHON
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
 

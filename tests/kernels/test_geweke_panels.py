@@ -8,8 +8,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import IN_CI, LARGEST_Z
+from geweke import LARGEST_Z
 from geweke_panels import Traced, check, geweke
+from marks import IN_CI
 
 import smss_jax as smss
 from smss_jax.kernels.panel import exchange, plan, ridges, sharing, swapping, sweep

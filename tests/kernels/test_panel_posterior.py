@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from geweke import ON_EVERY_PYTHON
+from marks import ON_EVERY_PYTHON
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from geweke import ON_EVERY_PYTHON
+from marks import ON_EVERY_PYTHON
 from scipy.stats import norm
 
 import smss_jax as smss
