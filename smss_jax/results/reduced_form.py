@@ -9,6 +9,19 @@ from smss_jax.posterior.draws import Draws
 from smss_jax.specification.tvp_model import lagged
 
 
+def solve_recursion(slopes: np.ndarray) -> np.ndarray:
+    """Return (I - A)^-1 for each strictly lower triangular matrix A, by forward substitution.
+
+    A general inverse swaps rows once a slope exceeds one. That leaves rounding errors above the
+    diagonal, where the order of the series makes a response exactly zero.
+    """
+    size = slopes.shape[-1]
+    solved = np.broadcast_to(np.eye(size), slopes.shape).copy()
+    for row in range(1, size):
+        solved[..., [row], :row] = slopes[..., [row], :row] @ solved[..., :row, :row]
+    return solved
+
+
 def reduced_form(
     equations: Sequence[Draws], names: Sequence[Hashable], lags: int, times: slice
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -31,5 +44,5 @@ def reduced_form(
             for column, name in enumerate(names if lag else names[:row]):
                 own = paths[:, :kept, :, labels.index(lagged(name, lag))]
                 slopes[lag, ..., row, column] = np.concatenate(own)
-    solved = np.linalg.inv(np.eye(shape[2]) - slopes[0])
+    solved = solve_recursion(slopes[0])
     return solved * sds[:, :, None], solved @ slopes[1:]
