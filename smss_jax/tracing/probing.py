@@ -263,14 +263,18 @@ class Prober:
         outcome, fn = equations[0][0], self.record.sites[name].fn
         if outcome.family.dispersion_site is None or fn.shape() or fn.support.is_discrete:
             return None
-        own, loc = (outcome.site, "dispersion"), (outcome.site, "loc")
+        own = outcome.site, "dispersion"
         if not (probes := self._at_sizes(name)):
             return None
         base = probes.pop(1.0)
+        # A negative binomial's predictor is recovered from its rate and its dispersion, so it
+        # moves by rounding. So does its derivative, which is the design of hand-written sites.
+        sizes = {fact: np.abs(x).max(0) for fact, x in base.items() if fact[1] == "design"}
+        sizes[outcome.site, "loc"] = 1 + np.abs(base[outcome.site, "loc"])
         alone = all(
-            set(changed_facts(base, facts)) <= {own, loc}
-            and close(facts[loc], base[loc], 1 + np.abs(base[loc]))
+            fact == own or (fact in sizes and close(facts[fact], base[fact], sizes[fact]))
             for facts in probes.values()
+            for fact in changed_facts(base, facts)
         )
         for power in (1, -1, 2, -2) if alone else ():
             expected = {size: size**power * base[own] for size in probes}
