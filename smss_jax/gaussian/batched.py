@@ -1,9 +1,9 @@
 """The Kalman filter at many sets of scales at once, taking in several times with each pass.
 
-It gives what `filtering.kalman_filter` gives for the likelihood, for constant dynamics and states
-that start at zero. Two things make it several times faster. The batch is the last axis, so every
-operation is on whole vectors. And a block of times changes the covariance by one update of that
-rank, so the large matrices are read and written once for the block.
+It gives what `filtering.kalman_filter` gives for the likelihood, for constant dynamics. Two things
+make it several times faster. The batch is the last axis, so every operation is on whole vectors.
+And a block of times changes the covariance by one update of that rank, so the large matrices are
+read and written once for the block.
 
 The states are centred here: x_t = transition x_(t-1) + scales * shocks u_t. That is the non-centred
 model as long as the states which a transition or an innovation ties together share their scale.
@@ -63,14 +63,16 @@ class Likelihoods(NamedTuple):
 _PAIRS = [(later, time) for later in range(BLOCK) for time in range(later + 1)]
 
 
-def block_spans(transition: np.ndarray) -> Spans:
-    """Return where the transition across a block is not zero."""
-    return spans_of(np.linalg.matrix_power(transition, BLOCK) != 0)
+def block_spans(spans: Spans) -> Spans:
+    """Return where the transition across a block is not zero, from where that of one time is."""
+    columns, (firsts, stops) = np.arange(len(spans)), np.array(spans).T[..., None]
+    return spans_of(np.linalg.matrix_power((firsts <= columns) & (columns < stops), BLOCK))
 
 
 def in_blocks(
     transition: Values,
     shocks: Values,
+    start: Values,
     loadings: Values,
     weights: Values,
     series: Values,
@@ -81,7 +83,7 @@ def in_blocks(
     The first block is the short one, so that the last ends with the last time. Known values are
     arranged in NumPy.
     """
-    xp = namespace(transition, shocks, loadings, weights, series, length)
+    xp = namespace(transition, shocks, start, loadings, weights, series, length)
     rows = xp.arange(-(-len(weights) // BLOCK) * BLOCK).reshape(-1, BLOCK) - (-length % BLOCK)
     begun, first, rows = (
         rows[0] >= 0,
@@ -92,7 +94,9 @@ def in_blocks(
     for time in range(BLOCK):
         powers.append(transition @ powers[-1])
         noise = xp.stack([begun[time], True])[:, None, None] * (shocks @ shocks.T)
-        covariances.append(transition @ covariances[-1] @ transition.T + noise)
+        opens = xp.stack([time == -length % BLOCK, False])[:, None, None]
+        before = covariances[-1] + opens * (start @ start.T)
+        covariances.append(transition @ before @ transition.T + noise)
     # From here on the first axis is the time within a block.
     stacked, loadings, times = xp.stack(powers), xp.asarray(loadings)[rows.T], np.arange(BLOCK)
     own = xp.where(first, *(loadings @ xp.stack(covariances[1:], 1)))

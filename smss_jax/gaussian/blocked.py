@@ -13,17 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import fusible
-from smss_jax.gaussian.batched import BLOCK, outer_sum
+from smss_jax.gaussian.batched import BLOCK, block_spans, outer_sum
 from smss_jax.gaussian.filtering import Dynamics
-from smss_jax.gaussian.sparse import Spans, Sparse, spans_of
+from smss_jax.gaussian.sparse import Sparse
 
 _FEWEST_STATES = 8
-
-
-def _block_spans(spans: Spans) -> Spans:
-    """Return where the transition across a block is not zero."""
-    columns, (firsts, stops) = np.arange(len(spans)), np.array(spans).T[..., None]
-    return spans_of(np.linalg.matrix_power((firsts <= columns) & (columns < stops), BLOCK))
 
 
 def suits_blocks(dynamics: Dynamics) -> bool:
@@ -78,7 +72,7 @@ def filter_blocks(
         return transition @ sums[0], transition @ (transition @ sums[1]).T + shocks.gram()
 
     power, noise = lax.fori_loop(0, BLOCK, across, (jnp.eye(states), jnp.zeros((states, states))))
-    move = Sparse(power, _block_spans(transition.spans)).times
+    move = Sparse(power, block_spans(transition.spans)).times
 
     def in_blocks(values: Array) -> Array:
         margins = [(0, -len(values) % BLOCK)] + [(0, 0)] * (values.ndim - 1)

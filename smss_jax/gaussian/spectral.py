@@ -266,12 +266,12 @@ def spectra_of(
     )
 
 
-def is_accurate(spectra: Spectra, scales: np.ndarray) -> np.ndarray:
+def is_accurate(spectra: Spectra, scales: Values) -> Values:
     """Say for each row of scales whether rounding errors are negligible.
 
     They are not where innovations that take several steps to reach the signal dwarf the noise.
     """
-    return scales**2 @ np.asarray(spectra.excess) <= 1
+    return scales**2 @ spectra.excess <= 1
 
 
 def _regress(spectra: Spectra, scales: Array, spectrum: Array) -> tuple[Array, Array, Array, Array]:

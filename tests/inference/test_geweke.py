@@ -16,7 +16,6 @@ from marks import IN_CI
 from numpyro.infer import Predictive
 
 import smss_jax as smss
-from smss_jax.gaussian.batched import Likelihoods, block_spans
 from smss_jax.inference.independence import (
     candidates,
     columns,
@@ -78,10 +77,7 @@ def z_scores(model):
     layout, start, rng = first.layout, first_guess(first).params, np.random.default_rng(0)
     assert layout.conjugate
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
-    spans, own = (
-        block_spans(np.abs(first.matrices.dynamics.transition.values)),
-        columns.columns_of(layout),
-    )
+    own = columns.columns_of(layout)
     chances = np.r_[[0.6] * scales, [1] * size]
     wide = proposal.Wide(chances, -np.ones(scales + size), np.ones(scales + size))
     mixture = proposal.only_wide(wide)
@@ -96,10 +92,7 @@ def z_scores(model):
 
     def one(sites, proposals, for_slabs, uniform, normal):
         params, system = unpack(sites)
-        shapes = (count + 1,) * 2, (), (layout.num_states, count + 1), (layout.num_states,) * 2
-        given = proposals.ratios @ system.matrices.scale_map.values.T, proposals.unknowns
-        empty = Likelihoods(*(jnp.zeros((RUN, *shape)) for shape in shapes))
-        found = likelihoods._filtered(spans, RUN, system, N, *given, jnp.arange(RUN), RUN, empty)
+        found = likelihoods.likelihoods(system, None, N, proposals.ratios, proposals.unknowns)
         # A block that is in has its latent variance from the posterior, and one that is out from
         # the pseudo-prior.
         latent = jnp.zeros(0)

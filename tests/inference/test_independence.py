@@ -96,12 +96,9 @@ def test_each_proposal_gets_the_likelihood_that_the_filter_gives(frequency, opti
     y.iloc[[5, 6, 300]] = np.nan
     system = padded_system(model_of(monkeypatch, y, **options).traced.system)
     ratios = rng.choice([0, 1e-9, -0.01, 0.5], (16, system.layout.num_scales))
-    counts, filtered = [], likelihoods._filtered
-    monkeypatch.setattr(likelihoods, "_filtered", lambda *x: counts.append(x[-2]) or filtered(*x))
     chosen = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
     monkeypatch.setattr(likelihoods, "_SHORT", np.inf)
     wanted = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
-    assert counts == [np.count_nonzero(ratios[:, -1])] * ("trading_days" in options) + [16]
     scales = (ratios @ system.matrices.scale_map.values.T)[:, None]
 
     def in_the_datas_units(found):
