@@ -1,28 +1,29 @@
 """Add, drop and move events, with their sizes, the states and the initial values integrated out.
 
-A *visit* takes out one of the k events or none, each with the chance 1 / (k + 1), and then draws
-what takes its place from all times and kinds at once, or nothing. That is a Gibbs step on what is
-left after taking out. A Student t size is normal given a multiple of its variance, which stays with
-the place; an empty place gets one from the prior.
-
-Between the two halves of a visit, a scale may be moved with that place summed out. So one move can
-exchange a varying level for a level shift, or a drifting coefficient for a jump.
+The events move by the visits of `kernels.event_visits`. Between the two halves of a visit, a scale
+may be moved with that place summed out. So one move can exchange a varying level for a level shift,
+or a drifting coefficient for a jump.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax import Values, compile_whole, dot, fusible
+from smss_jax._jax import Values, compile_whole, fusible
 from smss_jax._jax.trees import choose
-from smss_jax.gaussian.event_scores import Scores, draw_sizes, without_event
-from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.kernels import proposal
 from smss_jax.kernels.chain import Chain, inclusion_probability
+from smss_jax.kernels.event_visits import (
+    Slots,
+    open_place,
+    sized_events,
+    visit_place,
+    weigh_place,
+    without_events,
+)
 from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.collapsed.metropolis import (
     Move,
@@ -39,18 +40,12 @@ from smss_jax.ssm import Layout, Parameters, StateSpace
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.events import (
     MULTIPLE_UNIFORMS,
-    Integrated,
     draw_multiples,
-    event_variance,
-    in_order,
     integrate_events,
-    integrate_one,
-    log_odds,
-    prior_multiples,
 )
 from smss_jax.ssm.likelihood import linear
-from smss_jax.ssm.parameters import Events, signal, split_coefficients
-from smss_jax.variates.uniforms import categorical, normals, paired, uniforms
+from smss_jax.ssm.parameters import signal, split_coefficients
+from smss_jax.variates.uniforms import normals, paired, uniforms
 
 _MOST_VISITS = 12
 """The most on either side of the scales' move. Warm-up sets about one for each event in all."""
@@ -58,82 +53,6 @@ _MOST_VISITS = 12
 _WORST_MISFIT = 50
 """No exact draw multiplies the squared residuals by this. Rounding can, where an event is millions
 of times the noise, and such a draw is rejected."""
-
-
-class _Slots(NamedTuple):
-    """The events in the model, and an open place."""
-
-    candidates: Array
-    multiples: Array
-    slot: Array
-    """The open place. It lies beyond the slots if all are taken and none was taken out."""
-
-
-def _take_out(slots: _Slots, uniform: Array, active: Array | bool = True) -> tuple[_Slots, Array]:
-    """Open the place of one event or an empty one. Returns the candidate that was there too."""
-    used, positions = slots.candidates >= 0, np.arange(len(slots.candidates))
-    ranks = fusible.sum(jnp.where(positions[:, None] < positions, used[:, None], 0).astype(int))
-    chosen = jnp.floor(uniform[0] * (fusible.sum(used.astype(int)) + 1)).astype(int)
-    taken = used & (ranks == chosen) & active
-    # The first empty slot has only used ones before it.
-    vacant = ~used & (ranks == positions)
-    here = jnp.where(fusible.sum(taken.astype(int)) > 0, taken, vacant)
-    slot = len(positions) + fusible.sum(jnp.where(here, positions - len(positions), 0))
-    multiples = jnp.where(here & ~used, prior_multiples(uniform[1:]), slots.multiples)
-    before = fusible.sum(jnp.where(taken, slots.candidates + 1, 0)) - 1
-    return _Slots(jnp.where(taken, -1, slots.candidates), multiples, slot), before
-
-
-class _Open(NamedTuple):
-    """A model with an open place, and what may fill it."""
-
-    integrated: Integrated
-    probabilities: Array
-    """Those of the candidates, and last that of none."""
-    log_volume: Array
-    """The model's, with the place summed out."""
-
-
-def _weigh(system: StateSpace, slots: _Slots, integrated: Integrated) -> _Open:
-    """Weigh every candidate for the open place."""
-    count, room = fusible.sum((slots.candidates >= 0).astype(int)), len(slots.candidates)
-    multiple = slots.multiples[jnp.minimum(slots.slot, room - 1)]
-    exponents, factors = log_odds(system, integrated.scores, multiple, count)
-    # This is the ratio of the chances of opening this place, with the event and without.
-    exponents = jnp.where(count < room, exponents + jnp.log((count + 1) / (count + 2)), -jnp.inf)
-    if system.priors.events.distinct is not None:
-        taken = fusible.sum((slots.candidates[:, None] == np.arange(len(exponents))).astype(int))
-        exponents = jnp.where(taken > 0, -jnp.inf, exponents)
-    top = jnp.maximum(fusible.max(exponents), 0)
-    weights = fusible.stored(jnp.append(factors * jnp.exp(exponents - top), jnp.exp(-top)))
-    total = fusible.sum(weights)
-    return _Open(integrated, weights / total, integrated.scores.log_volume + top + jnp.log(total))
-
-
-def _visit(
-    system: StateSpace, uniform: Array, reopen: Array, slots: _Slots, now: _Open
-) -> tuple[_Slots, _Open]:
-    """Fill the open place, or leave it empty; and then open another, if `reopen`."""
-    chosen = categorical(uniform[0], now.probabilities)
-    filled, here = (
-        chosen < len(now.probabilities) - 1,
-        np.arange(len(slots.candidates)) == slots.slot,
-    )
-    candidates = jnp.where(here & filled, chosen, slots.candidates)
-
-    def put_in(slot: Array, integrated: Integrated) -> Integrated:
-        return integrate_one(system, integrated, slot, chosen, slots.multiples[slot])
-
-    # A loop that runs once or not at all changes the large arrays in place.
-    integrated = lax.fori_loop(slots.slot, slots.slot + filled, put_in, now.integrated)
-    slots, before = _take_out(slots._replace(candidates=candidates), uniform[1:], reopen)
-
-    def take_out(slot: Array, scores: Scores) -> Scores:
-        variance = event_variance(system, before, slots.multiples[slot])
-        return without_event(scores, integrated.crosses, slot, variance)
-
-    scores = lax.fori_loop(slots.slot, slots.slot + (before >= 0), take_out, integrated.scores)
-    return slots, _weigh(system, slots, integrated._replace(scores=scores))
 
 
 def _at_position(params: Parameters, system: StateSpace, position: Position) -> Parameters:
@@ -144,13 +63,6 @@ def _at_position(params: Parameters, system: StateSpace, position: Position) -> 
         included=jnp.append(params.included[: len(params.included) - count], position.on),
         sigma=sigma,
     )
-
-
-def _without_events(params: Parameters, system: StateSpace, variances: Array) -> LinearModel:
-    """Return the model with no event, measured from the present initial values."""
-    model, initial = linear(params, system, variances), split_coefficients(params, system)[0]
-    response = model.response + system.data.events - dot(initial, model.design.T)
-    return model._replace(response=response, mean=model.mean - initial)
 
 
 def _log_noise_terms(params: Parameters, system: StateSpace) -> Array:
@@ -164,12 +76,12 @@ def _log_noise_terms(params: Parameters, system: StateSpace) -> Array:
 
 
 def _score(
-    chain: Chain, system: StateSpace, variances: Array, slots: _Slots, at: Position
+    chain: Chain, system: StateSpace, variances: Array, slots: Slots, at: Position
 ) -> Scored:
     """Give a position its log posterior, with these events and the open place summed out."""
     params = _at_position(chain.params, system, at)
-    model = _without_events(params, system, variances)
-    found = _weigh(system, slots, integrate_events(system, model, *slots[:2]))
+    model = without_events(params, system, variances)
+    found = weigh_place(system, slots, integrate_events(system, model, *slots[:2]))
     log_prior, densities = log_position_prior(system, inclusion_probability(chain, system), at)
     log_prior += _log_noise_terms(params, system)
     return Scored(at, found.log_volume + log_prior, densities, found)
@@ -177,7 +89,7 @@ def _score(
 
 def _explore(
     key: Array, chain: Chain, system: StateSpace, variances: Array
-) -> tuple[Scored, _Slots]:
+) -> tuple[Scored, Slots]:
     """Make some visits, one move of the scales, and as many visits again.
 
     That order reads the same backwards, so the whole is reversible.
@@ -205,20 +117,20 @@ def _explore(
     def fitted(on: Array) -> tuple[Array, Array]:
         return adaptation.proposal.fitted(proposal.in_use(layout, on))
 
-    def phase(carry: tuple[Scored, _Slots], at: tuple[Move, Array, Values]) -> tuple[tuple, None]:
+    def phase(carry: tuple[Scored, Slots], at: tuple[Move, Array, Values]) -> tuple[tuple, None]:
         (now, slots), (move, uniform, last) = carry, at
         now, _ = metropolis(partial(_score, chain, system, variances, slots), fitted, now, move)
 
         def visit(index: Array, carry: tuple) -> tuple:
-            return _visit(system, uniform[index], index < visits, *carry)
+            return visit_place(system, uniform[index], index < visits, *carry)
 
         # The last phase ends with half a visit, as the first begins with one.
         slots, found = lax.fori_loop(0, visits + last, visit, (slots, now.rest))
         log_posterior = now.log_posterior + found.log_volume - now.rest.log_volume
         return (now._replace(log_posterior=log_posterior, rest=found), slots), None
 
-    slots = _Slots(events.candidates, draw_multiples(for_multiples, system, events), jnp.array(0))
-    slots, position = _take_out(slots, for_first)[0], present_position(for_position, chain, system)
+    slots = Slots(events.candidates, draw_multiples(for_multiples, system, events), jnp.array(0))
+    slots, position = open_place(slots, for_first)[0], present_position(for_position, chain, system)
     shapes = jax.eval_shape(partial(_score, chain, system, variances), slots, position)
     unscored = jax.tree.map(jnp.zeros_like, shapes)
     first = unscored._replace(position=position, log_posterior=jnp.array(-jnp.inf))
@@ -244,13 +156,10 @@ def move_breaks(key: Array, chain: Chain, system: StateSpace) -> Chain:
     variances = prior_variances(for_slabs, params, system, count)[:count]
     last, slots = _explore(explore_key, chain, system, variances)
 
-    noise, used = normals(for_normals), slots.candidates >= 0
-    stop = fusible.max(jnp.where(used, np.arange(1.0, room + 1), 0)).astype(int)
-    sizes = draw_sizes(last.rest.integrated.scores, noise[:room], stop)
-    candidates, sizes = in_order(slots.candidates, sizes)
-    events = Events(candidates, sizes, dot(sizes, system.matrices.events.columns(candidates)))
+    noise = normals(for_normals)
+    events = sized_events(system, slots, last.rest, noise[:room])
     params = _at_position(params, system, last.position)
-    model = _without_events(params, system, variances)
+    model = without_events(params, system, variances)
     model = model._replace(response=model.response - events.effect)
     change, states, _ = model.draw(noise[room : room + rest], model.marginal())
     coefficients = params.coefficients + jnp.pad(change, (0, layout.num_scales))
