@@ -83,9 +83,9 @@ def _filtered(
 
     def blocks_at(coordinates: Array) -> Blocks:
         known = at_unknowns(system, coordinates)
-        dynamics = (each.values for each in known.matrices.dynamics)
+        transition, shocks, start = (each.values for each in known.matrices.dynamics)
         data = known.matrices.loadings, known.data.weights, _series(known, further)
-        return in_blocks(*dynamics, *data, length)
+        return in_blocks(transition, shocks, start, *data, length)
 
     if not layout.unknowns:
         shared = jax.tree.map(lambda x: jnp.asarray(x)[..., None], blocks_at(unknowns[0]))
