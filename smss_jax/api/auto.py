@@ -1,6 +1,5 @@
 """A search whose arguments are chosen for the user."""
 
-import inspect
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from smss_jax.api.search import SEARCH, search
+from smss_jax.api.search import search_request
 from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, Fitter, first_scale, on_best_scale
 from smss_jax.inputs.series import as_frame, read_series
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import EVENTS, check_fit, missing_effects
 from smss_jax.results.result import Result, fit_request, reported
-from smss_jax.specification.request import Request, request
+from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
 
 _RUN = {"precision": 0.03, "num_warmup": 150, "num_samples": 5000}
@@ -54,14 +55,11 @@ def _family(given: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def _request(given: Mapping[str, Any], copied: bool = False) -> Request:
+def _request(given: Mapping[str, Any], copied: bool = False) -> Request[SearchArguments]:
     """Return the request of `search` with these arguments, and the defaults for all others."""
-    try:
-        bound = inspect.signature(search).bind(**given)
-    except TypeError as error:
-        raise TypeError(f"auto takes the arguments of search, but {error}.") from None
-    bound.apply_defaults()
-    return request(SEARCH, bound.arguments, copied)
+    keywords = dict(given)
+    request = search_request(keywords.pop("y"), keywords, "auto")
+    return replace(request, arguments=request.arguments.copied()) if copied else request
 
 
 def _choices(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,11 +113,11 @@ def _note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     }
     said = ", ".join(str(words[name]) for name in chosen if name in words) or "nothing"
     every = {k: v for k, v in {**chosen, **given}.items() if k not in ("y", "progress_bar")}
-    usual = inspect.signature(search).parameters
+    usual = SearchArguments(y=None).by_name() | vars(Options())
     shown = [
         _written(name, value)
         for name, value in every.items()
-        if not (isinstance(value, numbers.Real | None) and value == usual[name].default)
+        if not (isinstance(value, numbers.Real | None) and value == usual[name])
     ]
     return f"Chosen automatically: {said}. The same as smss.search({', '.join(['y', *shown])})"
 
@@ -133,10 +131,10 @@ def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Ch
     """Choose the arguments of `search` that are not `given`, and fit that search."""
     chosen = _choices(given)
     own = _request(chosen | dict(given), copied)
-    if "breaks" in given or isinstance(own.arguments["slab"], Fractional):
+    if "breaks" in given or isinstance(own.arguments.slab, Fractional):
         return on_best_scale(own, fit).noting(_note(given, chosen))
     # A normal model without breaks is many times faster, so it is tried first.
-    if own.arguments["family"] == "gaussian" and not own.arguments["volatility"]:
+    if own.arguments.family == "gaussian" and not own.arguments.volatility:
         checkpoint = own.options.checkpoint
         plain = own.changed(checkpoint=checkpoint and f"{checkpoint}.plain")
         if not _has_events(first := fit(first_scale(plain)[0])):
@@ -146,7 +144,7 @@ def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Ch
                     fit=found.fit._replace(draws=replace(found.fit.draws, breaks=()))
                 )
                 return found.noting(_note(given, chosen | {"breaks": False}))
-    own = replace(own, arguments={**own.arguments, "breaks": True})
+    own = replace(own, arguments=replace(own.arguments, breaks=True))
     return on_best_scale(own, fit).noting(_note(given, chosen | {"breaks": True}))
 
 

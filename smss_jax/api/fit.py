@@ -7,11 +7,13 @@ from typing import Any
 
 from smss_jax.results.panel import PanelResult, run_panel
 from smss_jax.results.result import Result, run
+from smss_jax.specification.arguments import FitArguments
 from smss_jax.specification.job import Job
+from smss_jax.specification.options import Options
 from smss_jax.specification.own_model import in_window
-from smss_jax.specification.request import Arguments, EntryPoint, request
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.window import Window
-from smss_jax.tracing.recording import Call, SeveralSeries
+from smss_jax.tracing.recording import SeveralSeries
 
 
 def fit(
@@ -60,15 +62,26 @@ def fit(
         >>> result.forecast(2).index.tolist()
         [1989, 1990]
     """
-    asked = request(FIT, locals())
+    arguments = FitArguments(model=model, args=args, kwargs=kwargs)
+    options = Options(
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        collapsed=collapsed,
+        associative_scan=associative_scan,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    asked = Request(FIT, arguments.copied(), options)
     with contextlib.suppress(SeveralSeries):
         return run(asked)
     return run_panel(asked)
 
 
-def _job(given: Arguments, window: Window) -> Job:
+def _job(given: FitArguments, window: Window) -> Job:
     """Return the job of a call of `fit` over a window of times."""
-    return in_window(Call(given["model"], given["args"], given["kwargs"]), window)
+    return in_window(given.call, window)
 
 
-FIT = EntryPoint("fit", _job)
+FIT = EntryPoint("fit", FitArguments, _job)

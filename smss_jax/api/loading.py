@@ -1,20 +1,20 @@
 """Open a saved result."""
 
-import inspect
 import math
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
 from smss_jax.api.fit import FIT
-from smss_jax.api.panel import SEARCH_PANEL, search_panel
-from smss_jax.api.search import SEARCH, search
-from smss_jax.api.systems import EQUATION, tvp_var
-from smss_jax.api.tvp import TVP, tvp
+from smss_jax.api.panel import SEARCH_PANEL
+from smss_jax.api.search import SEARCH
+from smss_jax.api.systems import EQUATION
+from smss_jax.api.tvp import TVP
 from smss_jax.inference.model import Model
 from smss_jax.inference.panel import PanelModel
 from smss_jax.inference.scales import Rival
@@ -23,10 +23,9 @@ from smss_jax.posterior.panel import PanelDraws
 from smss_jax.results.panel import PanelResult
 from smss_jax.results.result import Result
 from smss_jax.results.system import SystemResult
-from smss_jax.specification.job import Job
+from smss_jax.specification.arguments import Arguments
 from smss_jax.specification.options import Options
-from smss_jax.specification.request import Arguments, EntryPoint, Request, model_arguments
-from smss_jax.specification.window import Window
+from smss_jax.specification.request import Request
 from smss_jax.storage import netcdf
 from smss_jax.storage.panels import StackReader, read_panel_draws
 from smss_jax.storage.results import CONTENT, read_calendar, read_draws
@@ -35,20 +34,11 @@ from smss_jax.tracing.outcome import read_observed
 from smss_jax.tracing.panel.traced import NOTHING
 from smss_jax.tracing.reader import TracedModel
 
-_ENTRY_POINTS: dict[str, tuple[EntryPoint, Callable | None]] = {
-    entry_point.name: (entry_point, function)
-    for entry_point, function in (
-        (FIT, None),
-        (SEARCH, search),
-        (TVP, tvp),
-        (EQUATION, tvp_var),
-        (SEARCH_PANEL, search_panel),
-    )
-}
+_ENTRY_POINTS = {each.name: each for each in (FIT, SEARCH, TVP, EQUATION, SEARCH_PANEL)}
 
 
-def _refuse(message: str, arguments: Arguments, window: Window) -> Job:
-    """Raise the message, in place of making a job for which the file lacks something."""
+def _refuse(message: str, /, *args: Any, **kwargs: Any) -> NoReturn:
+    """Raise the message, in place of a model or a job for which the file lacks something."""
     raise ValueError(message)
 
 
@@ -59,22 +49,27 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
     be summarised without it.
     """
     # Saved files have the name of the entry point under the key "door".
-    entry_point, function = _ENTRY_POINTS[saved["door"]]
-    arguments = decode(file, saved["arguments"]) if "arguments" in saved else {}
-    if function and own:
-        raise TypeError(f"The file holds a result of {function.__name__}, which takes no model.")
-    if function and arguments:
-        # Arguments that a later release adds have their defaults.
-        parameters = inspect.signature(function).parameters.values()
-        known = {each.name: each.default for each in parameters if each.default is not each.empty}
-        arguments = model_arguments(known) | arguments
-    arguments |= own
-    if not arguments or (entry_point is FIT and not {"model", "args"} <= set(arguments)):
-        call = "model" if "args" in arguments else "model, *args, **kwargs"
-        message = f"This needs the model, which is not in the file. Use smss.load(path, {call})."
-        if function:
-            message = "This needs a prior that could not be saved. Fit the model again."
-        entry_point = entry_point._replace(job=partial(_refuse, message), runs=False)
+    entry_point = _ENTRY_POINTS[saved["door"]]
+    values = decode(file, saved["arguments"]) if "arguments" in saved else {}
+    if own and entry_point is not FIT:
+        function = "tvp_var" if entry_point is EQUATION else entry_point.name
+        raise TypeError(f"The file holds a result of {function}, which takes no model.")
+    values |= own
+    lacking = None
+    if entry_point is not FIT:
+        if not values:
+            lacking = "This needs a prior that could not be saved. Fit the model again."
+    elif not {"model", "args"} <= set(values):
+        call = "model" if "args" in values else "model, *args, **kwargs"
+        lacking = f"This needs the model, which is not in the file. Use smss.load(path, {call})."
+        # The model's arguments are kept, so that the result can be saved again with them.
+        values = values | {"model": partial(_refuse, lacking)} if "args" in values else {}
+    if lacking:
+        entry_point = entry_point._replace(job=partial(_refuse, lacking), runs=False)
+    # A field that is later than the file has its default, which leaves the model as it was.
+    known = {field.name for field in fields(entry_point.description)}
+    values = {name: value for name, value in values.items() if name in known}
+    arguments = entry_point.description(**values) if values else Arguments()
     options, held = Options(**decode(file, saved["options"])), decode(file, saved["held"])
     return Request(entry_point, arguments, options, held, read_calendar(file, saved))
 

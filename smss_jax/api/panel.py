@@ -5,12 +5,11 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 from smss_jax.results.panel import PanelResult, run_panel
+from smss_jax.specification.arguments import Aggregate, ModelPrior, PanelArguments
 from smss_jax.specification.job import Job
-from smss_jax.specification.request import Arguments, EntryPoint, request
-from smss_jax.specification.search_model import ModelPrior
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.window import Window
-
-Aggregate = Literal["mean", "sum", "last"]
 
 
 def search_panel(
@@ -132,12 +131,59 @@ def search_panel(
         >>> list(result.common.index)
         ['level']
     """
-    return run_panel(request(SEARCH_PANEL, {**locals(), "collapsed": True}))
+    arguments = PanelArguments(
+        Y=Y,
+        series=series,
+        time=time,
+        value=value,
+        common=common,
+        aggregate=aggregate,
+        period=period,
+        seasonal=seasonal,
+        trading_days=trading_days,
+        holidays=holidays,
+        interventions=interventions,
+        regressors=regressors,
+        keep=keep,
+        family=family,
+        exposure=exposure,
+        trials=trials,
+        slab=slab,
+        log=log,
+        breaks=breaks,
+        max_events=max_events,
+        trend=trend,
+        volatility=volatility,
+        link=link,
+        df=df,
+        dispersion=dispersion,
+        model_prior=model_prior,
+        hold=hold,
+        num_harmonics=num_harmonics,
+        damping=damping,
+        slope_width=slope_width,
+        autoregressive=autoregressive,
+        cycle=cycle,
+        season_duration=season_duration,
+        leap_year=leap_year,
+        holiday_window=holiday_window,
+        dated_at=dated_at,
+    )
+    options = Options(
+        precision=precision,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    return run_panel(Request(SEARCH_PANEL, arguments.copied(), options))
 
 
-def _job(given: Arguments, window: Window) -> Job:
+def _job(given: PanelArguments, window: Window) -> Job:
     """Refuse to make one job of a panel, whose series each have their own."""
     raise TypeError("This needs the result of one series, and not that of search_panel.")
 
 
-SEARCH_PANEL = EntryPoint("search_panel", _job)
+SEARCH_PANEL = EntryPoint("search_panel", PanelArguments, _job)

@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, Literal
 
 from smss_jax.inference.scales import on_best_scale
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result, fit_request, reported
-from smss_jax.specification.request import EntryPoint, request
+from smss_jax.specification.arguments import ModelPrior, SearchArguments
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.search_job import search_job
-from smss_jax.specification.search_model import ModelPrior
 
 
 def search(
@@ -137,7 +139,74 @@ def search(
         >>> print(result.inclusion.loc["seasonal_present", "probability"] > 0.5)
         True
     """
-    return reported(on_best_scale(request(SEARCH, locals()), fit_request))
+    arguments = SearchArguments(
+        y=y,
+        period=period,
+        seasonal=seasonal,
+        trading_days=trading_days,
+        holidays=holidays,
+        interventions=interventions,
+        regressors=regressors,
+        keep=keep,
+        family=family,
+        exposure=exposure,
+        trials=trials,
+        slab=slab,
+        log=log,
+        breaks=breaks,
+        max_events=max_events,
+        trend=trend,
+        volatility=volatility,
+        link=link,
+        df=df,
+        dispersion=dispersion,
+        baseline=baseline,
+        model_prior=model_prior,
+        hold=hold,
+        num_harmonics=num_harmonics,
+        damping=damping,
+        slope_width=slope_width,
+        autoregressive=autoregressive,
+        cycle=cycle,
+        season_duration=season_duration,
+        leap_year=leap_year,
+        holiday_window=holiday_window,
+        dated_at=dated_at,
+    )
+    options = Options(
+        precision=precision,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        collapsed=collapsed,
+        associative_scan=associative_scan,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    return reported(on_best_scale(Request(SEARCH, arguments.copied(), options), fit_request))
 
 
-SEARCH = EntryPoint("search", search_job)
+SEARCH = EntryPoint("search", SearchArguments, search_job)
+
+_OF_MODEL = frozenset(field.name for field in fields(SearchArguments)) - {"y"}
+_OF_RUN = frozenset(field.name for field in fields(Options))
+
+
+def search_request(y: Any, keywords: Mapping[str, Any], caller: str) -> Request[SearchArguments]:
+    """Return the request of `search(y, **keywords)`, without copying the user's data.
+
+    The `caller` is the entry point that passes the keywords on, which an error names.
+    """
+    of_model, of_run = {}, {}
+    for name, value in keywords.items():
+        if name in _OF_MODEL:
+            of_model[name] = value
+        elif name in _OF_RUN:
+            of_run[name] = value
+        else:
+            fault = "multiple values for" if name == "y" else "got an unexpected keyword"
+            raise TypeError(
+                f"{caller} takes the arguments of search, but {fault} argument {name!r}."
+            )
+    return Request(SEARCH, SearchArguments(y=y, **of_model), Options(**of_run))

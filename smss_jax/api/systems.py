@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from smss_jax.calendars.conventions import Calendar
 from smss_jax.inputs.series import read_table
 from smss_jax.results.equations import fit_equations
 from smss_jax.results.system import SystemResult
+from smss_jax.specification.arguments import ByEquation, EquationArguments, SeriesArguments
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
-from smss_jax.specification.request import Arguments, EntryPoint, request
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.tvp_model import lagged, tvp_model
 from smss_jax.specification.window import Window
-
-ByEquation = Mapping[Hashable, Collection[Any]] | None
 
 _COMPILATIONS = 3
 _LEAST_STEP = 8
@@ -40,10 +40,10 @@ def _table(data: Any, calendar: Calendar) -> pd.DataFrame:
     return pd.DataFrame(series.values, series.grid.labels, names)
 
 
-def _equation(given: Arguments, window: Window) -> Job:
-    """Return the job that regresses the series `given["row"]` on earlier series and on lags."""
-    table, lags, row = _table(given["Y"], window.calendar), given["lags"], given["row"]
-    names, held = table.columns, [given["zeros"] or {}, given["constant"] or {}]
+def _equation(given: EquationArguments, window: Window) -> Job:
+    """Return the job that regresses the series `given.row` on earlier series and on lags."""
+    table, lags, row = _table(given.Y, window.calendar), given.lags, given.row
+    names, held = table.columns, [given.zeros or {}, given.constant or {}]
     if not all(isinstance(each, Mapping) and set(each) <= set(names) for each in held):
         raise ValueError(f"zeros and constant must map some of {list(names)} to coefficients.")
     past = [
@@ -63,24 +63,24 @@ def _equation(given: Arguments, window: Window) -> Job:
     filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
     y, timeline = y.mask(lacking), window.calendar.timeline
     try:
-        whole = read_likelihood(y, "gaussian", None, given["volatility"], timeline=timeline)
+        whole = read_likelihood(SeriesArguments(y=y, volatility=given.volatility), timeline)
         likelihood, frame = window.apply(whole, filled.set_axis(y.index) if filled.size else None)
         width = _width(filled.shape[1] + bool(lags), widest)
-        priors = tvp_priors(given["prior"])
+        priors = tvp_priors(given.prior)
         return tvp_model(likelihood, frame, priors, bool(lags), zeros, constant, width).job(*notes)
     except ValueError as error:
         raise ValueError(f"In the equation of {name!r}: {error}") from None
 
 
-EQUATION = EntryPoint("equation", _equation)
+EQUATION = EntryPoint("equation", EquationArguments, _equation)
 
 
-def _system(given: Arguments) -> SystemResult:
-    """Fit the system of these arguments."""
-    whole = request(EQUATION, given)
-    table = _table(whole.arguments["Y"], whole.calendar)
-    results = fit_equations(whole, table.columns, given["client"], depth=4)
-    return SystemResult(results, table.to_numpy(), whole.arguments["lags"])
+def _system(arguments: EquationArguments, options: Options, client: Any) -> SystemResult:
+    """Fit all equations of the system that these arguments describe."""
+    whole = Request(EQUATION, arguments.copied(), options)
+    table = _table(whole.arguments.Y, whole.calendar)
+    results = fit_equations(whole, table.columns, client, depth=4)
+    return SystemResult(results, table.to_numpy(), arguments.lags)
 
 
 def tvp_var(
@@ -137,7 +137,20 @@ def tvp_var(
     whole = isinstance(lags, numbers.Integral)
     if not (whole and 0 < lags < len(Y if np.ndim(Y) else pd.DataFrame(Y))):
         raise ValueError(f"lags must be a whole number from 1 up, below the length, not {lags!r}.")
-    return _system(locals())
+    arguments = EquationArguments(
+        Y=Y, lags=lags, prior=prior, volatility=volatility, zeros=zeros, constant=constant
+    )
+    options = Options(
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        collapsed=collapsed,
+        associative_scan=associative_scan,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    return _system(arguments, options, client)
 
 
 def cholesky_sv(
@@ -186,4 +199,17 @@ def cholesky_sv(
         >>> system.correlation(at=59).shape
         (2, 2)
     """
-    return _system({**locals(), "lags": 0, "volatility": True})
+    arguments = EquationArguments(
+        Y=Y, prior=prior, zeros=zeros, constant=constant, lags=0, volatility=True
+    )
+    options = Options(
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        collapsed=collapsed,
+        associative_scan=associative_scan,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    return _system(arguments, options, client)

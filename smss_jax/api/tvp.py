@@ -8,9 +8,11 @@ import numpyro.distributions as dist
 
 from smss_jax.model.priors.shrinkage import DoubleGamma
 from smss_jax.results.result import Result, run
+from smss_jax.specification.arguments import TVPArguments
 from smss_jax.specification.job import Job
-from smss_jax.specification.observations import likelihood_of
-from smss_jax.specification.request import Arguments, EntryPoint, request
+from smss_jax.specification.observations import read_likelihood
+from smss_jax.specification.options import Options
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.tvp_model import TVPPriors, tvp_model
 from smss_jax.specification.window import Window
 
@@ -104,16 +106,47 @@ def tvp(
         >>> result.verdicts().loc["price", "verdict"]
         'constant'
     """
-    return run(request(TVP, locals()))
+    arguments = TVPArguments(
+        y=y,
+        X=X,
+        prior=prior,
+        volatility=volatility,
+        family=family,
+        exposure=exposure,
+        trials=trials,
+        link=link,
+        df=df,
+        dispersion=dispersion,
+        baseline=baseline,
+        intercept=intercept,
+        initial_prior=initial_prior,
+        start_variance=start_variance,
+        zeros=zeros,
+        constant=constant,
+        breaks=breaks,
+        max_events=max_events,
+    )
+    options = Options(
+        precision=precision,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        seed=seed,
+        collapsed=collapsed,
+        associative_scan=associative_scan,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+    )
+    return run(Request(TVP, arguments.copied(), options))
 
 
-def _job(given: Arguments, window: Window) -> Job:
+def _job(given: TVPArguments, window: Window) -> Job:
     """Return the job of a call of `tvp` over a window of times."""
-    likelihood, frame = window.apply(likelihood_of(given, window.calendar.timeline), given["X"])
-    priors = tvp_priors(given["prior"], given["initial_prior"], given["start_variance"])
-    held = given["zeros"], given["constant"]
-    model = tvp_model(likelihood, frame, priors, given["intercept"], *held)
-    return model.with_breaks(given["breaks"], given["max_events"]).job()
+    likelihood, frame = window.apply(read_likelihood(given, window.calendar.timeline), given.X)
+    priors = tvp_priors(given.prior, given.initial_prior, given.start_variance)
+    held = given.zeros, given.constant
+    model = tvp_model(likelihood, frame, priors, given.intercept, *held)
+    return model.with_breaks(given.breaks, given.max_events).job()
 
 
-TVP = EntryPoint("tvp", _job)
+TVP = EntryPoint("tvp", TVPArguments, _job)

@@ -21,6 +21,7 @@ from smss_jax.inputs.files import FileFormat, Table, read_file
 from smss_jax.results.result import Result
 from smss_jax.runtime.budget import NEGLIGIBLE_BYTES
 from smss_jax.runtime.limits import spare_memory
+from smss_jax.specification.arguments import ObservationArguments
 
 _MOST_STEPS = 100_000
 """That of `Result.forecast`, which would refuse more only after the fit."""
@@ -33,10 +34,9 @@ def saved_data(result: Any, path: str) -> Dataset:
     """Return the data that a saved result was fitted to."""
     single = isinstance(result, Result)
     first = result if single else next(iter(result.equations.values()))
-    arguments = first._model.request.arguments if single else {}
-    known = {name: arguments.get(name) for name in (*SIZES, "regressors")}
-    known["regressors"] = arguments.get("X", known["regressors"])
-    known = {name: values for name, values in known.items() if values is not None}
+    arguments = first._model.request.arguments
+    inputs = arguments.inputs if isinstance(arguments, ObservationArguments) else {}
+    known = {"regressors" if name == "X" else name: values for name, values in inputs.items()}
     return Dataset(os.path.basename(path), first._draws.observed.values, known)
 
 

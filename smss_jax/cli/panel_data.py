@@ -17,6 +17,7 @@ from smss_jax.inputs.files import Table
 from smss_jax.inputs.files.cells import listed
 from smss_jax.inputs.panel import PanelTable, per_series, read_panel
 from smss_jax.results.panel import PanelResult
+from smss_jax.specification.arguments import PanelArguments
 from smss_jax.specification.panel_search import table_of
 
 
@@ -86,12 +87,13 @@ def saved_panel_data(result: PanelResult, path: str) -> PanelData:
     title, request = os.path.basename(path), result._model.request
     if request.entry_point.name != "search_panel":
         return PanelData(title, {}, None)
-    table, arguments, series = table_of(request), request.arguments, {}
-    sizes = {k: per_series(arguments[k], table, k) for k in SIZES if arguments[k] is not None}
+    searched = request.narrowed(PanelArguments)
+    table, arguments, series = table_of(searched), searched.arguments, {}
+    sizes = {what: per_series(whole, table, what) for what, whole in arguments.sizes.items()}
     for name, y in table.series.items():
-        known = {} if arguments["regressors"] is None else {"regressors": arguments["regressors"]}
+        known = {} if arguments.regressors is None else {"regressors": arguments.regressors}
         for what, each in sizes.items():
-            whole = arguments[what]
+            whole = arguments.sizes[what]
             own = whole.get(name) if isinstance(whole, Mapping | pd.DataFrame) else whole
             # A series as it was given has its column's name, and any rows of the future.
             plain = isinstance(own, pd.Series) and own.index.nlevels == 1

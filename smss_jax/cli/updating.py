@@ -11,12 +11,13 @@ from smss_jax.cli.fitting import sampling
 from smss_jax.cli.flags import SHARED_TABLES, Flags, given, refuse
 from smss_jax.cli.future import from_table, future_times, saved_data
 from smss_jax.inputs.files import Table, read_file
+from smss_jax.specification.arguments import SeriesArguments
 
 
-def _new_values(table: Table, flags: Flags, arguments: Any, taken: list[str]) -> Any:
+def _new_values(table: Table, flags: Flags, arguments: SeriesArguments, taken: list[str]) -> Any:
     """Return the series' column: the one named, that of the fit, or the only one left."""
-    y, text = arguments["y"], arguments.get("family") == "categorical"
-    if arguments.get("family") == "multinomial":
+    y, text = arguments.y, arguments.family == "categorical"
+    if arguments.family == "multinomial":
         return pd.DataFrame({name: table.numbers(str(name)) for name in pd.DataFrame(y)})
     name = flags.column[0] if flags.column else str(pd.DataFrame(y).columns[0])
     name = table.value_column(name if flags.column or name in table.columns else None, taken, text)
@@ -50,7 +51,7 @@ def update(flags: Flags, result: Any) -> Any:
         for name in pd.DataFrame(each)
     ]
     new, times = (
-        _new_values(table, flags, request.arguments, taken),
+        _new_values(table, flags, request.narrowed(SeriesArguments).arguments, taken),
         future_times(table.index, data.y.index),
     )
     known = {k: v if isinstance(v, float) else v.set_axis(times) for k, v in known.items()}

@@ -16,25 +16,25 @@ from smss_jax.posterior.panel import GIVEN_EARLIER, PanelDraws
 from smss_jax.posterior.panel_predictive import JointPredictive
 from smss_jax.posterior.panel_tables import stacked
 from smss_jax.posterior.predictive import Predictive, in_sample
+from smss_jax.specification.arguments import FitArguments, PanelArguments
 from smss_jax.specification.extension import Extension
 from smss_jax.specification.own_panel import update_of
 from smss_jax.specification.panel_extension import extend_panel_search
 from smss_jax.specification.request import Request
 from smss_jax.tracing.outcome import read_observed
-from smss_jax.tracing.recording import TRACING_LOCK, Call
+from smss_jax.tracing.recording import TRACING_LOCK
 
 
 def _extension(model: PanelModel, new: Any, future: Mapping[str, Any]) -> Extension:
     """Return the request of a fit with further observations."""
-    request = model.request
-    if request.entry_point.name != "fit":
-        return extend_panel_search(request, new, future)
-    # A file that lacks the model says so here.
-    traced, given = model.traced, request.arguments
+    if model.request.entry_point.name != "fit":
+        return extend_panel_search(model.request.narrowed(PanelArguments), new, future)
+    request, traced = model.request.narrowed(FitArguments), model.traced
     with TRACING_LOCK, jax.enable_x64(True):
-        call = Call(given["model"], given["args"], given["kwargs"])
-        call, steps, known = update_of(call, traced, new, future, request.calendar)
-    arguments = {**given, "args": call.args, "kwargs": call.kwargs}
+        call, steps, known = update_of(
+            request.arguments.call, traced, new, future, request.calendar
+        )
+    arguments = replace(request.arguments, args=call.args, kwargs=call.kwargs)
     return Extension(replace(request, arguments=arguments), steps, known)
 
 

@@ -15,6 +15,7 @@ from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import has_converged, largest_error
 from smss_jax.posterior.draws import Draws
 from smss_jax.runtime.budget import Run, check_run, check_start, footprint, plan_strides
+from smss_jax.specification.arguments import Arguments, ComponentArguments, SeriesArguments
 from smss_jax.specification.job import Job
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
@@ -48,7 +49,7 @@ class Weighted(NamedTuple):
 class Model:
     """All that a way to get a posterior is given, and all that a result keeps beside its draws."""
 
-    def __init__(self, request: Request, window: Window | None = None) -> None:
+    def __init__(self, request: Request[Arguments], window: Window | None = None) -> None:
         self.request, self.window, self._checked = request, window or Window(), False
         self.start: Weighted | None = None
 
@@ -88,12 +89,15 @@ class Model:
 
     def timeline(self, index: pd.Index) -> Timeline:
         """Return the series' labels on their grid, as the fit read them."""
-        return self.request.calendar.timeline(index, self.request.arguments.get("dated_at"))
+        given = self.request.arguments
+        dated_at = given.dated_at if isinstance(given, ComponentArguments) else None
+        return self.request.calendar.timeline(index, dated_at)
 
     def check_memory(self, share: float, copies: int) -> None:
         """Refuse a run that cannot fit, if `copies` of it are in memory at once."""
         given, options, steps = self.request.arguments, self.request.options, self.window.steps
-        check_start(rows_of(given.get("y")) + steps, options, share, copies, steps)
+        y = given.y if isinstance(given, SeriesArguments) else None
+        check_start(rows_of(y) + steps, options, share, copies, steps)
         call = self.job.call
         model = None
         if max(map(rows_of, (self.job.index, *call.args, *call.kwargs.values()))) > _LONG:

@@ -16,6 +16,7 @@ from smss_jax.posterior.convergence import largest_error
 from smss_jax.posterior.panel import PanelDraws
 from smss_jax.runtime.budget import check_draws, plan_strides
 from smss_jax.runtime.running import Outputs, Stopped, chain_keys, compiled_chains, run_chains
+from smss_jax.specification.arguments import Arguments, PanelArguments
 from smss_jax.specification.job import Job, series_index
 from smss_jax.specification.own_panel import longer_call
 from smss_jax.specification.panel_search import trace_search
@@ -30,7 +31,7 @@ from smss_jax.tracing.recording import TRACING_LOCK
 class PanelModel:
     """A request of several series with its model, which is traced when it is first needed."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request[Arguments]) -> None:
         self.request = request
 
     def __reduce__(self) -> tuple:
@@ -41,8 +42,8 @@ class PanelModel:
         """Trace the model, with so many further times."""
         request = self.request
         with TRACING_LOCK, jax.enable_x64(True):
-            if request.entry_point.name == "search_panel" and request.entry_point.runs:
-                return trace_search(request, steps, future)
+            if isinstance(request.arguments, PanelArguments):
+                return trace_search(request.narrowed(PanelArguments), steps, future)
 
             # A file that lacks the model says so here.
             call = request.job(Window()).call

@@ -13,6 +13,7 @@ from smss_jax.inference.model import Model
 from smss_jax.inputs.series import read_series
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.posterior.draws import Draws
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.request import Request
 
 _BRIDGE_DRAWS = 64
@@ -52,7 +53,7 @@ class Chosen(NamedTuple):
         return self._replace(fit=self.fit._replace(draws=draws))
 
 
-Fitter = Callable[[Request], Fit]
+Fitter = Callable[[Request[SearchArguments]], Fit]
 
 
 def scale_table(logged: bool, rival: Rival | None) -> pd.DataFrame:
@@ -72,7 +73,9 @@ def _guess_logs(values: np.ndarray) -> bool:
     return bool(spreads[1] * np.exp(logs.mean()) < spreads[0])
 
 
-def _on_scale(request: Request, logs: bool, brief: bool) -> Request:
+def _on_scale(
+    request: Request[SearchArguments], logs: bool, brief: bool
+) -> Request[SearchArguments]:
     """Return the request on one scale. A `brief` run suffices for the odds and for a pool."""
     options = request.options
     name = f".{'logs' if logs else 'levels'}{'.brief' * brief}"
@@ -85,7 +88,7 @@ def _on_scale(request: Request, logs: bool, brief: bool) -> Request:
             num_samples=min(options.num_samples, 150 if options.precision else 1000),
             precision=None,
         )
-    return replace(request, arguments={**request.arguments, "log": logs})
+    return replace(request, arguments=replace(request.arguments, log=logs))
 
 
 def _log_odds(levels: Fit, logs: Fit) -> tuple[float, float]:
@@ -102,20 +105,22 @@ def _weight(rival: Fit, odds: float) -> float:
     return float(expit(-4 * excess))
 
 
-def first_scale(request: Request) -> tuple[Request, bool, list[str]]:
+def first_scale(
+    request: Request[SearchArguments],
+) -> tuple[Request[SearchArguments], bool, list[str]]:
     """Return the request to fit first, whether the other scale is to follow, and any note."""
     given = request.arguments
-    if not (isinstance(given["log"], str) and given["log"] == "auto"):
+    if not (isinstance(given.log, str) and given.log == "auto"):
         return request, False, []
-    levels = replace(request, arguments={**given, "log": False})
-    if given["family"] not in ("gaussian", "student_t"):
+    levels = replace(request, arguments=replace(given, log=False))
+    if given.family not in ("gaussian", "student_t"):
         return levels, False, []
-    if isinstance(given["slab"], Fractional):
+    if isinstance(given.slab, Fractional):
         raise ValueError(
             "log='auto' compares marginal likelihoods, which a Fractional prior lacks. Give "
             "log=True or log=False."
         )
-    series = read_series(given["y"])
+    series = read_series(given.y)
     values = series.values[series.seen]
     # A series that cannot be fitted at all gets its error from the fit.
     if len(values) < 2 or not (np.isfinite(values).all() and (values > 0).all()):
@@ -123,7 +128,9 @@ def first_scale(request: Request) -> tuple[Request, bool, list[str]]:
     return _on_scale(request, _guess_logs(values), brief=False), True, []
 
 
-def on_best_scale(request: Request, fit: Fitter, first: Fit | None = None) -> Chosen:
+def on_best_scale(
+    request: Request[SearchArguments], fit: Fitter, first: Fit | None = None
+) -> Chosen:
     """Fit a request of `search`, on both scales if its `log` is "auto".
 
     `first` is the fit of its `first_scale`, if that is at hand.
@@ -132,7 +139,7 @@ def on_best_scale(request: Request, fit: Fitter, first: Fit | None = None) -> Ch
     first = first or fit(own)
     if not both:
         return Chosen(first).noting(*notes)
-    logs = own.arguments["log"]
+    logs = own.arguments.log
     second = fit(_on_scale(request, not logs, brief=True))
     odds, error = _log_odds(*((second, first) if logs else (first, second)))
     odds = -odds if logs else odds

@@ -1,7 +1,7 @@
 """The ways in which a model may not fit, each with the argument that mends it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from smss_jax.model.components.general import Breaks
 from smss_jax.model.priors.events import SIZE_DF
 from smss_jax.posterior import natural, residual_tests
 from smss_jax.results.event_words import time_words
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import CalendarEffect, possible_effects
 from smss_jax.tracing.extraction import with_size
 
@@ -161,10 +162,9 @@ def _residual_checks(fit: Fit, errors: np.ndarray) -> Iterator[Check]:
 
 def _season_remedy(fit: Fit, period: float) -> str:
     """Return the argument that takes up a pattern of this period, beside the model's own."""
-    given = fit.model.request.arguments
     if not any(part.name == "seasonal" for part in fit.model.traced.layout.parts):
         return f"period={period:g}"
-    own = given["period"]
+    own: Any = fit.model.request.narrowed(SearchArguments).arguments.period
     if isinstance(own, str):
         own = fit.model.timeline(fit.draws.observed.values.index)[0].periods
     own = np.atleast_1d(own)
@@ -177,7 +177,7 @@ def _season_remedy(fit: Fit, period: float) -> str:
 def _remedy(fit: Fit, remedy: str) -> str:
     """Return a remedy in terms of the entry point that made the fit."""
     given, (name, _, value) = fit.model.request.arguments, remedy.partition("=")
-    if name not in given:
+    if not hasattr(given, name):
         return (
             "smss.harmonics" + f" with {remedy}" * bool(value)
             if name == "period"
@@ -185,7 +185,9 @@ def _remedy(fit: Fit, remedy: str) -> str:
         )
     if name == "period" and value:
         return _season_remedy(fit, float(value))
-    return f"{name}={given[name] + 2}" if name == "autoregressive" else remedy
+    if name == "autoregressive" and isinstance(given, SearchArguments):
+        return f"autoregressive={given.autoregressive + 2}"
+    return remedy
 
 
 def missing_effects(model: Model, index: pd.Index) -> list[CalendarEffect]:

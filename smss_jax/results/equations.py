@@ -19,6 +19,7 @@ from smss_jax.results.result import Result, posterior_draws
 from smss_jax.runtime.dispatch import check_client, outcomes
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.runtime.running import chain_keys
+from smss_jax.specification.arguments import EquationArguments
 from smss_jax.specification.extension import joined
 from smss_jax.specification.request import Request
 
@@ -30,7 +31,7 @@ def _draws(model: Model, share: float, slot: int | None) -> Draws:
 
 
 def fit_equations(
-    whole: Request, names: Sequence[Hashable], client: Any, depth: int
+    whole: Request[EquationArguments], names: Sequence[Hashable], client: Any, depth: int
 ) -> dict[Hashable, Result]:
     """Fit each series' equation with a seed of its own.
 
@@ -44,7 +45,7 @@ def fit_equations(
             checkpoint=options.checkpoint and f"{options.checkpoint}.{row}",
             progress_bar=options.progress_bar and client is None,
         )
-        models.append(Model(replace(own, arguments={**whole.arguments, "row": row})))
+        models.append(Model(replace(own, arguments=replace(whole.arguments, row=row))))
         # A fault in any equation shows before the first is sampled.
         models[-1].strides(1 / len(names))
     calls = (
@@ -69,9 +70,10 @@ def updated_equations(
     Each result holds how surprising its new values were to the `old` system.
     """
     model = next(iter(old.values()))._model
-    request, given = model.request.changed(**options), model.request.arguments["Y"]
+    request = model.request.changed(**options).narrowed(EquationArguments)
+    given = request.arguments.Y
     whole, ahead = joined(given, model.timeline(as_frame(given).index), new)
-    request = replace(request, arguments={**request.arguments, "Y": whole})
+    request = replace(request, arguments=replace(request.arguments, Y=whole))
     values = read_table(whole, "Y", "series", request.calendar.timeline)[0].values
     fits = {name: (each._model, each._draws) for name, each in old.items()}
     rng = np.random.default_rng([request.options.seed, 3])

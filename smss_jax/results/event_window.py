@@ -8,6 +8,7 @@ from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.model import Model
 from smss_jax.posterior.draws import Draws
 from smss_jax.results.backtest import check_comparable
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.search_terms import read_event
 
 
@@ -35,7 +36,9 @@ def named_event(model: Model, component: str) -> NamedEvent:
     for part in (part for part in layout.parts if part.name == component):
         acting = matrices.loadings[:, part.states.at].any(1)
         acting |= matrices.design[:, part.initial.columns.at].any(1) if part.initial else False
-    given = (model.request.arguments.get("interventions") or {}).get(component)
+    arguments = model.request.arguments
+    events = arguments.interventions if isinstance(arguments, SearchArguments) else None
+    given = (events or {}).get(component)
     end = None
     if given is not None:
         end = read_event(component, given, model.timeline(model.job.index).grid).end

@@ -24,6 +24,7 @@ from smss_jax.results.prediction import Prediction
 from smss_jax.results.summary import Section, Summarised, as_text, sections
 from smss_jax.runtime.placement import Placement
 from smss_jax.runtime.running import Stopped
+from smss_jax.specification.arguments import FitArguments, SearchArguments, SeriesArguments
 from smss_jax.specification.extension import Extension, extend_own_model, extend_series
 from smss_jax.specification.job import series_index
 from smss_jax.specification.options import Options
@@ -118,17 +119,18 @@ class Result(Estimates, Assessment, Prediction, Summarised):
             108 observations; ...
             Updated by 1 new value, of which none was surprising...
         """
-        model, (old, rival) = self._model, self._chosen
+        old, rival = self._chosen
         options, future = options_and_future(regressors, others)
         extension = _extension(old, new, future)
         if not rival:
             return reported(Chosen(updated(old, extension, options)))
 
-        def on_scale(request: Request) -> Fit:
-            own = old if request.arguments["log"] == model.request.arguments["log"] else rival.fit
+        def on_scale(request: Request[SearchArguments]) -> Fit:
+            own = old if request.arguments.log == old.draws.observed.logged else rival.fit
             return updated(own, extension._replace(request=request), options)
 
-        both = replace(extension.request, arguments={**extension.request.arguments, "log": "auto"})
+        longer = extension.request.narrowed(SearchArguments)
+        both = replace(longer, arguments=replace(longer.arguments, log="auto"))
         return reported(on_best_scale(both, on_scale))
 
     def surprises(self) -> pd.DataFrame:
@@ -205,16 +207,17 @@ def _extension(fit: Fit, new: Any, future: Mapping[str, Any]) -> Extension:
     """Return the request of a fit with further observations."""
     (model, draws), request = fit, fit.model.request
     if request.entry_point.name == "fit":
+        index = draws.observed.values.index
         with TRACING_LOCK, jax.enable_x64(True):
             return extend_own_model(
-                request, model.as_written, draws.observed.values.index, new, future
+                request.narrowed(FitArguments), model.as_written, index, new, future
             )
     if request.entry_point.name not in ("search", "tvp"):
         raise TypeError("An equation cannot be updated by itself. Update its whole system.")
-    model.job  # A file that lacks a part of the model says so here.  # noqa: B018
-    y = request.arguments["y"]
+    of_series = request.narrowed(SeriesArguments)
+    y = of_series.arguments.y
     index = as_frame(pd.Series(y) if isinstance(y, dict) else y).index
-    return extend_series(request, model.timeline(index), new, future)
+    return extend_series(of_series, model.timeline(index), new, future)
 
 
 def interruption(stop: KeyboardInterrupt, result_of: Callable[[Any], Any]) -> Interrupted:

@@ -10,11 +10,11 @@ import pandas as pd
 from smss_jax.calendars.indexes import as_dates
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inputs.series import as_frame
+from smss_jax.specification.arguments import FitArguments, SeriesArguments
 from smss_jax.specification.own_model import extended, following, series_argument
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window, future_regressors, future_rows
 from smss_jax.tracing.reader import TracedModel
-from smss_jax.tracing.recording import Call
 
 _LONGEST_GAP = 100_000
 
@@ -135,40 +135,44 @@ def joined(past: Any, timeline: Timeline, new: Any) -> tuple[pd.DataFrame, pd.In
 
 
 def extend_series(
-    request: Request, timeline: Timeline, new: Any, future: Mapping[str, Any]
+    request: Request[SeriesArguments], timeline: Timeline, new: Any, future: Mapping[str, Any]
 ) -> Extension:
     """Extend a request of `search` or `tvp`, whose series has this timeline."""
-    arguments = dict(request.arguments)
-    y = pd.Series(arguments["y"]) if isinstance(arguments["y"], dict) else arguments["y"]
+    arguments, inputs = request.arguments, request.arguments.inputs
+    y = pd.Series(arguments.y) if isinstance(arguments.y, dict) else arguments.y
     whole, ahead = joined(y, timeline, new)
     old, rows = whole.iloc[: len(timeline.places)], whole.iloc[len(timeline.places) :]
-    arguments["y"], index = whole, whole.index
+    index = whole.index
     if old.shape[1] == 1:
-        arguments["y"] = arguments["y"].iloc[:, 0].rename(getattr(y, "name", None))
-    names = [k for k in ("regressors", "X", "exposure", "trials") if arguments.get(k) is not None]
-    given = {("X" if k == "regressors" and "X" in names else k): v for k, v in future.items()}
-    if stray := [name for name in given if name not in names]:
+        whole = whole.iloc[:, 0].rename(getattr(y, "name", None))
+    given = {("X" if k == "regressors" and "X" in inputs else k): v for k, v in future.items()}
+    if stray := [name for name in given if name not in inputs]:
         raise TypeError(f"This model takes no new values of {stray}. Leave them out.")
-    known = {}
-    for name in names:
+    known, longer = {}, {}
+    for name, past in inputs.items():
         own = old.index, rows.index, isinstance(y, pd.Series | pd.DataFrame)
-        arguments[name] = values = longer_input(name, arguments[name], given.get(name), *own)
+        longer[name] = values = longer_input(name, past, given.get(name), *own)
         if not np.isscalar(values):
             # The times between the new values are gaps, at which any value will do.
             frame = as_frame(values)
             known[name] = (
                 frame.set_axis(labels_like(frame.index, index)).reindex(ahead).bfill().ffill()
             )
-    if arguments.get("family") == "multinomial":
+    if arguments.family == "multinomial":
         known["trials"] = rows.sum(axis=1).reindex(ahead, fill_value=1)
+    arguments = replace(arguments, y=whole, **longer)
     return Extension(replace(request, arguments=arguments), len(ahead), known)
 
 
 def extend_own_model(
-    request: Request, traced: TracedModel, index: pd.Index, new: Any, future: Mapping[str, Any]
+    request: Request[FitArguments],
+    traced: TracedModel,
+    index: pd.Index,
+    new: Any,
+    future: Mapping[str, Any],
 ) -> Extension:
     """Extend a request of `fit`, whose series has this index."""
-    call = Call(*(request.arguments[key] for key in ("model", "args", "kwargs")))
+    call = request.arguments.call
     name, past = series_argument(call, traced)
     old = as_frame(past).set_axis(index)
     rows, labels = _later(new, old, index, lambda steps: following(index, steps, request.calendar))
@@ -177,5 +181,5 @@ def extend_own_model(
     values = values if isinstance(past, pd.DataFrame) else values.to_numpy()
     window = Window(len(values), {**future, name: values}, calendar=request.calendar)
     longer = extended(call, window, traced, observed).call
-    arguments = {"model": call.model, "args": longer.args, "kwargs": longer.kwargs}
+    arguments = replace(request.arguments, args=longer.args, kwargs=longer.kwargs)
     return Extension(replace(request, arguments=arguments), len(values), dict(future))

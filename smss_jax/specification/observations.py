@@ -1,7 +1,7 @@
 """The observed site of an entry point's model, from `family` and its arguments."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from smss_jax._jax import Values, namespace
-from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.notes import closures, long_gap
 from smss_jax.inputs.series import (
     Observed,
@@ -26,11 +25,10 @@ from smss_jax.model.components.volatility import volatility
 from smss_jax.model.families import FAMILIES
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.noise import noise
+from smss_jax.specification.arguments import SeriesArguments
 from smss_jax.specification.job import Job
 from smss_jax.tracing.recording import Call
 
-FAMILY_ARGUMENTS = ("exposure", "trials", "df", "dispersion", "baseline")
-"""The arguments that only some families take."""
 _MOST_CATEGORIES = 30
 
 
@@ -170,24 +168,19 @@ def _with_categories(y: Any, family: Family, baseline: Any, timeline: ReadIndex)
 
 
 def read_likelihood(
-    y: Any,
-    name: str,
-    link: str | None,
-    volatile: bool,
-    log: bool = False,
-    *,
-    timeline: ReadIndex = grid_of,
-    **given: Any,
+    given: SeriesArguments, timeline: ReadIndex, log: bool | str = False
 ) -> Likelihood:
-    """Check a series against the family `name` and its arguments, and return their likelihood.
-
-    `given` holds the `FAMILY_ARGUMENTS`, each None or absent if it was left out.
-    """
-    family = _family(name, link)
+    """Check a series against its family's arguments, and return their likelihood."""
+    y, name, volatile = given.y, given.family, given.volatility
+    family = _family(name, given.link)
+    # Only some families take each of these, and a family says which by their names.
+    optional = given.sizes | {"df": given.df, "dispersion": given.dispersion}
+    optional["baseline"] = given.baseline
     by_link = {"log": "exposure", "softmax": "baseline"}
     own = by_link.get(family.link, "trials" if name == "binomial" else "")
     dispersion_name = family.dispersion_site.name if family.dispersion_site else ""
-    if stray := [k for k, v in given.items() if v is not None and k not in (own, dispersion_name)]:
+    taken = own, dispersion_name
+    if stray := [k for k, v in optional.items() if v is not None and k not in taken]:
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
     if volatile not in (False, True) or (volatile and family.link != "identity"):
         raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
@@ -196,23 +189,16 @@ def read_likelihood(
     if log and family.link != "identity":
         raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
-        found = _with_categories(y, family, given[own], timeline)
+        found = _with_categories(y, family, given.baseline, timeline)
     else:
-        series, dispersion = read_series(y, timeline), given.get(dispersion_name)
+        series, dispersion = read_series(y, timeline), optional.get(dispersion_name)
         positive = isinstance(dispersion, numbers.Real) and 0 < float(dispersion) < np.inf
         if not (dispersion is None or positive):
             raise ValueError(
                 f"{dispersion_name} must be a positive number or None, not {dispersion!r}."
             )
-        size = 1.0 if given.get(own) is None else read_sizes(given[own], series, own)
+        size = read_sizes(given.sizes[own], series, own) if own in given.sizes else 1.0
         found = Likelihood(family, series, size, None if dispersion is None else float(dispersion))
     check_observed(found.series, varied=found.has_noise)
     series = _logs(found.series) if log else found.series
     return replace(found, series=series, volatile=volatile, logged=bool(log))
-
-
-def likelihood_of(given: Mapping[str, Any], timeline: ReadIndex) -> Likelihood:
-    """Return the likelihood that the arguments of `search` or `tvp` describe."""
-    chosen = given["family"], given["link"], given["volatility"], given.get("log", False)
-    own = {name: given[name] for name in FAMILY_ARGUMENTS}
-    return read_likelihood(given["y"], *chosen, timeline=timeline, **own)

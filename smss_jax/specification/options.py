@@ -15,14 +15,14 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Options:
-    """How long to run, as every entry point takes it."""
+    """The description of a run, as every entry point takes it, with the defaults of `search`."""
 
-    num_warmup: int
-    num_samples: int
-    num_chains: int
-    seed: int
-    collapsed: bool
-    progress_bar: bool
+    num_warmup: int = 1000
+    num_samples: int = 2000
+    num_chains: int = 4
+    seed: int = 0
+    collapsed: bool = True
+    progress_bar: bool = True
     checkpoint: str | os.PathLike | None = None
     associative_scan: bool = False
     precision: float | None = None

@@ -11,12 +11,10 @@ import pandas as pd
 from smss_jax.inputs.many import read_many
 from smss_jax.inputs.panel import PanelTable, per_series
 from smss_jax.inputs.series import as_numbers
+from smss_jax.specification.arguments import PanelArguments
 from smss_jax.specification.extension import Extension, labels_like, longer_input
 from smss_jax.specification.panel_search import table_of
 from smss_jax.specification.request import Request
-
-_LAYOUT = ("series", "time", "value")
-"""The arguments that name the columns of a long table."""
 
 Columns = dict[Hashable, pd.Series]
 
@@ -28,7 +26,7 @@ def _as_given(table: PanelTable) -> Columns:
     return {k: pd.Series(padded[k][rows.to_numpy()], rows.index) for k, rows in table.rows.items()}
 
 
-def _by_position(new: Any, table: PanelTable, request: Request) -> pd.DataFrame:
+def _by_position(new: Any, table: PanelTable, request: Request[PanelArguments]) -> pd.DataFrame:
     """Label the rows of an array with the times that follow the panel's."""
     values, names = np.atleast_2d(np.array(new, object)), list(table.series)
     if values.ndim > 2 or values.shape[1] != len(names) or max(table.spans.values()) > 1:
@@ -37,16 +35,16 @@ def _by_position(new: Any, table: PanelTable, request: Request) -> pd.DataFrame:
             f"must have one frequency; it has the shape {np.shape(new)}. Otherwise give a table "
             "with names and dates."
         )
-    grid = request.calendar.timeline(table.index, request.arguments.get("dated_at")).grid
+    grid = request.calendar.timeline(table.index, request.arguments.dated_at).grid
     labels = grid.following(len(values))[len(table.index) :]
     return pd.DataFrame(values, labels, pd.Index(names, tupleize_cols=False))
 
 
 def _read_new(
-    new: Any, table: PanelTable, request: Request
+    new: Any, table: PanelTable, request: Request[PanelArguments]
 ) -> tuple[Mapping[Hashable, Any], pd.DataFrame | None]:
     """Return the new values by series, and the further columns of a long table."""
-    series, time, value = map(request.arguments.get, _LAYOUT)
+    series, time, value = request.arguments.series, request.arguments.time, request.arguments.value
     if isinstance(new, pd.Series) and all(name in table.series for name in new.index):
         # It is one row of a wide table.
         row = new.to_frame().T
@@ -152,9 +150,11 @@ def _longer_sizes(what: str, past: Any, given: Any, old: PanelTable, fresh: Pane
     return found
 
 
-def extend_panel_search(request: Request, new: Any, future: Mapping[str, Any]) -> Extension:
+def extend_panel_search(
+    request: Request[PanelArguments], new: Any, future: Mapping[str, Any]
+) -> Extension:
     """Extend a request of `search_panel`. It has no steps if the new values only fill gaps."""
-    arguments, old = dict(request.arguments), table_of(request)
+    arguments, old = request.arguments, table_of(request)
     (given, long), columns = _read_new(new, old, request), _as_given(old)
     if unknown := [name for name in given if name not in columns]:
         raise ValueError(
@@ -164,19 +164,18 @@ def extend_panel_search(request: Request, new: Any, future: Mapping[str, Any]) -
     added = {name: _new_column(name, own, columns[name]) for name, own in given.items()}
     if not any(map(len, added.values())):
         raise ValueError("All the values are in the fit already, so there is nothing to update.")
-    stated = isinstance(arguments["Y"], Mapping)
+    stated = isinstance(arguments.Y, Mapping)
     columns |= {name: _joined(name, columns[name], own, stated) for name, own in added.items()}
     # In a mapping, the index of each series would state a frequency for it.
     wide = not stated and len({type(own.index.dtype) for own in columns.values()}) == 1
-    arguments["Y"] = columns
+    Y: Any = columns
     if wide:
         frame = pd.DataFrame(dict(enumerate(columns.values())))
-        arguments["Y"] = frame.set_axis(pd.Index(list(columns), tupleize_cols=False), axis=1)
-    arguments |= dict.fromkeys(_LAYOUT)
+        Y = frame.set_axis(pd.Index(list(columns), tupleize_cols=False), axis=1)
+    arguments = replace(arguments, Y=Y, series=None, time=None, value=None)
     _check_grids(old, now := table_of(replace(request, arguments=arguments)))
 
-    names = [k for k in ("regressors", "exposure", "trials") if arguments.get(k) is not None]
-    if stray := [name for name in future if name not in names]:
+    if stray := [name for name in future if name not in arguments.inputs]:
         raise TypeError(f"This model takes no new values of {stray}. Leave them out.")
     only_new = {
         k: own.mask(old.series[k].reindex(own.index).notna()) for k, own in now.series.items()
@@ -186,14 +185,15 @@ def extend_panel_search(request: Request, new: Any, future: Mapping[str, Any]) -
     }
     fresh, ahead = now._replace(series=only_new, rows=rows, long=long), now.index[len(old.index) :]
     known: dict[str, Any] = {}
-    for what in names:
-        past, values = request.arguments[what], future.get(what)
+    longer: dict[str, Any] = {}
+    for what, past in arguments.inputs.items():
+        values = future.get(what)
         if what != "regressors":
-            arguments[what] = sizes = _longer_sizes(what, past, values, old, fresh)
+            longer[what] = sizes = _longer_sizes(what, past, values, old, fresh)
             known[what] = {
                 name: own.iloc[len(old.series[name]) :] if np.ndim(own) else own
                 for name, own in sizes.items()
             }
         elif len(ahead):
-            arguments[what] = known[what] = longer_input(what, past, values, old.index, ahead, True)
-    return Extension(replace(request, arguments=arguments), len(ahead), known)
+            longer[what] = known[what] = longer_input(what, past, values, old.index, ahead, True)
+    return Extension(replace(request, arguments=replace(arguments, **longer)), len(ahead), known)

@@ -4,6 +4,7 @@ import contextlib
 import numbers
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 
 from smss_jax.inputs.panel import PanelTable, per_series, read_panel
 from smss_jax.inputs.series import read_series
+from smss_jax.specification.arguments import PanelArguments, SearchArguments
 from smss_jax.specification.common_terms import Common, common_components, loading_rate
 from smss_jax.specification.job import Job
-from smss_jax.specification.request import Arguments, EntryPoint, Request
+from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.search_job import periods_of, search_job
 from smss_jax.specification.window import Window
 from smss_jax.ssm import Layout, StateSpace
@@ -37,10 +39,17 @@ def _naming(name: Hashable) -> Iterator[None]:
         raise ValueError(f"In the series {name!r}: {error}") from None
 
 
-def table_of(request: Request) -> PanelTable:
+def table_of(request: Request[PanelArguments]) -> PanelTable:
     """Return the series of a request on their grids."""
-    columns = {key: request.arguments[key] for key in ("series", "time", "value", "dated_at")}
-    return read_panel(request.arguments["Y"], calendar=request.calendar, **columns)
+    given = request.arguments
+    return read_panel(
+        given.Y,
+        series=given.series,
+        time=given.time,
+        value=given.value,
+        dated_at=given.dated_at,
+        calendar=request.calendar,
+    )
 
 
 def _lag_weights(aggregate: Any, table: PanelTable) -> dict[Hashable, np.ndarray]:
@@ -56,55 +65,91 @@ def _lag_weights(aggregate: Any, table: PanelTable) -> dict[Hashable, np.ndarray
     return found
 
 
-def _coarser(given: Arguments, span: int) -> dict[str, Any]:
+def _coarser(given: SearchArguments, span: int) -> SearchArguments:
     """Return the arguments of a series whose periods last `span` steps, in its own steps."""
-    if given["regressors"] is not None:
+    if given.regressors is not None:
         raise ValueError(
             "It is coarser than the rest, and regressors need one frequency. Write the model for "
             "smss.fit, or leave the regressors out."
         )
-    periods = np.ravel([] if given["period"] is None else given["period"]) / span
-    periods = periods[periods >= 2] if given["season_duration"] is None else periods[:0]
-    cycle = None if given["cycle"] is None else np.divide(given["cycle"], span)
-    cycle = cycle.tolist() if cycle is not None and cycle.min() > 2 else None
-    own = {"period": periods.tolist() or None, "season_duration": None, "num_harmonics": None}
-    return {**given, **own, "cycle": cycle}
+    periods = np.ravel([] if given.period is None else given.period) / span
+    periods = periods[periods >= 2] if given.season_duration is None else periods[:0]
+    cycle = None if given.cycle is None else np.divide(given.cycle, span)
+    return replace(
+        given,
+        period=periods.tolist() or None,
+        season_duration=None,
+        num_harmonics=None,
+        cycle=cycle.tolist() if cycle is not None and cycle.min() > 2 else None,
+    )
 
 
-def _shared_arguments(request: Request, table: PanelTable, notes: list[str]) -> dict[str, Any]:
+def _shared_arguments(
+    request: Request[PanelArguments], table: PanelTable, notes: list[str]
+) -> SearchArguments:
     """Return the arguments of `search` that all series have, with the periods chosen once."""
-    given = {**request.arguments, "baseline": None}
-    if given["family"] in ("categorical", "multinomial"):
-        raise ValueError(f"A panel cannot have the family {given['family']!r}. Use search.")
-    if not (given["slab"] is None or isinstance(given["slab"], numbers.Real)):
+    given = request.arguments
+    if given.family in ("categorical", "multinomial"):
+        raise ValueError(f"A panel cannot have the family {given.family!r}. Use search.")
+    if not (given.slab is None or isinstance(given.slab, numbers.Real)):
         raise ValueError("A panel's slab is None or a positive number; it has no fractional prior.")
-    if not isinstance(given["log"], bool | np.bool_):
-        raise ValueError(f"log is True or False in a panel, not {given['log']!r}.")
+    if not isinstance(given.log, bool | np.bool_):
+        raise ValueError(f"log is True or False in a panel, not {given.log!r}.")
     finest = [own for name, own in table.series.items() if table.spans[name] == 1]
     fullest = max(finest, key=lambda own: own.count())
-    timeline = lambda index: request.calendar.timeline(index, given["dated_at"])  # noqa: E731
-    period, duration = periods_of(given, read_series(fullest, timeline), notes)
+    timeline = lambda index: request.calendar.timeline(index, given.dated_at)  # noqa: E731
+    search = given.search_of(fullest)
+    period, duration = periods_of(search, read_series(fullest, timeline), notes)
     duration = None if duration is None or np.all(np.equal(duration, 1)) else duration
     # Inclusion rates are shared by the series, and not by one series' components.
-    prior = "uniform" if _pools_own(given) else given["model_prior"]
-    return given | {
-        "y": fullest,
-        "period": period,
-        "season_duration": duration,
-        "model_prior": prior,
-    }
+    prior = "uniform" if _pools_own(given) else given.model_prior
+    return replace(search, period=period, season_duration=duration, model_prior=prior)
 
 
-def _pools_own(given: Arguments) -> bool:
+def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
+    """Return the search whose components the common paths are.
+
+    It is a plain normal one, with one scale for the seasonal. Its series only lends its times.
+    """
+    return replace(
+        given,
+        y=given.y * 0 + np.arange(length),
+        family="gaussian",
+        link=None,
+        exposure=None,
+        trials=None,
+        df=None,
+        dispersion=None,
+        volatility=False,
+        breaks=False,
+        log=False,
+        seasonal="dummy" if given.seasonal == "dummy" else "trigonometric",
+        holidays=(),
+        holiday_window=None,
+        interventions=None,
+        regressors=None,
+        keep=(),
+        model_prior=None,
+        hold=None,
+    )
+
+
+def _pools_own(given: PanelArguments) -> bool:
     """Say whether the series' own indicators share inclusion rates."""
-    return isinstance(given["model_prior"], str) and given["model_prior"] == "beta_binomial"
+    return isinstance(given.model_prior, str) and given.model_prior == "beta_binomial"
 
 
-def _job(request: Request, given: Arguments, window: Window, common: list[Common], n: int) -> Job:
+def _job(
+    request: Request[PanelArguments],
+    given: SearchArguments,
+    window: Window,
+    common: list[Common],
+    n: int,
+) -> Job:
     """Return the job of one series of `n` times, under the request's calendar."""
     further = [each.loading_term(n) for each in common]
-    entry_point = EntryPoint("search", lambda given, window: search_job(given, window, further))
-    return replace(request, entry_point=entry_point, arguments=given).job(window)
+    entry_point = EntryPoint("search", SearchArguments, partial(search_job, further=further))
+    return Request(entry_point, given, request.options, request.held, request.calendar).job(window)
 
 
 def _traced(job: Job, like: Layout | None) -> TracedModel:
@@ -151,25 +196,23 @@ def _shared_piece(common: Common, index: pd.Index | None) -> Piece:
     return Piece(common.name, trace_model(job.call, written=False), "common", job=job)
 
 
-def trace_search(request: Request, steps: int = 0, future: Mapping[str, Any] = {}) -> TracedPanel:
+def trace_search(
+    request: Request[PanelArguments], steps: int = 0, future: Mapping[str, Any] = {}
+) -> TracedPanel:
     """Trace the model of a request of `search_panel`, for `steps` further times of the finest."""
     table, notes = table_of(request), list[str]()
     given, length = _shared_arguments(request, table, notes), len(table.index) + steps
-    lags = _lag_weights(given["aggregate"], table)
-    sizes = {key: per_series(given[key], table, key) for key in _SIZES if given[key] is not None}
+    lags = _lag_weights(request.arguments.aggregate, table)
+    sizes = {key: per_series(size, table, key) for key, size in given.sizes.items()}
     later = {key: _future_sizes(future[key], table, key) for key in _SIZES if key in future}
 
-    # The common paths are those of a plain normal search, with one scale for the seasonal.
-    form = "dummy" if given["seasonal"] == "dummy" else "trigonometric"
-    plain = given | dict.fromkeys([*_SIZES, "link", "df", "dispersion", "regressors", "hold"])
-    plain |= {"family": "gaussian", "log": False, "volatility": False, "seasonal": form}
-    plain |= {"y": given["y"] * 0 + np.arange(len(table.index)), "keep": (), "model_prior": None}
-    plain |= {"interventions": None, "holidays": (), "holiday_window": None, "breaks": False}
+    plain = _of_common_paths(given, len(table.index))
     calendar = replace(request.calendar, steps=steps)
     usual = search_job(plain, Window(steps, calendar=calendar))
-    common = common_components(usual.call.model.terms, length, given["common"])  # type: ignore[attr-defined]
+    terms = usual.call.model.terms  # type: ignore[attr-defined]
+    common = common_components(terms, length, request.arguments.common)
 
-    fixed = given["model_prior"] if isinstance(given["model_prior"], Mapping) else ()
+    fixed = given.model_prior if isinstance(given.model_prior, Mapping) else ()
     sites = [site for each in common if (site := f"{each.component}_present") not in fixed]
     rates, known = dict.fromkeys(sites, loading_rate(len(table.series))), dict[str, int]()
     pieces, members, layouts = [], [], dict[tuple[int, int], Layout]()
@@ -179,7 +222,7 @@ def trace_search(request: Request, steps: int = 0, future: Mapping[str, Any] = {
         ahead = {**future, **{key: each[name] for key, each in later.items()}}
         with _naming(name):
             own = given if span == 1 else _coarser(given, span)
-            own = own | {"y": values} | {key: each[name] for key, each in sizes.items()}
+            own = replace(own, y=values, **{key: each[name] for key, each in sizes.items()})
             job = _job(request, own, Window(len(times) - len(values), ahead), common, len(times))
             traced = _traced(job, layouts.get((span, first)))
         layout = layouts[span, first] = traced.layout

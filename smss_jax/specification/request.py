@@ -1,43 +1,55 @@
 """What a user asked for, from which the model can be made again: later, or for other times."""
 
-import contextlib
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpyro.handlers import condition
 
 from smss_jax.calendars.conventions import Calendar, with_calendar
+from smss_jax.specification.arguments import Arguments
 from smss_jax.specification.job import Job
 from smss_jax.specification.options import Options
 from smss_jax.specification.window import Window
 
-Arguments = Mapping[str, Any]
+Described_co = TypeVar("Described_co", bound=Arguments, covariant=True)
+Kind = TypeVar("Kind", bound=Arguments)
 
 
 class EntryPoint(NamedTuple):
-    """An entry point's name in saved files, and the function that makes its job."""
+    """An entry point's name in saved files, its description, and what makes a job of that."""
 
     name: str
-    job: Callable[[Arguments, Window], Job]
+    description: type[Arguments]
+    job: Callable[[Any, Window], Job]
     runs: bool = True
     """It is False where a file lacks the model, so that `job` only raises an error."""
 
 
 @dataclass(frozen=True)
-class Request:
+class Request(Generic[Described_co]):
     """A call of an entry point, from which its model can be made over any window of times."""
 
     entry_point: EntryPoint
-    arguments: Arguments
+    arguments: Described_co
     options: Options
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The indicators that a refit holds."""
     calendar: Calendar = field(default_factory=Calendar)
 
-    def changed(self, **options: Any) -> "Request":
+    def narrowed(self, kind: type[Kind]) -> "Request[Kind]":
+        """Return the same request, whose arguments the type checker then knows to be of this kind.
+
+        One from a file that lacks its model says so here.
+        """
+        if not self.entry_point.runs:
+            self.job(Window())
+        if not isinstance(self.arguments, kind):
+            raise TypeError(f"This does not apply to a result of {self.entry_point.name}.")
+        return cast("Request[Kind]", self)
+
+    def changed(self, **options: Any) -> "Request[Described_co]":
         """Return the request with other options, and by default without its checkpoint."""
         known = [each.name for each in fields(Options)]
         if unknown := [name for name in options if name not in known]:
@@ -55,26 +67,3 @@ class Request:
         model = with_calendar(job.call.model, calendar)
         model = condition(model, dict(self.held)) if self.held else model
         return replace(job, call=job.call._replace(model=model))
-
-
-def _kept(value: Any) -> Any:
-    """Return a copy if possible, so that later changes to the user's data leave a result alone."""
-    if callable(value):
-        return value
-    with contextlib.suppress(TypeError, copy.Error):
-        return copy.deepcopy(value)
-    return value
-
-
-def model_arguments(given: Arguments) -> dict[str, Any]:
-    """Return the arguments without those that only say how and where to run."""
-    running = {"client", *(each.name for each in fields(Options))}
-    return {name: value for name, value in given.items() if name not in running}
-
-
-def request(entry_point: EntryPoint, given: Arguments, copied: bool = True) -> Request:
-    """Return the request for all arguments of an entry point, which are given by name."""
-    options = {each.name: given[each.name] for each in fields(Options) if each.name in given}
-    arguments = model_arguments(given)
-    arguments = {name: _kept(value) for name, value in arguments.items()} if copied else arguments
-    return Request(entry_point, arguments, Options(**options))

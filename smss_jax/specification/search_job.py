@@ -11,18 +11,18 @@ from smss_jax.calendars import notes as calendar_notes
 from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import Observed
 from smss_jax.specification import search_terms
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.job import Job
-from smss_jax.specification.observations import likelihood_of
-from smss_jax.specification.request import Arguments
+from smss_jax.specification.observations import read_likelihood
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
 from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
 from smss_jax.specification.window import Window
 
 
-def periods_of(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
+def periods_of(given: SearchArguments, whole: Observed, notes: list[str]) -> tuple[Any, Any]:
     """Return the periods and their seasons' durations, chosen once from the whole series."""
-    period, duration = given["period"], given["season_duration"]
+    period, duration = given.period, given.season_duration
     automatic = isinstance(period, str) and period == "auto"
     if duration is not None and (automatic or period is None):
         raise ValueError("season_duration needs a period, as in period=7, season_duration=24.")
@@ -32,41 +32,42 @@ def periods_of(given: Arguments, whole: Observed, notes: list[str]) -> tuple[Any
     return period, duration
 
 
-def search_job(given: Arguments, window: Window, further: Sequence[Term] = ()) -> Job:
+def search_job(given: SearchArguments, window: Window, further: Sequence[Term] = ()) -> Job:
     """Return the job of a call of `search` over a window of times, with any `further` terms."""
-    whole = likelihood_of(given, partial(window.calendar.timeline, dated_at=given["dated_at"]))
-    likelihood, frame = window.apply(whole, given["regressors"])
+    timeline = partial(window.calendar.timeline, dated_at=given.dated_at)
+    whole = read_likelihood(given, timeline, given.log)
+    likelihood, frame = window.apply(whole, given.regressors)
     series = likelihood.series
     n, grid, notes = len(series.values), series.grid, list[str]()
     period, duration = periods_of(given, whole.series, notes)
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
-    breaks = search_terms.break_terms(series, given["breaks"], given["max_events"], cycles, frame)
-    slope = given["trend"], given["damping"], given["slope_width"]
+    breaks = search_terms.break_terms(series, given.breaks, given.max_events, cycles, frame)
+    slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
-    seasonal = seasonal_terms(series, cycles, given["seasonal"], given["num_harmonics"], notes)
-    holidays = given["holidays"], given["holiday_window"], window.calendar
+    seasonal = seasonal_terms(series, cycles, given.seasonal, given.num_harmonics, notes)
+    holidays = given.holidays, given.holiday_window, window.calendar
     calendar = [
-        *search_terms.day_count_terms(grid, given["trading_days"], given["leap_year"]),
+        *search_terms.day_count_terms(grid, given.trading_days, given.leap_year),
         *search_terms.holiday_terms(grid, *holidays, notes),
     ]
-    events = search_terms.intervention_terms(grid, given["interventions"])
+    events = search_terms.intervention_terms(grid, given.interventions)
     terms = [
         *trend,
         *seasonal,
         *calendar,
-        *search_terms.stationary_terms(n, given["autoregressive"], given["cycle"]),
+        *search_terms.stationary_terms(n, given.autoregressive, given.cycle),
         *events,
         *search_terms.regression_terms(series, frame),
         *further,
         *breaks,
     ]
-    if (calendar or events) and given["dated_at"] is None:
+    if (calendar or events) and given.dated_at is None:
         notes += calendar_notes.dating(grid)
     closed = None
     if seasonal:
         seen = np.pad(whole.series.seen, (0, series.ahead))
         closed, said = calendar_notes.never_observed(grid, seen)
         notes += said
-    priors = given["slab"], given["keep"], given["model_prior"], given["hold"] or {}
+    priors = given.slab, given.keep, given.model_prior, given.hold or {}
     model = search_model(terms, likelihood, *priors)
     return replace(likelihood.job(model, *notes), closed=closed, plain=model.plain)

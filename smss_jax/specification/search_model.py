@@ -15,11 +15,10 @@ from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.coefficients import INDICATOR, PriorLike
 from smss_jax.model.priors.improper import Flat, Fractional
 from smss_jax.model.priors.spike_slab import SpikeSlab
+from smss_jax.specification.arguments import ModelPrior
 from smss_jax.specification.observations import Likelihood
 from smss_jax.specification.search_terms import Term
 from smss_jax.tracing.recording import Call, record_model
-
-ModelPrior = str | float | Mapping[str, float] | None
 
 _MOST_EXPECTED = 5
 """By default, at most this many regressors are expected to be present, and as many to vary."""

@@ -20,6 +20,7 @@ from smss_jax.posterior.draws import (
     Regressors,
     Thinned,
 )
+from smss_jax.specification.arguments import Arguments
 from smss_jax.specification.request import Request
 from smss_jax.storage import netcdf
 from smss_jax.storage.values import Unsupported, decode, encode
@@ -126,7 +127,7 @@ def read_calendar(file: netcdf.Reader, saved: Mapping[str, Any]) -> Calendar:
     )
 
 
-def write_request(file: netcdf.Writer, request: Request, depth: int) -> dict[str, Any]:
+def write_request(file: netcdf.Writer, request: Request[Arguments], depth: int) -> dict[str, Any]:
     """Return a request's part of the document. A warning goes to the caller at this `depth`."""
     options = {name: getattr(request.options, name) for name in _OPTIONS}
     found = {"door": request.entry_point.name, "options": encode(file, options)}
@@ -134,7 +135,7 @@ def write_request(file: netcdf.Writer, request: Request, depth: int) -> dict[str
     found["calendar"] = _write_calendar(file, request.calendar)
     try:
         found["arguments"] = encode(
-            file, {k: v for k, v in request.arguments.items() if k != "model"}
+            file, {k: v for k, v in request.arguments.by_name().items() if k != "model"}
         )
     except Unsupported as error:
         warnings.warn(

@@ -50,7 +50,7 @@ def sampled(monkeypatch):
     seen = []
 
     def counting(tasks, *args):
-        seen.extend(task.request.arguments["y"].iloc[0] for task in tasks)
+        seen.extend(task.request.arguments.y.iloc[0] for task in tasks)
         return batch.run_batch(tasks, *args)
 
     monkeypatch.setattr(many, "run_batch", counting)

@@ -100,7 +100,7 @@ def test_regressors_and_exposure_grow_with_the_series(monkeypatch, labelled):
         return unsampled(monkeypatch, smss.search, y, family="poisson", **inputs(table))
 
     old, new = model(BELTS[:-2]), BELTS["VanKilled"].to_numpy()[-2:]
-    timeline = old.timeline(pd.DataFrame(old.request.arguments["y"]).index)
+    timeline = old.timeline(pd.DataFrame(old.request.arguments.y).index)
     found = type(old)(extend_series(old.request, timeline, new, inputs(BELTS[-2:])).request)
     for name in ("response", "offset"):
         expected = getattr(model(BELTS).traced.system.data, name)

@@ -94,7 +94,7 @@ def test_a_cluster_without_workers_is_named_and_waited_for(tmp_path, monkeypatch
 @pytest.mark.slow
 def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
     def deadly(tasks, size, slot):
-        if len(tasks[0].request.arguments["y"]) == 5:
+        if len(tasks[0].request.arguments.y) == 5:
             time.sleep(0.5)  # Dask does not replace a worker that dies while it is starting.
             os._exit(1)
         return [[{"kind": "note", "message": "fine"}]]
@@ -110,7 +110,7 @@ def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
 @pytest.mark.parametrize("batch_size", [1, 2])
 def test_series_that_share_a_worker_with_a_deadly_one_finish(batch_size, tmp_path, monkeypatch):
     def deadly(tasks, size, slot):
-        if any(len(task.request.arguments["y"]) == 9 for task in tasks):
+        if any(len(task.request.arguments.y) == 9 for task in tasks):
             time.sleep(0.5)
             os._exit(1)
         time.sleep(1)  # So that the others are under way when the worker dies.

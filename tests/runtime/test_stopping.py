@@ -37,7 +37,7 @@ def stand_in(monkeypatch):
     seen = []
 
     def run_batch(tasks, size, slot):
-        seen.append(len(tasks[0].request.arguments["y"]))
+        seen.append(len(tasks[0].request.arguments.y))
         if seen == [7, 6, 5]:
             signal.raise_signal(signal.SIGTERM)
         return [[{"kind": "note", "message": "fine"}]]

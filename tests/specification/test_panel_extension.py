@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from smss_jax.inputs.panel import per_series
+from smss_jax.specification.arguments import PanelArguments
 from smss_jax.specification.options import Options
 from smss_jax.specification.panel_extension import extend_panel_search
 from smss_jax.specification.panel_search import table_of
@@ -20,8 +21,7 @@ BEFORE, AFTER = LONG[LONG["month"] < DATES[24]], LONG[LONG["month"] >= DATES[24]
 
 
 def extended(Y, new, future={}, **arguments):  # noqa: B006
-    unnamed = dict.fromkeys(["series", "time", "value", "dated_at"])
-    request = Request(None, {"Y": Y, **unnamed, **arguments}, Options(0, 4, 1, 0, True, False))
+    request = Request(None, PanelArguments(Y=Y, **arguments), Options())
     found = extend_panel_search(request, new, future)
     return table_of(found.request), found
 
@@ -86,7 +86,7 @@ def test_bad_new_values_are_refused_by_name(new, message):
 )
 def test_exposures_follow_the_new_values(old, new, future, arguments):
     table, found = extended(old, new, future, **arguments)
-    exposure = per_series(found.request.arguments["exposure"], table, "exposure")
+    exposure = per_series(found.request.arguments.exposure, table, "exposure")
     np.testing.assert_array_equal(pd.DataFrame(exposure), 1000 + WIDE)
     np.testing.assert_array_equal(pd.DataFrame(found.future["exposure"]), 1000 + WIDE[24:])
 
@@ -97,4 +97,4 @@ def test_inputs_that_change_are_asked_for():
     with pytest.raises(ValueError, match="needs the regressors"):
         extended(OLD, WIDE[24:], regressors=OLD**2)
     _, found = extended(OLD, WIDE[24:], {"regressors": WIDE[24:] ** 2}, regressors=OLD**2)
-    np.testing.assert_array_equal(found.request.arguments["regressors"], WIDE**2)
+    np.testing.assert_array_equal(found.request.arguments.regressors, WIDE**2)

@@ -22,6 +22,7 @@ from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.events import placed_events
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
 from smss_jax.ssm.padding import coarse_length, padded_length
@@ -35,7 +36,7 @@ _SHARE = 1 / 8
 class Task(NamedTuple):
     """The search of one series, and the forecast that is wanted from it."""
 
-    request: Request
+    request: Request[SearchArguments]
     steps: int
     future: Mapping[str, Any]
     interval: float
@@ -55,13 +56,13 @@ def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
     Padding is a gap at the end.
     """
     options, copies = task.request.options, min(cores() * batch_size, round(1 / _SHARE))
-    check_start(rows_of(task.request.arguments["y"]), options, _SHARE, copies, 0)
+    check_start(rows_of(task.request.arguments.y), options, _SHARE, copies, 0)
     with TRACING_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         # Events are checked against the series as it was given.
         request, job, said = with_possible_period(task.request)
         length = len(job.call.args[0])
-        longer = coarse_length if request.arguments["breaks"] else padded_length
+        longer = coarse_length if request.arguments.breaks else padded_length
         padding = longer(length + task.steps) - length - task.steps
         model = Model(request, Window(task.steps, task.future, padding=padding))
         model.check_memory(_SHARE, copies)
@@ -118,7 +119,7 @@ def _in_several_fits(task: Task, slot: int) -> Rows:
 
     if task.given is None:
         return _rows(task, on_best_scale(task.request, fit), said)
-    given = {name: task.request.arguments[name] for name in ("y", *task.given)}
+    given = {name: getattr(task.request.arguments, name) for name in ("y", *task.given)}
     return _rows(task, automatic(given | vars(task.request.options), fit), said)
 
 
@@ -144,7 +145,7 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
             if rows := constant_rows(task.request.arguments, task.steps, task.future):
                 found[index] = rows
                 continue
-            if task.given is not None or task.request.arguments["log"] == "auto":
+            if task.given is not None or task.request.arguments.log == "auto":
                 found[index] = _in_several_fits(task, slot)
                 continue
             model, said = _prepare(task, batch_size)

@@ -9,8 +9,9 @@ import numpy as np
 
 from smss_jax.api.many.table import future_times
 from smss_jax.inputs.series import as_numbers, read_categories, read_series, read_sizes
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.job import Job
-from smss_jax.specification.request import Arguments, Request
+from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
 from smss_jax.specification.window import Window, future_rows
 from smss_jax.storage.journal import Rows
@@ -28,16 +29,19 @@ def _without_seasonal(names: Any) -> Any:
     return () if isinstance(names, str) and _SEASONAL.fullmatch(names) else names
 
 
-def with_possible_period(request: Request) -> tuple[Request, Job, Rows]:
+def with_possible_period(
+    request: Request[SearchArguments],
+) -> tuple[Request[SearchArguments], Job, Rows]:
     """Return the request, its job and any note, without an automatic period that is too long."""
     given = request.arguments
     try:
         return request, request.job(Window()), []
     except TooShortForPeriod:
-        if not (isinstance(given["period"], str) and given["period"] == "auto"):
+        if not (isinstance(given.period, str) and given.period == "auto"):
             raise
-    changes = {name: _without_seasonal(given[name]) for name in ("keep", "hold", "model_prior")}
-    request = replace(request, arguments={**given, **changes, "period": None})
+    keep, hold, prior = map(_without_seasonal, (given.keep, given.hold, given.model_prior))
+    given = replace(given, period=None, keep=keep, hold=hold, model_prior=prior)
+    request = replace(request, arguments=given)
     note = "The series is shorter than two full periods, so no seasonal pattern was sought."
     return request, request.job(Window()), [{"kind": "note", "message": note}]
 
@@ -49,22 +53,22 @@ def _only_value(values: np.ndarray) -> float | None:
     return float(seen[0]) if equal else None
 
 
-def _constant(given: Arguments, future: Mapping[str, Any]) -> tuple[str, Any, str] | None:
+def _constant(given: SearchArguments, future: Mapping[str, Any]) -> tuple[str, Any, str] | None:
     """Return the name, the forecast and a description of a series that leaves nothing to fit.
 
     Other constant counts have a posterior, whose spread follows from their family.
     """
-    family = given["family"]
+    family = given.family
     if family == "multinomial":
         return None
     if family == "categorical":
-        series, categories = read_categories(given["y"])
+        series, categories = read_categories(given.y)
         alone = _only_value(series.values) is not None
         return (str(categories[0]), 1.0, f"is always {categories[0]}") if alone else None
-    series = read_series(given["y"])
+    series = read_series(given.y)
     value = _only_value(series.values)
-    if family == "binomial" and value and given["trials"] is not None:
-        trials = read_sizes(given["trials"], series, "trials")
+    if family == "binomial" and value and given.trials is not None:
+        trials = read_sizes(given.trials, series, "trials")
         if (trials[series.seen] == value).all():
             return "y", future.get("trials", value), "has a success in every trial"
     degenerate = (
@@ -75,14 +79,14 @@ def _constant(given: Arguments, future: Mapping[str, Any]) -> tuple[str, Any, st
     return ("y", value, f"is constant at {value:g}") if value is not None and degenerate else None
 
 
-def constant_rows(given: Arguments, steps: int, future: Mapping[str, Any]) -> Rows:
+def constant_rows(given: SearchArguments, steps: int, future: Mapping[str, Any]) -> Rows:
     """Return the rows of a constant series, which is its own forecast, and none for any other."""
     if (found := _constant(given, future)) is None:
         return []
     name, value, description = found
     rows: Rows = []
     if steps:
-        times = future_times(given["y"], steps)
+        times = future_times(given.y, steps)
         values = future_rows([value] * steps if np.isscalar(value) else value, times, "trials")
         for step, each in enumerate(as_numbers(values.iloc[:, 0], "The future trials"), 1):
             figures = dict.fromkeys(("mean", "median", "lower", "upper"), float(each))

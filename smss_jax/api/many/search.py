@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import inspect
 import numbers
 import os
 import warnings
@@ -17,7 +16,7 @@ from tqdm.auto import tqdm
 from smss_jax._jax.batches import cores
 from smss_jax.api.many.batch import Task, failure, run_batch
 from smss_jax.api.many.table import tidy_table
-from smss_jax.api.search import SEARCH, search
+from smss_jax.api.search import search_request
 from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.forecasting.horizon import check_steps
 from smss_jax.inputs.many import read_many
@@ -28,7 +27,6 @@ from smss_jax.runtime.dispatch import check_client, killed_worker, outcomes
 from smss_jax.runtime.placement import accelerators
 from smss_jax.runtime.termination import Termination
 from smss_jax.specification.options import Options
-from smss_jax.specification.request import Request, request
 from smss_jax.storage.journal import Journal, Rows, identity
 
 _SHARED = {each.name for each in fields(Options)}
@@ -55,12 +53,7 @@ def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any])
     if not isinstance(future, Mapping | None) or (future and not steps):
         raise ValueError("future needs steps, and values by name, as in {'exposure': 1000}.")
     tails(interval)
-    try:
-        bound = inspect.signature(search).bind(y, **given)
-    except TypeError as error:
-        raise TypeError(f"search_many takes the arguments of search, but {error}.") from None
-    bound.apply_defaults()
-    found: Request = request(SEARCH, bound.arguments, copied=False)
+    found = search_request(y, given, "search_many")
     seed = hashlib.sha256(f"{given['seed']} {key}".encode(errors="replace")).digest()[:8]
     found = found.changed(seed=int.from_bytes(seed))
     if auto and given["precision"] is None:
@@ -173,7 +166,7 @@ def search_many(
     for key, task in tasks.items() if journal else ():
         asked = task.request
         try:
-            names[key] = identity(dict(asked.arguments), vars(asked.options), *task[1:])
+            names[key] = identity(asked.arguments.by_name(), vars(asked.options), *task[1:])
         except TypeError as error:
             found[key] = failure(TypeError(f"No checkpoint can hold this series: {error}."))
         if journal and names.get(key) in journal.finished:
