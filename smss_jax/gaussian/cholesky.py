@@ -7,7 +7,6 @@ batch and cannot be called from inside `compile_whole`.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
@@ -20,9 +19,10 @@ def _singly(function: Callable, signature: str, *arrays: Array) -> Any:
     There JAX spreads a batch over XLA's threads, and blocks one of them until it is done. Once as
     many programs do that as there are cores, none can go on.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    return jnp.vectorize(sequential_vmap(function) if on_cpu else function, signature=signature)(
-        *arrays
+    return lax.platform_dependent(
+        *arrays,
+        cpu=jnp.vectorize(sequential_vmap(function), signature=signature),
+        default=jnp.vectorize(function, signature=signature),
     )
 
 
