@@ -11,6 +11,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from smss_jax._jax import devices
 from smss_jax.cli import main
 from smss_jax.inference import methods
 
@@ -30,6 +31,13 @@ def sampler(request, monkeypatch):
     """Each way to get a posterior in turn, with no other to fall back on."""
     monkeypatch.setattr(methods, "METHODS", (getattr(methods, request.param),))
     return request.param
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """JAX's default device, which the package then takes for a GPU. The other is its CPU."""
+    monkeypatch.setattr(devices, "gpus", lambda: jax.devices()[:1])
+    return jax.devices()[0]
 
 
 @pytest.fixture

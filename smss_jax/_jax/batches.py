@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from smss_jax._jax.devices import ThreadPool, computing, device_of, is_gpu
 from smss_jax._jax.programs import Program
 
 _BATCH = 200
@@ -20,12 +20,15 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@partial(Program, static=1)
-def _batch(function: Callable, shared: Any, inputs: tuple) -> Any:
+@partial(Program, static=2)
+def _batch(function: Callable, vectorised: bool, shared: Any, inputs: tuple) -> Any:
     """Apply the function to each row of the inputs."""
-    # On a CPU a loop compiles sooner than a vectorised program, and stays in the cache.
-    size = None if jax.default_backend() == "cpu" else _BATCH
-    return lax.map(lambda own: function(shared, *own), inputs, batch_size=size)
+
+    def of_row(row: tuple) -> Any:
+        return function(shared, *row)
+
+    # `lax.map(batch_size=)` would divide by zero on an input with no columns.
+    return jax.vmap(of_row)(inputs) if vectorised else lax.map(of_row, inputs)
 
 
 def in_batches(
@@ -40,8 +43,10 @@ def in_batches(
 
     def one(first: int) -> Any:
         rows = np.arange(first, first + batch).clip(max=count - 1)
-        with jax.enable_x64(True):
-            return jax.device_get(pick(_batch(function, shared, inputs(rows))))
+        with computing():
+            # On a CPU a loop compiles sooner than a vectorised program, and stays in the cache.
+            vectorised = is_gpu(device_of(shared))
+            return jax.device_get(pick(_batch(function, vectorised, shared, inputs(rows))))
 
     def write(first: int, part: Any) -> None:
         for target, values in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
@@ -50,6 +55,6 @@ def in_batches(
     # The first runs alone, so that the program compiles once.
     found = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), head := one(0))
     write(0, head)
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPool(cores()) as pool:
         list(pool.map(lambda first: write(first, one(first)), range(batch, count, batch)))
     return found
