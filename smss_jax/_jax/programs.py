@@ -24,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from platformdirs import user_cache_path
 
+from smss_jax._jax.devices import Device, device_of, is_gpu
 from smss_jax._jax.release import release
 from smss_jax._jax.trees import folded, unfolded
 
@@ -128,12 +129,12 @@ def _plan_id(_: Any, value: Any) -> str | None:
 
 
 @cache
-def _link_lapack() -> None:
+def _link_lapack(cpu: Device) -> None:
     """JAX links LAPACK when it first lowers a call of it. A loaded program would crash before."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2, dtype=np.float32), cpu))
 
 
-def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
+def _read(path: Path, plan: Static | None, cpu: Device) -> tuple[Any, Any] | None:
     """Load a program and the structure of its result, unless the file is damaged."""
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
@@ -141,10 +142,9 @@ def _read(path: Path, plan: Static | None) -> tuple[Any, Any] | None:
     reader = type("Reader", (pickle.Unpickler,), {"persistent_load": lambda *_: plan})
     (code, inputs, outputs), skeleton = reader(io.BytesIO(content[32:])).load()
     path.touch()
-    _link_lapack()
-    devices = jax.devices()[:1]
+    _link_lapack(cpu)
     return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, execution_devices=devices
+        code, inputs, outputs, backend=cpu.client, execution_devices=[cpu]
     ), skeleton
 
 
@@ -154,40 +154,44 @@ class Program:
     A `batched` program is made of many small operations on a batch, and not of one loop. JAX 0.10
     compiles that twice as fast with its older code generator, which later versions have dropped.
     It cannot be called from other compiled code, but its `function` can.
+
+    That option and the disk serve only calls that a CPU runs, whatever JAX's default device is.
     """
 
     def __init__(self, function: Callable, static: int = 0, batched: bool = False) -> None:
         self.function, self._static, self._loaded = function, static, dict[Any, Any]()
         older = batched and jax.__version_info__ < (0, 11)
         self._options: Any = {"xla_cpu_use_fusion_emitters": False} if older else None
-        self._jitted = jax.jit(
-            function, static_argnums=range(static), compiler_options=self._options
-        )
+        jitted = partial(jax.jit, function, static_argnums=range(static))
+        self._plain = jitted()
+        self._for_cpu = jitted(compiler_options=self._options) if older else self._plain
 
     def __call__(self, *args: Any) -> Any:
-        # A partial may hold data that its description leaves out.
-        opaque = any(isinstance(each, partial) for each in args[: self._static])
-        if _folder is None or opaque or jax.default_backend() != "cpu":
-            return self._jitted(*args)
         fixed, rest = args[: self._static], args[self._static :]
+        # Where the device makes no difference, it is not looked for among the arguments.
+        if (_folder is None and not self._options) or is_gpu(device := device_of(rest)):
+            return self._plain(*args)
+        # A partial may hold data that its description leaves out.
+        if _folder is None or any(isinstance(each, partial) for each in fixed):
+            return self._for_cpu(*args)
         leaves, tree = jax.tree.flatten(unfolded(rest))
-        key = fixed, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        key = fixed, tree, device, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         if key not in self._loaded:
             self._loaded[key] = _is_own(tree) and self._load(_folder, key, leaves)
         if not self._loaded[key]:
-            return self._jitted(*args)
+            return self._for_cpu(*args)
         compiled, skeleton = self._loaded[key]
         return jax.tree.unflatten(jax.tree.structure(skeleton), compiled(*leaves))
 
     def _load(self, folder: Path, key: tuple, leaves: list) -> tuple[Any, Any]:
         """Return the program for these arguments from the folder, or compile and keep it."""
-        fixed, tree, _ = key
+        fixed, tree, device, _ = key
         nodes = jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda x: isinstance(x, Static))
         plan = next((node for node in nodes if isinstance(node, Static)), None)
         text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self.function, key, _build())))
         path = folder / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-            if found := _read(path, plan):
+            if found := _read(path, plan, device):
                 return found
         skeletons = []
 
