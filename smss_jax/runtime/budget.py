@@ -12,7 +12,7 @@ import numpy as np
 from smss_jax._jax.batches import cores
 from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
-from smss_jax.runtime.limits import Limit, gigabytes, physical_memory, tightest_limit
+from smss_jax.runtime.limits import MARGIN, Limit, gigabytes, physical_memory, tightest_limit
 from smss_jax.specification.options import Options
 from smss_jax.tracing.recording import Record
 
@@ -30,9 +30,6 @@ _AUGMENTATION = 125
 
 NEGLIGIBLE_BYTES = 2**25
 """Less is never refused: it fits into what the allocator has freed but still holds."""
-
-_MARGIN = 0.78
-"""Advice uses this part of the memory, so that it holds for a series padded by a quarter."""
 
 _SHORT = {"num_chains": 2, "num_samples": 250}
 """The short run that advice offers, so that more of a series can be kept."""
@@ -148,7 +145,7 @@ def _remedies(run: Run, limit: Limit) -> list[str]:
 
     def fits(length: int = run.model.length, **changes: int) -> bool:
         changed = run._replace(model=run.model._replace(length=length)).with_options(**changes)
-        return changed.fits(limit, _MARGIN)
+        return changed.fits(limit, MARGIN)
 
     if ahead := largest_that_fits(lambda n: fits(past + n), 1, steps):
         found.append(f"lower steps to {ahead}")
@@ -200,7 +197,7 @@ def _refuse(run: Run, limit: Limit, nearly: str) -> None:
     if not limit.least and draws > limit.size / 2:
         size = f"{nearly} {gigabytes(peak)}, and may take only half of {limit}"
     remedies = _remedies(run, limit) or ["lower both num_samples and num_chains"]
-    whole = math.ceil((peak + limit.size - limit.free) / _MARGIN / 1e8) * 1e8
+    whole = math.ceil((peak + limit.size - limit.free) / MARGIN / 1e8) * 1e8
     if limit.least and whole <= physical_memory() and draws <= physical_memory() / 2:
         remedies.append(f"raise the limit to {gigabytes(whole)}")
     raise MemoryError(f"{what} need {size}. To make it fit, {'; or '.join(remedies)}.")

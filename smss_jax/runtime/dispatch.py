@@ -4,11 +4,11 @@ import itertools
 import pickle
 import warnings
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import partial
 from typing import Any, TypeVar
 
-import jax
+from smss_jax._jax.devices import ThreadPool, computing
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def check_client(client: Any) -> None:
 def _unpack_and_call(packed: bytes) -> Any:
     """Unpickle a call on a worker, and return what it returns."""
     # Without float64, unpickling would round a user's JAX arrays.
-    with jax.enable_x64(True):
+    with computing():
         call = pickle.loads(packed)
     return call()
 
@@ -82,7 +82,7 @@ def outcomes(
     if client is None and threads == 1:
         yield from enumerate(calls)
         return
-    pool: Executor = client.get_executor(pure=False) if client else ThreadPoolExecutor(threads)
+    pool: Executor = client.get_executor(pure=False) if client else ThreadPool(threads)
     waiting = enumerate(map(_packed, calls) if client else calls)
     pending: dict[Future, tuple[int, Callable[[], T]]] = {}
     try:

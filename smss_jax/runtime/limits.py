@@ -13,6 +13,9 @@ from smss_jax._jax.batches import cores
 _PROCESS = Path("/proc/self")
 _MIB = 2**20
 
+MARGIN = 0.78
+"""Plans and advice use this part of the memory, so as to hold for a series padded by a quarter."""
+
 # What a process holds once it has compiled a small model. With less, XLA aborts it.
 _LEAST_RESIDENT, _LEAST_DATA, _LEAST_MAPPED = 420 * _MIB, 570 * _MIB, 900 * _MIB
 _ARENA_BYTES, _ARENAS = 64 * _MIB, 14

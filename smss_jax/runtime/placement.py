@@ -6,15 +6,38 @@ import jax
 import numpy as np
 
 from smss_jax._jax.batches import cores
+from smss_jax._jax.devices import Device, candidate_devices, computing, is_gpu
+from smss_jax.runtime.limits import MARGIN, spare_memory
 
-_WIDEST_TEAM = 256
+_LANES_PER_CORE = 64
+"""A GPU's time hardly grows with the lanes, since the host launches each small operation. On an
+H100 a few chains of the sweep took as long as one core takes for 50 to 80 of them."""
+_LANES_THAT_PAY = 1024
+"""So many go to a GPU however many cores there are, since threads share Python's lock."""
 
 
-def accelerators() -> list[Any]:
-    """Return all GPUs of this machine, or just the one that the user has made JAX's default."""
-    chosen = jax.default_device.value
-    found = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
-    return [device for device in found if device.platform != "cpu"]
+def devices_for(lanes: int) -> list[Device]:
+    """Return the devices on which so many lanes, that is series times chains, finish soonest.
+
+    Those are the user's, if any were chosen; else as many GPUs as the lanes can keep busy; else
+    the CPU. The list is never empty.
+    """
+    small, gpus = candidate_devices()
+    busy = lanes // min(_LANES_PER_CORE * cores(), _LANES_THAT_PAY)
+    return gpus[:busy] or [small]
+
+
+def lanes_that_fit(device: Device, bytes_per_lane: int) -> int:
+    """Return how many lanes of this size the device has room for now; at least one."""
+    # A CPU keeps no such figures. A GPU's limit is the part of it that JAX has reserved.
+    stats = device.memory_stats() or {}
+    free = stats["bytes_limit"] - stats["bytes_in_use"] if stats.get("bytes_limit") else None
+    return max(int(MARGIN * (spare_memory() if free is None else free) / max(bytes_per_lane, 1)), 1)
+
+
+def accelerators() -> list[Device]:
+    """Return the GPUs that a job may use, however large it is."""
+    return candidate_devices()[1]
 
 
 class Team(NamedTuple):
@@ -41,7 +64,7 @@ class Team(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """Teams of one width, which take the devices in turn. None is JAX's default device."""
+    """Teams of one width, which take the devices in turn. None is that of small work."""
 
     width: int
     threads: int
@@ -53,7 +76,7 @@ class Placement(NamedTuple):
         for number, first in enumerate(range(0, len(operands), self.width)):
             chains = range(first, min(first + self.width, len(operands)))
             team = Team(chains, self.width, self.devices[number % len(self.devices)])
-            with jax.enable_x64(True):
+            with computing(team.device):
                 found.append(
                     team._replace(operand=jax.device_put(team.pack(operands[first:][: self.width])))
                 )
@@ -65,13 +88,13 @@ def place(chains: int) -> Placement:
 
     On a CPU, `vmap` gains nothing.
     """
-    if not (devices := accelerators()):
+    if not is_gpu((devices := devices_for(chains))[0]):
         return Placement(1, cores())
-    return Placement(min(-(-chains // len(devices)), _WIDEST_TEAM), len(devices), tuple(devices))
+    return Placement(-(-chains // len(devices)), len(devices), tuple(devices))
 
 
 def in_one_slot(chains: int, slot: int, together: bool = False) -> Placement:
     """Place the chains of one of many parallel tasks on one core, or on the GPU in turn."""
-    if not (devices := accelerators()):
+    if not is_gpu(devices_for(chains)[0]):
         return Placement(chains if together else 1, 1)
-    return Placement(min(chains, _WIDEST_TEAM), 1, (devices[slot % len(devices)],))
+    return Placement(chains, 1, (accelerators()[slot % len(accelerators())],))

@@ -3,7 +3,6 @@
 import heapq
 import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from threading import Lock
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 from tqdm.auto import tqdm
 
+from smss_jax._jax.devices import ThreadPool, computing
 from smss_jax._jax.programs import Program
 from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement, Team, place
@@ -109,7 +109,7 @@ def compiled_chains(
     size = int(np.clip(_CHUNK_BYTES // _bytes(keep(states[0], operands[0])), 1, _LONGEST_CHUNK))
 
     def advance(states: list[Any], team: Team, count: int) -> list[Any]:
-        with jax.enable_x64(True):
+        with computing(team.device):
             given = team.width > 1, team.pack(states), team.operand, count
             return team.unpack(_advance(step, keep, size, *given))
 
@@ -189,7 +189,7 @@ def run_chains(
     with (
         Termination(checkpoint is not None) as termination,
         tqdm(total=sweeps, unit="sweep", leave=False, disable=not options.progress_bar) as bar,
-        ThreadPoolExecutor(chains.threads) as pool,
+        ThreadPool(chains.threads) as pool,
     ):
         try:
             bar.update(chains.num_warmup + done)
