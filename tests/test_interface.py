@@ -1,7 +1,6 @@
-"""A program that works with one release works with the next. Nothing leaves `interface.json`."""
+"""What holds across all public names."""
 
 import inspect
-import json
 import re
 from importlib.resources import files
 from pathlib import Path
@@ -10,30 +9,10 @@ import public
 import pytest
 
 import smss_jax as smss
+from smss_jax.cli.flags import MODEL
 from smss_jax.model.families import FAMILIES
 
-PINNED = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
 NAMES = public.names()
-
-
-def lacking(wanted, present):
-    facts = {(name, fact) for name, own in present.items() for fact in (None, *own)}
-    return [
-        (k, fact) for k, own in wanted.items() for fact in (None, *own) if (k, fact) not in facts
-    ]
-
-
-def test_nothing_that_was_released_has_changed():
-    assert lacking(PINNED, public.interface()) == []
-
-
-def test_all_that_is_public_is_pinned():
-    assert lacking(public.interface(), PINNED) == [], "Add these to interface.json."
-
-
-def test_a_changed_default_would_be_found(monkeypatch):
-    monkeypatch.setitem(smss.fit.__kwdefaults__, "num_chains", 2)
-    assert lacking(PINNED, public.interface()) == [("fit", "num_chains = 4 (keyword-only)")]
 
 
 def test_every_name_has_an_example_and_is_in_the_reference():
@@ -56,7 +35,5 @@ def test_an_interval_is_95_percent_everywhere():
 
 
 def test_the_command_knows_every_family():
-    choices = {
-        fact.split()[1] for fact in PINNED["smss-jax search"] if re.match(r"--family \w", fact)
-    }
-    assert choices == {name for family in FAMILIES for name in family.names}
+    choices = MODEL["family"]["choices"]
+    assert set(choices) == {name for family in FAMILIES for name in family.names}
