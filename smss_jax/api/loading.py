@@ -66,7 +66,8 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
         values = values | {"model": partial(_refuse, lacking)} if "args" in values else {}
     if lacking:
         entry_point = entry_point._replace(job=partial(_refuse, lacking), runs=False)
-    # A field that is later than the file has its default, which leaves the model as it was.
+    # A field that is later than the file has its default, which leaves the model as it was. An
+    # argument that is later than this release is passed over.
     known = {field.name for field in fields(entry_point.description)}
     values = {name: value for name, value in values.items() if name in known}
     arguments = entry_point.description(**values) if values else Arguments()

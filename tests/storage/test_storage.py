@@ -3,6 +3,7 @@
 import datetime
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,6 +87,28 @@ def test_a_users_model_is_passed_in_again(own, tmp_path):
         smss.load(path, level, COAL + 1)
     with pytest.raises(ValueError, match="not the model that was saved"):
         smss.load(path, numpyro.handlers.scope(level, "other"))
+
+
+def test_a_result_that_is_opened_without_its_model_is_saved_with_its_arguments(own, tmp_path):
+    own.save(first := tmp_path / "first.nc")
+    smss.load(first).save(second := tmp_path / "second.nc")
+    with pytest.raises(ValueError, match=r"smss.load\(path, model\)"):
+        smss.load(second).update([5.0])
+    assert tables(smss.load(second, level)) == tables(own)
+
+
+@pytest.mark.parametrize("name", ["tvp_1", "system_1", "panel_2"])
+def test_an_update_says_that_the_file_lacks_a_prior(name, tmp_path):
+    path = shutil.copy(KEPT / f"{name}.nc", tmp_path)
+    with h5netcdf.File(path, "a") as file:
+        document = json.loads(file.attrs["document"])
+        for saved in document.get("results") or [document["panel"]]:
+            del saved["arguments"]
+        file.attrs["document"] = json.dumps(document)
+    result = smss.load(path)
+    assert result.summary()
+    with pytest.raises(ValueError, match="a prior that could not be saved"):
+        result.update([0.0])
 
 
 def test_arguments_that_cannot_be_saved_are_asked_for(tmp_path):
@@ -178,6 +201,31 @@ def test_a_panel_of_format_version_2_always_opens():
     np.testing.assert_allclose(result.sharing, expected["sharing"], rtol=1e-9)
     for name, (_, lower, upper) in expected["forecast"].items():
         assert lower < result.forecast(3)[name].dropna()["mean"].iloc[0] < upper
+
+
+BEFORE_THEY_EXISTED = {
+    "breaks": False,
+    "max_events": 40,
+    "trend": "linear",
+    "season_duration": None,
+    "leap_year": False,
+    "holiday_window": None,
+    "dated_at": None,
+}
+"""The model that a file has if it is older than an argument. Add to these, and change none."""
+
+
+@pytest.mark.parametrize("path", sorted(KEPT.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_file_keeps_its_model_when_arguments_are_added(path):
+    with netcdf.opened(path, "saved result") as file:
+        saved = file.document.get("panel") or file.document["results"][0]
+    in_file = dict(saved["arguments"]["items"])
+    result = smss.load(path)
+    result = next(iter(result.equations.values())) if path.stem == "system_1" else result
+    arguments = result._model.request.arguments.by_name()
+    assert in_file.keys() <= arguments.keys()
+    later = {name: value for name, value in arguments.items() if name not in in_file}
+    assert later == {name: BEFORE_THEY_EXISTED[name] for name in later}
 
 
 def no_longer_known(*_, **__):
