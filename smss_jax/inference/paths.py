@@ -34,7 +34,10 @@ def _draw_paths(shared: tuple[Parameters, StateSpace], key: Array, sites: dict) 
     """Draw the states given the other sites, and return the paths that follow from them."""
     params = with_sites(*shared, sites)
     system = at_parameters(shared[1], params)
-    return path_sites(state_move("fast")(key, params, system), system)
+    params = state_move("fast")(key, params, system)
+    paths, effects = path_sites(params, system)
+    parts = (part for part in system.layout.parts if part.start_site)
+    return paths | {part.start_site: params.states[0, part.states.at] for part in parts}, effects
 
 
 @dataclass(eq=False, repr=False)
@@ -105,6 +108,9 @@ def with_lazy_paths(
     states = sorted(part.states_site for part in system.layout.parts if part.states_site)
     effects = ["seasonal", "signal"]
     first = [*components, *(f"/{name}" for name in effects)]
+    if starts := [part.start_site for part in system.layout.parts if part.start_site]:
+        # Each is the beginning of its draw's path.
+        parameters = parameters | _Smoother(system, parameters, options.seed, 1, starts).drawn
 
     def paths(stride: int, states_stride: int, together: bool) -> PathDraws:
         given = system, dict(parameters), options.seed

@@ -1,7 +1,7 @@
-"""The independence sampler keeps the joint distribution of parameters and data.
+"""The batched sampler keeps the joint distribution of parameters and data.
 
 Each of many chains starts at a draw of the NumPyro model, and makes a run of transitions given its
-own data. The proposal is wide and the same for all, so only the acceptance ratio keeps it right.
+own data. The proposal is the same for all, so only the acceptance ratio keeps it right.
 """
 
 import jax
@@ -19,11 +19,12 @@ import smss_jax as smss
 from smss_jax.inference.independence import (
     candidates,
     columns,
-    likelihoods,
+    events,
     proposal,
-    slabs,
+    sampler,
     transition,
 )
+from smss_jax.model.priors import events as event_prior
 from smss_jax.ssm import at_parameters
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.parameters import signal
@@ -34,7 +35,7 @@ from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
-RUN, CHAINS = 8, 12_000
+CHAINS = 12_000
 
 
 def default_priors(y=None):
@@ -57,86 +58,104 @@ def many_indicators(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma * np.linspace(0.5, 2, N)).mask(SEEN), obs=y)
 
 
+def stationary(y=None):
+    """An autoregression, whose states start at random and whose coefficients are unknown."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    maybe = smss.SpikeSlab(0.5 * sigma, df=4)
+    mean = smss.level("level", N, initial=dist.Normal(1, sigma), scale=maybe)
+    mean += smss.autoregressive("ar", N, order=2, scale=maybe)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
+def with_events(y=None):
+    """Every kind of event, a gain, rival scales and too few slots."""
+    sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+    maybe = smss.SpikeSlab(0.5 * sigma, df=4)
+    shocks = smss.breaks(
+        "breaks", N, size=2.0, frequency=1.5, period=3, regressors=X[:, 0], max_events=3
+    )
+    mean = (
+        smss.level("level", N, initial=dist.Normal(1, 2 * sigma), scale=maybe)
+        + smss.slope("slope", N, initial=maybe, scale=smss.SpikeSlab(0.3 * sigma))
+        + np.linspace(1, 2, N) * shocks
+    )
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
+def everything(y=None):
+    """Events beside indicators that move singly, and an autoregression."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    maybe = smss.SpikeSlab(0.5 * sigma, numpyro.sample("rate", dist.Beta(2.0, 3.0)), df=4)
+    mean = smss.regression("beta", X[:, :7], initial=maybe, scale=None)
+    mean += smss.autoregressive("ar", N, scale=maybe)
+    mean += smss.breaks("breaks", N, size=2.0, frequency=2.0, max_events=4)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
-    residual = (system.data.response - signal(params, at_parameters(system, params)))[-1]
+    system = at_parameters(system, params)
+    residual = (system.data.response - signal(params, system))[-1]
     relative = jnp.append(params.coefficients, residual) / params.sigma
-    rest = (
+    rest = [
         params.included[system.layout.searched],
         jnp.log(params.sigma),
         params.unknowns,
+        jnp.abs(params.unknowns),
         params.pool_rates,
-    )
+    ]
+    if shocks := params.events:
+        kinds = shocks.candidates % system.matrices.events.num_kinds
+        pulses = jnp.sum((kinds == 0) & (shocks.candidates >= 0))
+        rest += [shocks.count, pulses, shocks.candidates.max() / 20, jnp.abs(shocks.sizes).sum()]
+        rest += [shocks.effect, jnp.abs(shocks.effect), jnp.abs(shocks.effect) / params.sigma]
     return jnp.arctan(jnp.hstack([relative, jnp.abs(relative), *rest]))
 
 
-def z_scores(model):
+def z_scores(model, monkeypatch):
     """The z score of each statistic's change, and the share of chains in which it changed."""
+    monkeypatch.setattr(sampler, "run_size", lambda layout: 24 if layout.breaks else 8)
+    # So that some events have their sizes held, and that crowding shows among so few.
+    monkeypatch.setattr(events, "_INTEGRATED", 2)
+    monkeypatch.setattr(event_prior, "_UNCROWDED", 0)
+    monkeypatch.setattr(event_prior, "_CROWDING", 2.0)
     first = trace_model(Call(model, (X[:, 5],), {})).system
-    layout, start, rng = first.layout, first_guess(first).params, np.random.default_rng(0)
+    layout, start = first.layout, first_guess(first).params
     assert layout.conjugate
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
     own = columns.columns_of(layout)
     chances = np.r_[[0.6] * scales, [1] * size]
     wide = proposal.Wide(chances, -np.ones(scales + size), np.ones(scales + size))
-    mixture = proposal.only_wide(wide)
+    # The proposal is fitted to points that have nothing to do with any chain's posterior.
+    rng = np.random.default_rng(0)
+    points = rng.normal(-1, 1.5, (scales + size, 200)) + rng.normal(size=200)
+    points[rng.random(points.shape) > chances[:, None]] = np.nan
+    mixture = jax.jit(proposal.fit)(points, np.ones(200), wide, 0.5, True)
     sites = jax.jit(Predictive(model, num_samples=CHAINS))(jax.random.key(0))
     # Any reference must do, so this one leaves out every other chained block.
     typical = start._replace(included=~np.isin(range(len(start.included)), own.chained_blocks[::2]))
     reference = jax.device_put(candidates.Reference(typical, np.full(len(own.chained), 0.3)))
 
-    def unpack(sites):
+    def one(sites, for_slabs, key):
         system = extract(layout, Call(model, (sites["y"],), {}), {})
-        return with_sites(start, system, sites), system
-
-    def one(sites, proposals, for_slabs, uniform, normal):
-        params, system = unpack(sites)
-        found = likelihoods.likelihoods(system, None, N, proposals.ratios, proposals.unknowns)
-        # A block that is in has its latent variance from the posterior, and one that is out from
-        # the pseudo-prior.
-        latent = jnp.zeros(0)
-        if len(own.latent_blocks):
-            variances = prior_variances(for_slabs, params, system) / system.priors.scale**2
-            fitted = slabs.variance_proposal(system, found.gram[0])
-            latent = jnp.where(
-                params.included[own.latent_blocks],
-                jnp.log(variances)[own.firsts[own.latent_blocks]],
-                fitted.draw(proposals.uniform[0, :-1]),
-            )
-        given = (
-            params._replace(states=params.states[-1:]),
-            latent,
-            proposals,
-            found,
-            uniform,
-            normal,
-        )
-        visits = transition.run_proposals.function(system, reference, *given)[0]
-        after = jax.tree.map(lambda x: x[-1], visits.params)
+        params = with_sites(start, system, sites)
+        params = params._replace(states=params.states[-1:])
+        variances = prior_variances(for_slabs, params, system)
+        latent = jnp.log(variances / system.priors.scale**2)[own.firsts[own.latent_blocks]]
+        ratios = jnp.abs(params.coefficients[count:]) / params.sigma
+        point = jnp.append(jnp.where(ratios == 0, jnp.nan, jnp.log(ratios)), params.unknowns)
+        position = transition.Position(params, point, latent, variances[own.chained])
+        visits = jnp.array(2) if layout.breaks else None
+        chain = sampler.Chain(position, sampler.Tuning(mixture, reference, visits), key, 1)
+        series = sampler.Series(system, N, 0.0, wide)
+        after = sampler.run(series, chain)[0].position.params
         return statistics(after, system) - statistics(params, system)
 
-    present = jax.device_get(jax.jit(jax.vmap(lambda own: unpack(own)[0]))(sites))
-    points = mixture.draw(rng.random((CHAINS * RUN, mixture.num_uniforms))).reshape(CHAINS, RUN, -1)
-    ratios = np.nan_to_num(np.exp(points[..., :scales]))
-    ratios *= rng.choice([-1, 1], ratios.shape)
-    ratios[:, 0] = present.coefficients[:, count:] / present.sigma[:, None]
-    points[:, 0, scales:] = present.unknowns
-    points[..., :scales] = np.log(np.where(ratios == 0, np.nan, np.abs(ratios)))
-    proposals = candidates.Proposals(
-        ratios,
-        points[..., scales:],
-        mixture.log_density(np.concatenate(points)).reshape(CHAINS, RUN),
-        rng.random((CHAINS, RUN, len(own.latent_blocks) + 1)),
-        rng.standard_gamma(columns.sigma_shape(first), (CHAINS, RUN)),
-    )
-    random = (
-        rng.random((CHAINS, *slab_uniforms(layout))),
-        rng.random((CHAINS, RUN - 1, sum(transition.uniform_sizes(layout)))),
-        rng.standard_normal((CHAINS, RUN - 1, count + layout.num_states)),
-    )
+    for_slabs = rng.random((CHAINS, *slab_uniforms(layout)))
+    keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     every = jax.jit(lambda given: jax.lax.map(lambda x: one(*x), given))
-    change = np.asarray(every((sites, proposals, *random)))
+    change = np.asarray(every((sites, for_slabs, keys)))
     assert np.isfinite(change).all()
     scores = np.abs(change.mean(0)) / change.std(0) * np.sqrt(CHAINS)
     return scores, (np.abs(change) > 1e-9).mean(0)
@@ -147,10 +166,13 @@ def z_scores(model):
     [
         default_priors,
         pytest.param(many_indicators, marks=IN_CI),
+        pytest.param(stationary, marks=IN_CI),
+        pytest.param(with_events, marks=IN_CI),
+        pytest.param(everything, marks=pytest.mark.slow),
     ],
 )
-def test_transitions(model):
-    scores, moved = z_scores(model)
+def test_transitions(model, monkeypatch):
+    scores, moved = z_scores(model, monkeypatch)
     assert scores.max() < LARGEST_Z, scores
     assert moved.min() > 0.02, moved
 
@@ -162,7 +184,7 @@ PRIORS = {
     "pooled": lambda sigma, rate: smss.SpikeSlab(0.5 * sigma, rate, df=4),
     "cauchy": lambda sigma, rate: smss.SpikeSlab(0.3 * sigma, 0.7, df=1),
 }
-STEADY = [name for name in COMPONENTS if name not in ("started", "ar", "cycle", "own")]
+STEADY = [name for name in COMPONENTS if name not in ("started", "own")]
 """The components that this sampler takes. The rest go to the sweep."""
 
 
@@ -193,15 +215,23 @@ def random_model(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(STEADY)))
-def test_random_combinations(seed):
+def test_random_combinations(seed, monkeypatch):
     title, model = random_model(seed)
-    scores, moved = z_scores(model)
+    scores, moved = z_scores(model, monkeypatch)
     assert scores.max() < LARGEST_Z, (title, scores)
     assert moved.min() > 0.02, (title, moved)
 
 
 @pytest.mark.slow
-def test_without_the_noises_true_prior_it_fails(monkeypatch):
-    monkeypatch.setattr(transition, "noise_excess", lambda system, logs: 2 * logs)
+@pytest.mark.parametrize(
+    ("model", "module", "name", "wrong"),
+    [
+        (default_priors, candidates, "noise_excess", lambda system, logs: 2 * logs),
+        # Without the prior of the sizes' variances, which depends on sigma.
+        (with_events, events, "SIZE_DF", 0),
+    ],
+)
+def test_a_wrong_target_fails(model, module, name, wrong, monkeypatch):
+    monkeypatch.setattr(module, name, wrong)
     jax.clear_caches()
-    assert z_scores(default_priors)[0].max() > LARGEST_Z
+    assert z_scores(model, monkeypatch)[0].max() > LARGEST_Z

@@ -10,7 +10,7 @@ from series import COAL, unsampled
 
 import smss_jax as smss
 from smss_jax.inference import methods
-from smss_jax.inference.independence import likelihoods, method, proposal
+from smss_jax.inference.independence import batch, likelihoods, method, proposal
 from smss_jax.inference.model import Model
 from smss_jax.posterior.convergence import diagnose
 from smss_jax.ssm.padding import padded_system
@@ -39,12 +39,18 @@ def test_the_proposal_draws_from_its_density():
     """The weights of another normalised density average to 1, overall and in each model."""
     first = proposal.Wide(np.array([0.5, 0.5, 1]), np.zeros(3), np.ones(3))
     target = proposal.Wide(np.array([0.8, 0.3, 1]), np.array([1.0, -1, 0]), np.full(3, 0.4))
-    start = proposal.only_wide(target)
-    points = start.draw(RNG.random((500, start.num_uniforms)))
-    mixture = proposal.fit(points, np.ones(500), first, 0.5, True)
-    points = mixture.draw(RNG.random((40_000, mixture.num_uniforms)))
-    weights = np.exp(target.log_density(points) - mixture.log_density(points))
-    for own, wanted in zip((weights * ~np.isnan(points).T), target.probability, strict=True):
+
+    @jax.jit
+    def weighed(few, many):
+        points = proposal.only_wide(target).draw(few)
+        # The coordinates move together, so that a model's density depends on which are out.
+        mixture = proposal.fit(points + 0.3 * points[2], np.ones(500), first, 0.5, True)
+        points = mixture.draw(many)
+        return points, target.density(points) / jax.numpy.exp(mixture.log_density(points))
+
+    count = proposal.only_wide(target).num_uniforms
+    points, weights = jax.device_get(weighed(RNG.random((count, 500)), RNG.random((count, 40_000))))
+    for own, wanted in zip(weights * ~np.isnan(points), target.probability, strict=True):
         assert abs(own.mean() - wanted) < 4 * own.std() / np.sqrt(len(own))
     assert weights.var() < 0.5
 
@@ -74,7 +80,7 @@ def test_a_search_traced_without_probes_is_the_same(options, monkeypatch):
     [
         ({"damping": True, "regressors": X}, True),
         ({"family": "student_t"}, False),
-        ({"autoregressive": 1}, False),
+        ({"autoregressive": 1, "cycle": 20, "breaks": True}, True),
         ({"volatility": True}, False),
     ],
 )
@@ -197,24 +203,23 @@ def test_a_checkpoint_continues_with_the_same_draws(coal, no_gibbs, tmp_path):
 
 @pytest.mark.parametrize("fault", ["seen in adaptation", "seen in the draws"])
 def test_a_proposal_that_fails_gives_way_to_the_gibbs_sweep(fault, monkeypatch, tmp_path):
-    def poor(points, weights, first, *_):
-        return proposal.only_wide(first._replace(centre=first.centre + 5))
-
     class Reached(Exception):
         """The next method was asked."""
 
     def gibbs(*_):
         raise Reached
 
-    adapt = method.IndependenceSampler.adapt
-    if fault == "seen in adaptation":
-        monkeypatch.setattr(proposal, "fit", poor)
-    else:
-        monkeypatch.setattr(
-            method.IndependenceSampler,
-            "adapt",
-            lambda self, *given: adapt(self, *given)._replace(mixture=poor(None, None, self._wide)),
-        )
+    adapt = batch.Batch.adapt
+
+    def poor(self, *given):
+        chains, inefficiency = adapt(self, *given)
+        if fault == "seen in adaptation":
+            return chains, 100 * inefficiency
+        wide = chains.tuning.mixture.wide
+        far = proposal.only_wide(wide._replace(centre=np.asarray(wide.centre) + 9))
+        return chains._replace(tuning=chains.tuning._replace(mixture=far)), inefficiency
+
+    monkeypatch.setattr(batch.Batch, "adapt", poor)
     monkeypatch.setattr(methods, "METHODS", (method.independence, gibbs))
     with pytest.raises(Reached):
         smss.search(COAL, num_samples=300, checkpoint=tmp_path / "run.nc", **QUIET)

@@ -55,6 +55,7 @@ class Present(NamedTuple):
     """Whether the proposal is that one."""
     latent: Values
     included: Values
+    sigma: Values
 
 
 class Candidate(NamedTuple):
@@ -64,8 +65,9 @@ class Candidate(NamedTuple):
     """The logs of the latent variances that are proposed."""
     included: Array
     """The indicator of every block, with the chained ones at the reference."""
+    log_sigma: Array
     log_weight: Array
-    """Its importance weight at the reference."""
+    """Its importance weight at the reference, where it has that sigma."""
     log_common: Array
     """The log weight, less the terms that `chained_terms` and `noise_excess` give."""
     rest: Array
@@ -151,7 +153,8 @@ def complete(
         # A latent variance counts only while its block is in. Otherwise its proposal serves as its
         # pseudo-prior (Carlin and Chib, 1995), so that the block can come back at once.
         fitted = variance_proposal(system, gram)
-        latent = jnp.where(present.first, latent, fitted.draw(proposal.uniform[:-1]))
+        counted = present.first & present.included[own.latent_blocks]
+        latent = jnp.where(counted, latent, fitted.draw(proposal.uniform[:-1]))
         variances *= jnp.exp(put(odds, own.latent_blocks, latent))[block_of]
         ratio = log_variance_prior(system, latent) - fitted.log_density(latent)
         odds = put(odds, own.latent_blocks, ratio)
@@ -186,5 +189,7 @@ def complete(
     matrix, active = _ordered(matrix, own.leading, own.chained), included[block_of[own.leading]]
     rest, leading = eliminate_block(matrix, len(active), active)
     terms, squares = chained_terms(system, *reference, rest, included)
-    excess = noise_excess(system, drawn_log_sigma(system, squares, proposal.gamma))
-    return Candidate(latent, included, log_weight + excess, log_weight - terms, rest, leading)
+    log_sigma = drawn_log_sigma(system, squares, proposal.gamma)
+    log_sigma = jnp.where(present.first, jnp.log(present.sigma), log_sigma)
+    weights = log_weight + noise_excess(system, log_sigma), log_weight - terms
+    return Candidate(latent, included, log_sigma, *weights, rest, leading)

@@ -1,47 +1,37 @@
-"""When the independence sampler applies, how long it runs, and when it gives up."""
+"""The batched sampler on one series: when it applies, and how its chains are run."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import biject_to
 
-from smss_jax.inference.independence.sampler import RUN, Adapted, IndependenceSampler, Position, Run
+from smss_jax._jax.devices import computing
+from smss_jax._jax.programs import Program
+from smss_jax.inference.independence import effort
+from smss_jax.inference.independence.batch import Batch
+from smss_jax.inference.independence.likelihoods import tables_of
+from smss_jax.inference.independence.sampler import Chain, Series, run_size
+from smss_jax.inference.independence.starting import first_chains, prepared, stacked
 from smss_jax.inference.labelling import Samples, padded
 from smss_jax.inference.model import Model
 from smss_jax.inference.paths import with_lazy_paths
-from smss_jax.runtime.placement import Placement, Team, place
+from smss_jax.runtime.dispatch import outcomes
+from smss_jax.runtime.placement import Placement, Team, devices_for, place
 from smss_jax.runtime.running import Chains, Outputs, Stopped, chain_keys, run_chains, showing
-from smss_jax.ssm import StateSpace
+from smss_jax.ssm import Parameters, StateSpace
+from smss_jax.ssm.sites import parameter_sites, states_at
 
 _MOST_COORDINATES = 10
-_WORST_INEFFICIENCY = 60
-"""Beyond this many proposals for an effective draw, the Gibbs sweep is likely to be faster."""
-
-_ATTEMPTS, _SHORTEST_JUDGED = 3, 500
-
-_TOLERATED = (5.0, 10.0)
-"""The inefficiency of the draws above which a run is repeated, and the last is given up."""
-
-_THOROUGH = 250
-"""A shorter `num_warmup`, as in `search_many`, or a `precision` asks for a quick run, which adapts
-less and thins less."""
-
-_BURN_IN = 30
-"""Draws by which each chain leaves the position that adaptation ended at."""
-
-_RESAMPLED = 800
-"""An update fits the proposal to so many of the old draws."""
 
 
 def suits(system: StateSpace) -> bool:
     """Say whether a system has normal data, few scales and priors that are conjugate given them."""
     layout, matrices = system.layout, system.matrices
     others = layout.user_sites or layout.hypers or layout.volatility or layout.family.uniforms
-    if others or layout.breaks or layout.fractional:
-        return False
-    if not layout.conjugate or layout.parts[-1].start.stop:
+    if others or layout.fractional or not layout.conjugate:
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False
@@ -55,121 +45,161 @@ def suits(system: StateSpace) -> bool:
     return bool(alike and steady and spare >= 2 * system.priors.noise.hyper_shape + 5)
 
 
-def _thinning(inefficiency: float, wanted: float) -> int:
-    """Return the transitions for each draw that bring an inefficiency down to about `wanted`."""
-    correlation, least = ((each - 1) / (each + 1) for each in (max(inefficiency, 1.01), wanted))
-    return max(math.ceil(math.log(least) / math.log(correlation)), 1)
+def _series_of(model: Model) -> Series:
+    """Return a model as a batch of one series."""
+    series = prepared(stacked(model.traced.system), np.array([model.origin]))
+    if series.system.layout.breaks:
+        return series
+    tables = tables_of(jax.tree.map(lambda x: x[0], series.system), model.origin)
+    return series._replace(tables=jax.tree.map(lambda x: np.asarray(x)[None], tables))
+
+
+def _points_of(system: StateSpace, sites: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the proposal's coordinates at some draws of the sites."""
+    layout, sigma = system.layout, sites[system.layout.noise or ""][:, None]
+    groups = (group for group in layout.groups if group.role == "scale")
+    scales = np.hstack([sites[group.site].reshape(len(sigma), -1) for group in groups])
+    points = [np.log(np.abs(np.where(scales == 0, np.nan, scales)) / sigma)]
+    with computing():
+        for unknown, prior in zip(layout.unknowns, system.priors.unknowns, strict=True):
+            free = biject_to(prior.support).inv(sites[unknown.site])
+            points.append(np.reshape(free, (len(sigma), -1)))
+    return np.hstack(points).T
+
+
+@Program
+def _named(systems: StateSpace, params: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the sites and the last states of draws with the axes (chain, draw)."""
+    system = jax.tree.map(lambda x: x[0], systems)
+    layout = system.layout
+    # Held indicators are the model's own, and the states at time 0 come with the paths.
+    others = {g.indicator for g in layout.groups if g.held} | {p.start_site for p in layout.parts}
+
+    def named(params: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
+        sites = parameter_sites(params, system)
+        return {k: v for k, v in sites.items() if k not in others}, states_at(params, layout, 0)
+
+    return jax.vmap(jax.vmap(named))(params)
+
+
+def _side_by_side(chains: Sequence[Chain], lanes: int) -> tuple[Chain, np.ndarray]:
+    """Stack some chains and copies of the last into so many lanes, and say which are their own."""
+    filled = [*chains, *[chains[-1]] * (lanes - len(chains))]
+    return jax.tree.map(lambda *x: np.stack(x), *filled), np.arange(lanes) < len(chains)
+
+
+def _apart(lanes: Any, count: int) -> list[Any]:
+    """Undo `_side_by_side`."""
+    lanes = jax.device_get(lanes)
+    return [jax.tree.map(lambda x, lane=lane: x[lane], lanes) for lane in range(count)]
 
 
 class _Place(NamedTuple):
-    """Where a chain is: before some run, and so many transitions into it."""
+    """Where a chain is: before some run, and so many draws into it."""
 
-    position: Position
+    chain: Chain
     used: Any
 
 
-class _Draws:
-    """The chains' draws, handed out in any portions. They do not depend on those portions."""
+class _Sampler:
+    """The chains of one series. Their draws do not depend on the portions that are asked for."""
 
-    def __init__(self, sampler: IndependenceSampler, adapted: Adapted, thinning: int) -> None:
-        self._sampler, self._adapted, self._thinning = sampler, adapted, thinning
-        self._latest: dict[bytes, tuple[Run, Any]] = {}
+    def __init__(self, model: Model, placement: Placement) -> None:
+        self._model, self._placement, self._series = model, placement, _series_of(model)
+        self._batches = {
+            device: Batch(self._series, placement.width, device or devices_for(1)[0])
+            for device in placement.devices
+        }
+        self._unfinished: dict[bytes, tuple[Chain, int, Any]] = {}
 
-    def _run_from(self, position: Position) -> tuple[Run, Any]:
-        """Return the run from this position and what is kept of it, computing it only once."""
-        stream = position.stream.tobytes()
-        if stream not in self._latest or self._latest[stream][0].position.runs != position.runs + 1:
-            run, layout = self._sampler.run(*self._adapted[:2], position), self._sampler.layout
-            sites, states = dict(run.sites), run.visits.params.states[:, 0]
-            for group in layout.groups:
-                shift = self._sampler.shift[group.columns.at].reshape(group.shape)
-                sites[group.site] = sites[group.site] + shift
-                if group.held:
-                    del sites[group.indicator or ""]
-            ends = {p.name: states[:, p.states.at] for p in layout.parts if p.states_site}
-            self._latest[stream] = run, (run.visits.position == 1 + np.arange(RUN), sites, ends)
-        return self._latest[stream]
+    def adapted(self, attempt: int) -> list[_Place] | None:
+        """Fit the proposals, and return each chain's start; or None if a proposal is too poor."""
+        model, options, width = self._model, self._model.request.options, self._placement.width
+        system, quick, attempts = model.traced.system, effort.is_quick(options), np.array(attempt)
+        keys, known = chain_keys(options.seed, options.num_chains), None
+        count = min(effort.ADAPTATIONS, options.num_chains)
+        if model.start:
+            rng, size = np.random.default_rng(keys[0]), run_size(system.layout)
+            sites = model.start.resampled(size, rng, with_states=False)
+            # The earlier chains have been compared, and their modes are known.
+            known, count = _points_of(system, padded(sites, model.start.model.traced)), 1
+        first = first_chains(self._series, effort.attempt_keys(keys, attempts, True)[None, :count])
+        starts = _apart(first, count)
+        rounds = effort.rounds(system.layout, options.num_warmup, quick, attempts)
 
-    def _advance(self, place: _Place, count: int) -> tuple[_Place, Outputs]:
-        """Make `count` draws of one chain."""
-        (position, first), parts = place, []
-        stop = first + count * self._thinning
-        for end in range(RUN, stop + RUN, RUN):
-            run, kept = self._run_from(position)
-            parts.append(kept)
-            position = run.position if end <= stop else position
-        accepted, *rest = jax.tree.map(lambda *x: np.concatenate(x)[first:stop], *parts)
-        sites, ends = jax.tree.map(lambda x: x[self._thinning - 1 :: self._thinning], rest)
-        stats = {"acceptance_rate": accepted.reshape(count, self._thinning).mean(1)}
-        return _Place(position, stop % RUN), Outputs((sites, stats, ends), None, None)
+        def adapt(team: Team) -> list[tuple[Chain, float]]:
+            lanes = _side_by_side([starts[chain] for chain in team.chains], width)
+            return _apart(self._batches[team.device].adapt(*lanes, rounds, known), len(team.chains))
 
-    def advance(self, places: list[_Place], _: Team, count: int) -> list[tuple[_Place, Outputs]]:
+        calls = [lambda team=team: adapt(team) for team in self._placement.teams([None] * count)]
+        threads = min(self._placement.threads, len(calls))
+        ends = [end for _, outcome in outcomes(calls, threads=threads) for end in outcome()]
+        adapted, inefficiency = jax.tree.map(lambda *x: np.stack(x), *ends)
+        if not inefficiency.max() <= effort.WORST_INEFFICIENCY:
+            return None
+        chains = effort.shared_out(
+            adapted,
+            np.arange(len(keys)) % count,
+            effort.attempt_keys(keys, attempts, adapting=False),
+            effort.thinning(inefficiency, quick, attempts),
+        )
+        return [_Place(chain, np.int64(0)) for chain in _apart(chains, len(keys))]
+
+    def _make_runs(self, chains: list[Chain], team: Team) -> None:
+        """Make the next run of each of these chains."""
+        batch = self._batches[team.device]
+        moved, run = batch.run(*_side_by_side(chains, batch.lanes))
+        with computing(batch.device):
+            sites, ends = _named(batch.series.system, run.params)
+        outcome = moved, run.count, (sites, {"acceptance_rate": run.acceptance}, ends)
+        for chain, made in zip(chains, _apart(outcome, len(chains)), strict=True):
+            self._unfinished[chain.key.tobytes()] = made
+
+    def advance(self, places: list[_Place], team: Team, count: int) -> list[tuple[_Place, Outputs]]:
         """Make `count` draws of each of these chains."""
-        return [self._advance(place, count) for place in places]
-
-
-def _realised_inefficiency(acceptance: np.ndarray) -> float:
-    """Return the mean length of the stay that a draw is part of, with the axes (chain, draw).
-
-    It is the inefficiency of independent visits, and grows where the proposal neglects a region.
-    """
-    stays = np.concatenate(
-        [np.diff(np.flatnonzero([True, *own[1:], True])) for own in acceptance > 0]
-    )
-    return float(stays @ stays / stays.sum())
-
-
-def _run(
-    model: Model, sampler: IndependenceSampler, attempt: int, placement: Placement, checkpoint: Any
-) -> Any:
-    """Adapt and run the chains. Returns their parameters, statistics and last states, or None."""
-    options = model.request.options
-    count, quick = options.num_chains, options.precision or options.num_warmup < _THOROUGH
-    *keys, own = np.column_stack([chain_keys(options.seed, count + 1), [attempt] * (count + 1)])
-    # The effort does not depend on num_samples, so that a longer run extends a shorter one.
-    effort = max(count * options.num_warmup // (8 if quick else 2), 1500 * attempt)
-    with showing("adapting", options):
-        known = None
-        if start := model.start:
-            sites = start.resampled(_RESAMPLED, np.random.default_rng(own), with_states=False)
-            worth = min(1 / np.sum(start.weights**2), _RESAMPLED) / 2
-            known = sampler.fitted(padded(sites, start.model.traced), worth)
-        adapted = sampler.adapt(own, effort, known)
-    if adapted.inefficiency > _WORST_INEFFICIENCY:
-        return None
-    thinning = _thinning(adapted.inefficiency, 3 if quick else 2) * 2**attempt
-    positions = (adapted.position._replace(stream=key, runs=np.int64(0)) for key in keys)
-    starts = [_Place(position, np.int64(0)) for position in positions]
-    advance = _Draws(sampler, adapted, thinning).advance
-    teams = placement._replace(width=1).teams([None] * count)
-    chains = Chains(advance, starts, teams, placement.threads, _BURN_IN)
-    return run_chains(chains, options, [1, 1, 1], checkpoint, model.is_precise)[0].values
+        places, lacking = list(places), np.full(len(places), count)
+        portions: list[list] = [[] for _ in places]
+        while len(short := np.flatnonzero(lacking)):
+            chains = (places[lane].chain for lane in short)
+            if new := [chain for chain in chains if chain.key.tobytes() not in self._unfinished]:
+                self._make_runs(new, team)
+            for lane in short:
+                chain, used = places[lane]
+                moved, made, draws = self._unfinished[chain.key.tobytes()]
+                taken = slice(used, stop := min(used + lacking[lane], made))
+                portions[lane].append(jax.tree.map(lambda x, taken=taken: x[taken], draws))
+                lacking[lane] -= stop - used
+                places[lane] = _Place(moved, np.int64(0)) if stop == made else _Place(chain, stop)
+                if stop == made:
+                    del self._unfinished[chain.key.tobytes()]
+        joined = (jax.tree.map(lambda *x: np.concatenate(x), *parts) for parts in portions)
+        return [(at, Outputs(draws, None, None)) for at, draws in zip(places, joined, strict=True)]
 
 
 def _samples(model: Model, share: float, placement: Placement) -> Samples | None:
     """Sample one model; or return None if no proposal is found that serves."""
-    strides = model.strides(share)
+    options, strides = model.request.options, model.strides(share)
     checkpoint = model.checkpoint("independence", strides)
     if checkpoint and checkpoint.has_other_method():
         return None
-    sampler = IndependenceSampler(model.traced.system, model.origin)
-    # A further attempt adapts for longer and thins more. A checkpoint has room for only one.
-    for attempt in range(attempts := 1 if checkpoint else _ATTEMPTS):
+    sampler, teams = _Sampler(model, placement), placement.teams([None] * options.num_chains)
+    # A checkpoint has room for only one attempt.
+    for attempt in range(attempts := 1 if checkpoint else effort.ATTEMPTS):
+        with showing("adapting", options):
+            if not (starts := sampler.adapted(attempt)):
+                continue
+        chains = Chains(sampler.advance, starts, teams, placement.threads, effort.BURN_IN)
         try:
-            found = _run(model, sampler, attempt, placement, checkpoint)
+            drawn: Any = run_chains(chains, options, [1, 1, 1], checkpoint, model.is_precise)[0]
         except Stopped as stop:
-            drawn = (
-                with_lazy_paths(model, strides, *stop.gathered[0].values) if stop.count else None
-            )
-            raise Stopped(drawn, stop.count) from None
-        if found is None:
-            continue
-        acceptance, last = found[1]["acceptance_rate"], attempt == attempts - 1
-        # A run that is too short to converge would not gain from another attempt.
-        if _realised_inefficiency(acceptance) < _TOLERATED[last] and (
-            last or acceptance.size < _SHORTEST_JUDGED or model.has_converged(found[0])
+            partial = stop.count and with_lazy_paths(model, strides, *stop.gathered[0].values)
+            raise Stopped(partial or None, stop.count) from None
+        sites, stats, ends = drawn.values
+        acceptance, last = stats["acceptance_rate"], attempt == attempts - 1
+        if not effort.stays_long(acceptance, last) and (
+            last or acceptance.size < effort.SHORTEST_JUDGED or model.has_converged(sites)
         ):
-            return with_lazy_paths(model, strides, *found)
+            return with_lazy_paths(model, strides, sites, stats, ends)
     if checkpoint:
         checkpoint.discard()
     return None
@@ -178,10 +208,13 @@ def _samples(model: Model, share: float, placement: Placement) -> Samples | None
 def independence(
     models: Sequence[Model], share: float, placement: Placement | None
 ) -> list[Samples | None]:
-    """Sample each model that `suits` by the independence sampler, unless it is found to fail."""
-    found = []
+    """Sample each model that `suits` by the batched sampler, unless it is found to fail."""
+    samples = []
     for model in models:
-        wanted = model.request.options.collapsed and suits(model.traced.system)
-        wanted = wanted and not model.traced.has_own_sites
-        found.append(_samples(model, share, placement or place(1)) if wanted else None)
-    return found
+        options, traced = model.request.options, model.traced
+        wanted = options.collapsed and suits(traced.system) and not traced.has_own_sites
+        # An update's few draws need the variety of the old ones' events, which `moving` keeps.
+        wanted = wanted and not (model.start and traced.layout.breaks)
+        where = placement or place(options.num_chains)
+        samples.append(_samples(model, share, where) if wanted else None)
+    return samples

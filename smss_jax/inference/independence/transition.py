@@ -1,10 +1,12 @@
-"""The Markov chain of the independence sampler, through a run of weighed proposals.
+"""The Markov chain through a run of proposals: independence Metropolis-Hastings (Tierney, 1994).
 
-Each transition has three parts, of which most models need only the second.
+The target is the posterior of the indicators, the ratios of the scales to sigma, the dynamics,
+sigma and the slabs' latent variances, with the states and the initial values integrated out. Each
+transition has three parts, of which most models need only the second.
 
-1. Any inclusion rates, and the chained columns' latent variances, are drawn given the rest.
-2. The next candidate is accepted or not, with all initial values integrated out.
-3. The chained columns' indicators and values are drawn.
+1. Any inclusion rates are drawn given the indicators.
+2. The next candidate is accepted or not.
+3. The chained columns' indicators, values and latent variances are drawn given the rest.
 
 The other initial values and the last states bear on nothing later, so they are drawn afterwards,
 for all transitions at once.
@@ -19,10 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import Values, compile_whole, fusible, put
-from smss_jax._jax.programs import Program
 from smss_jax._jax.trees import choose
 from smss_jax.gaussian.batched import Likelihoods
-from smss_jax.gaussian.cholesky import solve_transposed
+from smss_jax.gaussian.cholesky import Whitened, solve_transposed
 from smss_jax.gaussian.regression import add_prior, eliminate, move_singly, solve
 from smss_jax.inference.independence.candidates import (
     Candidate,
@@ -38,43 +39,108 @@ from smss_jax.inference.independence.columns import (
     log_model_priors,
     noise_excess,
     prior_precisions,
+    sigma_shape,
 )
+from smss_jax.inference.independence.proposal import Mixture
 from smss_jax.kernels.steps.inclusion_rates import draw_inclusion_rates
 from smss_jax.ssm import Layout, Parameters, StateSpace
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
-from smss_jax.ssm.sites import parameter_sites
+from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import logistic
 
+_LARGEST_LOG_RATIO = 150
+"""Ratios beyond it would overflow, and have no posterior mass to speak of."""
 
-class Visit(NamedTuple):
-    """What one transition leaves."""
+_UNROLLED = 16
+"""Comparisons in one turn of the loop over a run. On a GPU each turn is a launch."""
+
+
+class Position(NamedTuple):
+    """Where a chain is."""
 
     params: Parameters
     """With the states at the last time only."""
-    variances: Array
+    point: Values
+    latent: Values
+    """The logs of the latent variances that are proposed."""
+    variances: Values
     """The prior variances of the chained columns, at sigma = 1."""
-    latent: Array
-    position: Array
+
+
+class Walk(NamedTuple):
+    """The outcome of each transition of a run, along the first axis."""
+
+    positions: Position
+    """They lack the leading initial values and the states."""
+    at: Array
     """Which of the run's proposals the chain is at."""
-    log_weight: Array
-    """The importance weight of the transition's own proposal, at the reference."""
+    leading: Whitened
+    """That of the `Candidate` there."""
 
 
 class _Offer(NamedTuple):
-    """What the chain needs of a candidate."""
+    """What a chain with chained columns needs of a candidate."""
 
-    position: Array
+    at: Array
     log_common: Array
     rest: Array
     included: Array
     gamma: Array
 
 
-def uniform_sizes(layout: Layout) -> list[int]:
-    """Return the sizes of the parts into which a transition's uniforms are split."""
-    own = columns_of(layout)
-    slabs = slab_uniforms(layout)[0] * layout.traits.heavy_tailed[own.chained].any()
-    return [1, 2 * bool(layout.pools), slabs, len(own.chained_blocks) + bool(len(own.chained))]
+def _proposal_sizes(layout: Layout, mixture: Mixture) -> list[int]:
+    """Count a proposal's uniforms: for its point, its signs, its completion and its sigma."""
+    completion = len(columns_of(layout).latent_blocks) + 1
+    return [mixture.num_uniforms, layout.num_scales, completion, GAMMA_UNIFORMS]
+
+
+def _transition_sizes(layout: Layout) -> list[int]:
+    """Count a transition's: to accept, and for the rates, latent variances and indicators."""
+    columns = columns_of(layout)
+    slabs = slab_uniforms(layout)[0] * layout.traits.heavy_tailed[columns.chained].any()
+    indicators = len(columns.chained_blocks) + bool(len(columns.chained))
+    return [1, 2 * bool(layout.pools), slabs, indicators]
+
+
+def uniform_shapes(layout: Layout, mixture: Mixture, size: int) -> list[tuple[int, int]]:
+    """Return the shapes of the uniforms of `propose` and of `walk`, for `size` proposals."""
+    for_proposals, for_transitions = _proposal_sizes(layout, mixture), _transition_sizes(layout)
+    return [(sum(for_proposals), size), (size - 1, sum(for_transitions))]
+
+
+def propose(
+    system: StateSpace, mixture: Mixture, position: Position, uniform: Array
+) -> tuple[Array, Proposals]:
+    """Return the chain's own point followed by new ones, and the proposals that they stand for."""
+    layout, first = system.layout, np.arange(uniform.shape[1]) == 0
+    edges = np.cumsum(_proposal_sizes(layout, mixture))[:-1]
+    for_points, for_signs, for_completion, for_sigma = jnp.split(uniform, edges)
+    points = jnp.where(first, position.point[:, None], mixture.draw(for_points))
+    log_ratios, unknowns = jnp.split(points, [layout.num_scales])
+    scales = position.params.coefficients[layout.num_initial :, None]
+    ratios = jnp.nan_to_num(jnp.exp(log_ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)))
+    ratios = jnp.copysign(ratios, jnp.where(first, scales, for_signs - 0.5))
+    gamma = jnp.exp(log_gamma(for_sigma, sigma_shape(system)))
+    log_density = mixture.log_density(points)
+    return points, Proposals(ratios.T, unknowns.T, log_density, for_completion.T, gamma)
+
+
+def _accepts(uniform: Array, offered: Array, present: Array) -> Array:
+    """Decide between two log weights. A present position whose weight is NaN is left at once."""
+    return jnp.isfinite(offered) & ~(jnp.log(uniform) >= offered - present)
+
+
+@compile_whole
+def _visited(log_weights: Array, uniform: Array) -> Array:
+    """Return the proposal that the chain is at after each transition, under fixed weights."""
+
+    def compare(present: tuple, offer: tuple) -> tuple[tuple, Array]:
+        present = choose(_accepts(offer[2], offer[1], present[1]), offer[:2], present)
+        return present, present[0]
+
+    index = jnp.arange(len(log_weights))
+    offers = index[1:], log_weights[1:], uniform
+    return lax.scan(compare, (index[0], log_weights[0]), offers, unroll=_UNROLLED)[1]
 
 
 def _draw_chained(
@@ -108,19 +174,15 @@ def _draw_chained(
     )
 
 
-def _transition(
-    system: StateSpace, carry: tuple[Parameters, _Offer], at: tuple[_Offer, Array, Array]
-) -> tuple[tuple[Parameters, _Offer], tuple]:
-    """Move the chain by one candidate."""
-    (params, now), (offer, uniform, normal), layout = carry, at, system.layout
-    own = columns_of(layout)
+def _transition(system: StateSpace, carry: tuple, at: tuple[_Offer, Array, Array]) -> tuple:
+    """Move a chain with chained columns or inclusion rates by one candidate."""
+    (params, variances, now), (offer, uniform, normal), layout = carry, at, system.layout
+    columns = columns_of(layout)
     choice, for_rates, for_slabs, for_models = jnp.split(
-        uniform, np.cumsum(uniform_sizes(layout))[:-1]
+        uniform, np.cumsum(_transition_sizes(layout))[:-1]
     )
     if layout.pools:
         params = draw_inclusion_rates((for_rates * 2**32).astype(jnp.uint32), params, system)
-    every = prior_variances(for_slabs, params, system) if len(for_slabs) else system.priors.scale**2
-    variances = every[own.chained]
 
     # A loop over the two compiles the regression once.
     both = jax.tree.map(lambda *pair: jnp.stack(pair), now, offer)
@@ -130,82 +192,101 @@ def _transition(
     log_sigma = drawn_log_sigma(system, squares[1], offer.gamma)
     weights = both.log_common + terms
     weights += noise_excess(system, jnp.stack([jnp.log(params.sigma), log_sigma]))
-    # A present position whose weight is NaN is left at once.
-    accepted = jnp.isfinite(weights[1]) & ~(jnp.log(choice[0]) >= weights[1] - weights[0])
+    accepted = _accepts(choice[0], weights[1], weights[0])
     now = choose(accepted, offer, now)
-    chained = np.isin(range(len(now.included)), own.chained_blocks)
+    chained = np.isin(range(len(now.included)), columns.chained_blocks)
     params = params._replace(
         included=jnp.where(chained, params.included, now.included),
         sigma=jnp.where(accepted, jnp.exp(log_sigma), params.sigma),
     )
-    if len(own.chained):
+    if len(columns.chained):
         params = _draw_chained(system, params, variances, now.rest, for_models, normal)
-    return (params, now), (params, variances, now.position)
+    if len(for_slabs):
+        variances = prior_variances(for_slabs, params, system)[columns.chained]
+    return (params, variances, now), (params, variances, now.at)
 
 
 @compile_whole
-def _visits(system: StateSpace, params: Parameters, offers: _Offer, *random: Array) -> tuple:
-    """Run the chain from the first offer through the others."""
+def _visits(system: StateSpace, position: Position, offers: _Offer, *random: Array) -> tuple:
+    """Run such a chain from the first offer through the others."""
     first, others = (jax.tree.map(lambda x, at=at: x[at], offers) for at in (0, slice(1, None)))
-    return lax.scan(partial(_transition, system), (params, first), (others, *random))[1]
+    carry = position.params, position.variances, first
+    return lax.scan(partial(_transition, system), carry, (others, *random))[1]
 
 
-def _finish(
-    system: StateSpace,
-    params: Parameters,
-    normal: Array,
-    candidate: Candidate,
-    proposal: Proposals,
-    found: Likelihoods,
-) -> Parameters:
-    """Draw one visit's leading initial values given the chained ones, and its last states."""
-    own, block_of = columns_of(system.layout), system.layout.block_of
-    count, chained = len(own.leading), params.coefficients[own.chained]
-    for_leading, for_states = jnp.split(normal, [count])
-    root, columns, _ = candidate.leading
-    targets = fusible.dot(jnp.append(-chained, 1), columns.T) + params.sigma * for_leading
-    leading = solve_transposed(root, targets) if count else targets
-    leading *= params.included[block_of[own.leading]]
-    initial = jnp.append(leading, chained)[np.argsort(np.append(own.leading, own.chained))]
-    states = fusible.dot(jnp.append(-initial, 1), found.means.T) / params.sigma
-    return params._replace(
-        coefficients=jnp.append(initial, proposal.ratios * params.sigma),
-        states=(states + fusible.dot(for_states, found.roots))[None],
-        unknowns=proposal.unknowns,
-    )
-
-
-@partial(Program, batched=True)
-def run_proposals(
+def weigh(
     system: StateSpace,
     reference: Reference,
-    params: Parameters,
-    latent: Values,
+    position: Position,
     proposals: Proposals,
-    found: Likelihoods,
-    uniform: Values,
-    normal: Values,
-) -> tuple[Visit, dict[str, Array]]:
-    """Run a chain from the first proposal, which it is at with `params` and `latent`.
+    gram: Array,
+    log_det: Array,
+) -> Candidate:
+    """Complete and weigh a run of proposals, of which the first is the chain's position."""
+    first, params = np.arange(len(gram)) == 0, position.params
+    present = Present(first, position.latent, params.included, params.sigma)
+    axes = Present(0, None, None, None), 0, 0, 0
+    return jax.vmap(partial(complete, system, reference), axes)(present, proposals, gram, log_det)
 
-    Each transition has a row of `uniform`, and one of `normal` for the initial values and the
-    states. Returns each transition's outcome, and its sites by name.
+
+def walk(
+    system: StateSpace,
+    position: Position,
+    points: Array,
+    proposals: Proposals,
+    candidates: Candidate,
+    uniform: Array,
+    normal: Array,
+) -> Walk:
+    """Run a chain from the first candidate through the others.
+
+    Each transition has a row of `uniform`, and one of `normal` for the chained columns.
     """
-    size = len(found.gram)
-    present = Present(np.arange(size) == 0, latent, params.included)
-    candidates = jax.vmap(partial(complete, system, reference), (Present(0, None, None), 0, 0, 0))(
-        present, proposals, found.gram, found.log_det
+    layout, size = system.layout, len(proposals.gamma)
+    if layout.pools or len(columns_of(layout).chained):
+        common = candidates.log_common, candidates.rest, candidates.included
+        offers = _Offer(jnp.arange(size), *common, proposals.gamma)
+        params, variances, index = _visits(system, position, offers, uniform, normal)
+    else:
+        index = _visited(candidates.log_weight, uniform[:, 0])
+        params, variances = jax.tree.map(
+            lambda x: lax.broadcast(x, (size - 1,)), (position.params, position.variances)
+        )
+        sigma = jnp.exp(candidates.log_sigma)
+        params = params._replace(included=candidates.included[index], sigma=sigma[index])
+    scales = proposals.ratios[index] * params.sigma[:, None]
+    params = params._replace(
+        coefficients=jnp.hstack([params.coefficients[:, : layout.num_initial], scales]),
+        unknowns=proposals.unknowns[index],
     )
-    for_chained, for_rest = jnp.split(normal, [len(columns_of(system.layout).chained)], axis=1)
-    offers = _Offer(
-        jnp.arange(size),
-        candidates.log_common,
-        candidates.rest,
-        candidates.included,
-        proposals.gamma,
+    positions = Position(params, points.T[index], candidates.latent[index], variances)
+    return Walk(positions, index, jax.tree.map(lambda x: x[index], candidates.leading))
+
+
+def draw_eliminated(block: Whitened, later: Array, noise: Array) -> Array:
+    """Draw the coefficients of an eliminated block of columns, given those of the `later` ones.
+
+    `noise` is standard normal, times sigma.
+    """
+    targets = fusible.dot(jnp.append(-later, 1), block.columns.T) + noise
+    return solve_transposed(block.root, targets) if len(targets) else targets
+
+
+def with_leading(
+    layout: Layout, params: Parameters, leading: Whitened, normal: Array
+) -> Parameters:
+    """Draw the leading initial values of one visit, given the chained ones."""
+    columns = columns_of(layout)
+    chained = params.coefficients[columns.chained]
+    values = draw_eliminated(leading, chained, params.sigma * normal)
+    values *= params.included[layout.block_of[columns.leading]]
+    initial = jnp.append(values, chained)[np.argsort(np.append(columns.leading, columns.chained))]
+    return params._replace(
+        coefficients=jnp.append(initial, params.coefficients[layout.num_initial :])
     )
-    params, variances, positions = _visits(system, params, offers, uniform, for_chained)
-    visited: tuple = jax.tree.map(lambda x: x[positions], (candidates, proposals, found))
-    params = jax.vmap(partial(_finish, system))(params, for_rest, *visited)
-    visits = Visit(params, variances, visited[0].latent, positions, candidates.log_weight[1:])
-    return visits, jax.vmap(parameter_sites, (0, None))(params, system)
+
+
+def last_states(filtered: Likelihoods, coefficients: Array, sigma: Array, normal: Array) -> Array:
+    """Draw the states at the last time, given the coefficients of all the filter's columns."""
+    means = fusible.dot(jnp.append(-coefficients, 1), filtered.means.T) / sigma
+    return (means + fusible.dot(normal, filtered.roots))[None]

@@ -1,0 +1,176 @@
+"""Run and adapt the chains of a batch of series. Each chain is a *lane* of one compiled program.
+
+The sampler is written for one chain. A CPU takes the lanes in turn, and a GPU takes hundreds at
+once under `vmap`. Either way only the lanes that still have work are visited.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smss_jax._jax.devices import Device, computing, is_gpu
+from smss_jax._jax.programs import Program
+from smss_jax.inference.independence import adaptation, events, sampler
+from smss_jax.inference.independence.adaptation import Pool, Progress
+from smss_jax.inference.independence.proposal import Wide
+from smss_jax.inference.independence.sampler import Chain, Run, Sample, Series, Tuning, run_size
+from smss_jax.runtime.placement import lanes_that_fit
+from smss_jax.ssm import Layout
+from smss_jax.tracing.recording import TRACING_LOCK
+
+_GPU_PROPOSALS = 2**17
+"""Proposals that a GPU weighs at once: a thousand for each multiprocessor of a large card."""
+
+_MOST_ROUNDS = 32
+
+_FURTHER_ROUNDS = (3, 0), (4.5, 3), (np.inf, 10)
+"""Below each inefficiency, so many rounds follow those that were asked for. A poor proposal is
+worth more of them, since each draw would pay for it."""
+
+
+def lane_bytes(layout: Layout) -> int:
+    """Estimate the working memory of a lane on a GPU, which is mostly the filter's history."""
+    size, width = run_size(layout), layout.num_states + layout.num_initial + 8
+    history = 2 * layout.length * width + 8 * width**2
+    if not layout.breaks:
+        return 8 * size * history
+    # The scores of events have a row for each slot and a column for each candidate.
+    return 8 * (events.PROPOSALS * history + 200 * layout.length * len(layout.breaks.event_kinds))
+
+
+def lanes_at_once(layout: Layout, lanes: int, device: Device) -> int:
+    """Return how many of so many lanes a device advances together."""
+    if not is_gpu(device):
+        return 1
+    proposals = events.PROPOSALS if layout.breaks else run_size(layout)
+    return min(lanes, _GPU_PROPOSALS // proposals, lanes_that_fit(device, lane_bytes(layout)))
+
+
+def _over_lanes(
+    function: Callable,
+    width: int,
+    series: Any,
+    states: Any,
+    given: tuple,
+    order: Array,
+    count: Array,
+) -> tuple[Any, Any]:
+    """Apply `function(series, state, *given)` to the first `count` lanes in `order`.
+
+    It returns a new state and an outcome. Other lanes keep their state, and their outcome is zeros.
+    """
+    lanes, (leaves, tree) = len(order), jax.tree.flatten(series)
+
+    # As a function of its own it is traced once, for its shapes and for the loop.
+    @jax.jit
+    def at(leaves: list[Array], lane: Array, state: Any, given: tuple) -> tuple:
+        own = [leaf[0] if len(leaf) == 1 else leaf[lane // (lanes // len(leaf))] for leaf in leaves]
+        return function(jax.tree.unflatten(tree, own), state, *given)
+
+    def apply(states: Any, lane: Array) -> tuple:
+        return at(leaves, lane, *jax.tree.map(lambda x: x[lane], (states, given)))
+
+    def advance(group: Array, carry: tuple) -> tuple:
+        if width == 1:
+            lane = order[group]
+            write = partial(lax.dynamic_update_index_in_dim, index=lane, axis=0)
+            return jax.tree.map(write, carry, apply(carry[0], lane))
+        # The last group is filled up with copies of its last lane.
+        lane = order[jnp.minimum(group * width + np.arange(width), count - 1)]
+        outcome = jax.vmap(apply, (None, 0))(carry[0], lane)
+        return jax.tree.map(lambda every, new: every.at[lane].set(new), carry, outcome)
+
+    shapes = jax.eval_shape(apply, states, order[0])[1]
+    zeros = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, -(-count // width), advance, (states, zeros))
+
+
+@partial(Program, static=1, batched=True)
+def _run_lanes(width: int, series: Series, chains: Chain, *active: Array) -> tuple[Chain, Run]:
+    return _over_lanes(sampler.run, width, series, chains, (), *active)
+
+
+@partial(Program, static=1, batched=True)
+def _learn_lanes(width: int, wide: Wide, states: tuple, given: tuple, *active: Array) -> tuple:
+    return _over_lanes(adaptation.learn, width, wide, states, given, *active)
+
+
+@Program
+def _empty_pools(tunings: Tuning, samples: Sample) -> Pool:
+    return jax.vmap(adaptation.empty_pool)(tunings, samples)
+
+
+def _listed(active: np.ndarray) -> tuple[np.ndarray, np.int64]:
+    """Return the lanes with the active ones first, and how many those are."""
+    return np.argsort(~active, stable=True), np.int64(active.sum())
+
+
+class Batch:
+    """Some series on a device, with the same number of chains for each."""
+
+    def __init__(self, series: Series, chains: int, device: Device) -> None:
+        self.layout, self.device = series.system.layout, device
+        self.lanes = chains * len(series.length)
+        self._width = lanes_at_once(self.layout, self.lanes, device)
+        with computing(self.device):
+            self.series = jax.device_put(series)
+
+    def run(self, chains: Chain, active: np.ndarray) -> tuple[Chain, Run]:
+        """Advance the `active` lanes by one run."""
+        with computing(self.device):
+            return _run_lanes(self._width, self.series, chains, *_listed(active))
+
+    def _learn(
+        self, chains: Chain, pools: Pool, sample: Sample, active: np.ndarray, from_chain: bool
+    ) -> tuple[tuple[Chain, Pool], Progress]:
+        """Refit the proposals of the `active` lanes."""
+        given = (chains.tuning, pools), (sample, np.full(self.lanes, from_chain)), *_listed(active)
+        with computing(self.device):
+            (tuning, pools), progress = _learn_lanes(self._width, self.series.wide, *given)
+        return (chains._replace(tuning=tuning), pools), jax.device_get(progress)
+
+    def adapt(
+        self, chains: Chain, active: np.ndarray, rounds: np.ndarray, known: Any = None
+    ) -> tuple[Chain, np.ndarray]:
+        """Fit the proposals of the `active` lanes, with at least so many untempered `rounds`.
+
+        Returns the chains, and the proposals that an effective draw is expected to take.
+
+        The points of an earlier posterior, with the axes (coordinate, point), may be `known`. They
+        then give the proposal of the second untempered round. They cannot replace the first rounds,
+        since new data may favour a model that the earlier fit never saw.
+        """
+        # The lock keeps two threads from compiling the same programs.
+        with TRACING_LOCK, computing(self.device):
+            idle = np.zeros_like(active)
+            chains, run = self.run(chains, idle)
+            pools = _empty_pools(chains.tuning, run.sample)
+            self._learn(chains, pools, run.sample, idle, False)
+        earlier = None
+        if known is not None:
+            points = np.broadcast_to(known, run.sample.points.shape)
+            sample = run.sample._replace(points=points)
+            earlier = self._learn(chains, pools, sample, active, True)[0][0].tuning.mixture
+        inefficiency, active = np.full(self.lanes, np.inf), active.copy()
+        for _ in range(_MOST_ROUNDS + int(rounds.max())):
+            chains, run = self.run(chains, active)
+            (chains, pools), progress = self._learn(chains, pools, run.sample, active, False)
+            spare = progress.rounds - rounds
+            # One round can look good by luck, so a proposal that was poor is judged on three.
+            judged = np.where(spare > 0, *progress.inefficiency.T[::-1])
+            judged = np.ones(self.lanes) if self.layout.breaks else judged
+            judged = np.where((progress.rounds > 0) & ~progress.broken, judged, np.inf)
+            inefficiency = np.where(active, judged, inefficiency)
+            limits, further = np.transpose(_FURTHER_ROUNDS)
+            active &= ~progress.broken & (spare < further[np.searchsorted(limits[:-1], judged)])
+            if not active.any():
+                break
+            if earlier and progress.rounds.max():
+                tuning, earlier = chains.tuning._replace(mixture=earlier), None
+                chains = chains._replace(tuning=tuning)
+        return chains, inefficiency

@@ -1,0 +1,190 @@
+"""One sweep of a chain whose model has events at unknown times.
+
+1. The events are visited given the scales and sigma, and their sizes are drawn.
+2. The chain walks through a few proposals given the events' times and kinds.
+
+In the second part the sizes of several events are integrated out, since a level that is free to
+wander leaves a shift's size far less certain than a fixed one does. The other sizes are held.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smss_jax._jax import compile_whole, fusible, put
+from smss_jax.gaussian.cholesky import Whitened, eliminate_block
+from smss_jax.gaussian.regression import add_prior
+from smss_jax.inference.independence import transition
+from smss_jax.inference.independence.candidates import Reference
+from smss_jax.inference.independence.columns import columns_of
+from smss_jax.inference.independence.likelihoods import likelihoods
+from smss_jax.inference.independence.proposal import Mixture
+from smss_jax.inference.independence.transition import Position
+from smss_jax.kernels.event_visits import (
+    Slots,
+    open_place,
+    sized_events,
+    visit_place,
+    weigh_place,
+    without_events,
+)
+from smss_jax.model.priors.events import SIZE_DF
+from smss_jax.ssm import StateSpace
+from smss_jax.ssm.events import MULTIPLE_UNIFORMS, draw_multiples, event_variance, integrate_events
+from smss_jax.ssm.parameters import Events
+from smss_jax.ssm.unknowns import at_unknowns
+from smss_jax.variates.uniforms import normals, paired, uniforms
+
+PROPOSALS = 8
+"""Those of a sweep, the chain's own position included. They cost about as much as its visits."""
+
+MOST_VISITS = 16
+
+_INTEGRATED = 6
+"""The events whose sizes the walk integrates out. Each is one more column of the filter."""
+
+
+class Swept(NamedTuple):
+    """What a sweep leaves."""
+
+    position: Position
+    acceptance: Array
+    points: Array
+    log_weights: Array
+    """The proposals' importance weights given the events."""
+
+
+def _initial_variances(system: StateSpace, position: Position) -> Array:
+    """Return the prior variances of all initial values at sigma = 1, given their latent ones."""
+    layout, columns = system.layout, columns_of(system.layout)
+    variances = system.priors.scale[: layout.num_initial] ** 2
+    if len(columns.latent_blocks):
+        # The latent variance of a block that is out comes from a pseudo-prior, and may overflow.
+        logs = jnp.where(position.params.included[columns.latent_blocks], position.latent, 0)
+        by_block = put(jnp.zeros(len(columns.firsts)), columns.latent_blocks, logs)
+        variances *= jnp.exp(by_block)[layout.block_of[: layout.num_initial]]
+    return (
+        put(variances, columns.chained, position.variances) if len(columns.chained) else variances
+    )
+
+
+@compile_whole
+def _visit_events(
+    system: StateSpace, position: Position, visits: Array, uniform: tuple, normal: Array
+) -> Events:
+    """Make so many visits, and draw the sizes. The `system` is at the position's dynamics."""
+    (for_multiples, for_visits), params = uniform, position.params
+    model = without_events(params, system, _initial_variances(system, position))
+    multiples = draw_multiples(for_multiples, system, params.events)
+    slots = Slots(params.events.candidates, multiples, jnp.array(0))
+    slots = open_place(slots, for_visits[-1, 1:])[0]
+    place = weigh_place(system, slots, integrate_events(system, model, *slots[:2]))
+
+    def visit(index: Array, carry: tuple) -> tuple:
+        return visit_place(system, for_visits[index], index + 1 < visits, *carry)
+
+    slots, place = lax.fori_loop(0, visits, visit, (slots, place))
+    return sized_events(system, slots, place, normal)
+
+
+def _slots_to_integrate(system: StateSpace, candidates: Array, uniform: Array) -> Array:
+    """Choose some slots at random: those of lasting events first, then the other events."""
+    shapes = system.matrices.events
+    lasting = jnp.take(shapes.decay, jnp.take(shapes.source, candidates)) == 1
+    priority = jnp.where(candidates >= 0, 1 + lasting, 0) + uniform
+    return lax.top_k(priority, min(_INTEGRATED, len(candidates)))[1]
+
+
+def _integrate_sizes(
+    gram: Array, log_det: Array, used: Array, sizes: Array, scales: Array, variances: Array
+) -> tuple[Array, Array, Whitened]:
+    """Take the events' columns, which precede the response, out of one proposal's likelihood.
+
+    The response has had their present `sizes` subtracted. Their prior `variances` are in units of
+    sigma^2, whereas the squared `scales` of their Student t prior are in the data's units. So as a
+    function of sigma, each variance's inverse gamma prior is that of `SIZE_DF` more observations.
+    """
+    count, others = len(used), len(gram) - len(used) - 1
+    order = np.r_[others : others + count, :others, -1]
+    prior = (jnp.pad(field * used, (0, others)) for field in (-sizes, 1 / variances))
+    rest, block = eliminate_block(add_prior(gram[order[:, None], order], *prior), count, used)
+    squares = SIZE_DF * fusible.sum(used * scales / variances)
+    log_det += block.log_det + (1 + SIZE_DF) * fusible.sum(used * jnp.log(variances))
+    return rest.at[-1, -1].add(squares), log_det, block
+
+
+def sweep(
+    system: StateSpace,
+    length: Array,
+    mixture: Mixture,
+    reference: Reference,
+    visits: Array,
+    position: Position,
+    key: Array,
+) -> Swept:
+    """Advance a chain by one sweep with so many `visits`. With none, the events stay."""
+    layout, columns, events = system.layout, columns_of(system.layout), position.params.events
+    room, count = len(events.sizes), min(_INTEGRATED, len(events.sizes))
+    counts = room, (PROPOSALS - 1) * len(columns.chained), len(columns.leading), count
+    for_proposals, for_walk, for_multiples, for_visits, for_choice, for_normals = uniforms(
+        key,
+        *transition.uniform_shapes(layout, mixture, PROPOSALS),
+        (2, MULTIPLE_UNIFORMS, room),
+        (MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
+        (room,),
+        (paired(sum(counts) + layout.num_states),),
+    )
+    for_sizes, for_chained, for_leading, for_changes, for_states = jnp.split(
+        normals(for_normals), np.cumsum(counts)
+    )
+
+    def visit(_: Array, before: Events) -> Events:
+        dynamic = at_unknowns(system, position.params.unknowns)
+        after = _visit_events(dynamic, position, visits, (for_multiples[0], for_visits), for_sizes)
+        # Rounding can spoil the scores, where an event is millions of times the noise.
+        return jax.tree.map(partial(jnp.where, jnp.isfinite(after.effect).all()), after, before)
+
+    # A loop that runs once or not at all skips the work under `vmap` too, if no chain needs it.
+    events = lax.fori_loop(0, jnp.minimum(visits, 1), visit, events)
+
+    slots = _slots_to_integrate(system, events.candidates, for_choice)
+    chosen = Events(events.candidates[slots], events.sizes[slots], None)
+    used, effects = chosen.candidates >= 0, system.matrices.events.columns(chosen.candidates)
+    given = system.with_data(
+        response=jnp.where(system.seen, system.data.response - events.effect, 0),
+        num_observed=system.data.num_observed + SIZE_DF * used.sum(),
+    )
+    points, proposals = transition.propose(given, mixture, position, for_proposals)
+    filtered = likelihoods(given, None, length, proposals.ratios, proposals.unknowns, effects.T)
+
+    # Sigma may change a hundredfold with the scales, while the one-step errors' variance hardly
+    # does. So each size's prior variance is held at a fixed multiple of the latter.
+    scales = event_variance(system, chosen.candidates, 1.0)
+    held = scales * draw_multiples(for_multiples[1, :, :count], system, chosen)
+    growth = jnp.exp((filtered.log_det - filtered.log_det[0]) / system.data.num_observed)
+    variances = growth[:, None] * held / position.params.sigma**2
+    gram, log_det, blocks = jax.vmap(_integrate_sizes, (0, 0, None, None, None, 0))(
+        filtered.gram, filtered.log_det, used, chosen.sizes, scales, variances
+    )
+    candidates = transition.weigh(given, reference, position, proposals, gram, log_det)
+    for_chained = for_chained.reshape(PROPOSALS - 1, -1)
+    walked = transition.walk(given, position, points, proposals, candidates, for_walk, for_chained)
+
+    position, index, leading = jax.tree.map(lambda x: x[-1], walked)
+    block, filtered = jax.tree.map(lambda x: x[index], (blocks, filtered))
+    params = transition.with_leading(layout, position.params, leading, for_leading)
+    initial = params.coefficients[: layout.num_initial]
+    changes = used * transition.draw_eliminated(block, initial, params.sigma * for_changes)
+    states = transition.last_states(
+        filtered, jnp.append(initial, changes), params.sigma, for_states[: layout.num_states]
+    )
+    events = events._replace(
+        sizes=events.sizes.at[slots].add(changes), effect=events.effect + changes @ effects
+    )
+    position = position._replace(params=params._replace(states=states, events=events))
+    acceptance = (walked.at == np.arange(1, PROPOSALS)).mean(dtype=float)
+    return Swept(position, acceptance, points, candidates.log_weight)
