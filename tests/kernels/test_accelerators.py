@@ -1,6 +1,14 @@
-"""What a GPU needs: sweeps that lower to CUDA, and associative scans that give the same draws."""
+"""What a GPU needs: sweeps that compile for it, and associative scans that give the same draws.
 
+The quick tests only lower to CUDA. Those that compile need `benchmarks/gpu.py --compile-only` to
+have installed the compiler into the folder SMSS_CUDA, and are skipped if that is not set.
+"""
+
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -57,7 +65,7 @@ def start_of(name, monkeypatch, **options):
     return start_chains(unsampled(monkeypatch, entry_point, *args, **own, **SHORT, **options))
 
 
-def host_calls(function, *args):
+def cpu_only_parts(function, *args):
     """It is traced with a batch of chains, as on a GPU."""
     leaves, tree = jax.tree.flatten(args)
 
@@ -68,19 +76,20 @@ def host_calls(function, *args):
     exported = jax.export.export(jax.jit(jax.vmap(flat)), platforms=["cuda"])(*batch)
     assert exported.platforms == ("cuda",)
     code = re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
-    return re.findall(r"callback|infeed|outfeed|stablehlo\.send|lapack", code)
+    return re.findall(r"callback|infeed|outfeed|stablehlo\.send|lapack|inlineable", code)
 
 
-def test_every_family_has_a_case():
-    names = [k for k, (*_, options) in SWEEPS.items() if k == "search" or "family" in options]
-    assert len(names) == len(FAMILIES)
+def test_every_family_has_a_case(monkeypatch):
+    cases = [case for name, case in SWEEPS.items() if name == "search" or "family" in case[2]]
+    models = [unsampled(monkeypatch, call, *args, **given) for call, args, given in cases]
+    assert {repr(model.traced.layout.family) for model in models} == set(map(repr, FAMILIES))
 
 
 @pytest.mark.parametrize("associative", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", cases("search", "shrinkage", "poisson"))
-def test_a_sweep_exports_for_cuda_with_no_host_callback(name, associative, monkeypatch):
+def test_a_sweep_lowers_to_cuda_with_nothing_that_is_for_a_cpu(name, associative, monkeypatch):
     states, operand = start_of(name, monkeypatch, associative_scan=associative)
-    assert not host_calls(one_sweep, states[0], operand)
+    assert not cpu_only_parts(one_sweep, states[0], operand)
 
 
 def test_a_host_callback_would_be_found(monkeypatch):
@@ -90,7 +99,41 @@ def test_a_host_callback_would_be_found(monkeypatch):
 
     states, operand = start_of("published", monkeypatch)
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
-        host_calls(talking, states[0], operand)
+        cpu_only_parts(talking, states[0], operand)
+
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+needs_compiler = pytest.mark.skipif(not os.environ.get("SMSS_CUDA"), reason="SMSS_CUDA is not set")
+MARKED_EVERYWHERE = """
+import runpy, sys, cuda_compiler
+cuda_compiler.find()
+from jax.interpreters import mlir
+from smss_jax._jax import loops
+mlir.register_lowering(loops._whole, loops._mark_call, cacheable=False)
+sys.argv[1:] = "--compile-only", "mcmc"
+runpy.run_path("gpu.py", run_name="__main__")
+"""
+
+
+def benchmark(*words):
+    paths = {"PYTHONPATH": str(BENCHMARKS.parent)}
+    settings = {"cwd": BENCHMARKS, "env": os.environ | paths, "capture_output": True, "text": True}
+    return subprocess.run([sys.executable, *words], **settings)
+
+
+@needs_compiler
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_mark_for_a_cpu_would_fail_to_compile_for_an_h100():
+    done = benchmark("-c", MARKED_EVERYWHERE)
+    assert (done.returncode, "A cycle is detected" in done.stdout) == (1, True), done.stderr
+
+
+@needs_compiler
+@pytest.mark.slow
+def test_every_program_of_every_entry_point_compiles_for_an_h100():
+    done = benchmark("gpu.py", "--compile-only")
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.slow

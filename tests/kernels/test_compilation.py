@@ -1,4 +1,7 @@
-"""What `compile_whole` asks of the code inside it."""
+"""What `compile_whole` asks of the code inside it. Other code may use any operation."""
+
+import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from numpyro.infer import MCMC
 
 import smss_jax as smss
+from smss_jax._jax import compile_whole
 from smss_jax.model.families import FAMILIES
 
 N = 300
@@ -41,11 +45,59 @@ def primitives(jaxpr):
     return found.union(*map(primitives, inner))
 
 
-def library_calls(kernel, y):
-    state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (y,), {})
-    used = primitives(jax.make_jaxpr(lambda state: kernel.sample(state, (y,), {}))(state).jaxpr)
+def marked_functions(jaxpr):
+    """The programs whose results `compile_whole` has marked, at any depth."""
+    marked = {id(each.invars[0]) for each in jaxpr.eqns if each.primitive.name == "compiled_whole"}
+    for equation in jaxpr.eqns:
+        for inner in jaxprs_in_params(equation.params):
+            is_marked = marked.intersection(map(id, equation.outvars))
+            yield from [inner] if is_marked else marked_functions(inner)
+
+
+def barred(function, *args):
+    """The operations that need a library, inside the marked functions of a program with a loop."""
+    whole = marked_functions(jax.make_jaxpr(function)(*args).jaxpr)
+    used = set().union(*map(primitives, whole))
     assert "scan" in used
     return [name for name in used if name.startswith(LIBRARY_CALLS)]
+
+
+def library_calls(kernel, y):
+    state = kernel.init(jax.random.split(jax.random.key(0), 2), 0, None, (y,), {})
+    return barred(lambda state: kernel.sample(state, (y,), {}), state)
+
+
+def powers(matrix, multiply=jnp.multiply):
+    return jax.lax.scan(lambda x, _: (multiply(x, matrix), None), matrix, length=3)[0]
+
+
+def test_products_are_barred_inside_a_marked_function_and_nowhere_else():
+    def outside(matrix):
+        return jnp.linalg.cholesky(compile_whole(powers)(matrix @ matrix)).sum()
+
+    inside = compile_whole(partial(powers, multiply=jnp.matmul))
+    assert barred(jax.jit(jax.vmap(outside)), X[:120].reshape(2, 60, 60)) == []
+    assert barred(jax.jit(jax.vmap(inside)), X[:120].reshape(2, 60, 60)) == ["dot_general"]
+    # Over a few thousand elements, which would fail to compile inside.
+    assert np.isfinite(jax.jit(outside)(np.eye(100)))
+
+
+def with_gradient(function):
+    return lambda x: sum(jax.value_and_grad(lambda x: function(x).sum())(x))
+
+
+@pytest.mark.parametrize(
+    "transformed",
+    [jax.jit, jax.vmap, lambda f: lambda x: jax.jvp(f, (x,), (x,)), with_gradient],
+    ids=["jit", "vmap", "jvp", "vjp"],
+)
+def test_only_a_cpu_gets_the_mark(transformed):
+    """A GPU's compiler fails on it."""
+    marked, x = jax.jit(transformed(compile_whole(powers))), X[0, :3]
+    cpu, cuda = (marked.trace(x).lower(lowering_platforms=(k,)).as_text() for k in ("cpu", "cuda"))
+    assert re.search(r'call @powers.*inlineable = "false", xla_cpu_small_call = "true"', cpu)
+    assert "inlineable" not in cuda
+    np.testing.assert_allclose(marked(x), transformed(powers)(x), rtol=1e-12)
 
 
 @pytest.mark.parametrize("collapsed", [True, False])
