@@ -1,6 +1,5 @@
 """Apply a function to many inputs: one compiled program, in batches that share the cores."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,15 +8,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from smss_jax._jax.devices import ThreadPool, computing, device_of, is_gpu
+from smss_jax._jax.devices import ThreadPool, computing, cores, device_of, is_gpu
 from smss_jax._jax.programs import Program
 
 _BATCH = 200
-
-
-def cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @partial(Program, static=2)

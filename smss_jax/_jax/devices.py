@@ -5,16 +5,30 @@ on the CPU. So it runs inside `computing`, which takes the CPU unless the user h
 """
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 
+from smss_jax._jax.arrays import is_traced
+
 Device = Any
 
+_LANES_PER_CORE = 64
+"""A GPU's time hardly grows with the lanes, since the host launches each small operation. On an
+H100 a few chains of the sweep took as long as one core takes for 50 to 80 of them."""
+_LANES_THAT_PAY = 1024
+"""So many go to a GPU however many cores there are, since threads share Python's lock."""
+
 _REPLACED = jax.make_user_context(())
-"""While `computing` has set JAX's default device, it holds the setting that the user had made."""
+"""While `on_device` has set JAX's default device, it holds the setting that the user had made."""
+
+
+def cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def gpus() -> list[Device]:
@@ -33,7 +47,7 @@ def _named(setting: Device | str | None) -> list[Device]:
 
 
 def _users_setting() -> Device | str | None:
-    """Return the user's value of `jax.default_device`, and not one that `computing` has set."""
+    """Return the user's value of `jax.default_device`, and not one that `on_device` has set."""
     return _REPLACED.value[0] if _REPLACED.value else jax.default_device.value
 
 
@@ -55,23 +69,45 @@ def candidate_devices() -> tuple[Device, list[Device]]:
     return next(cpu for cpu in jax.local_devices(backend="cpu") if not is_gpu(cpu)), gpus()
 
 
+def devices_for(lanes: int) -> list[Device]:
+    """Return the devices on which so many lanes, that is series times chains, finish soonest.
+
+    Those are the user's, if any were chosen; else as many GPUs as the lanes can keep busy; else
+    the CPU. The list is never empty.
+    """
+    small, gpus = candidate_devices()
+    busy = lanes // min(_LANES_PER_CORE * cores(), _LANES_THAT_PAY)
+    return gpus[:busy] or [small]
+
+
+def committed_device(arguments: Any) -> Device | None:
+    """Return the device on which some of these arrays were put on purpose, if any were."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return min(leaf.devices(), key=lambda device: device.id)
+    return None
+
+
 def device_of(arguments: Any = ()) -> Device:
     """Return the device on which JAX would now run a program with these arguments."""
-    for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return min(leaf.devices(), key=lambda device: device.id)
-    return _named(jax.default_device.value)[0]
+    return committed_device(arguments) or _named(jax.default_device.value)[0]
+
+
+@contextlib.contextmanager
+def on_device(device: Device | None = None) -> Iterator[None]:
+    """Make a device JAX's default: by default the user's, and otherwise the CPU."""
+    # The settings are part of the key of JAX's caches, so needless ones would make it trace anew.
+    if (device := device or candidate_devices()[0]) == device_of():
+        yield
+    else:
+        with _REPLACED((_users_setting(),)), jax.default_device(device):
+            yield
 
 
 @contextlib.contextmanager
 def computing(device: Device | None = None) -> Iterator[None]:
-    """Compute in float64 on a device: by default the user's, and otherwise the CPU."""
-    device = device or candidate_devices()[0]
-    with jax.enable_x64(True), contextlib.ExitStack() as settings:
-        # They are part of the key of JAX's caches, so a needless one would make it trace anew.
-        if device != device_of():
-            settings.enter_context(_REPLACED((_users_setting(),)))
-            settings.enter_context(jax.default_device(device))
+    """Compute in float64, `on_device`."""
+    with jax.enable_x64(True), on_device(device):
         yield
 
 

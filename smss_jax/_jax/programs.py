@@ -175,7 +175,8 @@ class Program:
         if _folder is None or any(isinstance(each, partial) for each in fixed):
             return self._for_cpu(*args)
         leaves, tree = jax.tree.flatten(unfolded(rest))
-        key = fixed, tree, device, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        kinds = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
+        key = fixed, tree, device, kinds
         if key not in self._loaded:
             self._loaded[key] = _is_own(tree) and self._load(_folder, key, leaves)
         if not self._loaded[key]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smss_jax._jax.batches import cores
+from smss_jax._jax.devices import cores
 from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
 from smss_jax.runtime.limits import MARGIN, Limit, gigabytes, physical_memory, tightest_limit

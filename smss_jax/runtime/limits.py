@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from smss_jax._jax.batches import cores
+from smss_jax._jax.devices import cores
 
 _PROCESS = Path("/proc/self")
 _MIB = 2**20

@@ -1,30 +1,13 @@
 """Which chains run together, and on which core or device."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from smss_jax._jax.batches import cores
-from smss_jax._jax.devices import Device, candidate_devices, computing, is_gpu
+from smss_jax._jax.devices import Device, candidate_devices, computing, cores, devices_for, is_gpu
 from smss_jax.runtime.limits import MARGIN, spare_memory
-
-_LANES_PER_CORE = 64
-"""A GPU's time hardly grows with the lanes, since the host launches each small operation. On an
-H100 a few chains of the sweep took as long as one core takes for 50 to 80 of them."""
-_LANES_THAT_PAY = 1024
-"""So many go to a GPU however many cores there are, since threads share Python's lock."""
-
-
-def devices_for(lanes: int) -> list[Device]:
-    """Return the devices on which so many lanes, that is series times chains, finish soonest.
-
-    Those are the user's, if any were chosen; else as many GPUs as the lanes can keep busy; else
-    the CPU. The list is never empty.
-    """
-    small, gpus = candidate_devices()
-    busy = lanes // min(_LANES_PER_CORE * cores(), _LANES_THAT_PAY)
-    return gpus[:busy] or [small]
 
 
 def lanes_that_fit(device: Device, bytes_per_lane: int) -> int:
@@ -69,6 +52,15 @@ class Placement(NamedTuple):
     width: int
     threads: int
     devices: tuple[Any, ...] = (None,)
+
+    def cut_to_fit(self, bytes_per_chain: int) -> "Placement":
+        """Narrow the teams of a GPU, if need be, to what its memory has room for."""
+        if not (gpus := [device for device in self.devices if device and is_gpu(device)]):
+            return self
+        # A thread that is ahead may start its next team on a GPU that is still busy.
+        room = min(lanes_that_fit(gpu, bytes_per_chain * min(self.threads, 2)) for gpu in gpus)
+        # Teams of equal size waste the least on copies.
+        return self._replace(width=math.ceil(self.width / math.ceil(self.width / room)))
 
     def teams(self, operands: list[Any]) -> list[Team]:
         """Divide the chains into teams, each with its chains' `operands` on its device."""

@@ -23,7 +23,11 @@ from smss_jax.storage.checkpoint import Checkpoint
 from smss_jax.tracing.recording import TRACING_LOCK
 
 _CHUNK_BYTES = 2**23
+_TEAM_BYTES = 2**29
+"""The most draws that one call returns, for a chain and for a whole team."""
 _LONGEST_CHUNK = 250
+_WORKING_COPIES = 8
+"""A sweep's temporary arrays, as a multiple of its state and its model."""
 _FIRST_CHECK = 100
 """The draws of each chain before its precision is first looked at."""
 
@@ -45,7 +49,7 @@ class Stopped(KeyboardInterrupt):
 
 def _bytes(tree: Any) -> int:
     """Return the size of a tree of arrays."""
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(np.size(leaf) * getattr(leaf, "itemsize", 8) for leaf in jax.tree.leaves(tree))
 
 
 def chain_keys(seed: int, count: int) -> Any:
@@ -106,7 +110,12 @@ def compiled_chains(
 ) -> Chains:
     """Return chains that apply `step(state, operand)`, and store what `keep` picks of each."""
     placement = placement or place(len(states))
-    size = int(np.clip(_CHUNK_BYTES // _bytes(keep(states[0], operands[0])), 1, _LONGEST_CHUNK))
+    with computing():
+        draw = _bytes(keep(states[0], operands[0]))
+    room = min(_CHUNK_BYTES, _TEAM_BYTES // placement.width)
+    size = int(np.clip(room // draw, 1, _LONGEST_CHUNK))
+    working = _WORKING_COPIES * _bytes((states[0], operands[0]))
+    placement = placement.cut_to_fit(working + size * draw)
 
     def advance(states: list[Any], team: Team, count: int) -> list[Any]:
         with computing(team.device):
