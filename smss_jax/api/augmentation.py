@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import softmax
 from tqdm.auto import tqdm
 
+from smss_jax._jax.devices import computing
 from smss_jax.compare.augmentation import Augmenter, InverseGammas, check_class
 from smss_jax.compare.evidence import ConvergenceWarning, Evidence, basis
 from smss_jax.compare.importance import estimate
@@ -90,7 +90,7 @@ def data_augmentation(
         ['level', 'sigma']
     """
     sizes, rng, call = _sizes(schedule), np.random.default_rng(seed), Call(model, args, kwargs)
-    with jax.enable_x64(True):
+    with computing():
         traced = trace_model(call)
         check_class(traced.system)
         augmenter = Augmenter(traced.system)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import pandas as pd
 
+from smss_jax._jax.devices import computing
 from smss_jax.api.search import search
 from smss_jax.compare.evidence import Evidence, estimate_evidence
 from smss_jax.model.priors.improper import Fractional
@@ -57,7 +57,7 @@ def evidence(
         if args or kwargs:
             raise TypeError("A Result has its own data. Give it no arguments for the model.")
         return model._evidence(progress_bar=progress_bar, **options)
-    with jax.enable_x64(True):
+    with computing():
         traced = trace_model(Call(model, args, kwargs))
     return estimate_evidence(traced, progress_bar=progress_bar, **options)
 

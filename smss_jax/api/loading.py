@@ -7,9 +7,9 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
 
-import jax
 import numpy as np
 
+from smss_jax._jax.devices import computing
 from smss_jax.api.fit import FIT
 from smss_jax.api.panel import SEARCH_PANEL
 from smss_jax.api.search import SEARCH
@@ -157,7 +157,7 @@ def load(
     model = kwargs.pop("model", None) if model is None else model
     own: dict[str, Any] = {} if model is None else {"model": model}
     own |= {"args": args, "kwargs": kwargs} if args or kwargs else {}
-    with jax.enable_x64(True), netcdf.opened(path, CONTENT) as file:
+    with computing(), netcdf.opened(path, CONTENT) as file:
         result = _panel(StackReader(file), own) if "panel" in file.document else _result(file, own)
     if model is not None and isinstance(result, PanelResult):
         _check_panel(result._model, result._draws)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from smss_jax._jax import Values, compile_whole, fusible
+from smss_jax._jax.devices import computing
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.unknowns import at_hypers, at_unknowns, unconstrain
@@ -94,7 +95,7 @@ def dic(
         jax.tree.map(lambda x, own=own: x[own].mean(0, keepdims=True), points) for own in members
     ]
     used = jax.tree.map(lambda x: x[np.concatenate(members)], points)
-    with jax.enable_x64(True):
+    with computing():
         both = jax.tree.map(lambda *each: np.concatenate(each), *means, used)
         deviances = np.asarray(_evaluator(system, call)(both))
     at_means, *each = np.split(deviances, np.cumsum([len(members), *map(len, members)])[:-1])

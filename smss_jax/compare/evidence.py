@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -13,6 +12,7 @@ import scipy.linalg
 from scipy.special import logsumexp, softmax
 from tqdm.auto import tqdm
 
+from smss_jax._jax.devices import computing
 from smss_jax.compare.importance import ROUND
 from smss_jax.compare.integration import model_evidences
 from smss_jax.compare.model_space import model_space
@@ -189,7 +189,7 @@ def estimate_evidence(
             "them, or run the search and call result.evidence() for the best that it visits."
         )
     with (
-        jax.enable_x64(True),
+        computing(),
         tqdm(desc="evidence", unit="draw", leave=False, disable=not progress_bar) as bar,
     ):
         check_priors(traced)

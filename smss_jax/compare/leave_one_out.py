@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from smss_jax._jax import compile_whole, dot
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.devices import computing
 from smss_jax.compare.one_step import model_at_draw, shared_by_draws, standardised
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.tracing.reader import TracedModel
@@ -89,7 +90,7 @@ def leave_one_out(
     """
     count = len(next(iter(sites.values())))
     keys = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
-    with jax.enable_x64(True):
+    with computing():
         shared = shared_by_draws(traced.system, None if signal is None else signal[None])
 
     def inputs(rows: np.ndarray) -> tuple:

@@ -11,6 +11,7 @@ from jax import Array
 
 from smss_jax._jax import compile_whole
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.devices import computing
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.model.families.base import Data, Family
 from smss_jax.ssm import StateSpace
@@ -121,7 +122,7 @@ def one_step(
             "Categories have no one-step residuals. Compare their models by evidence()."
         )
     keys = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
-    with jax.enable_x64(True):
+    with computing():
         shared = shared_by_draws(system, signal)
     return in_batches(
         partial(_one_draw, traced.call) if traced.user_sites else _WITHOUT_CALL,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smss_jax._jax.devices import computing
 from smss_jax.forecasting.horizon import CHUNK, check_horizon, check_steps
 from smss_jax.forecasting.panel_numbers import Ahead, FutureNumbers
 from smss_jax.forecasting.projection import (
@@ -165,7 +166,7 @@ def project_panel(
         draws.series[names[0]], past.series[0].traced, steps, _stride(draws, 0), len(names)
     )
     longer = model.longer(int(steps), future)
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         numbers = FutureNumbers(past, longer, draws.coordinates[0, 0])
     reach = _reach(numbers, len(names))
     stride = _stride(draws, reach)

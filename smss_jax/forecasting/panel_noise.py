@@ -14,6 +14,7 @@ from jax import Array
 
 from smss_jax._jax.batches import in_batches
 from smss_jax._jax.closures import Closure
+from smss_jax._jax.devices import computing
 from smss_jax.model.families.base import Data
 from smss_jax.posterior.panel import GIVEN_EARLIER, PanelDraws
 from smss_jax.tracing.panel.observed import covariances, read_rows
@@ -51,7 +52,7 @@ def sizes_by_row(traced: TracedPanel) -> Closure:
     def at(coordinates: Array) -> Data:
         return read_rows(sources, _record(traced, coordinates))[1]._replace(values=None)
 
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         return Closure.of(at, traced.own.start)
 
 
@@ -111,7 +112,7 @@ def with_own_signals(traced: TracedPanel, draws: PanelDraws) -> PanelDraws:
         def at(coordinates: Array, site: str = site) -> Array:
             return covariances(_record(traced, coordinates).sites[site])
 
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             function = Closure.of(at, flat[0])
         chunks = -(-len(flat) // _CHUNK)
         both = (np.array_split(x, chunks) for x in (flat, np.concatenate(given)))

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.devices import computing
 from smss_jax.forecasting.panel import project_panel
 from smss_jax.forecasting.panel_noise import past_sizes
 from smss_jax.forecasting.updating import surprises
@@ -30,7 +30,7 @@ def _extension(model: PanelModel, new: Any, future: Mapping[str, Any]) -> Extens
     if model.request.entry_point.name != "fit":
         return extend_panel_search(model.request.narrowed(PanelArguments), new, future)
     request, traced = model.request.narrowed(FitArguments), model.traced
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         call, steps, known = update_of(
             request.arguments.call, traced, new, future, request.calendar
         )
@@ -59,7 +59,7 @@ def new_values(old: PanelDraws, longer: PanelModel) -> list[np.ndarray]:
             f"{list(old.series)}. To add a series, fit again."
         )
     for piece, before in zip(pieces, old.series.values(), strict=True):
-        with jax.enable_x64(True):
+        with computing():
             values = np.array(read_observed(piece.traced.layout.outcome, piece.traced.record))
         values[np.flatnonzero(~before.observed.gaps)] = np.nan
         found.append(values)

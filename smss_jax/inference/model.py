@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax._jax.cached import cached_property
+from smss_jax._jax.devices import computing
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.labelling import Samples, draw_bytes, label
 from smss_jax.inputs.series import rows_of
@@ -64,7 +65,7 @@ class Model:
 
     @cached_property
     def traced(self) -> TracedModel:
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             job, collapsed = self.job, self.request.options.collapsed
             written = self.request.entry_point.name == "fit"
             return trace_model(job.call, (), collapsed, job.index, job.plain, written)
@@ -101,7 +102,7 @@ class Model:
         call = self.job.call
         model = None
         if max(map(rows_of, (self.job.index, *call.args, *call.kwargs.values()))) > _LONG:
-            with jax.enable_x64(True):
+            with computing():
                 model = footprint(record_model(call, {}))
         if model := model or footprint(self.traced.record):
             check_run(Run(model, options, share, copies, steps, self.window.padding))
@@ -116,7 +117,7 @@ class Model:
     def label(self, samples: Samples) -> Draws:
         """Check and label the samples of this model's posterior."""
         job, traced = self.job, self.traced
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             return replace(label(job, traced, samples), precision=self.request.options.precision)
 
     def checkpoint(self, method: str, strides: list[int]) -> Checkpoint | None:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smss_jax._jax.devices import computing
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.inference.gibbs import keep, one_sweep, samples_of, start_chains
 from smss_jax.inference.labelling import Samples, padded
@@ -91,7 +92,7 @@ def _moved(model: Model, start: Weighted, share: float, placement: Placement | N
     count = options.num_chains * (runs + bool(spare))
     keys = chain_keys(options.seed, count + 1)
     (first,), operand = start_chains(model, keys[-1:], padded=True)
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         starts = _starts(start, first, operand[0], count, options.seed)
     # The chain is in the posterior already, so no part of the model is held in at first.
     free = [

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from smss_jax._jax.cached import cached_property
+from smss_jax._jax.devices import computing
 from smss_jax.inference.labelling import draw_bytes
 from smss_jax.inference.panel_labelling import label_panel
 from smss_jax.kernels.panel.outputs import panel_sites
@@ -41,7 +41,7 @@ class PanelModel:
     def _traced(self, steps: int, future: Mapping[str, Any]) -> TracedPanel:
         """Trace the model, with so many further times."""
         request = self.request
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             if isinstance(request.arguments, PanelArguments):
                 return trace_search(request.narrowed(PanelArguments), steps, future)
 
@@ -99,7 +99,7 @@ def sample_panel(model: PanelModel) -> PanelDraws:
     strides = plan_strides(sizes, options)
     check_draws(sizes, strides, options, len(traced.series))
     keys = chain_keys(options.seed, options.num_chains)
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         plan = panel_plan(traced, options.collapsed, options.associative_scan)
         first, numbers = begin(traced, plan, keys[0], options.num_warmup)
         states = [first._replace(rng_key=key) for key in keys]
@@ -115,7 +115,7 @@ def sample_panel(model: PanelModel) -> PanelDraws:
         checkpoint = Checkpoint(options.checkpoint, identity, "panel")
 
     def labelled(gathered: list) -> PanelDraws:
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             return label_panel(traced, model.jobs(traced), plan, gathered)
 
     def is_precise(sites: list[dict]) -> bool:

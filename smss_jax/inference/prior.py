@@ -11,6 +11,7 @@ from numpyro.primitives import Messenger
 
 from smss_jax._jax import Values
 from smss_jax._jax.closures import Closure
+from smss_jax._jax.devices import computing
 from smss_jax.inference.labelling import padded
 from smss_jax.inference.model import Model
 from smss_jax.model.distributions import Improper, Slab, unwrap
@@ -75,7 +76,7 @@ def prior_draws(model: Model, draws: Draws, count: int, seed: int) -> PriorDraws
         return {name: sites[name]["value"] for name in names}, eta, size + zeros, dispersion + zeros
 
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         found = Closure.of(jax.vmap(one), keys, held)(keys, held)
     sites, *law = jax.tree.map(lambda values: np.asarray(values)[None], found)
     with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from smss_jax._jax import Values
+from smss_jax._jax.devices import on_device
 from smss_jax._jax.programs import Program
 from smss_jax.kernels.chain import Chain, Update, first_chain
 from smss_jax.kernels.state import State, Systems, next_state, state_of
@@ -151,7 +152,7 @@ class Sweep(MCMCKernel):
         Known arguments give constants, so the model leaves no trace in the compiled sweep.
         """
         self._check_continued(state)
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), on_device():
             return tuple(extract(each, *self._call(args, kwargs)) for each in state.plan.layouts)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: Mapping | None) -> Any:

@@ -10,7 +10,8 @@ from jax import Array
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.util import is_prng_key
 
-from smss_jax._jax import Values
+from smss_jax._jax import Values, is_traced
+from smss_jax._jax.devices import committed_device, device_of, devices_for, on_device
 from smss_jax.kernels.base import Sweep
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.kernels.default_steps import check_complete, default_steps
@@ -39,6 +40,9 @@ def advance(state: State, model: Systems | Conditional) -> State:
 
 class SMSS(Sweep):
     """Run the stochastic model specification search as a kernel of `numpyro.infer.MCMC`.
+
+    A few chains run on the CPU, and hundreds of vectorised ones on a GPU if there is one. A device
+    that you choose, with `jax.default_device` or by putting the data or the key on it, is obeyed.
 
     Args:
         model: A NumPyro model whose observed site is linear, up to its link, in components or in
@@ -96,9 +100,28 @@ class SMSS(Sweep):
         model_args: tuple,
         model_kwargs: Mapping | None,
     ) -> Any:
-        """Trace the model and make the first state."""
+        """Trace the model and make the first state, on the device where its chains run soonest."""
+        given = rng_key, num_warmup, init_params, model_args, model_kwargs
         if GIBBS_SITES_KWARG in (model_kwargs or {}):
-            return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+            return super().init(*given)
+        # Under `pmap` or `jit`, or with arrays put on a device, the caller has chosen.
+        if is_traced(given) or committed_device(given):
+            return self._first_state(*given)
+        with on_device():
+            state = self._first_state(*given)
+        # `MCMC` knows nothing of devices, but JAX runs its loop where the state has been put.
+        device = devices_for(1 if is_prng_key(rng_key) else len(rng_key))[0]
+        return state if device == device_of() else jax.device_put(state, device)
+
+    def _first_state(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Mapping[str, Values] | None,
+        model_args: tuple,
+        model_kwargs: Mapping | None,
+    ) -> Any:
+        """Make the first state of a model that no other kernel shares."""
         try:
             traced = self.trace(model_args, model_kwargs, written=True)
         except SeveralSeries:
@@ -136,7 +159,8 @@ class SMSS(Sweep):
         if not state.plan.own:
             return super().sample(state, model_args, model_kwargs)
         self._check_continued(state)
-        model = model_of(state.plan, self._call(model_args, model_kwargs)[0])
+        with on_device():
+            model = model_of(state.plan, self._call(model_args, model_kwargs)[0])
         one = is_prng_key(state.rng_key)
         return (advance if one else jax.vmap(advance, (0, None)))(state, model)
 

@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import digamma, ndtr, polygamma
 
+from smss_jax._jax.devices import computing
 from smss_jax.compare.augmentation import Augmenter, InverseGammas
 from smss_jax.compare.evidence import Evidence
 from smss_jax.posterior.natural import tails
@@ -185,7 +185,7 @@ class MixturePosterior:
         if state is not None:
             if definition.view is None:
                 raise ValueError(f"'{component}' has no labelled states. Leave `state` out.")
-            with jax.enable_x64(True):
+            with computing():
                 own = definition.view(state)
         matrices = self._traced.system.matrices
         design, loadings = np.zeros_like(matrices.design), np.zeros_like(matrices.loadings)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax.devices import computing
 from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.forecasting.updating import updated
 from smss_jax.inference.methods import sample
@@ -208,7 +208,7 @@ def _extension(fit: Fit, new: Any, future: Mapping[str, Any]) -> Extension:
     (model, draws), request = fit, fit.model.request
     if request.entry_point.name == "fit":
         index = draws.observed.values.index
-        with TRACING_LOCK, jax.enable_x64(True):
+        with TRACING_LOCK, computing():
             return extend_own_model(
                 request.narrowed(FitArguments), model.as_written, index, new, future
             )

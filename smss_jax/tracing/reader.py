@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from smss_jax._jax import Values, is_traced
 from smss_jax._jax.closures import eagerly
+from smss_jax._jax.devices import computing
 from smss_jax.gaussian.sparse import spans_of
 from smss_jax.model.components.matrices import Matrices
 from smss_jax.model.parameters import START_VARIANCE
@@ -56,7 +56,7 @@ class TracedModel(NamedTuple):
     def before(self, time: int) -> tuple[StateSpace, ...]:
         """Return the systems with gaps from `time` on. They keep their shape, and so their code."""
         call = hide_future(self.call, self.layout.observed, time)
-        with jax.enable_x64(True):
+        with computing():
             return tuple(extract(layout, call, self.user_sites) for layout in self.layouts)
 
     @property
@@ -82,7 +82,7 @@ class TracedModel(NamedTuple):
         rng, shapes = np.random.default_rng(0), call.normal.shapes.items()
         # At zero, a site would hide that the model uses the arrays which it multiplies.
         normal = {name: choices.standard(rng.standard_normal(shape)) for name, shape in shapes}
-        with jax.enable_x64(True):
+        with computing():
             record = record_model(call, reference_values(old, self.user_sites | normal))
             values = self.user_sites | {name: site.value for name, site in record.normal.items()}
             relative = frozenset(group.site for group in old.groups if group.relative)

@@ -5,17 +5,25 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.infer import MCMC
+from series import COAL, nile, unsampled
 
+import smss_jax as smss
 from smss_jax._jax import devices
 from smss_jax._jax.batches import in_batches
-from smss_jax._jax.devices import computing
+from smss_jax._jax.devices import computing, devices_for
 from smss_jax._jax.programs import Program, kept_in
+from smss_jax.inference.gibbs import gibbs
 from smss_jax.runtime import placement
 from smss_jax.runtime.dispatch import outcomes
-from smss_jax.runtime.placement import devices_for, lanes_that_fit
+from smss_jax.runtime.placement import lanes_that_fit
 
-MANY = 10_000
+pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
+MANY, Y = 10_000, COAL[:8].to_numpy()
+SHORT = {"num_warmup": 20, "num_samples": 20, "num_chains": 2, "progress_bar": False}
 
 
 @pytest.fixture
@@ -50,7 +58,7 @@ def test_few_lanes_go_to_the_cpu_and_many_to_the_gpu(gpu, cpu):
 def test_each_gpu_gets_enough_lanes_to_beat_the_cores(cores, lanes, count, monkeypatch):
     cards = [SimpleNamespace(platform="gpu", id=number) for number in range(4)]
     monkeypatch.setattr(devices, "gpus", lambda: cards)
-    monkeypatch.setattr(placement, "cores", lambda: cores)
+    monkeypatch.setattr(devices, "cores", lambda: cores)
     assert devices_for(lanes) == (cards[:count] or jax.devices()[:1])
     assert devices_for(100 * MANY) == cards
 
@@ -140,3 +148,94 @@ def test_only_what_a_cpu_runs_is_kept_on_disk(gpu, cpu, tmp_path):
         # This one is read from the disk.
         assert device_of_result(jax.device_put(np.ones(2), cpu)) == cpu
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.fixture
+def compiled_for():
+    """JAX's default device at each compilation during a test, single operations included."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append((devices.device_of(), details.get("fun_name")))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("collapsed", [False])
+def test_a_search_and_its_result_leave_the_gpu_alone(collapsed, gpu, cpu, compiled_for):
+    jax.clear_caches()
+    result = smss.search(nile()[:20], collapsed=collapsed, **SHORT)
+    result.components(), result.forecast(2), result.summary(), result.one_step()
+    assert compiled_for
+    assert [name for device, name in compiled_for if device != cpu] == []
+
+
+def local_level(y):
+    level = smss.level("level", len(y), initial=smss.Flat(), scale=smss.SpikeSlab(1.0))
+    numpyro.sample("y", dist.Normal(level, smss.noise("sigma", 1.0)), obs=y)
+
+
+def test_the_kernel_puts_its_state_where_its_chains_run_soonest(gpu, cpu, monkeypatch):
+    def device_of_state(chains, y=Y):
+        keys = jax.random.split(jax.random.key(0), chains)
+        return devices.device_of(smss.SMSS(local_level).init(keys, 0, None, (y,), {}))
+
+    monkeypatch.setattr(devices, "_LANES_THAT_PAY", 3)
+    assert (device_of_state(2), device_of_state(3)) == (cpu, gpu)
+    assert device_of_state(2, jax.device_put(Y, gpu)) == gpu
+    with jax.default_device(gpu):
+        assert device_of_state(2) == gpu
+    with jax.default_device(cpu):
+        assert device_of_state(3) == cpu
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_numpyro_runs_a_few_chains_on_the_cpu(method, gpu, cpu):
+    run = MCMC(smss.SMSS(local_level), **SHORT, chain_method=method)
+    run.run(jax.random.key(0), Y)
+    assert run.get_samples()["level"].devices() == {cpu}
+
+
+def test_teams_are_cut_to_fit_and_take_the_gpus_in_turn(monkeypatch):
+    monkeypatch.setattr(devices, "gpus", jax.devices)
+    monkeypatch.setattr(devices, "_LANES_THAT_PAY", 5)
+    monkeypatch.setattr(placement, "spare_memory", lambda: 1200)
+
+    def teams(bytes_per_chain):
+        chosen = placement.place(10).cut_to_fit(bytes_per_chain).teams([np.zeros(1)] * 10)
+        return [(len(team.chains), team.operand.device.id) for team in chosen]
+
+    with jax.default_device("cpu"):  # Which here names both stand-ins.
+        assert teams(10) == [(5, 0), (5, 1)]
+        assert teams(100) == [(3, 0), (3, 1), (3, 0), (1, 1)]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_series_that_share_a_gpu_each_stop_at_their_own_precision(gpu, monkeypatch):
+    options = {**SHORT, "num_samples": 2000, "num_warmup": 100, "precision": 0.03}
+    options |= {"family": "student_t"}
+    models = [unsampled(monkeypatch, smss.search, nile()[k:][:24], **options) for k in (0, 20, 50)]
+    alone = [gibbs([model], 1, None)[0] for model in models]
+    monkeypatch.setattr(devices, "_LANES_THAT_PAY", 6)
+    teams, pack = set(), placement.Team.pack
+
+    def noted(team, states):
+        teams.add((team.width, team.device))
+        return pack(team, states)
+
+    monkeypatch.setattr(placement.Team, "pack", noted)
+    together = gibbs(models, 1, None)
+    assert teams == {(6, gpu)}
+    assert len({one.parameters["sigma"].shape for one in alone}) > 1
+    for one, other in zip(alone, together, strict=True):
+        np.testing.assert_allclose(other.parameters["sigma"], one.parameters["sigma"], rtol=1e-6)
+        levels = (each.contributions.values["level"] for each in (other, one))
+        np.testing.assert_allclose(*levels, rtol=1e-6)
