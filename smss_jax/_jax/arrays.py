@@ -4,7 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 
 Values = Any
 """A number or an array of NumPy or JAX, possibly traced."""
@@ -18,6 +20,11 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """Return `jax.numpy` if any of these values is traced, and otherwise NumPy."""
     return jnp if is_traced(*trees) else np
+
+
+def special(*trees: Any) -> Any:
+    """Return the special functions that go with the `namespace` of these values."""
+    return jax.scipy.special if is_traced(*trees) else scipy.special
 
 
 def as_float(values: Values) -> Values:

@@ -1,26 +1,19 @@
-"""Effective sample sizes, and whether the chains agree (Vehtari and others, 2021)."""
+"""Whether a run has converged and has its precision, and the warnings if not."""
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpyro.diagnostics import effective_sample_size
-from scipy.special import ndtri
 
+from smss_jax.posterior.diagnosis import Diagnosis, diagnosis_of
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.natural import resolution
 
-_LARGEST_R_HAT = 1.05
-_FEWEST_EFFECTIVE = 100
 _LEAST_CORRECTED = 0.05
 _FULL = 0.01
 """The share of draws with no free slot for an event, above which there is a warning."""
-
-_RARE = 0.05
-"""An indicator that is this near to constant is well known from few effective draws."""
 
 _MOST_WATCHED = 16
 
@@ -28,50 +21,20 @@ _AT_ONCE = 2**15
 """The most draws, of all quantities together, that are diagnosed in one piece."""
 
 
-@lru_cache(4)
-def _normal_scores(count: int) -> np.ndarray:
-    """Return the normal scores of the ranks 1, 1.5, 2, ... up to `count`."""
-    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
-
-
-def _split_scores(values: np.ndarray) -> np.ndarray:
-    """Split each chain in half, and replace the draws by the normal scores of their ranks.
-
-    The axes are (quantity, chain, draw). Ties share their mean rank.
-    """
-    half = values.shape[2] // 2
-    halves = np.concatenate([values[..., :half], values[..., -half:]], 1).reshape(len(values), -1)
-    order, places = np.argsort(halves), np.arange(halves.shape[1])
-    steps = np.diff(np.take_along_axis(halves, order, 1), prepend=np.nan, append=np.nan) != 0
-    firsts = np.maximum.accumulate(places * steps[:, :-1], 1)
-    lasts = np.minimum.accumulate(np.where(steps[:, 1:], places, len(places))[:, ::-1], 1)[:, ::-1]
-    scores = np.empty(halves.shape)
-    np.put_along_axis(scores, order, _normal_scores(len(places))[firsts + lasts], 1)
-    return scores.reshape(len(values), -1, half)
+def _diagnosed(every: Sequence[np.ndarray]) -> Diagnosis:
+    """Diagnose quantities whose draws have the axes (chain, draw)."""
+    if not len(every):
+        return Diagnosis(*np.zeros((len(Diagnosis._fields), 0)))
+    group = max(_AT_ONCE // every[0].size, 1)
+    parts = (every[first : first + group] for first in range(0, len(every), group))
+    fields = zip(*(diagnosis_of(np.array(part, float)) for part in parts), strict=True)
+    return Diagnosis(*map(np.concatenate, fields))
 
 
 def diagnose_each(every: Sequence[np.ndarray]) -> list[tuple[float, float]]:
     """Return what `diagnose` does for each of many quantities, which is faster than one by one."""
-    if len(every) > (group := max(_AT_ONCE // np.size(every[:1] or 1), 1)):
-        firsts = range(0, len(every), group)
-        return [each for first in firsts for each in diagnose_each(every[first : first + group])]
-    if not len(every):
-        return []
-    scores = _split_scores(np.array(every, float))
-    (chains, length), size = every[0].shape, scores[0].size
-    with np.errstate(divide="ignore", invalid="ignore"):
-        within, between = scores.var(2, ddof=1).mean(1), scores.mean(2).var(1, ddof=1)
-        r_hat = np.sqrt(1 - 1 / scores.shape[2] + between / within)
-        effective = effective_sample_size(np.moveaxis(scores, 0, -1))
-    # Negative autocorrelation in a short run can make the estimate huge or negative.
-    most = size * np.log10(size)
-    effective = np.where((effective > 0) & (effective < most), effective, most)
-    cases = [np.ptp(scores, (1, 2)) == 0, ~np.ptp(scores, 2).any(1)]
-    both = (
-        np.select(cases, [chains * length, chains], effective),
-        np.select(cases, [1, np.inf], r_hat),
-    )
-    return list(zip(both[0].tolist(), both[1].tolist(), strict=True))
+    diagnosis = _diagnosed(every)
+    return list(zip(diagnosis.effective.tolist(), diagnosis.r_hat.tolist(), strict=True))
 
 
 def diagnose(values: np.ndarray) -> tuple[float, float]:
@@ -88,9 +51,13 @@ def _named(found: dict[str, float], digits: int) -> str:
     return listed + (f" and {len(found) - 4} more" if len(found) > 4 else "")
 
 
-def is_slow(values: np.ndarray, effective: float) -> bool:
-    """Say whether a quantity has too few effective draws, for one that is not nearly constant."""
-    return effective < _FEWEST_EFFECTIVE and max(np.mean(values == k) for k in (0, 1)) < 1 - _RARE
+def precision_warnings(error: float, precision: float, num_samples: int) -> list[str]:
+    """Word the warning for a run that reached `num_samples` with an error above its precision."""
+    needed = math.ceil(1.2 * num_samples * (error / precision) ** 2 / 100) * 100
+    return [
+        f"The run reached num_samples with a Monte Carlo error of {error:.2g}, above the precision "
+        f"of {precision:g}. Raise num_samples to about {needed}."
+    ] * bool(error > precision)
 
 
 def _short_of_precision(draws: Draws) -> list[str]:
@@ -103,11 +70,7 @@ def _short_of_precision(draws: Draws) -> list[str]:
     sizes = {site: signed for site, signed in sites if site}
     free = [site for site in draws.indicator_sites if np.ptp(draws.parameters[site])]
     error = largest_error(draws.parameters, free or draws.indicator_sites, sizes)
-    needed = math.ceil(1.2 * draws.sample_shape[1] * (error / draws.precision) ** 2 / 100) * 100
-    return [
-        f"The run reached num_samples with a Monte Carlo error of {error:.2g}, above the precision "
-        f"of {draws.precision:g}. Raise num_samples to about {needed}."
-    ] * (error > draws.precision)
+    return precision_warnings(error, draws.precision, draws.sample_shape[1])
 
 
 def _out_of_slots(draws: Draws) -> list[str]:
@@ -160,12 +123,15 @@ def watched_draws(draws: Draws) -> dict[str, np.ndarray]:
 
 def mixing_warnings(every: Mapping[str, np.ndarray]) -> list[str]:
     """Word the warnings for quantities with a high R-hat, and with few effective draws."""
-    disagreeing, slow, found = {}, {}, []
-    for name, (effective, r_hat) in zip(every, diagnose_each([*every.values()]), strict=True):
-        if r_hat > _LARGEST_R_HAT:
-            disagreeing[name] = r_hat
-        elif is_slow(every[name], effective):
-            slow[name] = effective
+    return worded_mixing(list(every), _diagnosed([*every.values()]))
+
+
+def worded_mixing(names: Sequence[str], diagnosis: Diagnosis) -> list[str]:
+    """Word the same for quantities that are diagnosed already."""
+    apart, found = diagnosis.disagreeing, []
+    disagreeing = {names[i]: diagnosis.r_hat[i] for i in np.flatnonzero(apart).tolist()}
+    few = np.flatnonzero(diagnosis.slow & ~apart).tolist()
+    slow = {names[i]: diagnosis.effective[i] for i in few}
     if disagreeing:
         worst = dict(sorted(disagreeing.items(), key=lambda item: -item[1]))
         found.append(
@@ -206,14 +172,9 @@ def convergence_warnings(draws: Draws) -> list[str]:
 
 def probability_table(every: Mapping[Any, np.ndarray]) -> pd.DataFrame:
     """Return the mean of each indicator's draws, with its Monte Carlo error and its ESS."""
-    rows = [
-        (values.mean(), values.std() / np.sqrt(effective), effective)
-        for values, (effective, _) in zip(
-            every.values(), diagnose_each([*every.values()]), strict=True
-        )
-    ]
-    index = pd.Index(list(every), tupleize_cols=False)
-    return pd.DataFrame(rows, index, ["probability", "mcse", "ess"], float)
+    diagnosis = _diagnosed([*every.values()])
+    columns = {"probability": diagnosis.mean, "mcse": diagnosis.mcse, "ess": diagnosis.effective}
+    return pd.DataFrame(columns, pd.Index(list(every), tupleize_cols=False), dtype=float)
 
 
 def inclusion_table(draws: Draws) -> pd.DataFrame:
@@ -226,31 +187,25 @@ def _elements(values: np.ndarray) -> np.ndarray:
     return np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
 
 
+def _sized(
+    parameters: Mapping[str, np.ndarray], sites: Any, sizes: Mapping[str, bool]
+) -> Diagnosis:
+    """Diagnose each element of some sites, by its absolute value where `sizes` says so."""
+    sized = (np.abs(parameters[site]) if sizes.get(site) else parameters[site] for site in sites)
+    return _diagnosed([element for values in sized for element in _elements(values)])
+
+
 def largest_error(
     parameters: Mapping[str, np.ndarray], indicators: Sequence[str], sizes: Mapping[str, bool]
 ) -> float:
     """Return the largest Monte Carlo error of an inclusion probability.
 
-    A model with no indicators is judged by the most that the error of any probability about a
-    coefficient can be, which is 1 / (2 sqrt(ESS)). `sizes` has the coefficients' sites, and says of
+    A model with no indicators is judged by its coefficients. `sizes` has their sites, and says of
     each whether only its absolute value counts.
     """
-    errors = [0.0]
-    for own in (own for site in indicators for own in _elements(parameters[site])):
-        # Laplace's rule keeps an indicator that has not yet changed from seeming exactly known.
-        chance = (own.sum() + 1) / (own.size + 2)
-        errors.append(np.sqrt(chance * (1 - chance) / diagnose(own)[0]))
-    for site, signed in () if indicators else sizes.items():
-        every = _elements(np.abs(parameters[site]) if signed else parameters[site])
-        errors += [0.5 / np.sqrt(diagnose(own)[0]) for own in every if np.ptp(own)]
-    return float(max(errors))
+    return float(_sized(parameters, indicators or sizes, sizes).largest_error(bool(indicators)))
 
 
 def has_converged(parameters: Mapping[str, np.ndarray], sizes: Mapping[str, bool]) -> bool:
     """Say whether every parameter has an R-hat and an effective size that bring no warning."""
-    sized = (np.abs(values) if sizes.get(site) else values for site, values in parameters.items())
-    every = [own for values in sized for own in _elements(values)]
-    return not any(
-        r_hat > _LARGEST_R_HAT or is_slow(own, effective)
-        for own, (effective, r_hat) in zip(every, diagnose_each(every), strict=True)
-    )
+    return bool(_sized(parameters, parameters, sizes).converged)
