@@ -13,14 +13,14 @@ from smss_jax.forecasting.refits import refit_forecasts
 from smss_jax.inference.scales import Chosen, Fit
 from smss_jax.posterior.predictive import Predictive
 
-_FEWEST_PATHS = 2000
+FEWEST_PATHS = 2000
 """A brief run has too few draws for the ends of an interval, so each starts several paths."""
 
 
 def _projected(fit: Fit, steps: int, rng: np.random.Generator, future: Mapping) -> Predictive:
-    """Forecast from one fit, with at least `_FEWEST_PATHS` paths."""
+    """Forecast from one fit, with at least `FEWEST_PATHS` paths."""
     draws = fit.draws
-    times = math.ceil(_FEWEST_PATHS / math.prod(draws.sample_shape))
+    times = math.ceil(FEWEST_PATHS / math.prod(draws.sample_shape))
     parameters, ends = jax.tree.map(lambda x: x.repeat(times, 1), (draws.parameters, draws.ends))
     return project(fit.model, replace(draws, parameters=parameters, ends=ends), steps, rng, future)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smss_jax._jax import Values
+from smss_jax._jax import Values, namespace
 from smss_jax._jax.batches import in_batches
 from smss_jax.forecasting.continuation import continued_sites
 from smss_jax.forecasting.events import event_effects
@@ -50,17 +50,16 @@ def _side_by_side(arrays: list[tuple[np.ndarray, int]], count: int) -> np.ndarra
     )
 
 
-def _move(numbers: Numbers, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _move(numbers: Numbers, states: Values, normals: Values) -> Values:
     """Return the future states, with the axes (draw, time, state).
 
     The numbers have a first axis of draws, or of length 1 if all draws share them.
     """
-    steps, matrices = numbers.offset.shape[1], (numbers.transition, numbers.shocks)
-    normals = rng.standard_normal((steps, len(states), numbers.shocks.shape[-1]))
+    xp, steps, matrices = namespace(normals), len(normals), (numbers.transition, numbers.shocks)
     if len(numbers.offset) == 1:
         return run_states(matrices[0][0], matrices[1][0], states.T, normals.mT).transpose(2, 0, 1)
     moves, loads = (
-        x.swapaxes(0, 1) if x.ndim == 4 else np.broadcast_to(x, (steps, *x.shape)) for x in matrices
+        x.swapaxes(0, 1) if x.ndim == 4 else xp.broadcast_to(x, (steps, *x.shape)) for x in matrices
     )
     return run_states(moves, loads, states[..., None], normals[..., None])[..., 0].swapaxes(0, 1)
 
@@ -116,6 +115,19 @@ class Origin(NamedTuple):
         return jax.tree.map(lambda values: values[rows], self)
 
 
+def components_ahead(
+    now: Numbers, coefficients: Values, states: Values, normals: Values
+) -> tuple[Values, Values]:
+    """Return the future predictor but for any events, and the states, with (draw, time) first.
+
+    The `normals` drive the states, and have the axes (time, draw, shock).
+    """
+    count, states = now.design.shape[-1], _move(now, states, normals)
+    initial, scales = coefficients[:, :count, None], coefficients[:, count:, None]
+    eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
+    return now.offset + eta[..., 0], states
+
+
 def carried(
     system: StateSpace,
     now: Numbers,
@@ -128,12 +140,11 @@ def carried(
 
     Series with the same seed `together` repeat their past episodes at the same times.
     """
-    initial, scales = np.split(origin.coefficients[..., None], [system.layout.num_initial], 1)
-    states = _move(now, origin.states, rng)
-    eta = now.design @ initial + (now.loadings * states) @ (now.scale_map @ scales)
+    normals = rng.standard_normal((len(times), len(origin.states), now.shocks.shape[-1]))
+    eta, states = components_ahead(now, origin.coefficients, origin.states, normals)
     if system.layout.breaks:
-        eta[..., 0] += event_effects(system, now.events, origin.events, times, rng, together)
-    return now.offset + eta[..., 0], states
+        eta += event_effects(system, now.events, origin.events, times, rng, together)
+    return eta, states
 
 
 def check_finite(eta: np.ndarray) -> None:

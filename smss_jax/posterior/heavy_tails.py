@@ -7,6 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from smss_jax._jax import Values, namespace
+from smss_jax._jax.order import in_order
+
 ASK_FOR_QUANTILES = "quantiles=[0.5] adds it as a column"
 
 _ADVICE = "Use the median"
@@ -27,8 +30,8 @@ class DominatedMeanWarning(UserWarning):
 
 
 def dominated(
-    values: np.ndarray, mean: np.ndarray | None = None, *, counts: bool = False, least: float = 0.0
-) -> np.ndarray:
+    values: Values, mean: Values = None, *, counts: bool = False, least: float = 0.0
+) -> Values:
     """Say at each time whether the largest 1% of some draws decide their mean.
 
     They do if winsorising them moves the mean by over half the winsorised draws' mean absolute
@@ -42,18 +45,23 @@ def dominated(
             noise is then ignored, so that rare counts do not count as dominated.
         least: A move of at most this share of the median is ignored.
     """
-    few = min(math.ceil(_TAIL * len(values)), len(values) - 1)
+    few, xp = min(math.ceil(_TAIL * len(values)), len(values) - 1), namespace(values)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = values.mean(0) if mean is None else mean
-        ordered = np.sort(values, axis=0)
+        ordered = in_order(values)
         median, upper = ordered[len(values) // 2], ordered[int(0.975 * len(values))]
-        winsorised = np.minimum(ordered, ordered[-1 - few], out=ordered)
+        winsorised = xp.minimum(ordered, ordered[-1 - few])
         move = mean - winsorised.mean(0)
-        decisive = move > np.abs(winsorised - median).mean(0) / 2
+        decisive = move > abs(winsorised - median).mean(0) / 2
         # Where nearly all draws are equal, any move is large beside their spread.
-        negligible = 0.1 + np.sqrt(median) / 4 if counts else max(least, 1e-6) * abs(median)
+        negligible = 0.1 + xp.sqrt(median) / 4 if counts else max(least, 1e-6) * abs(median)
         outside = mean - upper > negligible
-        return np.isinf(mean) | outside | (decisive & (move > negligible))
+        return xp.isinf(mean) | outside | (decisive & (move > negligible))
+
+
+def dominated_on_a_side(values: Values, mean: Values) -> Values:
+    """Say at each time whether the largest or the smallest 1% of some draws decide their mean."""
+    return dominated(values, mean) | dominated(-values, -mean)
 
 
 def caution(
@@ -74,12 +82,17 @@ def caution(
     worst = int(np.argmax(np.where(where, abs(mean - np.median(values, axis=0)), -np.inf)))
     median = np.quantile(values[:, worst], 0.5, method="inverted_cdf")
     label = f"{'step ' * (index.name == 'step')}{index[[worst]].astype(str)[0]}"
-    times = f" at {where.sum()} of {len(where)} times" if len(where) > 1 else ""
-    message = (
-        f"A few extreme draws dominate the mean of {what}{times}: at {label} the mean is "
-        f"{mean[worst]:.3g} and the median {median:.3g}. {_ADVICE}."
-    )
+    message = worded_caution(what, where, label, mean[worst], median)
     return [with_remedy(message, remedy) if remedy else message]
+
+
+def worded_caution(what: str, where: np.ndarray, worst: str, mean: float, median: float) -> str:
+    """Word a `caution`, from the label of the `worst` time and the figures there."""
+    times = f" at {where.sum()} of {len(where)} times" if len(where) > 1 else ""
+    return (
+        f"A few extreme draws dominate the mean of {what}{times}: at {worst} the mean is "
+        f"{mean:.3g} and the median {median:.3g}. {_ADVICE}."
+    )
 
 
 def with_remedy(message: str, remedy: str) -> str:

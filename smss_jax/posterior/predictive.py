@@ -11,6 +11,8 @@ import pandas as pd
 from jax import Array
 from scipy.special import gammaln, log_softmax
 
+from smss_jax._jax import Values, namespace
+from smss_jax._jax.order import order_statistics
 from smss_jax.model.families.base import Data, Family
 from smss_jax.posterior import heavy_tails
 from smss_jax.posterior.draws import CATEGORY, Draws
@@ -20,9 +22,9 @@ _CAP = 0.9995
 """The exponential of a heavy-tailed variable has no mean, so draws are capped at this quantile."""
 
 
-def capped_mean(values: np.ndarray) -> np.ndarray:
+def capped_mean(values: Values) -> Values:
     """Return the mean along the first axis, with the draws capped at their quantile `_CAP`."""
-    return np.minimum(values, np.quantile(values, _CAP, axis=0, method="lower")).mean(0)
+    return namespace(values).minimum(values, order_statistics(values, [_CAP], "lower")).mean(0)
 
 
 def median(values: np.ndarray) -> np.ndarray:
@@ -49,6 +51,16 @@ def spread(
 
 _LONGEST_TAIL = 2
 """In a pool, a value from the logs is at most this multiple of their median or of its partner."""
+
+
+def pooled(levels: Values, logs: Values, middle: Values, weight: Values) -> Values:
+    """Average draws of equal rank from the two scales, giving this `weight` to those from logs.
+
+    `middle` is the median of those. Their far tail would rule the average, however calm the fit in
+    levels is, so it is cut.
+    """
+    xp = namespace(levels, logs)
+    return levels + weight * (xp.minimum(logs, _LONGEST_TAIL * xp.maximum(middle, levels)) - levels)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -99,12 +111,10 @@ class Predictive(NamedTuple):
         """Average each value with the rival's of the same rank, so that paths stay joint draws."""
         own, others = np.concatenate(values), np.sort(np.concatenate(self.rival.simulate(rng)), 0)
         ranks = ((own.argsort(0).argsort(0) + 0.5) * len(others) / len(own)).astype(int)
-        both = [own, np.take_along_axis(others, ranks, 0)]
-        # The exponential's far tail would rule the average, however calm the fit in levels is.
-        logs = int(not self.draws.observed.logged)
-        limit = _LONGEST_TAIL * np.maximum(np.median(both[logs], 0), both[1 - logs])
-        both[logs] = np.minimum(both[logs], limit)
-        return (both[0] + self.rival_weight * (both[1] - both[0])).reshape(values.shape)
+        levels, logs, weight = own, np.take_along_axis(others, ranks, 0), self.rival_weight
+        if self.draws.observed.logged:
+            levels, logs, weight = logs, levels, 1 - weight
+        return pooled(levels, logs, np.median(logs, 0), weight).reshape(values.shape)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Draw an observation for each draw and time, in the user's units.
@@ -157,7 +167,7 @@ class Predictive(NamedTuple):
             where = heavy_tails.dominated(self.terms(paths), mean, counts=not self.after_logs)
         elif observed.link == "identity" and (self.draws.uninformed or self.draws.unseen_seasons):
             # Such terms follow their prior, and a Cauchy slab has a heavy tail on either side.
-            where = heavy_tails.dominated(paths, mean) | heavy_tails.dominated(-paths, -mean)
+            where = heavy_tails.dominated_on_a_side(paths, mean)
         else:
             return []
         return heavy_tails.caution(what, where, mean, paths, self.index, remedy)
