@@ -11,7 +11,7 @@ from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.opening import open_slots
 from smss_jax.calendars.timeline import label_text
 
-_LONG_GAP = 12
+LONG_GAP = 12
 """In steps. A gap also has to be nearly a year, or a fifth of the observed values, to be long."""
 
 
@@ -70,7 +70,7 @@ def long_gap(grid: Grid, seen: np.ndarray) -> list[str]:
     steps, days = last - first + 1, 0
     if grid.dated and steps:
         days = np.diff(local_days(grid.labels[[first, last + 1]]))[0].astype(int)
-    if steps < _LONG_GAP or (days < 330 and steps < len(rows) / 5):
+    if steps < LONG_GAP or (days < 330 and steps < len(rows) / 5):
         return []
     return [
         f"The series has no value from {label_text(grid.labels, first)} to "

@@ -30,6 +30,7 @@ from smss_jax.specification.job import Job
 from smss_jax.tracing.recording import Call
 
 _MOST_CATEGORIES = 30
+LOGS_NOTE = "Logs were fitted, so components are factors, and the noise is relative."
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Likelihood:
     def notes(self) -> list[str]:
         """The notes that tell a reader on which scale the components are."""
         if self.logged:
-            return ["Logs were fitted, so components are factors, and the noise is relative."]
+            return [LOGS_NOTE]
         if self.categories is None:
             return []
         return [f"Components are log odds against the category {self.categories[self.baseline]}."]

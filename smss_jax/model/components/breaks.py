@@ -22,7 +22,14 @@ from smss_jax.model.components.matrices import empty_matrices
 from smss_jax.model.components.plates import emit, platable
 from smss_jax.model.distributions import Improper, Slab
 from smss_jax.model.priors.coefficients import sample_site
-from smss_jax.model.priors.events import SIZE_DF, EventPrior, Places, candidates_of, log_crowding
+from smss_jax.model.priors.events import (
+    SIZE_DF,
+    EventPrior,
+    Places,
+    candidates_of,
+    log_crowding,
+    sized_by,
+)
 
 SHARES = {
     "pulse": 0.25,
@@ -109,6 +116,18 @@ def _chosen(name: str, kinds: Any, possible: list[_Kind]) -> list[_Kind]:
     return [each for each in possible if each.kind in kinds]
 
 
+def _rates(kinds: Sequence[str], shapes: EventShapes, allowed: Values, frequency: float) -> Values:
+    """Return the prior's `log_rates`, for the times that are `allowed` along a last axis."""
+    xp, first = namespace(allowed), shapes.source[0]
+    shares = np.array([SHARES[kind] / kinds.count(kind) for kind in kinds])
+    # A lasting change at the first time, or of the slope at the second, is only an initial value.
+    barred = (shapes.decay[first] == 1) + shapes.ramp[first]
+    possible = allowed[..., None] & (allowed.cumsum(-1)[..., None] > barred)
+    return xp.where(
+        possible, xp.log(frequency * shares / allowed.sum(-1)[..., None, None]), -np.inf
+    )
+
+
 def _describe(
     kinds: list[_Kind], allowed: Values, frequency: float, slots: int, size: Any
 ) -> Breaks:
@@ -123,15 +142,24 @@ def _describe(
         firsts + np.column_stack([np.broadcast_to(each.source, n) for each in kinds]),
     )
     names = [each.kind for each in kinds]
-    shares = np.array([SHARES[kind] / names.count(kind) for kind in names])
-    # A lasting change at the first time, or of the slope at the second, is only an initial value.
-    barred = np.array([(each.decay == 1) + each.ramp for each in kinds])
-    possible = allowed[:, None] & (allowed.cumsum()[:, None] > barred)
-    log_rates = xp.where(possible, xp.log(frequency * shares / allowed.sum()), -np.inf)
+    log_rates = _rates(names, shapes, allowed, frequency)
     widths = xp.stack([as_float(each.width) for each in kinds])
     prior = EventPrior(log_rates, log_crowding(slots, allowed.sum()), widths, size)
     labels, cycles = zip(*((each.label, each.cycle) for each in kinds), strict=True)
     return Breaks(tuple(names), labels, cycles, shapes, prior)
+
+
+def default_priors(breaks: Breaks, values: np.ndarray, length: int) -> EventPrior:
+    """Return the default prior of these events for normal series with the axes (series, time).
+
+    Every field gets a first axis of series. The times are filled up with gaps to this `length`.
+    """
+    seen = np.pad(~np.isnan(values), ((0, 0), (0, length - values.shape[1])))
+    prior = sized_by(values, breaks.prior, breaks.kinds)
+    return prior._replace(
+        log_rates=_rates(breaks.kinds, breaks.shapes, seen, 1.0),
+        log_crowding=log_crowding(len(prior.log_crowding) - 1, seen.sum(1, keepdims=True)),
+    )
 
 
 def _trend_kinds(n: int) -> list[_Kind]:

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 from scipy.special import gammaln
 
 from smss_jax._jax import Values, namespace
+from smss_jax._jax.order import seen_quantile
 from smss_jax.model.distributions import Shape
 
 SIZE_DF = 3
@@ -78,15 +79,15 @@ def log_crowding(slots: int, times: Values) -> Values:
 def _differences(values: Values, lags: range) -> Values:
     """Return a row of differences for each lag, with zeros if gaps leave it next to none."""
     xp = namespace(values)
-    rows = xp.stack([xp.append(values[lag:] - values[:-lag], np.full(lag, np.nan)) for lag in lags])
-    counts = (~xp.isnan(rows)).sum(1, keepdims=True)
-    return xp.where((counts > 0) & (4 * counts >= counts.max()), rows, 0)
+    beyond = xp.concatenate([values, np.full((*values.shape[:-1], lags.stop), np.nan)], -1)
+    rows = beyond[..., np.array(lags)[:, None] + np.arange(values.shape[-1])] - values[..., None, :]
+    counts = (~xp.isnan(rows)).sum(-1, keepdims=True)
+    return xp.where((counts > 0) & (4 * counts >= counts.max(-2, keepdims=True)), rows, 0)
 
 
 def _least(rows: Values, spreads: Values) -> Values:
     """Return the least spread among the rows that are not all zeros; infinity if there is none."""
-    xp = namespace(rows)
-    return xp.where(xp.nansum(xp.abs(rows), 1) > 0, spreads, np.inf).min()
+    return namespace(rows).where((abs(rows) > 0).any(-1), spreads, np.inf).min(-1)
 
 
 def _noise(values: Values) -> tuple[Values, Values]:
@@ -97,15 +98,16 @@ def _noise(values: Values) -> tuple[Values, Values]:
     or straight, has a median of zero, so there is a floor at a thirtieth of the changes' standard
     deviation. The second figure leaves their largest twentieth out of that floor.
     """
-    xp, longest = namespace(values), min(max(len(values) // 4, 1), _LONGEST_LAG)
+    xp, longest = namespace(values), min(max(values.shape[-1] // 4, 1), _LONGEST_LAG)
     changes = _differences(values, range(1, 2))
-    rows = xp.vstack([changes / np.sqrt(2), _differences(changes[0], range(1, longest + 1)) / 2])
-    deviations = xp.abs(rows - xp.nanmedian(rows, axis=1, keepdims=True))
-    noise = _least(rows, 1.4826 * xp.nanmedian(deviations, 1))
-    noise, squares = xp.where(noise < np.inf, noise, xp.nanstd(values)), deviations[0] ** 2
-    trimmed = xp.minimum(squares, xp.nanquantile(squares, 0.95))
-    first, second = (xp.maximum(noise, xp.sqrt(xp.nanmean(x)) / 30) for x in (squares, trimmed))
-    return xp.where(first > 0, first, xp.nanstd(values)), second
+    lagged = _differences(changes[..., 0, :], range(1, longest + 1))
+    rows = xp.concatenate([changes / np.sqrt(2), lagged / 2], -2)
+    deviations, spread = xp.abs(rows - seen_quantile(rows)), xp.nanstd(values, -1)
+    noise = _least(rows, 1.4826 * seen_quantile(deviations)[..., 0])
+    noise, squares = xp.where(noise < np.inf, noise, spread), deviations[..., 0, :] ** 2
+    trimmed = xp.minimum(squares, seen_quantile(squares, 0.95))
+    first, second = (xp.maximum(noise, xp.sqrt(xp.nanmean(x, -1)) / 30) for x in (squares, trimmed))
+    return xp.where(first > 0, first, spread), second
 
 
 def sized_behind_link(
@@ -126,14 +128,17 @@ def sized_behind_link(
 
 
 def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...]) -> EventPrior:
-    """Return the prior with the sizes that suit a series, which has NaN in its gaps."""
+    """Return the prior with the sizes that suit a series, which has NaN in its gaps.
+
+    Times lie along the last axis. The sizes have any axes before it, such as one of series.
+    """
     xp, (noise, usual) = namespace(values, prior), _noise(values)
     size = xp.where(noise > 0, _USUAL_SIZE * noise, 1.0)
     # In a smooth series the slope changes by far more than the noise would suggest.
-    longest = min(max(len(values) // 3, 1), _LONGEST_LAG)
+    longest = min(max(values.shape[-1] // 3, 1), _LONGEST_LAG)
     lags = range(-(-longest // 2), longest + 1)
     slopes = _differences(values, lags) / np.array(lags)[:, None]
-    spread = xp.nan_to_num(2 * _least(slopes, xp.nanstd(slopes, 1)) / size, posinf=0)
+    spread = xp.nan_to_num(2 * _least(slopes, xp.nanstd(slopes, -1)) / size, posinf=0)[..., None]
     widths = xp.where(np.equal(kinds, "slope"), xp.maximum(prior.widths, spread), prior.widths)
     return prior._replace(size=size, widths=widths, ahead=_USUAL_SIZE * usual / size)
 
