@@ -1,15 +1,26 @@
 """A search whose arguments are chosen for the user."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from smss_jax._jax.order import seen_first, seen_quantile
 from smss_jax.api.search import search_request
 from smss_jax.inference.model import Model
-from smss_jax.inference.scales import Chosen, Fit, Fitter, first_scale, on_best_scale
+from smss_jax.inference.scales import (
+    Chosen,
+    Contest,
+    Fit,
+    Fitter,
+    OneSeries,
+    Scales,
+    Searches,
+    contests,
+    on_best_scale,
+)
 from smss_jax.inputs.series import as_frame, read_series
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import EVENTS, check_fit, missing_effects
@@ -28,6 +39,23 @@ _LARGEST_COUNTS = 50
 """Whole numbers with a larger median are as good as continuous, and may then take logs."""
 
 
+def are_counts(values: np.ndarray) -> np.ndarray:
+    """Say which series are small counts. They have the axes (series, time), and NaN in gaps."""
+    seen = ~np.isnan(values)
+    whole = np.isfinite(values) & (values >= 0) & (values == np.floor(values))
+    counts = (whole == seen).all(1) & (seen.sum(1) > 1)
+    if len(values := seen_first(values[counts])):
+        # Counts vary at least as a Poisson does. Rounded readings, such as temperatures, vary less.
+        varied = np.nanmean(np.diff(values) ** 2, 1) / 2 > np.nanmean(values, 1) / 3
+        counts[counts] = varied & (seen_quantile(values)[:, 0] <= _LARGEST_COUNTS)
+    return counts
+
+
+def reads_family(given: Mapping[str, Any]) -> bool:
+    """Say whether these arguments leave it to the values to show that they are counts."""
+    return not ("family" in given or given.get("volatility") or given.get("log") is True)
+
+
 def _family(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the family that the values and the other arguments point to, unless it is normal."""
     if "family" in given:
@@ -40,19 +68,12 @@ def _family(given: Mapping[str, Any]) -> dict[str, Any]:
     ):
         if given.get(argument) is not None:
             return {"family": family}
-    if given.get("volatility") or given.get("log") is True:
+    if not reads_family(given):
         return {}
-    series = read_series(given["y"])
-    values, kind = series.values[series.seen], np.asarray(as_frame(given["y"]).dropna()).dtype.kind
-    if kind == "b" or given.get("link"):
+    values = read_series(given["y"]).values
+    if np.asarray(as_frame(given["y"]).dropna()).dtype.kind == "b" or given.get("link"):
         return {"family": "bernoulli"}
-    if len(values) < 2 or not (np.isfinite(values) & (values >= 0)).all() or (values % 1).any():
-        return {}
-    # Counts vary at least as a Poisson does. Rounded readings, such as temperatures, vary less.
-    varied = np.mean(np.diff(values) ** 2) / 2 > values.mean() / 3
-    return (
-        {"family": "negative_binomial"} if varied and np.median(values) <= _LARGEST_COUNTS else {}
-    )
+    return {"family": "negative_binomial"} if are_counts(values[None])[0] else {}
 
 
 def _request(given: Mapping[str, Any], copied: bool = False) -> Request[SearchArguments]:
@@ -62,7 +83,7 @@ def _request(given: Mapping[str, Any], copied: bool = False) -> Request[SearchAr
     return replace(request, arguments=request.arguments.copied()) if copied else request
 
 
-def _choices(given: Mapping[str, Any]) -> dict[str, Any]:
+def choices(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments that can be chosen before any fit. The user's own are left alone."""
     _request(given)
     chosen = _family(given)
@@ -97,7 +118,7 @@ def _written(name: str, value: Any) -> str:
     return f"{name}={value!r}" if is_plain(value) else f"{name}={name}"
 
 
-def _note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
+def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     """Word what was chosen, and the call of `search` that gives the same result."""
     words = {
         "family": {"negative_binomial": "counts"}.get(
@@ -122,30 +143,54 @@ def _note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     return f"Chosen automatically: {said}. The same as smss.search({', '.join(['y', *shown])})"
 
 
-def _has_events(fit: Fit) -> bool:
-    """Say whether a fit without breaks fails the check for them."""
-    return bool(check_fit(fit).loc[EVENTS, "failed"])
+def _has_events(fit: Fit, which: np.ndarray) -> np.ndarray:
+    """Say whether the fit of one series without breaks fails the check for them."""
+    return which & bool(check_fit(fit).loc[EVENTS, "failed"])
+
+
+def settles_breaks(given: Mapping[str, Any]) -> bool:
+    """Say whether these arguments leave no choice of searching for breaks."""
+    return "breaks" in given or isinstance(given.get("slab"), Fractional)
+
+
+def with_any_breaks(
+    searches: Searches,
+    has_events: Callable[[Any, np.ndarray], np.ndarray],
+    request: Request[SearchArguments],
+    scales: Scales,
+    which: np.ndarray,
+) -> list[tuple[Contest, bool]]:
+    """Fit some series with breaks, unless a fit without shows no sign of any; and say which."""
+    ends, given = [], request.arguments
+    # A normal model without breaks is many times faster, so it is tried first.
+    if given.family == "gaussian" and not given.volatility:
+        checkpoint = request.options.checkpoint
+        plain = request.changed(checkpoint=checkpoint and f"{checkpoint}.plain")
+        first = searches.fit(plain, scales.logs, which)
+        for contest in contests(searches, plain, scales, which & ~has_events(first, which), first):
+            calm = contest.which
+            if contest.fit is not first:
+                calm = calm & ~has_events(contest.fit, calm)
+            ends += [(contest._replace(which=calm), False)] if calm.any() else []
+            which = which & ~calm
+    request = replace(request, arguments=replace(given, breaks=True))
+    return ends + [(contest, True) for contest in contests(searches, request, scales, which)]
 
 
 def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Chosen:
     """Choose the arguments of `search` that are not `given`, and fit that search."""
-    chosen = _choices(given)
-    own = _request(chosen | dict(given), copied)
-    if "breaks" in given or isinstance(own.arguments.slab, Fractional):
-        return on_best_scale(own, fit).noting(_note(given, chosen))
-    # A normal model without breaks is many times faster, so it is tried first.
-    if own.arguments.family == "gaussian" and not own.arguments.volatility:
-        checkpoint = own.options.checkpoint
-        plain = own.changed(checkpoint=checkpoint and f"{checkpoint}.plain")
-        if not _has_events(first := fit(first_scale(plain)[0])):
-            found = on_best_scale(plain, fit, first)
-            if found.fit.model is first.model or not _has_events(found.fit):
-                found = found._replace(
-                    fit=found.fit._replace(draws=replace(found.fit.draws, breaks=()))
-                )
-                return found.noting(_note(given, chosen | {"breaks": False}))
-    own = replace(own, arguments=replace(own.arguments, breaks=True))
-    return on_best_scale(own, fit).noting(_note(given, chosen | {"breaks": True}))
+    chosen = choices(given)
+    request = _request(chosen | dict(given), copied)
+    if settles_breaks(given):
+        return on_best_scale(request, fit).noting(choice_note(given, chosen))
+    series = OneSeries(request, fit)
+    [(contest, breaks)] = with_any_breaks(
+        series, _has_events, request, series.scales, series.everything
+    )
+    if not breaks:
+        draws = replace(contest.fit.draws, breaks=())
+        contest = contest._replace(fit=contest.fit._replace(draws=draws))
+    return series.chosen(contest).noting(choice_note(given, chosen | {"breaks": breaks}))
 
 
 def auto(y: Any, **arguments: Any) -> Result:

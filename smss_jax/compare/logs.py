@@ -5,17 +5,16 @@ draw of one can be scored under the other, with the states, the initial values a
 events integrated out, and bridge sampling (Meng and Wong, 1996) gives the ratio of the evidences.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
 
-from smss_jax._jax import compile_whole
+from smss_jax._jax import Values, compile_whole, is_traced, namespace, special
 from smss_jax._jax.batches import in_batches
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.ssm import Parameters, StateSpace, at_parameters
@@ -29,9 +28,15 @@ from smss_jax.ssm.sites import with_sites
 from smss_jax.ssm.starting import first_guess
 from smss_jax.variates.uniforms import uniforms
 
-Sites = Mapping[str, np.ndarray]
+Sites = Mapping[str, Values]
+
+BRIDGE_DRAWS = 64
+"""Those of each scale that are scored under the other."""
 
 _BATCH = 16
+
+_HALVINGS = 40
+"""They find the root of Bennett's equation to 1e-12 of the range of the log ratios."""
 
 
 class Latent(NamedTuple):
@@ -111,12 +116,17 @@ def _log_ratio(shared: tuple, key: Array, sites: dict[str, Array]) -> Array:
     return found[1] - found[0]
 
 
-def _log_unit(system: StateSpace, sites: Sites) -> float:
+def _log_unit(system: StateSpace, sites: Sites) -> Values:
     """Return the posterior mean log of the joint size of the noise and the scales."""
-    layout = system.layout
-    noise = sites[layout.noise] ** 2 if layout.noise else np.exp(sites["volatility_mean"])
+    layout, xp = system.layout, namespace(dict(sites))
+    noise = sites[layout.noise] ** 2 if layout.noise else xp.exp(sites["volatility_mean"])
     scales = (sites[g.site].reshape(len(noise), -1) for g in layout.groups if g.role == "scale")
-    return float(np.log(noise + sum((each**2).sum(1) for each in scales)).mean() / 2)
+    return xp.log(noise + sum((each**2).sum(1) for each in scales)).mean() / 2
+
+
+def _keys(count: int) -> np.ndarray:
+    """Return the keys of the latent variables at so many draws."""
+    return np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def _log_ratios(own: StateSpace, other: StateSpace, sites: Sites, shift: float) -> np.ndarray:
@@ -131,7 +141,7 @@ def _log_ratios(own: StateSpace, other: StateSpace, sites: Sites, shift: float) 
     }
     pair = (jax.tree.leaves(centred(each)[0]) for each in (own, other))
     both = jax.tree.unflatten(jax.tree.structure(own), map(np.stack, zip(*pair, strict=True)))
-    keys = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+    keys = _keys(count)
     with jax.enable_x64(True):
         shared = jax.device_put((first_guess(own).params, own, both, np.array([0, shift])))
     return in_batches(
@@ -143,39 +153,85 @@ def _log_ratios(own: StateSpace, other: StateSpace, sites: Sites, shift: float) 
     )
 
 
-def bridge(forwards: np.ndarray, backwards: np.ndarray) -> tuple[float, float]:
+def bridge(forwards: Values, backwards: Values) -> tuple[Values, Values]:
     """Return log(Z2 / Z1) and its standard error, from log(q2 / q1) at draws of 1 and of 2.
 
     This is Bennett's (1976) equation. Where the two posteriors do not overlap, the means of the two
-    sets bound the answer, and the error is half of their distance.
+    sets bound the answer, and the error is half of their distance. Ratios that are not finite are
+    left out, and the answer is NaN if a set has no other.
     """
-    forwards, backwards = (each[np.isfinite(each)] for each in (forwards, backwards))
-    if not (len(forwards) and len(backwards)):
-        raise FloatingPointError("The two scales cannot be compared. Give log=True or log=False.")
+    xp, expit = namespace(forwards, backwards), special(forwards, backwards).expit
+    sets = [xp.where(xp.isfinite(ratios), ratios, np.nan) for ratios in (forwards, backwards)]
+    sizes, every = [(~xp.isnan(ratios)).sum() for ratios in sets], xp.concatenate(sets)
 
-    def log_mean(logits: np.ndarray) -> float:
-        return float(logsumexp(-np.logaddexp(0, -logits)) - np.log(len(logits)))
+    def log_mean(logits: Values, size: Values) -> Values:
+        logs = -xp.logaddexp(0, -logits)
+        return (top := xp.nanmax(logs)) + xp.log(xp.nansum(xp.exp(logs - top)) / size)
 
-    every = np.append(forwards, backwards)
-    found = brentq(
-        lambda x: log_mean(forwards - x) - log_mean(x - backwards), every.min() - 1, every.max() + 1
-    )
-    overlap = (expit(every - found) * expit(found - every)).sum()
-    variance = 1 / max(overlap, 1e-300) - 1 / len(forwards) - 1 / len(backwards)
-    bound = abs(backwards.mean() - forwards.mean()) / 2
-    return found, float(np.sqrt(max(variance, 0)) if overlap > 1 else min(np.sqrt(variance), bound))
+    def halved(_: int, ends: tuple[Values, Values]) -> tuple[Values, Values]:
+        middle = (ends[0] + ends[1]) / 2
+        below = log_mean(sets[0] - middle, sizes[0]) > log_mean(middle - sets[1], sizes[1])
+        return xp.where(below, middle, ends[0]), xp.where(below, ends[1], middle)
+
+    ends = xp.nanmin(every) - 1, xp.nanmax(every) + 1
+    with np.errstate(invalid="ignore"):
+        if is_traced(every):
+            ends = jax.lax.fori_loop(0, _HALVINGS, halved, ends)
+        else:
+            ends = reduce(lambda ends, step: halved(step, ends), range(_HALVINGS), ends)
+    root = xp.where(sizes[0] * sizes[1] > 0, ends[0], np.nan)
+    overlap = xp.nansum(expit(every - root) * expit(root - every))
+    variance = 1 / xp.maximum(overlap, 1e-300) - 1 / sizes[0] - 1 / sizes[1]
+    bound = xp.where(overlap > 1, np.inf, abs(xp.nanmean(sets[1]) - xp.nanmean(sets[0])) / 2)
+    return root, xp.minimum(xp.sqrt(xp.maximum(variance, 0)), bound)
+
+
+def _log_jacobian(logs: StateSpace) -> Values:
+    """Return what turns the evidence of a series' logs into that of the series itself.
+
+    A flat prior has the density 1 on the log scale, and so 1 / (the geometric mean of the series)
+    on the other.
+    """
+    total = (logs.data.observed.values * logs.seen).sum()
+    return total * (logs.layout.traits.improper.sum() / logs.data.num_observed - 1)
 
 
 def log_bayes_factor(
     levels: StateSpace, logs: StateSpace, at_levels: Sites, at_logs: Sites
 ) -> tuple[float, float]:
-    """Return the log Bayes factor of logs against levels, and its standard error.
-
-    It is that of the series itself, so it has the Jacobian of the logs. A flat prior has the
-    density 1 on the log scale, and so 1 / (the geometric mean of the series) on the other.
-    """
+    """Return the log Bayes factor of logs against levels, and its standard error."""
     shift = _log_unit(logs, at_logs) - _log_unit(levels, at_levels)
-    forwards = _log_ratios(levels, logs, at_levels, shift)
-    found, error = bridge(forwards, -_log_ratios(logs, levels, at_logs, -shift))
-    values = logs.data.observed.values[logs.seen]
-    return found - values.sum() + logs.layout.traits.improper.sum() * values.mean(), error
+    both = _log_ratios(levels, logs, at_levels, shift), -_log_ratios(logs, levels, at_logs, -shift)
+    if not all(np.isfinite(ratios).any() for ratios in both):
+        raise FloatingPointError("The two scales cannot be compared. Give log=True or log=False.")
+    log_factor, error = bridge(*both)
+    return float(log_factor + _log_jacobian(logs)), float(error)
+
+
+def traced_log_bayes_factor(
+    systems: tuple[StateSpace, StateSpace],
+    starts: Parameters,
+    sites: tuple[Sites, Sites],
+    first_is_logs: Array,
+    over_draws: Callable,
+) -> tuple[Array, Array]:
+    """Return the log Bayes factor of the second scale against the first, in compiled code.
+
+    `starts` are any parameters of the systems' shape, and `over_draws` maps as `lax.map` does.
+    """
+    shift = _log_unit(systems[1], sites[1]) - _log_unit(systems[0], sites[0])
+    own, draws = (jax.tree.map(lambda *x: jnp.stack(x), *pair) for pair in (systems, sites))
+    moved = jax.vmap(lambda system: centred(system)[0])(own)
+    keys = _keys(len(next(iter(sites[0].values()))))
+
+    # A loop over the two directions compiles the filter once.
+    def ratios(source: Array) -> Array:
+        system, at_draws = jax.tree.map(lambda x: x[source], (own, draws))
+        both = jax.tree.map(lambda x: x[source ^ np.arange(2)], moved)
+        shared = starts, system, both, np.arange(2) * (1 - 2 * source) * shift
+        return over_draws(lambda row: _log_ratio(shared, *row), (keys, at_draws))
+
+    forwards, backwards = jax.lax.map(ratios, np.arange(2))
+    log_factor, error = bridge(forwards, -backwards)
+    jacobians = -_log_jacobian(systems[0]), _log_jacobian(systems[1])
+    return log_factor + jnp.where(first_is_logs, *jacobians), error

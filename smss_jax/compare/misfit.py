@@ -1,6 +1,6 @@
 """What a model's one-step errors say of things that it leaves out: events, and more regressors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,18 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import Values, compile_whole
+from smss_jax._jax import Values, compile_whole, namespace, special
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.order import seen_quantile
 from smss_jax.compare.one_step import model_at_draw, shared_by_draws, standardised
 from smss_jax.gaussian.event_scores import score_events
 from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.regression import add_prior, eliminate
+from smss_jax.model.priors.events import SIZE_DF, EventPrior
+from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.likelihood import centred
 from smss_jax.ssm.padding import padded_system, resized
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
 
 _BATCH = 8
+
+_MOST_DRAWS, _WORK = 24, 2e8
+"""Fewer draws are taken where the length times the square of the filter's width is large."""
+
+_MULTIPLES = SIZE_DF / np.array([0.11, 0.58, 1.42, 2.37, 3.66, 6.25])
+_MULTIPLE_WEIGHTS = np.array([0.04, 0.16, 0.2, 0.2, 0.2, 0.2])
+"""The latent variance of a Student t size at six quantiles, and the probability around each."""
 
 
 class Misfit(NamedTuple):
@@ -60,6 +71,11 @@ def _own_draw(shared: tuple, key: Array, sites: dict[str, Array]) -> Misfit:
     return _one_draw(None, shared, key, sites)
 
 
+def _keys(count: int) -> np.ndarray:
+    """Return the keys of the latent variances at so many draws."""
+    return np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
 def misfit(
     traced: TracedModel,
     sites: Mapping[str, np.ndarray],
@@ -80,7 +96,7 @@ def misfit(
     signal = None if signal is None else longer(np.concatenate(signal).T).T[None]
     shapes = shapes._replace(regressors=longer(shapes.regressors), source=longer(shapes.source))
     count = len(next(iter(sites.values())))
-    keys = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+    keys = _keys(count)
     with jax.enable_x64(True):
         shared = jax.device_put((shared_by_draws(system, signal), longer(further), shapes))
     found = in_batches(
@@ -94,3 +110,72 @@ def misfit(
     return found._replace(
         residuals=found.residuals[:, :length], score=score, information=information
     )
+
+
+def draws_to_check(layout: Layout) -> int:
+    """Return at how many draws a model is checked."""
+    work = layout.length * (layout.num_states + layout.num_initial + 8) ** 2
+    return int(np.clip(_WORK / work, 4, _MOST_DRAWS))
+
+
+def with_fixed_trends(system: StateSpace, sites: Mapping[str, Values]) -> dict[str, Values]:
+    """Return some draws, followed by copies of the first third in which the trend is fixed."""
+    xp = namespace(dict(sites))
+    fixed = {name: values[: max(len(values) // 3, 1)] for name, values in sites.items()}
+    for part in system.layout.parts:
+        if part.scale and part.scale.indicator and not part.seasonal:
+            held = (system.priors.probability[part.scale.blocks.at] == 1).any()
+            fixed |= {name: fixed[name] * held for name in (part.scale.site, part.scale.indicator)}
+    return {name: xp.concatenate([sites[name], fixed[name]]) for name in sites}
+
+
+def likeliest_event(
+    system: StateSpace, figures: Misfit, count: int, prior: EventPrior
+) -> tuple[Values, Values, Values]:
+    """Say whether one event, at the likeliest few neighbouring times, is likelier than none.
+
+    Its time and kind follow. The `figures` are those of `count` draws `with_fixed_trends`, and the
+    odds are the mean over the draws. But a varying trend may have taken the place of a break, so
+    that no draw has the fixed one that goes with it. The copies add those models, against the best
+    likelihood of the draws, which understates them.
+    """
+    xp, logsumexp = namespace(figures), special(figures).logsumexp
+    variances = _MULTIPLES[:, None, None] * xp.tile(prior.scales**2, len(prior.log_rates))
+    growth = 1 + variances * figures.information.clip(0)
+    gains, volumes = variances * figures.score**2 / growth / 2, figures.log_volume
+    if system.layout.noise and not system.layout.family.uniforms:
+        # An event lowers sigma too, so each model counts at the multiple of it that fits best.
+        half, squares = system.data.num_observed / 2, figures.gram[:, -1, -1:].clip(1e-300)
+        gains = -half * xp.log((1 - 2 * gains / squares).clip(1e-16))
+        volumes = volumes + squares[:, 0] / 2 - half * xp.log(squares[:, 0])
+    odds = logsumexp(gains - xp.log(growth) / 2, 0, _MULTIPLE_WEIGHTS[:, None, None])
+    # A copy is set against the draw that it was made from, since the two share their sigma.
+    relative = volumes[count:] - volumes[: len(volumes) - count]
+    copies = seen_quantile(xp.where(relative != 0, odds[count:].T + relative, np.nan))[:, 0]
+    mean = logsumexp(odds[:count], 0) - np.log(count)
+    odds = xp.logaddexp(mean, xp.where(relative.any(), copies, -np.inf))
+    odds = odds.reshape(prior.log_rates.shape) + prior.log_rates
+    none, weights = xp.exp(-(top := xp.maximum(odds.max(), 0))), xp.exp(odds - top).sum(1)
+    time, kind = divmod(odds.argmax(), odds.shape[1])
+    near = weights @ (abs(np.arange(len(weights)) - time) <= 2)
+    # Several events may each be sure, so the rest counts against this one only up to its own odds.
+    return near > none + xp.minimum(weights.sum() - near, none), time, kind
+
+
+def traced_has_events(
+    system: StateSpace,
+    start: Parameters,
+    sites: Mapping[str, Array],
+    events: tuple[EventShapes, EventPrior],
+    over_draws: Callable,
+) -> Array:
+    """Say in compiled code whether draws of a normal model show a sign of these `events`.
+
+    `start` are any parameters of the system's shape, and `over_draws` maps as `lax.map` does.
+    """
+    count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
+    at_draws = start, (system, centred(system)[0]), None
+    shared = at_draws, np.zeros((system.layout.length, 0)), events[0]
+    keys = _keys(len(next(iter(sites.values()))))
+    figures = over_draws(lambda row: _own_draw(shared, *row), (keys, sites))
+    return likeliest_event(system, figures, count, events[1])[0]

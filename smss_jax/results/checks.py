@@ -5,16 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, logsumexp
+from scipy.special import chdtrc
 
 from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
-from smss_jax.compare.misfit import Misfit, misfit
+from smss_jax.compare.misfit import (
+    Misfit,
+    draws_to_check,
+    likeliest_event,
+    misfit,
+    with_fixed_trends,
+)
 from smss_jax.inference.labelling import padded
 from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Fit
 from smss_jax.model.components.breaks import usual_events
 from smss_jax.model.components.general import Breaks
-from smss_jax.model.priors.events import SIZE_DF
 from smss_jax.posterior import natural, residual_tests
 from smss_jax.results.event_words import time_words
 from smss_jax.specification.arguments import SearchArguments
@@ -27,12 +32,6 @@ _LEVEL = 0.005
 """That of each test. With the check for events, a right model then fails one in about 20 series."""
 
 _FEWEST_ERRORS = 12
-_MOST_DRAWS, _WORK = 24, 2e8
-"""Fewer draws are taken where the length times the square of the filter's width is large."""
-
-_MULTIPLES = SIZE_DF / np.array([0.11, 0.58, 1.42, 2.37, 3.66, 6.25])
-_MULTIPLE_WEIGHTS = np.array([0.04, 0.16, 0.2, 0.2, 0.2, 0.2])
-"""The latent variance of a Student t size at six quantiles, and the probability around each."""
 
 _IN_OWN_MODELS = {
     "breaks=True": "smss.breaks",
@@ -63,50 +62,9 @@ def _tested(name: str, p_value: float, found: str, remedy: str) -> Check:
     return Check(name, failed, f"{found if failed else 'no sign'} ({chance})", remedy)
 
 
-def _chosen_draws(fit: Fit) -> tuple[dict[str, np.ndarray], int]:
-    """Return some draws, followed by the same number of copies in which the trend is fixed."""
-    draws, system = fit.draws, fit.model.traced.system
-    layout = system.layout
-    work = layout.length * (layout.num_states + layout.num_initial + 8) ** 2
-    sites = draws.spread(int(np.clip(_WORK / work, 4, _MOST_DRAWS)), bool(layout.volatility))
-    count = len(next(iter(sites.values())))
-    fixed = {name: values[: max(count // 3, 1)].copy() for name, values in sites.items()}
-    for part in layout.parts:
-        free = part.scale and (system.priors.probability[part.scale.blocks.at] < 1).all()
-        if part.scale and part.scale.indicator and free and not part.seasonal:
-            fixed[part.scale.site] *= 0
-            fixed[part.scale.indicator] *= 0
-    return {name: np.concatenate([sites[name], fixed[name]]) for name in sites}, count
-
-
 def _event_check(fit: Fit, found: Misfit, count: int, events: Breaks) -> Check:
-    """Weigh one event, at the likeliest few neighbouring times, against none.
-
-    The odds are the mean over the first `count` draws of the posterior. But a varying trend may
-    have taken the place of a break, so that no draw has the fixed one that goes with it. The other
-    draws add those models, against the best likelihood of the first, which understates them.
-    """
-    system, prior = fit.model.traced.system, events.prior
-    variances = _MULTIPLES[:, None, None] * np.tile(prior.scales**2, len(prior.log_rates))
-    growth = 1 + variances * found.information.clip(0)
-    gains, volumes = variances * found.score**2 / growth / 2, found.log_volume
-    if system.layout.noise and not system.layout.family.uniforms:
-        # An event lowers sigma too, so each model counts at the multiple of it that fits best.
-        half, squares = system.data.num_observed / 2, found.gram[:, -1, -1:].clip(1e-300)
-        gains = -half * np.log((1 - 2 * gains / squares).clip(1e-16))
-        volumes = volumes + squares[:, 0] / 2 - half * np.log(squares[:, 0])
-    odds = logsumexp(gains - np.log(growth) / 2, 0, _MULTIPLE_WEIGHTS[:, None, None])
-    # A copy is set against the draw that it was made from, since the two share their sigma.
-    relative = volumes[count:] - volumes[: len(volumes) - count]
-    moved = odds[count:] + relative[:, None]
-    terms = [logsumexp(odds[:count], 0) - np.log(count)]
-    terms += [np.median(moved[relative != 0], 0)] if relative.any() else []
-    odds = logsumexp(terms, 0).reshape(prior.log_rates.shape) + prior.log_rates
-    weights = np.exp(odds - (top := max(odds.max(), 0)))
-    near = np.convolve(weights.sum(1), np.ones(5))[2:-2]
-    time, kind = np.unravel_index(odds.argmax(), odds.shape)
-    # Several events may each be sure, so the rest counts against this one only up to its own odds.
-    failed = near[time] > np.exp(-top) + min(weights.sum() - near[time], np.exp(-top))
+    """Weigh one event against none, from the figures of `count` draws and of their copies."""
+    failed, time, kind = likeliest_event(fit.model.traced.system, found, count, events.prior)
     index = fit.draws.observed.values.index
     noun = {"level": "level shift", "slope": "change of slope"}.get(
         kind := events.kinds[kind], kind
@@ -215,7 +173,8 @@ def check_fit(fit: Fit) -> pd.DataFrame:
     )
     events = events._replace(prior=with_size(events, layout, traced.record))
     further = np.hstack([np.zeros((layout.length, 0)), *(each.columns for each in effects)])
-    sites, count = _chosen_draws(fit)
+    sites = draws.spread(draws_to_check(layout), bool(layout.volatility))
+    count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
     signal = draws.effects["signal"] if layout.family.uniforms else None
     found = misfit(traced, padded(sites, traced), signal, further, events.shapes)
     if not layout.breaks:

@@ -13,7 +13,7 @@ from scipy.special import logit, logsumexp
 from series import QUICK, air_passengers, nile
 
 import smss_jax as smss
-from smss_jax.api.auto import _choices
+from smss_jax.api.auto import choices
 from smss_jax.compare.logs import bridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
@@ -137,7 +137,7 @@ def test_the_tail_of_the_logs_does_not_rule_a_pool():
     ],
 )
 def test_counts_are_recognised(y, family):
-    assert _choices({"y": y}).get("family") == family
+    assert choices({"y": y}).get("family") == family
 
 
 @pytest.mark.parametrize(
@@ -149,13 +149,13 @@ def test_counts_are_recognised(y, family):
     ],
 )
 def test_calendar_effects_go_as_far_as_the_dates_allow(index, expected):
-    assert set(_choices({"y": pd.Series(WALK, index)})) == {"log", "trend", "damping", *expected}
+    assert set(choices({"y": pd.Series(WALK, index)})) == {"log", "trend", "damping", *expected}
 
 
 def test_the_users_arguments_prevail_and_a_short_series_loses_its_season():
     given = {"log": False, "trend": "linear", "trading_days": False}
-    assert not {*given, "damping"} & set(_choices({"y": PASSENGERS, **given}))
-    assert _choices({"y": PASSENGERS[:15]})["period"] is None
+    assert not {*given, "damping"} & set(choices({"y": PASSENGERS, **given}))
+    assert choices({"y": PASSENGERS[:15]})["period"] is None
     with pytest.raises(TypeError, match="auto takes the arguments of search"):
         smss.auto(WALK, logs=True)
 
