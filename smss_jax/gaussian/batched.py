@@ -63,10 +63,9 @@ class Likelihoods(NamedTuple):
 _PAIRS = [(later, time) for later in range(BLOCK) for time in range(later + 1)]
 
 
-def block_spans(spans: Spans) -> Spans:
-    """Return where the transition across a block is not zero, from where that of one time is."""
-    columns, (firsts, stops) = np.arange(len(spans)), np.array(spans).T[..., None]
-    return spans_of(np.linalg.matrix_power((firsts <= columns) & (columns < stops), BLOCK))
+def block_spans(transition: np.ndarray) -> Spans:
+    """Return where the transition across a block is not zero."""
+    return spans_of(np.linalg.matrix_power(transition, BLOCK) != 0)
 
 
 def in_blocks(
@@ -138,6 +137,12 @@ def _roots(covariance: Array) -> Array:
     return lax.scan(step, covariance, (states, jnp.abs(covariance[states, states])))[1]
 
 
+def non_centred(scales: Array, means: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return the `means` and the `roots` of `Likelihoods`, from the centred states' moments."""
+    units = jnp.where(scales == 0, 0, 1 / scales)
+    return units[:, None] * means, _roots(covariance * units[:, None] * units)
+
+
 def _whitening(signals: Array, weights: Array) -> tuple[Array, Array]:
     """Take in a block's signals one by one, each given the earlier ones.
 
@@ -189,10 +194,7 @@ def _filter(spans: Spans, blocks: Blocks, scales: Array, length: Array) -> Likel
     shapes = (states, states), (states, count), (count, count), ()
     first = tuple(jnp.zeros((*shape, batch)) for shape in shapes)
     covariance, means, gram, log_det = lax.fori_loop(0, -(-length // BLOCK), step, first)
-    units = jnp.where(scales == 0, 0, 1 / scales)
-    return Likelihoods(
-        gram, log_det, units[:, None] * means, _roots(covariance * units[:, None] * units)
-    )
+    return Likelihoods(gram, log_det, *non_centred(scales, means, covariance))
 
 
 def filter_batch(spans: Spans, blocks: Blocks, scales: Array, length: Values) -> Likelihoods:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from smss_jax._jax import fusible
 from smss_jax.gaussian.batched import BLOCK, block_spans, outer_sum
 from smss_jax.gaussian.filtering import Dynamics
-from smss_jax.gaussian.sparse import Sparse
+from smss_jax.gaussian.sparse import Sparse, pattern_of
 
 _FEWEST_STATES = 8
 
@@ -72,7 +72,7 @@ def filter_blocks(
         return transition @ sums[0], transition @ (transition @ sums[1]).T + shocks.gram()
 
     power, noise = lax.fori_loop(0, BLOCK, across, (jnp.eye(states), jnp.zeros((states, states))))
-    move = Sparse(power, block_spans(transition.spans)).times
+    move = Sparse(power, block_spans(pattern_of(transition.spans, states))).times
 
     def in_blocks(values: Array) -> Array:
         margins = [(0, -len(values) % BLOCK)] + [(0, 0)] * (values.ndim - 1)

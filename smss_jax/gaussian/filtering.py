@@ -14,9 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax._jax import ASSOCIATIVE, dot, fusible
+from smss_jax._jax import ASSOCIATIVE, fusible
+from smss_jax._jax.launch import launched
 from smss_jax.gaussian.associative import Passage, moments_before
+from smss_jax.gaussian.one_launch import Model, filter_lanes, fits_kernel, noise_patterns
 from smss_jax.gaussian.sparse import Sparse
+from smss_jax.gaussian.steps import covariance_step, mean_step
 
 
 class Dynamics(NamedTuple):
@@ -59,32 +62,21 @@ class Filtered(NamedTuple):
     """The variances of the predicted signal, loadings_t' x_t given the past."""
 
 
-def kalman_filter(
-    dynamics: Dynamics,
-    loadings: Float[Array, "time state"],
-    weights: Float[Array, " time"],
-    series: Float[Array, "time series"],
-    inputs: Float[Array, "time state"] | None = None,
+def _by_scan(
+    dynamics: Dynamics, loadings: Array, weights: Array, series: Array, inputs: Array | None
 ) -> Filtered:
-    """Filter several series that share one model. `inputs` are known additions to the states."""
+    """Filter by a loop that XLA compiles, or by an associative scan."""
     steady_covariance = dynamics.shocks.first.gram()
 
     def step(moments: tuple, observed: tuple) -> tuple:
         (mean, covariance), (loading, weight, value, known, now) = moments, observed
         transition, shocks, _ = dynamics.at(now)
-        shock_covariance = steady_covariance if now[1] is None else shocks.gram()
-        mean = transition.matrix_times(mean)
-        if known is not None:
-            mean += known[:, None]
-        covariance = transition.matrix_times(transition.matrix_times(covariance).T)
-        covariance += shock_covariance
-        cross = dot(loading, covariance)
-        variance = dot(loading, cross)
-        precision = weight / (1 + weight * variance)
-        gain = precision * cross
-        error = value - dot(loading, mean)
-        mean += gain[:, None] * error
-        return error, precision, gain, mean, covariance - gain[:, None] * cross, variance
+        noise = steady_covariance if now[1] is None else shocks.gram()
+        precision, gain, covariance, variance = covariance_step(
+            transition, noise, covariance, loading, weight
+        )
+        error, mean = mean_step(transition, known, mean, loading, gain, value)
+        return error, precision, gain, mean, covariance, variance
 
     def in_turn(carry: tuple, observed: tuple) -> tuple[tuple, tuple]:
         error, precision, _, mean, covariance, _ = found = step(carry[:2], observed)
@@ -110,6 +102,52 @@ def kalman_filter(
     a, b, c, d = 1 + jnp.pad(weights * variances, (0, -len(weights) % 4)).reshape(4, -1)
     log_det = fusible.sum(jnp.log(a * b * c * d))
     return Filtered(errors, precisions, gains, means, covariances, gram, log_det, variances)
+
+
+_LAUNCHED = "errors", "precisions", "gains", "variances", "gram", "log_det"
+"""What the kernel yields too. A caller that uses the moments at all times still runs the loop."""
+
+
+def _launched_fields(results: tuple) -> dict[str, Array]:
+    """Pick those fields from the results of either filter."""
+    return {name: getattr(results, name) for name in _LAUNCHED}
+
+
+def noises(dynamics: Dynamics) -> tuple[Array, Array]:
+    """Return the covariance of constant dynamics' innovations, and of the states at time 1."""
+    transition, shocks, start = (jnp.asarray(matrix.values) for matrix in dynamics)
+    noise, carried = shocks @ shocks.T, transition @ start
+    return noise, noise + carried @ carried.T
+
+
+def filter_chains(
+    dynamics: Dynamics, loadings: Array, weights: Array, series: Array, inputs: Array | None
+) -> dict[str, Array]:
+    """Filter a first axis of chains by the GPU's kernel, and return those fields."""
+    data = loadings, weights, series, inputs, jnp.zeros(1, int)
+    model = Model(dynamics.transition, *jax.vmap(noises)(dynamics), *data)
+    return _launched_fields(filter_lanes(noise_patterns(*dynamics), model))
+
+
+def kalman_filter(
+    dynamics: Dynamics,
+    loadings: Float[Array, "time state"],
+    weights: Float[Array, " time"],
+    series: Float[Array, "time series"],
+    inputs: Float[Array, "time state"] | None = None,
+) -> Filtered:
+    """Filter several series that share one model. `inputs` are known additions to the states."""
+    given = dynamics, loadings, weights, series, inputs
+    filtered = _by_scan(*given)
+    if ASSOCIATIVE.value or not fits_kernel(*dynamics[:2]) or not series.size:
+        return filtered
+    fields = launched(
+        _launched_fields(filtered),
+        lambda *x: _launched_fields(_by_scan(*x)),
+        filter_chains,
+        *given,
+    )
+    return filtered._replace(**fields)
 
 
 def autoregression(persistence: Array) -> Dynamics:

@@ -6,6 +6,14 @@ import numpy as np
 
 from smss_jax._jax import Values, is_traced
 from smss_jax.gaussian.associative import affine_scan
+from smss_jax.gaussian.one_launch import scan_states
+from smss_jax.gaussian.sparse import Sparse
+
+
+def _step(transition: Values, shocks: Values, state: Values, innovation: Values) -> tuple:
+    """Return the next state, as the carry of a scan and as its output."""
+    state = transition @ state + shocks @ innovation
+    return state, state
 
 
 def run_states(transition: Values, shocks: Values, origin: Values, innovations: Values) -> Values:
@@ -19,11 +27,13 @@ def run_states(transition: Values, shocks: Values, origin: Values, innovations: 
 
     def step(state: Values, at: tuple) -> tuple[Values, Values]:
         moves, loads = (a if b is None else b for a, b in zip(matrices, at[1:], strict=True))
-        state = moves @ state + loads @ at[0]
-        return state, state
+        return _step(moves, loads, state, at[0])
 
     if is_traced(matrices, origin, innovations):
-        return affine_scan(step, jnp.asarray(origin, float), (innovations, *changing))[1]
+        origin = jnp.asarray(origin, float)
+        if isinstance(transition, Sparse) and isinstance(shocks, Sparse) and origin.ndim == 1:
+            return scan_states(_step, matrices, origin, (innovations,))[1]
+        return affine_scan(step, origin, (innovations, *changing))[1]
     matrices, changing, states = jax.device_get((matrices, changing, [origin]))
     for time, innovation in enumerate(np.asarray(innovations)):
         now = (None if each is None else each[time] for each in changing)

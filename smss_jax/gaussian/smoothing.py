@@ -11,15 +11,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax._jax import compile_whole, dot
-from smss_jax.gaussian.associative import affine_scan
+from smss_jax._jax import Values, compile_whole
 from smss_jax.gaussian.filtering import Dynamics, kalman_filter
+from smss_jax.gaussian.one_launch import scan_states
 from smss_jax.gaussian.recursion import run_states
+from smss_jax.gaussian.registers import Matrix, dot
+from smss_jax.gaussian.sparse import Sparse
 
 
 def _fast_count(dynamics: Dynamics, length: int) -> int:
     """Count the normals of `_fast_draw`: for the start, the innovations and the noise."""
     return dynamics.start.values.shape[1] + length * (dynamics.shocks.values.shape[-1] + 1)
+
+
+def _step_back(
+    transition: Sparse | Matrix,
+    shocks: Sparse | Matrix,
+    score: Values,
+    loading: Values,
+    gain: Values,
+    scaled_error: Values,
+) -> tuple[Values, Values]:
+    """Take the states' score back by one time. Also returns the innovations' smoothed mean."""
+    score = score + loading * (scaled_error - dot(gain, score))
+    return transition.transposed_times(score), shocks.transposed_times(score)
 
 
 def _fast_draw(
@@ -41,16 +56,9 @@ def _fast_draw(
     inputs += jnp.where(jnp.arange(len(series))[:, None] == 0, carried, 0)
     perturbed = series - noise * jnp.where(weights > 0, lax.rsqrt(weights), 0)
     filtered = kalman_filter(dynamics, loadings, weights, perturbed[:, None], inputs)
-
-    def back(score: Array, at: tuple) -> tuple[Array, Array]:
-        loading, gain, scaled_error, now = at
-        transition, shocks, _ = dynamics.at(now)
-        score += loading * (scaled_error - dot(gain, score))
-        return transition.transposed_times(score), shocks.transposed_times(score)
-
-    scaled_errors = filtered.errors[:, 0] * filtered.precisions
-    history = (loadings, filtered.gains, scaled_errors, dynamics.by_time)
-    score, corrections = affine_scan(back, jnp.zeros(loadings.shape[1]), history, reverse=True)
+    history = loadings, filtered.gains, filtered.errors[:, 0] * filtered.precisions
+    last = jnp.zeros(loadings.shape[1])
+    score, corrections = scan_states(_step_back, dynamics[:2], last, history, reverse=True)
     first = dynamics.start.times(origin + dynamics.start.transposed_times(score))
     return jnp.vstack([first, run_states(*dynamics[:2], first, innovations + corrections)])
 

@@ -21,6 +21,12 @@ def spans_of(pattern: np.ndarray) -> Spans:
     return tuple((int(c[0]), int(c[-1]) + 1) if c.size else (0, 0) for c in columns)
 
 
+def pattern_of(spans: Spans, width: int) -> np.ndarray:
+    """Return which entries of a matrix with `width` columns lie within the spans."""
+    columns, (firsts, stops) = np.arange(width), np.reshape(spans, (-1, 2)).T[..., None]
+    return (firsts <= columns) & (columns < stops)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:

@@ -8,8 +8,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from smss_jax._jax import ASSOCIATIVE, fusible
+from smss_jax._jax.launch import launched
 from smss_jax.gaussian.blocked import filter_blocks, suits_blocks
-from smss_jax.gaussian.filtering import Dynamics, kalman_filter
+from smss_jax.gaussian.filtering import Dynamics, filter_chains, kalman_filter
+from smss_jax.gaussian.one_launch import fits_kernel
 
 
 def _filter(
@@ -27,6 +29,12 @@ def _filter_some(
     transition, shocks, start = dynamics
     own = Dynamics(transition.rows(kept).columns(kept), shocks.rows(kept), start.rows(kept))
     return _filter(own, loadings[:, kept], scales[kept], *data)
+
+
+def _in_one_launch(dynamics: Dynamics, loadings: Array, weights: Array, series: Array) -> tuple:
+    """Filter a first axis of chains by the GPU's kernel, which has no use for blocks."""
+    fields = filter_chains(dynamics, loadings, weights, series, None)
+    return fields["gram"], fields["log_det"]
 
 
 @custom_vmap
@@ -59,7 +67,9 @@ def gram_and_log_det(
         return _filter(*model)
     # Blocks and the choice of two filters together would add a fifth to a sweep's compilation.
     if optional is None:
-        return filter_blocks(dynamics, loadings * scales, weights, series)
+        given = dynamics, loadings * scales, weights, series
+        launch = _in_one_launch if fits_kernel(*dynamics[:2]) else None
+        return launched(filter_blocks(*given), filter_blocks, launch, *given)
     without = partial(_filter_some, np.delete(np.arange(len(scales)), optional))
     needed = _in_any_chain(fusible.sum(jnp.abs(scales[optional])) != 0)
     return lax.cond(needed, _filter, without, *model)

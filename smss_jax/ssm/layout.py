@@ -121,6 +121,8 @@ class Patterns(NamedTuple):
     start: Spans
     scale_map: Spans
     readout: Spans
+    across_block: Spans
+    """The transition across a block of the batched filter. Much of a dummy pattern's cancels."""
 
 
 @dataclass(frozen=True)

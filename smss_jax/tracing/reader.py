@@ -10,7 +10,8 @@ import numpy as np
 from smss_jax._jax import Values, is_traced
 from smss_jax._jax.closures import eagerly
 from smss_jax._jax.devices import computing
-from smss_jax.gaussian.sparse import spans_of
+from smss_jax.gaussian.batched import block_spans
+from smss_jax.gaussian.sparse import Spans, spans_of
 from smss_jax.model.components.matrices import Matrices
 from smss_jax.model.parameters import START_VARIANCE
 from smss_jax.model.priors.coefficients import INDICATOR
@@ -207,6 +208,16 @@ def find_unknowns(record: Record, taken: Collection[str], hypers: bool) -> tuple
     return tuple(Unknown(*each, span) for each, span in zip(found, spans, strict=True))
 
 
+def _across_block(transitions: Sequence[np.ndarray], parts: Sequence[Part]) -> Spans:
+    """Return the `block_spans` of a transition, given its values in several runs of the model."""
+    values = np.concatenate([np.asarray(x if x.ndim == 3 else x[None]) for x in transitions])
+    # Where the dynamics change or are unknown, no entries of the powers may cancel.
+    free = (values != values[0]).any((0, 2))
+    for part in parts:
+        free[part.states.at] |= part.build is not None
+    return block_spans(np.where(free[:, None], (values != 0).any(0), values[0]))
+
+
 def build_layout(
     records: Sequence[Record],
     dependence: Dependence,
@@ -270,6 +281,7 @@ def build_layout(
         parts.append(part)
     joints = [joint_matrices(each) for each in records]
     patterns = {key: spans_of(np.any([j[key] != 0 for j in joints], 0)) for key in joints[0]}
+    patterns["across_block"] = _across_block([j["transition"] for j in joints], parts)
     noise = noise_prior(record.sites[dependence.noise].fn) if dependence.noise else None
     return Layout(
         outcome,

@@ -32,7 +32,7 @@ def test_it_equals_the_general_filter(batch, seed, length, gaps):
     scales = (sizes * rng.choice([-1, 1], sizes.shape))[OWNER]
     blocks = in_blocks(TRANSITION, SHOCKS, START, loadings, weights, series, length)
     blocks = jax.tree.map(lambda x: x[..., None], blocks)
-    found = batched(block_spans(DYNAMICS.transition.spans), blocks, scales, length)
+    found = batched(block_spans(TRANSITION), blocks, scales, length)
     for member in {0, batch - 1}:
         seen, on = weights * (np.arange(ROOM) < length), scales[:, member] != 0
         wanted = general(DYNAMICS, loadings * scales[:, member], seen, series)

@@ -4,7 +4,8 @@ Sums over frequencies serve where the components that vary do not depend on the 
 which any other varies, such as trading days or a regressor, takes the batched Kalman filter.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,11 @@ from jax import Array, lax
 
 from smss_jax._jax import Values
 from smss_jax._jax.arrays import namespace
+from smss_jax._jax.launch import launched
 from smss_jax._jax.programs import Program
-from smss_jax.gaussian.batched import Blocks, Likelihoods, block_spans, filter_batch, in_blocks
+from smss_jax.gaussian.batched import Blocks, Likelihoods, filter_batch, in_blocks, non_centred
+from smss_jax.gaussian.filtering import noises
+from smss_jax.gaussian.one_launch import Model, filter_lanes, fits_kernel, noise_patterns
 from smss_jax.gaussian.spectral import (
     Spectra,
     invariant_form,
@@ -67,37 +71,93 @@ def tables_of(system: StateSpace, length: int) -> Tables | None:
     return Tables(spectra, model.covered) if spectra else None
 
 
-def _filtered(
-    system: StateSpace,
-    length: Values,
-    scales: Array,
-    unknowns: Array,
-    further: Array | None,
-    wanted: Array,
-    found: Likelihoods,
-) -> Likelihoods:
-    """Filter the `wanted` proposals, and write them into `found`."""
+def _in_blocks(
+    system: StateSpace, length: Values, further: Array | None
+) -> Callable[[Array, Array], Likelihoods]:
+    """Return the batched filter, as a function of some proposals' scales and unknowns."""
     layout = system.layout
-    batch = min(_BATCH if layout.num_states < _MANY_STATES else 1, len(scales))
-    rows = jnp.flatnonzero(wanted, size=-(-len(scales) // batch) * batch, fill_value=len(scales))
 
-    def blocks_at(coordinates: Array) -> Blocks:
+    def blocks_at(coordinates: Values) -> Blocks:
         known = at_unknowns(system, coordinates)
-        transition, shocks, start = (each.values for each in known.matrices.dynamics)
+        transition, shocks, start = (matrix.values for matrix in known.matrices.dynamics)
         data = known.matrices.loadings, known.data.weights, _series(known, further)
         return in_blocks(transition, shocks, start, *data, length)
 
     if not layout.unknowns:
-        shared = jax.tree.map(lambda x: jnp.asarray(x)[..., None], blocks_at(unknowns[0]))
+        shared = jax.tree.map(lambda x: jnp.asarray(x)[..., None], blocks_at(None))
 
-    def advance(index: Array, found: Likelihoods) -> Likelihoods:
+    def filtered(scales: Array, unknowns: Array) -> Likelihoods:
+        blocks = jax.vmap(blocks_at, out_axes=-1)(unknowns) if layout.unknowns else shared
+        results = filter_batch(layout.patterns.across_block, blocks, scales.T, length)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+    return filtered
+
+
+def _all_at_once(
+    system: StateSpace, length: Values, further: Array | None, scales: Array, unknowns: Array
+) -> Likelihoods:
+    """Filter all proposals as one batch, as suits a GPU that cannot run the kernel."""
+    return _in_blocks(system, length, further)(scales, unknowns)
+
+
+def _in_one_launch(
+    systems: StateSpace, lengths: Array, further: Array | None, scales: Array, unknowns: Array
+) -> Likelihoods:
+    """Filter the proposals of a first axis of chains, with a lane for each proposal of each."""
+    layout, (chains, size, states) = systems.layout, scales.shape
+
+    def model_of(
+        system: StateSpace, length: Array, further: Any, scales: Array, unknowns: Array
+    ) -> Model:
+        """Arrange one chain. The first axis is of proposals, or of length 1 if they share it."""
+
+        def at(coordinates: Values) -> tuple:
+            known = at_unknowns(system, coordinates)
+            dynamics = known.matrices.dynamics
+            return dynamics.transition, noises(dynamics), _series(known, further)
+
+        transition, covariances, series = jax.vmap(at)(unknowns[: size if layout.unknowns else 1])
+        noise, opening = (x * scales[:, :, None] * scales[:, None] for x in covariances)
+        # The gaps at the end go round to the front.
+        begins = layout.length - length
+        by_time = system.matrices.loadings[None], system.data.weights[None], series
+        loadings, weights, series = (jnp.roll(x, begins, 1) for x in by_time)
+        return Model(transition, noise, opening, loadings, weights, series, None, begins[None])
+
+    models = jax.vmap(model_of)(systems, lengths, further, scales, unknowns)
+    model = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), models)
+    passed = filter_lanes(noise_patterns(*systems.matrices.dynamics), model)
+    moments = scales.reshape(-1, states), passed.last_means, passed.last_covariance
+    last = non_centred(*(jnp.moveaxis(x, 0, -1) for x in moments))
+    results = passed.gram, passed.log_det, *(jnp.moveaxis(x, -1, 0) for x in last)
+    return Likelihoods._make(x.reshape(chains, size, *x.shape[1:]) for x in results)
+
+
+def _refilled(
+    filtered: Callable, batch: int, wanted: Array, results: Likelihoods, *proposals: Array
+) -> Likelihoods:
+    """Filter the `wanted` proposals a batch at a time, and write them into `results`."""
+    rows = jnp.flatnonzero(wanted, size=-(-len(wanted) // batch) * batch, fill_value=len(wanted))
+
+    def advance(index: Array, results: Likelihoods) -> Likelihoods:
         taken = lax.dynamic_slice_in_dim(rows, index * batch, batch)
-        blocks = jax.vmap(blocks_at, out_axes=-1)(unknowns[taken]) if layout.unknowns else shared
-        spans = block_spans(layout.patterns.transition)
-        filtered = filter_batch(spans, blocks, scales[taken].T, length)
-        return jax.tree.map(lambda a, b: a.at[taken].set(jnp.moveaxis(b, -1, 0)), found, filtered)
+        new = filtered(*(x[taken] for x in proposals))
+        return jax.tree.map(lambda a, b: a.at[taken].set(b), results, new)
 
-    return lax.fori_loop(0, -(-wanted.sum() // batch), advance, found)
+    return lax.fori_loop(0, -(-wanted.sum() // batch), advance, results)
+
+
+def _in_batches(filtered: Callable, batch: int, *proposals: Array) -> Likelihoods:
+    """Filter all proposals, a batch at a time."""
+    size = len(proposals[0])
+    if size <= batch:
+        return filtered(*proposals)
+    count = -(-size // batch)
+    padded = (jnp.pad(x, ((0, -size % batch), (0, 0))) for x in proposals)
+    batches = [x.reshape(count, batch, x.shape[1]) for x in padded]
+    results = lax.map(lambda given: filtered(*given), batches)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
 
 
 def likelihoods(
@@ -119,18 +179,17 @@ def likelihoods(
         further: More columns, between the design and the response. Tables do not hold them.
     """
     scales = jnp.asarray(ratios) @ system.matrices.scale_map.values.T
-    size, states = scales.shape
+    filtered, proposals = _in_blocks(system, length, further), (scales, jnp.asarray(unknowns))
+    batch = _BATCH if system.layout.num_states < _MANY_STATES else 1
     if tables is None or further is not None:
-        columns = _series(system, further).shape[1]
-        shapes = (columns, columns), (), (states, columns), (states, states)
-        found = Likelihoods._make(jnp.zeros((size, *shape)) for shape in shapes)
-        served = jnp.zeros(size, bool)
-    else:
-        found = spectral_likelihoods(tables.spectra, scales)
-        served = is_accurate(tables.spectra, scales) & (tables.covered | (scales == 0)).all(1)
-        # A Cholesky factor that rounding has spoilt is NaN throughout.
-        served &= jnp.isfinite(found.roots[:, 0, 0])
-    return _filtered(system, length, scales, jnp.asarray(unknowns), further, ~served, found)
+        launch = _in_one_launch if fits_kernel(*system.matrices.dynamics[:2]) else None
+        results = _in_batches(filtered, batch, *proposals)
+        return launched(results, _all_at_once, launch, system, length, further, *proposals)
+    results = spectral_likelihoods(tables.spectra, scales)
+    served = is_accurate(tables.spectra, scales) & (tables.covered | (scales == 0)).all(1)
+    # A Cholesky factor that rounding has spoilt is NaN throughout.
+    served &= jnp.isfinite(results.roots[:, 0, 0])
+    return _refilled(filtered, batch, ~served, results, *proposals)
 
 
 _likelihoods = Program(likelihoods)
