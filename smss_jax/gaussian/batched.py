@@ -13,6 +13,7 @@ import operator
 from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,7 @@ from smss_jax._jax import Values, compile_whole, fusible
 from smss_jax._jax.arrays import namespace
 from smss_jax._jax.fusible import join_rows
 from smss_jax.gaussian.sparse import Spans, spans_of
+from smss_jax.gaussian.steps import pivot_weight
 
 BLOCK = 4
 """Times in a block. The work within a block grows with the square of this."""
@@ -48,7 +50,7 @@ class Blocks(NamedTuple):
 
 
 class Likelihoods(NamedTuple):
-    """What the filter yields for each member of the batch, which is the last axis."""
+    """What the filter yields for each member of the batch, which is the first axis."""
 
     gram: Array
     """Y' V^-1 Y, where V is the covariance of a series with the states integrated out."""
@@ -125,22 +127,23 @@ def _move(spans: Spans, transition: Array, array: Array) -> Array:
 
 
 def _roots(covariance: Array) -> Array:
-    """Factorise covariances that may be singular, passing over pivots that are rounding error."""
+    """Factorise covariances that may be singular."""
     states = np.arange(len(covariance))
 
     def step(rest: Array, at: tuple) -> tuple[Array, Array]:
-        row, variance = rest[at[0]], at[1]
-        pivot = row[at[0]]
-        row = jnp.where(pivot > 1e-12 * variance, row * lax.rsqrt(pivot), 0)
+        state, variance = at
+        row = rest[state] * pivot_weight(rest[state, state], variance)
         return rest - row[:, None] * row, row
 
-    return lax.scan(step, covariance, (states, jnp.abs(covariance[states, states])))[1]
+    return lax.scan(step, covariance, (states, covariance[states, states]))[1]
 
 
-def non_centred(scales: Array, means: Array, covariance: Array) -> tuple[Array, Array]:
-    """Return the `means` and the `roots` of `Likelihoods`, from the centred states' moments."""
+def non_centred(centred: Likelihoods, scales: Array) -> Likelihoods:
+    """Divide the states by their scales. The batch is the first axis here, as it is of `scales`."""
     units = jnp.where(scales == 0, 0, 1 / scales)
-    return units[:, None] * means, _roots(covariance * units[:, None] * units)
+    return centred._replace(
+        means=centred.means * units[:, :, None], roots=centred.roots * units[:, None]
+    )
 
 
 def _whitening(signals: Array, weights: Array) -> tuple[Array, Array]:
@@ -194,9 +197,10 @@ def _filter(spans: Spans, blocks: Blocks, scales: Array, length: Array) -> Likel
     shapes = (states, states), (states, count), (count, count), ()
     first = tuple(jnp.zeros((*shape, batch)) for shape in shapes)
     covariance, means, gram, log_det = lax.fori_loop(0, -(-length // BLOCK), step, first)
-    return Likelihoods(gram, log_det, *non_centred(scales, means, covariance))
+    return Likelihoods(gram, log_det, means, _roots(covariance))
 
 
 def filter_batch(spans: Spans, blocks: Blocks, scales: Array, length: Values) -> Likelihoods:
-    """Filter the first `length` times, at `scales` with the axes (state, batch)."""
-    return compile_whole(partial(_filter, spans))(blocks, scales, jnp.asarray(length))
+    """Filter the first `length` times, at `scales` with the axes (batch, state)."""
+    centred = compile_whole(partial(_filter, spans))(blocks, scales.T, jnp.asarray(length))
+    return non_centred(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), centred), scales)

@@ -20,7 +20,7 @@ from smss_jax._jax.launch import in_lanes, launched
 from smss_jax.gaussian.associative import affine_scan
 from smss_jax.gaussian.registers import Block, Entry, load, load_matrix
 from smss_jax.gaussian.sparse import Sparse, pattern_of
-from smss_jax.gaussian.steps import covariance_step, mean_step
+from smss_jax.gaussian.steps import covariance_step, mean_step, pivot_weight
 
 _MOST_STATES = 20
 """From 14 states on, the covariance spills from registers to the cache. Beyond these, it outgrows
@@ -59,7 +59,8 @@ class Passed(NamedTuple):
     gram: Any
     log_det: Any
     last_means: Any
-    last_covariance: Any
+    last_roots: Any
+    """The last covariance is the sum of the outer products of these rows."""
 
 
 def fits_kernel(transition: Sparse, shocks: Sparse) -> bool:
@@ -92,6 +93,15 @@ def _row(window: Any, time: Array, columns: list[Array]) -> np.ndarray:
     return np.array([load(window, time, column) for column in columns], object)
 
 
+def _factorise(block: Block, covariance: np.ndarray, roots: Any) -> None:
+    """Write the rows of the Cholesky factor of a covariance that may be singular."""
+    rest = covariance
+    for state, variance in enumerate(covariance.diagonal()):
+        row = Entry(pivot_weight(rest[0, 0].value, variance.value)) * rest[0]
+        block.store(roots, np.append(np.zeros(state, object), row), state)
+        rest = rest[1:, 1:] - row[1:, None] * row[1:]
+
+
 def _covariances(
     block: Block, first: Array, patterns: np.ndarray, model: Model, out: Passed
 ) -> None:
@@ -115,8 +125,8 @@ def _covariances(
         return np.append(covariance[lower], carry[-1] + Entry(jnp.log(growth.value)))
 
     last = block.loop(first, model.weights.shape[0], step, np.zeros(len(lower[0]) + 1, object))
-    block.store(out.last_covariance, last[mirrored])
     block.store(out.log_det, last[-1])
+    _factorise(block, last[mirrored], out.last_roots)
 
 
 def _means(block: Block, first: Array, model: Model, out: Passed) -> None:

@@ -55,6 +55,11 @@ class Matrix:
 
     __matmul__ = matrix_times = times
 
+    def moved_covariance(self, covariance: Values, noise: Values) -> Values:
+        """Do as `Sparse` does. The upper triangle repeats the lower, and so takes no registers."""
+        moved = self.entries @ (covariance @ self.entries.T) + noise
+        return np.where(np.tri(len(moved), dtype=bool), moved, moved.T)
+
     def transposed_times(self, array: np.ndarray) -> np.ndarray:
         """Multiply the transposed matrix by a vector or a matrix."""
         return self.entries.T @ array

@@ -115,6 +115,10 @@ class Sparse:
             row += count
         return join_rows(blocks) if len(blocks) > 1 else blocks[0] if blocks else matrix
 
+    def moved_covariance(self, covariance: Values, noise: Values) -> Values:
+        """Return the covariance of the matrix times a random vector, plus independent noise."""
+        return self.matrix_times(self.matrix_times(covariance).T) + noise
+
     def transposed_times(self, array: Array) -> Array:
         """Multiply the transposed matrix by an array, along the array's first axis."""
         values = jnp.asarray(self.values)

@@ -1,5 +1,8 @@
 """One time of the Kalman filter, for arrays of numbers and for those of `registers` alike."""
 
+import jax.numpy as jnp
+from jax import Array, lax
+
 from smss_jax._jax import Values
 from smss_jax.gaussian.registers import Matrix, dot
 from smss_jax.gaussian.sparse import Sparse
@@ -12,8 +15,7 @@ def covariance_step(
 
     `noise` is the covariance of the states' innovations. None of this depends on the series.
     """
-    moved: Values = transition.matrix_times(covariance)
-    covariance = transition.matrix_times(moved.T) + noise
+    covariance = transition.moved_covariance(covariance, noise)
     cross = dot(loading, covariance)
     variance = dot(loading, cross)
     precision = weight / (1 + weight * variance)
@@ -38,3 +40,11 @@ def mean_step(
         mean = mean + known[:, None]
     error = value - dot(loading, mean)
     return error, mean + gain[:, None] * error
+
+
+def pivot_weight(pivot: Array, variance: Array) -> Array:
+    """Return what turns a row into one of the Cholesky factor of a covariance that may be singular.
+
+    That is zero where the pivot is mere rounding error beside the variance that it is left from.
+    """
+    return jnp.where(pivot > 1e-12 * jnp.abs(variance), lax.rsqrt(pivot), jnp.zeros_like(pivot))

@@ -32,11 +32,11 @@ def test_it_equals_the_general_filter(batch, seed, length, gaps):
     scales = (sizes * rng.choice([-1, 1], sizes.shape))[OWNER]
     blocks = in_blocks(TRANSITION, SHOCKS, START, loadings, weights, series, length)
     blocks = jax.tree.map(lambda x: x[..., None], blocks)
-    found = batched(block_spans(TRANSITION), blocks, scales, length)
+    found = batched(block_spans(TRANSITION), blocks, scales.T, length)
     for member in {0, batch - 1}:
         seen, on = weights * (np.arange(ROOM) < length), scales[:, member] != 0
         wanted = general(DYNAMICS, loadings * scales[:, member], seen, series)
-        gram, log_det, means, roots = (each[..., member] for each in found)
+        gram, log_det, means, roots = (each[member] for each in found)
         np.testing.assert_allclose(gram, wanted.gram, atol=1e-8)
         np.testing.assert_allclose(log_det, wanted.log_det, atol=1e-8)
         np.testing.assert_allclose(means[on], wanted.means[length - 1][on], atol=1e-8)

@@ -88,8 +88,7 @@ def _in_blocks(
 
     def filtered(scales: Array, unknowns: Array) -> Likelihoods:
         blocks = jax.vmap(blocks_at, out_axes=-1)(unknowns) if layout.unknowns else shared
-        results = filter_batch(layout.patterns.across_block, blocks, scales.T, length)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+        return filter_batch(layout.patterns.across_block, blocks, scales, length)
 
     return filtered
 
@@ -128,9 +127,8 @@ def _in_one_launch(
     models = jax.vmap(model_of)(systems, lengths, further, scales, unknowns)
     model = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), models)
     passed = filter_lanes(noise_patterns(*systems.matrices.dynamics), model)
-    moments = scales.reshape(-1, states), passed.last_means, passed.last_covariance
-    last = non_centred(*(jnp.moveaxis(x, 0, -1) for x in moments))
-    results = passed.gram, passed.log_det, *(jnp.moveaxis(x, -1, 0) for x in last)
+    centred = Likelihoods(passed.gram, passed.log_det, passed.last_means, passed.last_roots)
+    results = non_centred(centred, scales.reshape(-1, states))
     return Likelihoods._make(x.reshape(chains, size, *x.shape[1:]) for x in results)
 
 
