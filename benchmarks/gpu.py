@@ -70,9 +70,7 @@ def compile_only(names):
     stand_in()
     from gpu_cases import Size
 
-    print(
-        "| Case | Program | Launches | Open loops | MB: arguments, results, temporary | Seconds to compile |"
-    )
+    print("| Case | Program | Launches | Open loops | MB in, out, temporary | CPU seconds |")
     print("| --- " * 6 + "|")
     for name, case in chosen_cases(names).items():
         try:
