@@ -37,7 +37,7 @@ _GOLDEN = 0.618
 _SWEEP_WORTH = 0.5
 """The points of successive sweeps are correlated, and count for so much."""
 
-_EVENT_CAUTION = 3
+_EVENT_CAUTION = 2
 """With events the mixture is fitted to few draws, so its wide parts weigh so many times more."""
 
 _VISITS_PER_EVENT = 2
@@ -76,7 +76,7 @@ class Progress(NamedTuple):
 def empty_pool(tuning: Tuning, sample: Sample) -> Pool:
     """Return a pool with room for rounds like this one."""
     mixtures, points, log_weights = jax.tree.map(
-        lambda x: jnp.zeros((_POOLED, *x.shape)), (tuning.mixture, *sample[:2])
+        lambda x: jnp.zeros((_POOLED, *x.shape), x.dtype), (tuning.mixture, *sample[:2])
     )
     zero = jnp.zeros((), int)
     return Pool(mixtures, points, log_weights, lax.broadcast(log_weights, (_POOLED,)), zero, zero)

@@ -52,7 +52,7 @@ _LARGEST_LOG_RATIO = 150
 """Ratios beyond it would overflow, and have no posterior mass to speak of."""
 
 _UNROLLED = 16
-"""Comparisons in one turn of the loop over a run. On a GPU each turn is a launch."""
+"""Comparisons in one turn of a GPU's loop over a run, since each turn is a launch."""
 
 
 class Position(NamedTuple):
@@ -140,7 +140,8 @@ def _visited(log_weights: Array, uniform: Array) -> Array:
 
     index = jnp.arange(len(log_weights))
     offers = index[1:], log_weights[1:], uniform
-    return lax.scan(compare, (index[0], log_weights[0]), offers, unroll=_UNROLLED)[1]
+    chain = partial(lax.scan, compare, (index[0], log_weights[0]), offers)
+    return lax.platform_dependent(cpu=chain, default=partial(chain, unroll=_UNROLLED))[1]
 
 
 def _draw_chained(
