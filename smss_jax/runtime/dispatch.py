@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -16,6 +17,15 @@ _QUEUED = 4
 """Calls handed over for each thread. More would only fill the memory."""
 _PATIENCE = 60.0
 """Seconds without a result, after which a cluster is asked whether it still has a worker."""
+
+_WORKER = threading.local()
+"""In a thread of `outcomes`, its `abandoned` is set once nobody waits for the result."""
+
+
+def check_wanted() -> None:
+    """End a long call on a thread of `outcomes`, if its caller has stopped, as after Ctrl-C."""
+    if (abandoned := getattr(_WORKER, "abandoned", None)) and abandoned.is_set():
+        raise KeyboardInterrupt
 
 
 def check_client(client: Any) -> None:
@@ -82,7 +92,12 @@ def outcomes(
     if client is None and threads == 1:
         yield from enumerate(calls)
         return
-    pool: Executor = client.get_executor(pure=False) if client else ThreadPool(threads)
+    abandoned = threading.Event()
+    pool: Executor = (
+        client.get_executor(pure=False)
+        if client
+        else ThreadPool(threads, initializer=partial(setattr, _WORKER, "abandoned", abandoned))
+    )
     waiting = enumerate(map(_packed, calls) if client else calls)
     pending: dict[Future, tuple[int, Callable[[], T]]] = {}
     try:
@@ -105,6 +120,7 @@ def outcomes(
                     del pending[future]
                 yield index, future.result
     finally:
+        abandoned.set()
         for future in pending:
             future.cancel()
         pool.shutdown(wait=not client)

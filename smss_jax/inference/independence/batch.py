@@ -19,6 +19,7 @@ from smss_jax.inference.independence import adaptation, events, sampler
 from smss_jax.inference.independence.adaptation import Pool, Progress
 from smss_jax.inference.independence.proposal import Wide
 from smss_jax.inference.independence.sampler import Chain, Run, Sample, Series, Tuning, run_size
+from smss_jax.runtime.dispatch import check_wanted
 from smss_jax.runtime.placement import lanes_that_fit
 from smss_jax.ssm import Layout
 from smss_jax.tracing.recording import TRACING_LOCK
@@ -122,6 +123,7 @@ class Batch:
 
     def run(self, chains: Chain, active: np.ndarray) -> tuple[Chain, Run]:
         """Advance the `active` lanes by one run."""
+        check_wanted()
         with computing(self.device):
             return _run_lanes(self._width, self.series, chains, *_listed(active))
 
