@@ -21,7 +21,7 @@ from smss_jax.ssm import Parameters, StateSpace, at_parameters
 from smss_jax.ssm.coordinates import Point, log_prior
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.events import MULTIPLE_UNIFORMS, draw_multiples, integrate_events
-from smss_jax.ssm.likelihood import centred, linear
+from smss_jax.ssm.likelihood import centred, linear, measured_from
 from smss_jax.ssm.padding import padded_system, resized
 from smss_jax.ssm.parameters import current_data, noise_level, predictor, split_coefficients
 from smss_jax.ssm.sites import with_sites
@@ -210,25 +210,25 @@ def log_bayes_factor(
 
 def traced_log_bayes_factor(
     systems: tuple[StateSpace, StateSpace],
-    starts: Parameters,
+    starts: tuple[Parameters, Parameters],
     sites: tuple[Sites, Sites],
     first_is_logs: Array,
     over_draws: Callable,
 ) -> tuple[Array, Array]:
     """Return the log Bayes factor of the second scale against the first, in compiled code.
 
-    `starts` are any parameters of the systems' shape, and `over_draws` maps as `lax.map` does.
+    `starts` are the parameters of any draw of each, and `over_draws` maps as `lax.map` does.
     """
     shift = _log_unit(systems[1], sites[1]) - _log_unit(systems[0], sites[0])
     own, draws = (jax.tree.map(lambda *x: jnp.stack(x), *pair) for pair in (systems, sites))
-    moved = jax.vmap(lambda system: centred(system)[0])(own)
+    moved = jax.vmap(measured_from)(own, jnp.stack([start.coefficients for start in starts]))
     keys = _keys(len(next(iter(sites[0].values()))))
 
     # A loop over the two directions compiles the filter once.
     def ratios(source: Array) -> Array:
         system, at_draws = jax.tree.map(lambda x: x[source], (own, draws))
         both = jax.tree.map(lambda x: x[source ^ np.arange(2)], moved)
-        shared = starts, system, both, np.arange(2) * (1 - 2 * source) * shift
+        shared = starts[0], system, both, np.arange(2) * (1 - 2 * source) * shift
         return over_draws(lambda row: _log_ratio(shared, *row), (keys, at_draws))
 
     forwards, backwards = jax.lax.map(ratios, np.arange(2))

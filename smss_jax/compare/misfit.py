@@ -19,7 +19,7 @@ from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.regression import add_prior, eliminate
 from smss_jax.model.priors.events import SIZE_DF, EventPrior
 from smss_jax.ssm import Layout, Parameters, StateSpace
-from smss_jax.ssm.likelihood import centred
+from smss_jax.ssm.likelihood import measured_from
 from smss_jax.ssm.padding import padded_system, resized
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
@@ -171,10 +171,10 @@ def traced_has_events(
 ) -> Array:
     """Say in compiled code whether draws of a normal model show a sign of these `events`.
 
-    `start` are any parameters of the system's shape, and `over_draws` maps as `lax.map` does.
+    `start` are the parameters of any draw, and `over_draws` maps as `lax.map` does.
     """
     count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
-    at_draws = start, (system, centred(system)[0]), None
+    at_draws = start, (system, measured_from(system, start.coefficients)), None
     shared = at_draws, np.zeros((system.layout.length, 0)), events[0]
     keys = _keys(len(next(iter(sites.values()))))
     figures = over_draws(lambda row: _own_draw(shared, *row), (keys, sites))

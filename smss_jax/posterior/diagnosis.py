@@ -31,6 +31,10 @@ class Diagnosis(NamedTuple):
     """The share of the draws that are 0, or of those that are 1, whichever is larger."""
     num_draws: Values
 
+    def at(self, series: Values) -> "Diagnosis":
+        """Return the figures of some series of a batch."""
+        return Diagnosis(*(field[series] for field in self))
+
     def of(self, quantities: Values) -> "Diagnosis":
         """Return the figures of some quantities."""
         return Diagnosis(*(field[..., quantities] for field in self))

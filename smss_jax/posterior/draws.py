@@ -85,7 +85,7 @@ class Observations(NamedTuple):
 
     @property
     def gaps(self) -> np.ndarray:
-        return pd.DataFrame(self.values).isna().any(axis=1).to_numpy()
+        return pd.isna(self.values.to_numpy()).reshape(len(self.values), -1).any(1)
 
 
 class Regressors(NamedTuple):

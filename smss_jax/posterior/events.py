@@ -204,8 +204,8 @@ def _findings(sample: _Sample) -> list[Finding]:
     return sorted(found, key=lambda each: each.first)
 
 
-def placed_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:
-    """Return the likely events of all components of breaks or of one, with times as positions."""
+def event_records(draws: Draws, interval: float, only: BreakSites | None = None) -> list[tuple]:
+    """Return the rows of `placed_events`, in the order of its columns."""
     seen, every, rows = np.flatnonzero(~draws.observed.gaps), draws.breaks or (), []
     for sites in [only] if only else every:
         for each in _findings(_sample(draws, sites)):
@@ -217,8 +217,13 @@ def placed_events(draws: Draws, interval: float, only: BreakSites | None = None)
             term = ": ".join(words + [str(each.label)] * (each.label is not None))
             first, last = seen[[each.first, each.last]]
             rows.append((first, each.kind, each.probability, *sizes, last, term, measure))
-    table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-    return table.sort_values("time", kind="stable", ignore_index=True)
+    return sorted(rows, key=lambda row: row[0])
+
+
+def placed_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:
+    """Return the likely events of all components of breaks or of one, with times as positions."""
+    records = event_records(draws, interval, only)
+    return pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
 def likely_events(draws: Draws, interval: float, only: BreakSites | None = None) -> pd.DataFrame:

@@ -169,6 +169,13 @@ def _stops(done: int, last: int, chunk: int, checks: list[int]) -> Iterator[int]
     return (edge for edge, _ in itertools.groupby(edges))
 
 
+def precision_checks(options: Options) -> list[int]:
+    """Return the draws at which a run's precision is checked: whenever it has grown by a fifth."""
+    growing = (round(_FIRST_CHECK * 1.2**k) for k in itertools.count())
+    last = options.num_samples if options.precision else 0
+    return list(itertools.takewhile(lambda count: count < last, growing))
+
+
 def run_chains(
     chains: Chains,
     options: Options,
@@ -178,9 +185,7 @@ def run_chains(
 ) -> list[Thinned]:
     """Run chains to `num_samples`, or until their parameters have the options' precision."""
     store, last = _Store(len(chains.states), options.num_samples, strides), options.num_samples
-    # The precision is checked whenever the run has grown by about a fifth.
-    growing = (round(_FIRST_CHECK * 1.2**k) for k in itertools.count())
-    checks = list(itertools.takewhile(lambda n: n < last, growing)) if options.precision else []
+    checks = precision_checks(options)
 
     def advance(done: int, count: int, states: list[Any], team: Team) -> list[Any]:
         found = chains.advance([states[chain] for chain in team.chains], team, count)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smss_jax._jax import compile_whole
+from smss_jax._jax import Values, compile_whole, namespace
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.model.families.base import Working
 from smss_jax.ssm.parameters import Parameters, at_parameters, current_data, split_coefficients
@@ -17,11 +17,21 @@ def centred(system: StateSpace) -> tuple[StateSpace, np.ndarray]:
     It keeps Gram matrices free of cancellation, however far the series is from zero.
     """
     fit = system.fit_certain()
-    shift = system.matrices.design @ fit
-    mean = system.priors.mean - np.pad(fit, (0, system.layout.num_scales))
+    return measured_from(system, fit), fit
+
+
+def measured_from(system: StateSpace, coefficients: Values) -> StateSpace:
+    """Return the system measured from these values of its certain initial values.
+
+    Those of any draw serve as well as a fit, and need no factorisation.
+    """
+    layout, xp = system.layout, namespace(system, coefficients)
+    origin = coefficients[: layout.num_initial] * system.certain
+    shift = system.matrices.design @ origin
+    mean = system.priors.mean - xp.pad(origin, (0, layout.num_scales))
     response = (system.data.response - shift) * system.seen
     moved = system.with_data(offset=system.data.offset + shift, response=response)
-    return moved.with_priors(mean=mean), fit
+    return moved.with_priors(mean=mean)
 
 
 def linear(

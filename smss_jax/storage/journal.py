@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,11 @@ class Journal:
                     self.finished[record["identity"]] = record["rows"]
             file.write(ending)
 
-    def add(self, name: str, series: str, rows: Rows) -> None:
-        """Append a series' rows under the identity `name`. They are on disk when this returns."""
-        line = json.dumps({"series": series, "identity": name, "rows": rows})
+    def add(self, finished: Iterable[tuple[str, str, Rows]]) -> None:
+        """Append the identity, key and rows of some series. They are on disk when this returns."""
         with open(self._path, "ab") as file:
-            file.write(line.encode() + b"\n")
+            for name, series, rows in finished:
+                line = json.dumps({"series": series, "identity": name, "rows": rows})
+                file.write(line.encode() + b"\n")
             file.flush()
             os.fsync(file.fileno())

@@ -14,10 +14,13 @@ from hypothesis import strategies as st
 from series import COAL, air_passengers, nile
 
 import smss_jax as smss
-from smss_jax.api.many import batch
-from smss_jax.api.many import search as many
-from smss_jax.inputs.many import read_many
+from smss_jax._jax import devices
+from smss_jax.api.many import job
+from smss_jax.api.many.fallbacks import constant_rows
+from smss_jax.api.search import search_request
+from smss_jax.inputs.many import many_series, read_many
 from smss_jax.runtime import placement
+from smss_jax.ssm.padding import padded_length
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 50, "num_samples": 100, "progress_bar": False}
@@ -46,14 +49,15 @@ def table():
 
 @pytest.fixture
 def sampled(monkeypatch):
-    """The series that reach the sampler."""
-    seen = []
+    """The first values of the series that reach a batch. None of `PANEL` is searched alone."""
+    seen, together = [], job.run_together
 
-    def counting(tasks, *args):
-        seen.extend(task.request.arguments.y.iloc[0] for task in tasks)
-        return batch.run_batch(tasks, *args)
+    def counting(parts, *args):
+        seen.extend(first for part in parts for first in part.values[:, 0])
+        return together(parts, *args)
 
-    monkeypatch.setattr(many, "run_batch", counting)
+    monkeypatch.setattr(job, "run_together", counting)
+    monkeypatch.setattr(job, "run_alone", None)
     return seen
 
 
@@ -90,9 +94,31 @@ def test_wide_long_and_grouped_tables_are_the_same_series():
     assert all(wide[key].dropna().equals(y) for key, y in PANEL.items())
 
 
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(3, 4)), min_size=1, max_size=6), st.data())
+def test_series_are_alike_only_if_their_indexes_are(spans, data):
+    dates = pd.date_range("2020", periods=7, freq="MS")
+    panel = {
+        key: pd.Series(key + np.arange(size), dates[first : first + size])
+        for key, (first, size) in enumerate(spans)
+    }
+    long = pd.concat(panel).sample(frac=1, random_state=0).sort_index(level=1, sort_remaining=False)
+    given_as = data.draw(st.sampled_from([panel, long, pd.DataFrame(panel).astype("Int64")]))
+    many = many_series(given_as)
+    assert many.numeric.all()
+    for position, key in enumerate(many.keys):
+        own, alike = many.series(position), np.flatnonzero(many.like == many.like[position])
+        assert own.dropna().to_dict() == panel[key].to_dict()
+        assert list(alike) == [
+            at for at in range(len(spans)) if many.series(at).index.equals(own.index)
+        ]
+        values = many.values(alike)[list(alike).index(position)]
+        np.testing.assert_array_equal(values, own.to_numpy(float, na_value=np.nan))
+
+
 def test_bad_series_are_reported_and_the_rest_finish(table):
     bad = {"few": [1, 2, 3], "text": pd.Series(["1", "x", "3", "4"]), "none": None, "empty": []}
-    with pytest.warns(UserWarning, match="4 of 7 series failed"):
+    bad |= {"infinite": PANEL["a"].mask(PANEL["a"] > 1300, np.inf), "gaps": PANEL["a"] * np.nan}
+    with pytest.warns(UserWarning, match="6 of 9 series failed"):
         found = run({**bad, **PANEL})
     assert_same(found, table)
     assert all(list(of(found, key)["kind"]) == ["error"] for key in bad)
@@ -153,13 +179,16 @@ def test_another_file_is_no_checkpoint(tmp_path):
 
 
 def test_ctrl_c_keeps_the_finished_series(table, monkeypatch):
-    def stopping(tasks, size, slot):
-        if slot:
-            raise KeyboardInterrupt
-        return batch.run_batch(tasks, size, slot)
+    together, portions = job.run_together, job.Job._portions
 
-    monkeypatch.setattr(many, "run_batch", stopping)
-    monkeypatch.setattr(many, "cores", lambda: 1)
+    def stopping(*args):
+        if args[-1]:
+            raise KeyboardInterrupt
+        return together(*args)
+
+    monkeypatch.setattr(job, "run_together", stopping)
+    monkeypatch.setattr(job, "cores", lambda: 1)
+    monkeypatch.setattr(job.Job, "_portions", lambda job, which, _: portions(job, which, 1))
     with pytest.raises(smss.Interrupted) as stop:
         run()
     assert set(stop.value.result["series"]) == {"a"}
@@ -168,7 +197,7 @@ def test_ctrl_c_keeps_the_finished_series(table, monkeypatch):
 
 @given(st.integers(1, 10**6))
 def test_padding_is_small_and_has_few_lengths(length):
-    padded = batch.padded_length(length)
+    padded = padded_length(length)
     assert length <= padded <= max(length + 15, 1.25 * length)
     assert padded % 16 == 0
     assert padded.bit_count() <= 3
@@ -184,8 +213,9 @@ def test_the_batch_size_does_not_matter(table):
 def test_several_devices_give_the_same_draws(table, monkeypatch):
     options = {"num_chains": 3, **SHORT}
     alone = smss.search(PANEL["a"], **options)
-    for module in (placement, many):
-        monkeypatch.setattr(module, "accelerators", jax.devices)
+    monkeypatch.setattr(devices, "gpus", jax.devices)
+    monkeypatch.setattr(devices, "_LANES_THAT_PAY", 1)
+    monkeypatch.setattr(devices, "chosen_devices", jax.devices)
     teams = placement.place(3).teams([np.zeros(1)] * 3)
     assert [(list(t.chains), t.operand.device.id) for t in teams] == [([0, 1], 0), ([2], 1)]
     spread = smss.search(PANEL["a"], **options)
@@ -233,7 +263,7 @@ def test_padding_leaves_the_posterior_as_it_is(name):
 JOB = """
 import sys, numpy as np, smss_jax as smss
 panel = dict(enumerate(np.random.default_rng(0).normal(size=(30, 25))))
-table = smss.search_many(panel, 3, checkpoint=sys.argv[1], progress_bar=False)
+table = smss.search_many(panel, 3, checkpoint=sys.argv[1], batch_size=2, progress_bar=False)
 table.to_csv(sys.argv[2])
 """
 
@@ -244,10 +274,10 @@ def test_a_killed_job_resumes(tmp_path):
         return [sys.executable, "-c", JOB, tmp_path / name, tmp_path / f"{name}.csv"]
 
     path = tmp_path / "killed"
-    with subprocess.Popen(command("killed")) as job:
-        while job.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 5):
+    with subprocess.Popen(command("killed")) as process:
+        while process.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 5):
             time.sleep(0.02)
-        job.kill()
+        process.kill()
     assert not path.with_suffix(".csv").exists()
     for name in ("killed", "whole"):
         subprocess.run(command(name), check=True)
@@ -288,6 +318,4 @@ def test_a_constant_is_forecast_as_itself(value, options, expected):
 
 @pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "binomial", "trials": 9}])
 def test_constant_counts_that_have_a_posterior_are_fitted(options):
-    shared = {"steps": 3, "future": None, "interval": 0.9, "seed": 0, "auto": False}
-    task = many._task("a", [5] * 20, shared, options)
-    assert not batch.constant_rows(task.request.arguments, 3, {})
+    assert not constant_rows(search_request([5] * 20, options, "").arguments, 3, {})

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import smss_jax as smss
-from smss_jax.api.many.table import tidy_table
+from smss_jax.api.many.table import Columns, tidy_table
+from smss_jax.inputs.many import many_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 SHORT = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "period": None}
@@ -46,7 +47,9 @@ def calls(monkeypatch):
     def search_many(series, by_series, **shared):
         seen.append(SimpleNamespace(series=series, by_series=by_series, shared=shared))
         row = {"kind": "inclusion", "name": "level_varies", "probability": 0.5, "mcse": 0.0}
-        return tidy_table(series, {key: [row] for key in series})
+        return tidy_table(
+            many_series(series), [Columns.from_rows({at: [row] for at in range(len(series))})]
+        )
 
     monkeypatch.setattr(smss, "search_many", search_many)
     return seen

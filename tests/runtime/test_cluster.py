@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from series import COAL, COAL_ARGS, coal_model
 
 import smss_jax as smss
-from smss_jax.api.many import search as many
+from smss_jax.api.many import job
 from smss_jax.runtime import dispatch
 from smss_jax.runtime.dispatch import outcomes
 
@@ -57,7 +57,7 @@ def test_a_killed_worker_loses_and_repeats_nothing(client, tmp_path):
         finished.append(count)
 
     threading.Thread(target=kill_midway, daemon=True).start()
-    table = smss.search_many(panel, 2, client=client, checkpoint=path, **SHORT)
+    table = smss.search_many(panel, 2, client=client, checkpoint=path, batch_size=1, **SHORT)
     assert finished[0] < len(panel)
     client.wait_for_workers(2)
     assert min(workers.values()) not in client.run(os.getpid).values()
@@ -99,7 +99,7 @@ def test_a_series_that_kills_every_worker_is_reported(client, monkeypatch):
             os._exit(1)
         return [[{"kind": "note", "message": "fine"}]]
 
-    monkeypatch.setattr(many, "run_batch", deadly)
+    monkeypatch.setattr(job, "run_alone", deadly)
     with pytest.warns(UserWarning, match="1 of 2 series failed.*KilledWorker"):
         table = smss.search_many({"good": [1] * 6, "bad": [1] * 5}, client=client, **SHORT)
     assert list(table["kind"]) == ["note", "error"]
@@ -116,7 +116,7 @@ def test_series_that_share_a_worker_with_a_deadly_one_finish(batch_size, tmp_pat
         time.sleep(1)  # So that the others are under way when the worker dies.
         return [[{"kind": "note", "message": "fine"}]] * len(tasks)
 
-    monkeypatch.setattr(many, "run_batch", deadly)
+    monkeypatch.setattr(job, "run_alone", deadly)
     panel = {length: [1] * length for length in range(5, 10)}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
@@ -125,6 +125,19 @@ def test_series_that_share_a_worker_with_a_deadly_one_finish(batch_size, tmp_pat
     ):
         table = smss.search_many(panel, client=own, batch_size=batch_size, **SHORT)
     assert list(table["kind"]) == ["note"] * 4 + ["error"]
+
+
+@pytest.mark.slow
+def test_the_series_of_a_batch_that_kills_its_workers_are_searched_alone(client, monkeypatch):
+    def deadly(*_):
+        time.sleep(0.5)
+        os._exit(1)
+
+    monkeypatch.setattr(job, "run_together", deadly)
+    monkeypatch.setattr(job, "run_alone", lambda *_: [[{"kind": "note", "message": "fine"}]])
+    table = smss.search_many({"a": COAL}, client=client, **SHORT)
+    assert list(table["message"]) == ["fine"]
+    client.wait_for_workers(2, timeout=120)
 
 
 @pytest.mark.slow

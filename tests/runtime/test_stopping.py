@@ -2,6 +2,8 @@
 
 import contextlib
 import signal
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import h5netcdf
@@ -11,9 +13,10 @@ import pytest
 from series import nile
 
 import smss_jax as smss
-from smss_jax.api.many import search as many
-from smss_jax.inference.independence.method import _BURN_IN
+from smss_jax.api.many import job
+from smss_jax.inference.independence.effort import BURN_IN
 from smss_jax.runtime import running
+from smss_jax.runtime.dispatch import check_wanted, outcomes
 from smss_jax.runtime.termination import Termination
 from smss_jax.storage import checkpoint, journal, netcdf
 
@@ -36,14 +39,15 @@ def stand_in(monkeypatch):
     """The lengths of the series that a `search_many` runs, without sampling."""
     seen = []
 
-    def run_batch(tasks, size, slot):
+    def run_alone(tasks, size, slot):
         seen.append(len(tasks[0].request.arguments.y))
         if seen == [7, 6, 5]:
             signal.raise_signal(signal.SIGTERM)
         return [[{"kind": "note", "message": "fine"}]]
 
-    monkeypatch.setattr(many, "run_batch", run_batch)
-    monkeypatch.setattr(many, "cores", lambda: 1)
+    monkeypatch.setattr(job, "run_together", lambda *_: None)
+    monkeypatch.setattr(job, "run_alone", run_alone)
+    monkeypatch.setattr(job, "cores", lambda: 1)
     return seen
 
 
@@ -61,7 +65,7 @@ def signal_at(monkeypatch, sweeps):
 def test_sigterm_writes_the_checkpoint_and_the_run_continues(tmp_path, monkeypatch, calls, caplog):
     path, handler = tmp_path / "run.nc", signal.getsignal(signal.SIGTERM)
     with monkeypatch.context() as patch:
-        signal_at(patch, _BURN_IN + 250)
+        signal_at(patch, BURN_IN + 250)
         with pytest.raises(smss.Interrupted, match="after 250 draws"):
             smss.search(Y, checkpoint=path, **SHORT)
     with netcdf.opened(path, "checkpoint") as file:
@@ -79,6 +83,24 @@ def test_sigterm_stops_many_series_and_keeps_the_finished(tmp_path, calls, stand
         smss.search_many(panel, checkpoint=path, **SHORT)
     smss.search_many(panel, checkpoint=path, **SHORT)
     assert stand_in == [7, 6, 5, 5, 4]
+
+
+def test_a_call_on_a_thread_ends_once_its_caller_has_stopped():
+    started, ended = threading.Event(), []
+
+    def endless():
+        check_wanted()
+        started.set()
+        with contextlib.suppress(KeyboardInterrupt):
+            for _ in range(3000):
+                time.sleep(0.01)
+                check_wanted()
+            return
+        ended.append("early")
+
+    with contextlib.closing(outcomes([started.wait, endless], threads=2)) as running:
+        next(running)
+    assert ended == ["early"]
 
 
 def test_a_swallowed_or_repeated_signal_still_stops_the_run_once(calls):

@@ -1,65 +1,38 @@
 """Search and forecast many series in one call."""
 
 import contextlib
-import hashlib
 import numbers
 import os
 import warnings
-from collections.abc import Generator, Hashable, Mapping
-from dataclasses import fields
-from functools import partial
+from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from smss_jax._jax.batches import cores
-from smss_jax.api.many.batch import Task, failure, run_batch
-from smss_jax.api.many.table import tidy_table
-from smss_jax.api.search import search_request
+from smss_jax.api.many.alone import failure
+from smss_jax.api.many.job import Job
+from smss_jax.api.many.table import Columns, tidy_table
 from smss_jax.compare.evidence import ConvergenceWarning
-from smss_jax.forecasting.horizon import check_steps
-from smss_jax.inputs.many import read_many
-from smss_jax.inputs.series import rows_of
-from smss_jax.posterior.natural import tails
+from smss_jax.inputs.many import many_series
 from smss_jax.results.result import Interrupted
-from smss_jax.runtime.dispatch import check_client, killed_worker, outcomes
-from smss_jax.runtime.placement import accelerators
+from smss_jax.runtime.dispatch import check_client
 from smss_jax.runtime.termination import Termination
-from smss_jax.specification.options import Options
-from smss_jax.storage.journal import Journal, Rows, identity
+from smss_jax.storage.journal import Journal
 
-_SHARED = {each.name for each in fields(Options)}
-_AUTO_PRECISION = 0.05
-_GPU_BATCH = 64
 _LARGEST_BATCH = 4096
-_KILLED = (
-    "This series killed one worker after another (KilledWorker), even when it ran alone. The usual "
-    "cause is memory: give the workers more, or shorten the series. Their logs have the cause."
-)
 
 
-def _task(key: Hashable, y: Any, shared: dict[str, Any], own: Mapping[str, Any]) -> Task:
-    """Return a series' task, from the `shared` arguments and its `own`.
-
-    Its seed is a hash of the shared seed and its key, so that no other series affects its draws.
-    """
-    if stray := sorted(_SHARED & set(own)):
-        raise ValueError(f"by_series cannot set {stray}, which all series share.")
-    given = shared | dict(own)
-    steps, future, interval, auto = map(given.pop, ("steps", "future", "interval", "auto"))
-    if steps != 0:
-        check_steps(steps)
-    if not isinstance(future, Mapping | None) or (future and not steps):
-        raise ValueError("future needs steps, and values by name, as in {'exposure': 1000}.")
-    tails(interval)
-    found = search_request(y, given, "search_many")
-    seed = hashlib.sha256(f"{given['seed']} {key}".encode(errors="replace")).digest()[:8]
-    found = found.changed(seed=int.from_bytes(seed))
-    if auto and given["precision"] is None:
-        found = found.changed(precision=_AUTO_PRECISION)
-    named = tuple(name for name in given if name not in _SHARED) if auto else None
-    return Task(found, int(steps), future or {}, interval, named)
+def _known(journal: Journal, names: list[str | TypeError]) -> Columns:
+    """Return the rows of the series that a checkpoint holds, or that it cannot hold."""
+    return Columns.from_rows(
+        {
+            position: failure(name) if isinstance(name, TypeError) else journal.finished[name]
+            for position, name in enumerate(names)
+            if isinstance(name, TypeError) or name in journal.finished
+        }
+    )
 
 
 def _report(table: pd.DataFrame, count: int) -> None:
@@ -126,8 +99,8 @@ def search_many(
         progress_bar: Show progress on standard error.
         checkpoint: A file that takes each series as it finishes. A later call skips those whose
             data and arguments are the same.
-        batch_size: How many series advance together under `vmap`. By default 64 on a GPU and 1 on a
-            CPU, where it gains nothing.
+        batch_size: How many series advance together. By default 128 on a CPU and up to 2,048 on
+            a GPU; or, for models that need the Gibbs sweep, 1 and 64.
         client: A `distributed.Client`, whose workers then do the work.
         **arguments: Those of `search`, for all series.
 
@@ -144,13 +117,14 @@ def search_many(
         >>> ahead.pivot(index="time", columns="series", values="median").shape
         (4, 2)
     """
-    by_key, by_series, devices = read_many(series), by_series or {}, accelerators()
-    if not all(key in by_key and isinstance(by_series[key], Mapping) for key in by_series):
+    many, by_series = many_series(series), by_series or {}
+    keys = set(many.keys) if by_series else ()
+    if not all(key in keys and isinstance(by_series[key], Mapping) for key in by_series):
         raise ValueError(
             "by_series must map keys of the series to arguments, as in "
-            f"{{{next(iter(by_key))!r}: {{'period': 12}}}}, but has {list(by_series)[:5]}."
+            f"{{{many.keys[0]!r}: {{'period': 12}}}}, but has {list(by_series)[:5]}."
         )
-    size = (_GPU_BATCH if devices else 1) if batch_size is None else batch_size
+    size = 1 if batch_size is None else batch_size
     if not (isinstance(size, numbers.Integral) and 0 < int(size) <= _LARGEST_BATCH):
         raise ValueError(
             f"batch_size must be a whole number from 1 to {_LARGEST_BATCH:,}, not {batch_size!r}."
@@ -159,63 +133,33 @@ def search_many(
     shared = arguments | {"steps": steps, "future": future, "interval": interval, "seed": seed}
     shared |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     shared |= {"progress_bar": False, "precision": precision, "auto": auto}
-    tasks = {key: _task(key, y, shared, by_series.get(key, {})) for key, y in by_key.items()}
+    job, count = Job(many, shared, by_series), len(many.keys)
 
-    journal, names = None if checkpoint is None else Journal(checkpoint), {}
-    found: dict[Hashable, Rows] = {}
-    for key, task in tasks.items() if journal else ():
-        asked = task.request
-        try:
-            names[key] = identity(asked.arguments.by_name(), vars(asked.options), *task[1:])
-        except TypeError as error:
-            found[key] = failure(TypeError(f"No checkpoint can hold this series: {error}."))
-        if journal and names.get(key) in journal.finished:
-            found[key] = journal.finished[names[key]]
-
-    # Neighbours in length share a shape, and the longest should not be left for last.
-    left = sorted((key for key in tasks if key not in found), key=lambda key: -rows_of(by_key[key]))
-    running = _finished({key: tasks[key] for key in left}, int(size), int(size), client)
-    bar = tqdm(None, "searching", len(tasks), False, initial=len(found), disable=not progress_bar)
+    journal, names, parts = None, list[Any](), list[Columns]()
+    if checkpoint is not None:
+        journal, names = Journal(checkpoint), job.identities()
+        parts.append(_known(journal, names))
+        job.left[parts[0].series] = False
+    running = job.finished(batch_size and int(batch_size), client)
+    done = count - int(job.left.sum())
+    bar = tqdm(None, "searching", count, False, initial=done, disable=not progress_bar)
     try:
         with Termination(journal is not None) as termination, bar, contextlib.closing(running):
-            for key, rows in running:
-                found[key] = rows
-                if journal and rows[0]["kind"] != "error":
-                    journal.add(names[key], str(key), rows)
-                bar.update(1)
+            for part in running:
+                parts.append(part)
+                job.left[part.series] = False
+                if journal:
+                    journal.add(
+                        (names[position], str(many.keys[position]), rows)
+                        for position, rows in part.to_rows().items()
+                        if rows[0]["kind"] != "error"
+                    )
+                bar.update(len(np.unique(part.series)))
                 termination.check()
     except KeyboardInterrupt:
-        message = f"Stopped after {len(found)} series. They are in this exception's `result`."
-        raise Interrupted(message, tidy_table(by_key, found)) from None
-    _report(table := tidy_table(by_key, found), len(tasks))
+        table = tidy_table(many, parts)
+        done = table["series"].nunique()
+        message = f"Stopped after {done} series. They are in this exception's `result`."
+        raise Interrupted(message, table) from None
+    _report(table := tidy_table(many, parts), count)
     return table
-
-
-def _finished(
-    tasks: Mapping[Hashable, Task], size: int, count: int, client: Any
-) -> Generator[tuple[Hashable, Rows], None, None]:
-    """Yield each series' rows as it finishes, from calls of `count` series in batches of `size`.
-
-    The series of a call that kills its workers are run again one at a time, to find the cause.
-    """
-    keys, suspects = list(tasks), dict[Hashable, Task]()
-    batches = [keys[first : first + count] for first in range(0, len(keys), count)]
-    calls = (
-        partial(run_batch, [tasks[key] for key in own], size, slot)
-        for slot, own in enumerate(batches)
-    )
-    running = outcomes(calls, client, len(accelerators()) or cores(), ordered=False)
-    with contextlib.closing(running):
-        for index, outcome in running:
-            try:
-                found = outcome()
-            except Exception as error:
-                if not killed_worker(error):
-                    raise
-                if count > 1:
-                    suspects |= {key: tasks[key] for key in batches[index]}
-                    continue
-                found = [failure(MemoryError(_KILLED))]
-            yield from zip(batches[index], found, strict=True)
-    if suspects:
-        yield from _finished(suspects, size, 1, client)

@@ -1,10 +1,13 @@
-"""Search and forecast a batch of series, each padded to one of a few lengths."""
+"""Search and forecast series one at a time, each padded to one of a few lengths.
+
+This is for the models that need the Gibbs sweep, and for any series that a batch leaves.
+"""
 
 import contextlib
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ import pandas as pd
 from smss_jax._jax.batches import cores
 from smss_jax.api.auto import automatic
 from smss_jax.api.many.fallbacks import constant_rows, with_possible_period
+from smss_jax.api.many.task import Task
 from smss_jax.forecasting.pooling import forecast
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model
@@ -19,10 +23,9 @@ from smss_jax.inference.scales import Chosen, Fit, on_best_scale, scale_table
 from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.draws import Draws
-from smss_jax.posterior.events import placed_events
+from smss_jax.posterior.events import event_records
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
-from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.request import Request
 from smss_jax.specification.window import Window
 from smss_jax.ssm.padding import coarse_length, padded_length
@@ -33,25 +36,14 @@ _SHARE = 1 / 8
 """A series' share of the memory for draws. It is fixed, so that thinning is too."""
 
 
-class Task(NamedTuple):
-    """The search of one series, and the forecast that is wanted from it."""
-
-    request: Request[SearchArguments]
-    steps: int
-    future: Mapping[str, Any]
-    interval: float
-    given: tuple[str, ...] | None = None
-    """If the model's arguments are to be chosen automatically, those that the user gave."""
-
-
 def failure(error: BaseException) -> Rows:
     """Return the table's row for a series whose search raised this error."""
     named = isinstance(error, ValueError | TypeError | MemoryError | FloatingPointError)
     return [{"kind": "error", "message": str(error) if named else repr(error)}]
 
 
-def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
-    """Return the padded model, and any notes and warnings.
+def prepared(task: Task, batch_size: int, padded: bool = True) -> tuple[Model, Rows]:
+    """Return the model over the series' times and the forecast's, and any notes and warnings.
 
     Padding is a gap at the end.
     """
@@ -63,7 +55,7 @@ def _prepare(task: Task, batch_size: int) -> tuple[Model, Rows]:
         request, job, said = with_possible_period(task.request)
         length = len(job.call.args[0])
         longer = coarse_length if request.arguments.breaks else padded_length
-        padding = longer(length + task.steps) - length - task.steps
+        padding = (longer(length + task.steps) - length - task.steps) * padded
         model = Model(request, Window(task.steps, task.future, padding=padding))
         model.check_memory(_SHARE, copies)
         model.strides(_SHARE)
@@ -85,12 +77,13 @@ def _forecast_rows(chosen: Chosen, task: Task) -> Rows:
     ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
-def _event_rows(draws: Draws, interval: float) -> Rows:
+def event_rows(draws: Draws, interval: float) -> Rows:
     """Return a row for each outlier or break that is more likely than not."""
-    table = placed_events(draws, interval)
-    names = table["kind"].where(table["term"] == "", table["kind"] + "[" + table["term"] + "]")
-    figures = table[["probability", "median", "lower", "upper"]]
-    return figures.assign(kind="event", name=names, place=table["time"]).to_dict("records")
+    return [
+        {"kind": "event", "name": f"{kind}[{term}]" if term else kind, "place": int(time)}
+        | dict(zip(("probability", "median", "lower", "upper"), map(float, figures), strict=True))
+        for time, kind, *figures, _, term, _ in event_records(draws, interval)
+    ]
 
 
 def _rows(task: Task, chosen: Chosen, said: Rows) -> Rows:
@@ -100,7 +93,7 @@ def _rows(task: Task, chosen: Chosen, said: Rows) -> Rows:
     if chosen.rival:
         inclusion.loc["logs"] = scale_table(draws.observed.logged, chosen.rival).loc["logs"]
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
-    rows += _event_rows(draws, task.interval) if draws.breaks else []
+    rows += event_rows(draws, task.interval) if draws.breaks else []
     rows += _forecast_rows(chosen, task) if task.steps else []
     notes = [{"kind": "note", "message": each} for each in draws.notes]
     warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]
@@ -112,18 +105,17 @@ def _in_several_fits(task: Task, slot: int) -> Rows:
     said: Rows = []
 
     def fit(request: Request) -> Fit:
-        model, own = _prepare(task._replace(request=request), 1)
+        model, own = prepared(task._replace(request=request), 1)
         said.extend(row for row in own if row not in said)
         placement = in_one_slot(request.options.num_chains, slot)
         return Fit(model, model.label(*sample([model], _SHARE, placement)))
 
     if task.given is None:
         return _rows(task, on_best_scale(task.request, fit), said)
-    given = {name: getattr(task.request.arguments, name) for name in ("y", *task.given)}
-    return _rows(task, automatic(given | vars(task.request.options), fit), said)
+    return _rows(task, automatic(task.for_auto(), fit), said)
 
 
-def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
+def run_alone(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
     """Search some series, and return the rows of each.
 
     Series of one shape are sampled together, under `vmap` if `batch_size` is above 1. An error
@@ -148,7 +140,7 @@ def run_batch(tasks: Sequence[Task], batch_size: int, slot: int) -> list[Rows]:
             if task.given is not None or task.request.arguments.log == "auto":
                 found[index] = _in_several_fits(task, slot)
                 continue
-            model, said = _prepare(task, batch_size)
+            model, said = prepared(task, batch_size)
             groups[model.shape, *model.strides(_SHARE)].append((index, model, said))
     for members in groups.values():
         indices, models, _ = zip(*members, strict=True)

@@ -1,0 +1,213 @@
+"""Which series can share a traced model: those with one index, one task, and gaps that agree."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smss_jax._jax.cached import cached_property
+from smss_jax._jax.order import seen_first
+from smss_jax.api.auto import are_counts, choice_note, choices, reads_family, settles_breaks
+from smss_jax.api.many.task import Task
+from smss_jax.api.many.templates import Template, Unsuited
+from smss_jax.calendars.indexes import grid_of
+from smss_jax.calendars.notes import LONG_GAP
+from smss_jax.calendars.timeline import Timeline
+from smss_jax.inference.independence.likelihoods import has_tables
+from smss_jax.inference.scales import Scales, guessed_scales, tries_logs
+from smss_jax.specification.request import Request
+from smss_jax.tracing.recording import TRACING_LOCK
+
+_ORDINARY = 1e100
+"""A series with larger values, or with a range below the inverse of this, is left to the checks
+of a single search. So is one whose range is lost in the rounding of its values."""
+_RESOLVED = 1e-9
+
+_SPARE = 24
+"""Values beyond the model's columns that a series with gaps must keep to share a template. With so
+many, it allows the same calendar effects as one without gaps, and the same sampler."""
+
+_WELL_APART = 1e-6
+"""The least eigenvalue of the columns' correlations at which gaps confound none of them."""
+
+_KEPT_PLANS = 128
+"""A cohort keeps so many for its later batches, as for series that end at different times."""
+
+_ANY_SEED = 2**64
+"""It stands for a series' seed in a note, and is larger than any."""
+
+
+def _alike(patterns: np.ndarray, rows: np.ndarray) -> Iterator[tuple[bytes, np.ndarray]]:
+    """Yield each distinct pattern among these rows, with the rows that have it."""
+    groups = defaultdict(list)
+    for row in rows.tolist():
+        groups[patterns[row].tobytes()].append(row)
+    return ((pattern, np.array(members)) for pattern, members in groups.items())
+
+
+class Plan:
+    """The searches of the series that are observed at the same times as a task's made-up one.
+
+    Attributes:
+        task: With any choices of `auto` that precede a fit.
+        template: That of its first fit.
+        weighs_breaks: Whether a check is to decide on a search for breaks.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._given = None if task.given is None else task.for_auto()
+        # The template records the same warnings, as rows of the table.
+        with TRACING_LOCK, warnings.catch_warnings(action="ignore", category=UserWarning):
+            self._chosen = {} if self._given is None else choices(self._given)
+        self.weighs_breaks = self._given is not None and not settles_breaks(self._given)
+        self.task = task.changed(**self._chosen)
+        log, self.tries_logs = (
+            self.task.request.arguments.log,
+            tries_logs(self.task.request.arguments),
+        )
+        if not (self.tries_logs or log in (False, True)):
+            raise Unsuited
+        self.template = Template(self.task.changed(log=False))
+
+    @cached_property
+    def _with_breaks(self) -> Template:
+        return Template(self.task.changed(log=False, breaks=True))
+
+    def template_for(self, request: Request) -> Template:
+        """Return the template of a fit with breaks, or without, as a request has them."""
+        return (
+            self._with_breaks if self.weighs_breaks and request.arguments.breaks else self.template
+        )
+
+    @property
+    def is_faster_alone(self) -> bool:
+        """Whether a CPU has a faster likelihood for such a series than a batch has."""
+        system = self.template.model.traced.system
+        return not system.layout.breaks and has_tables(system, self.template.origin)
+
+    def scales(self, values: np.ndarray) -> Scales:
+        """Return the scales on which some series are to be fitted."""
+        if self.tries_logs:
+            return guessed_scales(values)
+        logs = np.full(len(values), bool(self.task.request.arguments.log))
+        return Scales(logs, np.zeros_like(logs))
+
+    def choice_notes(self, seeds: np.ndarray, breaks: bool) -> list[str] | None:
+        """Return for each of these seeds the note on what `auto` chose, if it was asked to."""
+        if self._given is None:
+            return None
+        chosen = self._chosen | ({"breaks": breaks} if self.weighs_breaks else {})
+        before, _, after = choice_note(self._given, chosen).rpartition(str(_ANY_SEED))
+        return [f"{before}{seed}{after}" for seed in seeds.tolist()]
+
+    def tolerates(self, seen: np.ndarray, timeline: Timeline) -> np.ndarray:
+        """Say which series' further gaps change nothing of the model but the numbers of a batch.
+
+        They must leave every note, warning and choice as it is. The priors of regressors are in
+        units of the observed rows, so with those no gap is tolerated.
+        """
+        system, grid, times = self.template.system, timeline.grid, np.arange(seen.shape[1])
+        design, covered = system.matrices.design[0, : len(times)], system.seen[0, : len(times)]
+        steps = np.diff(seen_first(np.where(seen, times, np.nan)))
+        fine = ~(steps > LONG_GAP).any(1) & (seen.sum(1) >= design.shape[1] + _SPARE)
+        fine &= self.task.request.arguments.regressors is None
+        if shape := grid.week_shape:
+            # A slot of the week or the year that is never observed may count as closed.
+            first, last = np.flatnonzero(covered)[[0, -1]]
+            slots = grid.slots(grid.labels)[0] % np.prod(shape)
+            filled, (rows, at) = np.zeros((len(seen), np.prod(shape)), bool), np.nonzero(seen)
+            filled[rows, slots[at]] = True
+            fine &= filled[:, slots[first : last + 1]].all(1)
+        unit = design / np.linalg.norm(design[covered], axis=0).clip(1e-300)
+        fine[fine] = np.linalg.eigvalsh((unit.T * seen[fine, None]) @ unit)[:, 0] > _WELL_APART
+        return fine
+
+
+class Cohort:
+    """The series that have one index and one task.
+
+    Args:
+        task: Its `y` is ignored.
+        index: Their labels, or their length if they have none.
+    """
+
+    def __init__(self, task: Task, index: pd.Index | int) -> None:
+        self.task, self.index = task, index
+        self._plan = lru_cache(_KEPT_PLANS)(self._new_plan)
+
+    def __reduce__(self) -> tuple:
+        # A Dask worker makes the plans again, since a traced model holds closures.
+        return type(self), (self.task, self.index)
+
+    def series(self, values: np.ndarray) -> Any:
+        """Return values as the user gave those of the cohort: with its labels, or without any."""
+        return values if isinstance(self.index, int) else pd.Series(values, self.index)
+
+    @cached_property
+    def _timeline(self) -> Timeline | None:
+        """The grid of the index; None if the series are to be taken one at a time."""
+        given, index = self.task.request.arguments, self.index
+        try:
+            timeline = grid_of(range(index) if isinstance(index, int) else index, given.dated_at)
+        except Exception:  # A single search words it.
+            return None
+        # Within a day, a series' own values decide whether each weekday gets a level.
+        automatic = isinstance(given.period, str) and given.period == "auto"
+        weekdays = timeline.grid.unit == "microsecond" and len(timeline.grid.periods) == 2
+        return None if automatic and weekdays else timeline
+
+    def _new_plan(self, pattern: bytes) -> Plan | None:
+        """Return the plan of the series that are observed at these times, if a batch takes them."""
+        assert self._timeline
+        seen = np.frombuffer(pattern, bool)[self._timeline.places]
+        # Any values serve that are positive, irregular and no whole numbers.
+        values = np.where(seen, 2.5 + np.sin(np.arange(len(seen)) ** 2.0), np.nan)
+        try:
+            return Plan(self.task.of(self.series(values), _ANY_SEED))
+        except Exception:  # A single search words it, or takes the sweep.
+            return None
+
+    def _ordinary(self, values: np.ndarray) -> np.ndarray:
+        """Say which series need neither the checks of a single search, nor another family."""
+        least, most = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
+        size = np.maximum(-least, most)
+        with np.errstate(invalid="ignore", over="ignore"):
+            fine = (size < _ORDINARY) & (most - least > np.maximum(_RESOLVED * size, 1 / _ORDINARY))
+        log = self.task.request.arguments.log
+        fine &= (least > 0) | isinstance(log, str) | (not log)
+        if self.task.given is not None and reads_family(self.task.for_auto()):
+            fine[fine] = ~are_counts(values[fine])
+        return fine
+
+    def planned(self, values: np.ndarray) -> Iterator[tuple[Plan, np.ndarray, np.ndarray]]:
+        """Yield plans, each with the rows of `values` that it serves and those rows on the grid.
+
+        The other rows are to be searched one at a time.
+        """
+        if not (timeline := self._timeline) or not values.shape[1]:
+            return
+        on_grid = np.full((len(values), len(timeline.grid.labels)), np.nan)
+        on_grid[:, timeline.places] = values
+        seen = ~np.isnan(on_grid)
+        spans = (
+            np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+        )
+        spans &= np.isin(np.arange(seen.shape[1]), timeline.places)
+        for span, rows in _alike(spans, np.flatnonzero(self._ordinary(on_grid))):
+            with TRACING_LOCK:
+                if not (plan := self._plan(span)):
+                    continue
+            shared = (seen[rows] == spans[rows]).all(1)
+            if not shared.all():
+                shared[~shared] = plan.tolerates(seen[rows[~shared]], timeline)
+            if shared.any():
+                yield plan, rows[shared], on_grid[rows[shared]]
+            for pattern, members in _alike(seen, rows[~shared]):
+                with TRACING_LOCK:
+                    plan = self._plan(pattern)
+                if plan:
+                    yield plan, members, on_grid[members]

@@ -1,0 +1,151 @@
+"""The forecasts of a batch of normal series, made and summarised on the device."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax._jax import Values
+from smss_jax._jax.devices import Device
+from smss_jax._jax.order import in_order, order_statistics
+from smss_jax._jax.series import for_each_series, of_series
+from smss_jax.forecasting.events import event_effects
+from smss_jax.forecasting.future import Numbers, numbers_at
+from smss_jax.forecasting.pooling import FEWEST_PATHS
+from smss_jax.forecasting.projection import components_ahead
+from smss_jax.inference.many import Posterior, evenly
+from smss_jax.model.priors.events import places_of
+from smss_jax.posterior.heavy_tails import dominated, dominated_on_a_side
+from smss_jax.posterior.natural import tails
+from smss_jax.posterior.predictive import capped_mean, pooled
+from smss_jax.specification.options import Options
+from smss_jax.ssm.unknowns import at_unknowns
+
+
+class Paths(NamedTuple):
+    """Future values on the scale that was fitted."""
+
+    values: Values
+    """With the axes (path, step)."""
+    mean: Values
+    """That of the predictor, which has none of the noise's Monte Carlo error."""
+
+
+class Forecast(NamedTuple):
+    """The figures of each step, in the user's units."""
+
+    mean: Values
+    median: Values
+    lower: Values
+    upper: Values
+    dominated: Values
+    """Whether a few draws dominate the mean."""
+    finite: Values
+    """Whether the paths stayed finite, at all steps."""
+
+
+def num_paths(options: Options, pools: bool) -> int:
+    """Return how many paths a forecast has: one for each draw, or more if two scales are pooled.
+
+    Series that stop at a precision have draws in different numbers, and yet one number of paths.
+    It is then twice the effective draws that the precision can ask for, unless that is few.
+    """
+    count = options.num_chains * options.num_samples
+    if options.precision:
+        count = min(count, max(FEWEST_PATHS, round(0.5 / options.precision**2)))
+    return max(count, FEWEST_PATHS) if pools else count
+
+
+def _paths(count: int, steps: int, fit: Posterior, key: Array, events: Array | None) -> Paths:
+    """Simulate `count` futures of one series, given what `events` add to each."""
+    system, params, times = fit.system, fit.spread(count), fit.origin + np.arange(steps)
+
+    def numbers(unknowns: Array) -> Numbers:
+        return numbers_at(at_unknowns(system, unknowns), system.data.observed, times)
+
+    now = jax.vmap(numbers)(params.unknowns[: count if system.layout.unknowns else 1])
+    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    normals = jax.random.normal(key, (steps, count, now.shocks.shape[-1] + 1))
+    eta = components_ahead(now, params.coefficients, params.states[:, -1], normals[..., 1:])[0]
+    eta = eta if events is None else eta + events
+    return Paths(eta + params.sigma[:, None] * normals[..., 0].T, eta.mean(0))
+
+
+def _event_effects(
+    fit: Posterior, count: int, steps: int, keys: np.ndarray, which: np.ndarray
+) -> np.ndarray | None:
+    """Return what any events add to each path, with the axes (series, path, step).
+
+    A draw's episodes, past and to come, vary in number. So they are NumPy's work, for each series.
+    """
+    if not (part := fit.system.layout.breaks):
+        return None
+    systems, events = jax.device_get((fit.system, fit.params.events))
+    effects = np.zeros((len(which), count, steps))
+    for row in np.flatnonzero(which):
+        system, times = of_series(systems, row), fit.origin[row] + np.arange(steps)
+        at = row, *evenly(events.sizes.shape[1], fit.count[row], count)
+        # Most slots are empty in every draw.
+        used = slice((events.candidates[at] >= 0).any(0).sum())
+        places = places_of(events.candidates[at][:, used], len(part.event_kinds))
+        sites = dict(zip(part.event_sites[1:], (places, events.sizes[at][:, used]), strict=True))
+        regressors, rng = (
+            system.matrices.events.regressors[None, times],
+            np.random.default_rng(keys[row]),
+        )
+        effects[row] = event_effects(system, regressors, sites, times, rng)
+    return effects
+
+
+def simulate_many(
+    fit: Posterior, count: int, steps: int, keys: np.ndarray, device: Device, which: np.ndarray
+) -> Paths:
+    """Simulate `count` futures of each of the series `which`, from a key for each."""
+    events = _event_effects(fit, count, steps, keys, which)
+    return for_each_series(_paths, (count, steps), device, which, fit, keys, events)
+
+
+def _figures(
+    vague: bool, interval: float, paths: Paths, logs: Array, rival: tuple[Paths, Array] | None
+) -> Forecast:
+    """Summarise the paths of one series, pooled with any rival's by its weight."""
+    finite = jnp.isfinite(paths.values).all()
+    values, exponentiated = jnp.where(logs, jnp.exp(paths.values), paths.values), logs
+    if rival:
+        others, weight = rival[0].values, jnp.where(logs, 1 - rival[1], rival[1])
+        both = jnp.where(logs, others, values), jnp.where(logs, values, jnp.exp(others))
+        in_levels, in_logs = map(in_order, both)
+        values = pooled(in_levels, in_logs, in_logs[len(in_logs) // 2], weight)
+        finite, exponentiated = finite & jnp.isfinite(others).all(), jnp.array(True)
+    mean = jnp.where(exponentiated, capped_mean(values), paths.mean)
+    # Terms on which the sample is silent follow their prior, with a heavy tail on either side.
+    otherwise = vague and dominated_on_a_side(values, mean)
+    caution = jnp.where(exponentiated, dominated(values, mean), otherwise)
+    median, lower, upper = order_statistics(values, [0.5, *tails(interval)], "inverted_cdf")
+    return Forecast(mean, median, lower, upper, caution, finite)
+
+
+def summarise_many(
+    paths: Paths,
+    logs: np.ndarray,
+    rival: tuple[Paths, np.ndarray] | None,
+    interval: float,
+    vague: bool,
+    device: Device,
+    which: np.ndarray,
+) -> Forecast:
+    """Return the figures of `Result.forecast` for the series `which`.
+
+    Args:
+        paths: Those of the likelier scale.
+        logs: For each series, whether that scale is its logs.
+        rival: Any paths on the other scale, and their weights.
+        interval: The probability between `lower` and `upper`.
+        vague: Whether the sample has no information on some term of the model.
+        device: Where to work.
+        which: The series that are wanted.
+    """
+    batch = paths, logs, rival
+    return jax.device_get(for_each_series(_figures, (vague, interval), device, which, *batch))

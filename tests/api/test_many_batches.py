@@ -1,0 +1,246 @@
+"""Batches of series, against the same series searched one at a time."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from series import air_passengers, nile
+
+import smss_jax as smss
+from smss_jax.api.many import job
+from smss_jax.api.many.cohorts import Cohort, Plan
+from smss_jax.api.many.task import task_of
+from smss_jax.compare.logs import bridge
+from smss_jax.forecasting.many import Paths, summarise_many
+from smss_jax.inference.independence.lanes import stacked
+from smss_jax.inference.model import Model
+from smss_jax.model.families.gaussian import Gaussian
+from smss_jax.posterior.diagnosis import diagnosis_of
+from smss_jax.posterior.draws import Draws, Observations
+from smss_jax.posterior.predictive import Predictive
+
+pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
+AIR, NILE = np.exp(air_passengers()), nile()
+FIGURES = ["probability", "mcse", "mean", "median", "lower", "upper"]
+
+
+def task_for(steps=0, auto=False, **arguments):
+    shared = {"steps": steps, "future": None, "interval": 0.9, "auto": auto, "precision": None}
+    return task_of(shared, arguments)
+
+
+def with_gaps(y, *rows):
+    return y.mask(np.isin(np.arange(len(y)), rows))
+
+
+@pytest.mark.parametrize(
+    ("index", "arguments"),
+    [
+        (AIR.index[:70], {"trading_days": True, "damping": True}),
+        (AIR.index[:70], {"log": True, "breaks": True}),
+        (AIR.index[:72].delete([7, 30]), {"slab": 2.0, "breaks": "level"}),
+        (pd.RangeIndex(70), {"autoregressive": 1, "hold": {"slope_varies": 0}}),
+    ],
+)
+def test_a_batch_has_the_systems_that_its_series_have_alone(index, arguments):
+    every = [AIR[:70], with_gaps(AIR[50:120] * 1e6, 3, 40, 41), with_gaps(NILE[:70], 68)]
+    task, values = task_for(**arguments), np.array(every)
+    [(plan, rows, on_grid)] = Cohort(task, index).planned(values)
+    systems = plan.template.systems(np.log(on_grid) if arguments.get("log") else on_grid)
+    assert list(rows) == [0, 1, 2]
+    for row in rows:
+        own = stacked(Model(task.of(pd.Series(values[row], index), 0).request).traced.system)
+        assert jax.tree.structure(own) == jax.tree.structure(systems)
+        for (path, alone), batch in zip(
+            jax.tree.leaves_with_path(own), jax.tree.leaves(systems), strict=True
+        ):
+            # Padding differs where nothing reads it: in the values of gaps.
+            seen = own.seen[0] if "observed.values" in jax.tree_util.keystr(path) else ...
+            ours = batch[row % len(batch)]
+            np.testing.assert_allclose(ours[seen], alone[0][seen], 1e-10, err_msg=str(path))
+
+
+GAPS = st.one_of(
+    st.sets(st.integers(0, 71), max_size=6),
+    st.builds(
+        lambda first, size: range(first, first + size), st.integers(0, 60), st.integers(9, 14)
+    ),
+    st.builds(
+        lambda first, step: range(first, 72, step), st.integers(1, 6), st.sampled_from([2, 12])
+    ),
+)
+
+
+@given(GAPS, st.sampled_from([{"auto": True}, {"period": None}, {"num_harmonics": 1}]))
+def test_gaps_share_a_template_only_if_they_change_no_note_or_choice(gaps, arguments):
+    y, task = with_gaps(AIR[:72] + 0.5, *gaps), task_for(3, **arguments)
+    [(shared, _, _)] = Cohort(task, y.index).planned(y.to_numpy()[None])
+    own = Plan(task.of(y, 2**64))
+
+    def words(plan):
+        template, seeds = plan.template, np.array([7])
+        closed = np.any(template.model.job.closed)
+        return (
+            template.notes(True),
+            template.said,
+            template.names,
+            closed,
+            plan.choice_notes(seeds, False),
+        )
+
+    assert words(shared) == words(own)
+
+
+def test_series_that_need_a_single_searchs_checks_or_the_sweep_get_no_plan():
+    walk = 30.5 + np.random.default_rng(0).normal(size=40).cumsum()
+    odd = [walk * 0 + 1, np.append(walk[1:], np.inf), walk * np.nan, walk * 1e200, 1e15 + walk]
+    values = np.array([*odd, walk - 30, np.arange(40) * 7 % 11 + 1, walk])
+
+    def planned(**arguments):
+        plans = Cohort(task_for(**arguments), 40).planned(values)
+        return [row for _, rows, _ in plans for row in rows]
+
+    assert (planned(), planned(log=True), planned(auto=True)) == ([5, 6, 7], [6, 7], [5, 7])
+    assert not planned(slab=smss.Fractional(0.01)) + planned(log="yes") + planned(trend="none")
+
+
+def test_a_partly_filled_buffer_is_diagnosed_as_its_draws_are():
+    rng, compiled = np.random.default_rng(0), jax.jit(diagnosis_of)
+    noise = rng.normal(size=(3, 120))
+    values = np.array([noise, -noise.cumsum(1), noise > 1, noise * (noise > 0), 0 * noise])
+    values = np.append(values, [np.arange(3)[:, None] + 0 * noise], 0)
+    for count in (4, 7, 100, 120):
+        buffer = np.where(np.arange(120) < count, values, np.nan)
+        np.testing.assert_allclose(
+            compiled(buffer, count), diagnosis_of(values[..., :count]), 1e-9, 1e-12
+        )
+
+
+def test_the_bridge_is_the_same_when_compiled():
+    rng, compiled = np.random.default_rng(0), jax.jit(bridge)
+    for apart in (0, 3, 300):
+        both = rng.normal(-apart, 1, 64), np.append(rng.normal(apart, 1, 63), np.nan)
+        np.testing.assert_allclose(compiled(*both), bridge(*both), 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize("pools", [False, True])
+def test_a_batchs_figures_are_those_of_a_single_forecast(pools):
+    rng, logs, weights = np.random.default_rng(0), np.array([True, False]), np.array([0.2, 0.4])
+    # The last step's logs are so spread that a few draws dominate its mean.
+    in_logs, in_levels = rng.normal(2, [0.1, 1, 4], (2001, 3)), rng.normal(8, 2, (2001, 3))
+    own, others = np.array([in_logs, in_levels]), np.array([in_levels, in_logs])
+    paths, rival = (
+        Paths(own, own.mean(1)),
+        (Paths(others, others.mean(1)), weights) if pools else None,
+    )
+    found = summarise_many(paths, logs, rival, 0.9, False, jax.devices()[0], np.ones(2, bool))
+
+    def predictive(values, logged):
+        observed = Observations("y", None, Gaussian(), 0, 1, logged=logged)
+        draws = Draws(*[None] * 9, observed, {}, {})
+        return Predictive(draws, pd.RangeIndex(3), values[None], np.zeros(1), np.ones(1))
+
+    for row, logged in enumerate(logs):
+        single = predictive(own[row], logged)
+        if pools:
+            other = predictive(others[row], not logged)
+            single = single._replace(rival=other, rival_weight=weights[row])
+        table, cautions = single.table(rng, 0.9, [0.5])
+        figures = np.array(found[:4])[:, row].T
+        np.testing.assert_allclose(figures, table[["mean", 0.5, "lower", "upper"]], 1e-12)
+        assert found.dominated[row].any() == bool(cautions)
+    assert pools or list(found.dominated[0]) == [False, False, True]
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    """Search in batches only, and then one series at a time."""
+
+    def search(series, **options):
+        tables = []
+        for way, stand_in in (("run_alone", None), ("run_together", lambda *_: None)):
+            with monkeypatch.context() as patch:
+                patch.setattr(job, way, stand_in)
+                tables.append(smss.search_many(series, 4, progress_bar=False, **options))
+        return tables
+
+    return search
+
+
+def assert_agree(batch, alone, effective):
+    """The words are the same, and the figures agree as so many `effective` draws let them."""
+    batch, alone = (t[t["kind"] != "warning"].reset_index(drop=True) for t in (batch, alone))
+    pd.testing.assert_frame_equal(batch.drop(columns=FIGURES), alone.drop(columns=FIGURES))
+    gaps = (batch[FIGURES] - alone[FIGURES]).abs()
+    assert not (gaps["probability"] > 4 * (0.5 / effective) ** 0.5).any()
+    # A normal's 97.5% point has a standard error of 0.68 / sqrt(n) of the interval's width.
+    most = 4 * 0.68 * (2 / effective) ** 0.5 * (alone["upper"] - alone["lower"])
+    assert not gaps[FIGURES[2:]].gt(most, axis=0).any(axis=None)
+
+
+@pytest.mark.parametrize(("precision", "missed"), [(0.035, 0), (0.005, 4)])
+def test_a_batch_stops_where_each_series_would_and_says_the_same(precision, missed, both_ways):
+    panel = pd.DataFrame({k: NILE.shift(-12 * k)[:40] for k in range(4)})
+    panel.iloc[[9, 20], 1] = panel.iloc[:5, 2] = np.nan
+    batch, alone = both_ways(panel, precision=precision, num_samples=500, batch_size=4)
+    assert_agree(batch, alone, 200)
+    # Both ways run the same chains, so that all but the forecasts' own noise is equal.
+    batch, alone = (table[table["kind"] != "forecast"] for table in (batch, alone))
+    pd.testing.assert_frame_equal(batch, alone, rtol=1e-6)
+    assert batch["message"].str.contains("reached num_samples").sum() == missed
+
+
+SHIFTED = NILE[30:] + 900.0 * (NILE.index[30:] > 1940)
+CASES = {
+    "auto": (
+        {
+            "break": SHIFTED,
+            "calm": NILE[30:],
+            "logs": (NILE[30:] / 900) ** 9,
+            "signs": NILE[30:] - 900,
+        },
+        {"auto": True, "precision": 0.02, "num_samples": 512, "batch_size": 4},
+    ),
+    "unknown dynamics": (
+        {"a": AIR[:60], "b": with_gaps(AIR[60:120], 9)},
+        {"log": "auto", "damping": True, "autoregressive": 1, "num_samples": 3000},
+    ),
+    "closed": (
+        {"a": AIR[:96].mask(AIR.index[:96].month == 2)},
+        {"log": True, "num_samples": 3000},
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [pytest.param("auto", marks=pytest.mark.ci), *list(CASES)[1:]])
+def test_batches_agree_with_single_searches(name, both_ways):
+    batch, alone = both_ways(CASES[name][0], **CASES[name][1])
+    assert_agree(batch, alone, 300)
+    pd.testing.assert_frame_equal(batch[FIGURES].isna(), alone[FIGURES].isna())
+    if name == "auto":
+        events = batch.query("kind == 'event'").set_index("series")["time"]
+        assert events["break"] == 1941
+        assert batch["message"].str.contains("no breaks").any()
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_rows_are_the_same_in_a_batch_of_one_cohort_and_in_a_mixed_one():
+    alike = {key: NILE[:50] + 30.0 * np.sin(key * np.arange(50)) for key in range(4)}
+    options = {"log": "auto", "batch_size": 4, "progress_bar": False}
+    among = smss.search_many({"x": NILE[:30], 2: alike[2], "y": NILE[20:90]}, 3, **options)
+    rows = (t[t["series"] == 2][FIGURES] for t in (smss.search_many(alike, 3, **options), among))
+    np.testing.assert_array_equal(*rows)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_programs_of_a_gpu_give_the_rows_of_a_cpu(gpu, monkeypatch):
+    panel, options = CASES["auto"]
+    monkeypatch.setattr(job, "run_alone", None)
+    on_cpu = smss.search_many(panel, 4, progress_bar=False, **options)
+    with jax.default_device(gpu):
+        assert_agree(smss.search_many(panel, 4, progress_bar=False, **options), on_cpu, 300)
