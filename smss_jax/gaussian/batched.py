@@ -10,6 +10,7 @@ model as long as the states which a transition or an innovation ties together sh
 """
 
 import operator
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -19,7 +20,6 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import Values, compile_whole, fusible
-from smss_jax._jax.arrays import namespace
 from smss_jax._jax.fusible import join_rows
 from smss_jax.gaussian.sparse import Spans, spans_of
 from smss_jax.gaussian.steps import pivot_weight
@@ -29,7 +29,7 @@ BLOCK = 4
 
 
 class Blocks(NamedTuple):
-    """A model and its data, by blocks of times. All is at unit scales.
+    """A model by blocks of times. All is at unit scales.
 
     Each array has a last axis for the batch, of length 1 where the batch shares it.
     """
@@ -43,10 +43,8 @@ class Blocks(NamedTuple):
     crosses: Array
     """With the same axes: the covariance of the signal's noise with that of the block's end."""
     within: Array
-    """With the axes (block, state, time, time): each state's part in two signals' covariance."""
-    weights: Array
-    series: Array
-    """With the axes (block, series, time)."""
+    """With the axes (block, time, time, state): each state's part in the covariance of a signal
+    with an earlier one, or with itself."""
 
 
 class Likelihoods(NamedTuple):
@@ -70,47 +68,74 @@ def block_spans(transition: np.ndarray) -> Spans:
     return spans_of(np.linalg.matrix_power(transition, BLOCK) != 0)
 
 
-def in_blocks(
-    transition: Values,
-    shocks: Values,
-    start: Values,
-    loadings: Values,
-    weights: Values,
-    series: Values,
-    length: Values,
-) -> Blocks:
-    """Arrange the first `length` times in blocks, with no batch axis yet.
+def by_block(values: Values, length: Values) -> Array:
+    """Split the first `length` times into the axes (block, time).
 
-    The first block is the short one, so that the last ends with the last time. Known values are
-    arranged in NumPy.
+    The first block begins with zeros if need be, so that the last ends with the last time.
     """
-    xp = namespace(transition, shocks, start, loadings, weights, series, length)
-    rows = xp.arange(-(-len(weights) // BLOCK) * BLOCK).reshape(-1, BLOCK) - (-length % BLOCK)
-    begun, first, rows = (
-        rows[0] >= 0,
-        np.arange(len(rows))[:, None] == 0,
-        rows.clip(0, len(weights) - 1),
+    margins = [(BLOCK - 1, -len(values) % BLOCK)] + [(0, 0)] * (values.ndim - 1)
+    padded, count = jnp.pad(values, margins), -(-len(values) // BLOCK)
+    shifted = lax.dynamic_slice_in_dim(padded, (length - 1) % BLOCK, count * BLOCK)
+    return shifted.reshape(count, BLOCK, *values.shape[1:])
+
+
+def _product(rows: Array, matrix: Array) -> Array:
+    """Multiply by the transpose of a matrix. The batch is the last axis of both."""
+    if rows.shape[-1] == matrix.shape[-1] == 1:
+        return (rows[..., 0] @ matrix[..., 0].T)[..., None]
+    # A library would take a batch of small products one by one.
+    return fusible.sum(rows[..., None, :, :] * matrix, rows.ndim - 1)
+
+
+def in_blocks(dynamics: Sequence[Values], loadings: Array, length: Values) -> Blocks:
+    """Arrange the first `length` times in blocks.
+
+    `dynamics` are the transition, the shocks and the start, with a last axis of the batch.
+    """
+    transition, shocks, start = dynamics
+    loadings, skipped = by_block(loadings, length)[..., None], -length % BLOCK
+    noise, opening = _product(shocks, shocks), _product(start, start)
+    is_first = (np.arange(len(loadings)) == 0)[:, None, None]
+
+    def step(carry: tuple, time: Array) -> tuple[tuple, tuple]:
+        # The power is held transposed, and the first of the covariances is the first block's.
+        (power, covariances, crosses), loading = carry, loadings[:, time]
+        power, is_later = _product(power, transition), np.array([False, True])[:, None, None, None]
+        covariances += jnp.where(~is_later & (time == skipped), opening, 0)
+        covariances = _product(_product(covariances, transition).swapaxes(1, 2), transition)
+        covariances += jnp.where(is_later | (time >= skipped), noise, 0)
+        first, later = _product(loading[:1], covariances[0]), _product(loading, covariances[1])
+        is_now = (np.arange(BLOCK) == time)[:, None, None]
+        newest = jnp.where(is_first, first, later)[:, None]
+        crosses = jnp.where(is_now, newest, _product(crosses, transition))
+        return (power, covariances, crosses), (_product(loading, power), loading[:, None] * crosses)
+
+    size, batch = transition.shape[1:]
+    identity = jnp.broadcast_to(np.eye(size)[..., None], transition.shape)
+    zeros = jnp.zeros((2, size, size, batch)), jnp.zeros((*loadings.shape[:-1], batch))
+    (power, covariances, crosses), (views, within) = lax.scan(
+        step, (identity, *zeros), np.arange(BLOCK)
     )
-    powers, covariances = [xp.eye(len(transition))], [xp.zeros((2, *transition.shape))]
-    for time in range(BLOCK):
-        powers.append(transition @ powers[-1])
-        noise = xp.stack([begun[time], True])[:, None, None] * (shocks @ shocks.T)
-        opens = xp.stack([time == -length % BLOCK, False])[:, None, None]
-        before = covariances[-1] + opens * (start @ start.T)
-        covariances.append(transition @ before @ transition.T + noise)
-    # From here on the first axis is the time within a block.
-    stacked, loadings, times = xp.stack(powers), xp.asarray(loadings)[rows.T], np.arange(BLOCK)
-    own = xp.where(first, *(loadings @ xp.stack(covariances[1:], 1)))
-    early, late = np.minimum.outer(times, times), np.maximum.outer(times, times)
-    return Blocks(
-        powers[-1],
-        covariances[-1],
-        (loadings @ stacked[1:]).transpose(1, 2, 0),
-        (own @ stacked[BLOCK - 1 - times].mT).transpose(1, 2, 0),
-        (loadings[late] * (own[early] @ stacked[late - early].mT)).transpose(2, 3, 0, 1),
-        xp.where(first & ~begun, 0, xp.asarray(weights)[rows]),
-        xp.asarray(series)[rows].swapaxes(1, 2),
+    views, within = views.transpose(1, 2, 0, 3), within.swapaxes(0, 1)
+    return Blocks(power.swapaxes(0, 1), covariances, views, crosses.swapaxes(1, 2), within)
+
+
+def with_part(blocks: Blocks, states: np.ndarray, part: Blocks) -> Blocks:
+    """Return the blocks with those of some states replaced. No others may be tied to these."""
+    every = np.arange(len(blocks.transition))
+    inside, source = (
+        np.isin(every, states),
+        np.searchsorted(states, every).clip(max=len(states) - 1),
     )
+
+    def replaced(whole: Array, values: Array, axes: tuple[int, ...]) -> Array:
+        chosen = np.ones((), bool)
+        for axis in axes:
+            values = jnp.take(values, source, axis, mode="clip")
+            chosen = chosen & np.expand_dims(inside, tuple(range(1, values.ndim - axis)))
+        return jnp.where(chosen, values, whole)
+
+    return Blocks._make(map(replaced, blocks, part, [(0, 1), (1, 2), (1,), (1,), (3,)]))
 
 
 def _move(spans: Spans, transition: Array, array: Array) -> Array:
@@ -170,19 +195,22 @@ def outer_sum(rows: Array, columns: Array) -> Array:
     return reduce(operator.add, (rows[t, :, None] * columns[t] for t in range(BLOCK)))
 
 
-def _filter(spans: Spans, blocks: Blocks, scales: Array, length: Array) -> Likelihoods:
-    (states, batch), count = scales.shape, blocks.series.shape[1]
+def _filter(
+    spans: Spans, blocks: Blocks, data: tuple[Array, Array], scales: Array, length: Array
+) -> Likelihoods:
+    """Run the loop, with the batch last. `within` has been summed over the states by now."""
+    (states, batch), count = scales.shape, data[1].shape[1]
     move, variances = partial(_move, spans, blocks.transition), scales[:, None] ** 2
     noises = blocks.covariances * scales[:, None] * scales
 
     def step(block: Array, carry: tuple) -> tuple:
         covariance, means, gram, log_det = carry
-        loadings, crosses, within, weights, series = (each[block] for each in blocks[2:])
+        loadings, crosses, within, weights, series = (each[block] for each in (*blocks[2:], *data))
         before, expected = (
             fusible.sum(each[:, None] * loadings[:, :, None]).swapaxes(0, 1)
             for each in (covariance, means)
         )
-        signals = fusible.sum(loadings[:, :, None] * before[:, None] + within * variances[:, None])
+        signals = within + fusible.sum(loadings[:, :, None] * before[:, None])
         whitening, growth = _whitening(signals, weights)
         # As sums these are stored. XLA would compute anything else anew for each entry below.
         gains, errors = (
@@ -200,7 +228,18 @@ def _filter(spans: Spans, blocks: Blocks, scales: Array, length: Array) -> Likel
     return Likelihoods(gram, log_det, means, _roots(covariance))
 
 
-def filter_batch(spans: Spans, blocks: Blocks, scales: Array, length: Values) -> Likelihoods:
-    """Filter the first `length` times, at `scales` with the axes (batch, state)."""
-    centred = compile_whole(partial(_filter, spans))(blocks, scales.T, jnp.asarray(length))
+def filter_batch(
+    spans: Spans, blocks: Blocks, weights: Array, series: Array, scales: Array, length: Values
+) -> Likelihoods:
+    """Filter the first `length` times, at `scales` with the axes (batch, state).
+
+    `series` has the axes (time, series, batch), and a batch of 1 if the members share it.
+    """
+    if blocks.within.shape[-1] == 1:
+        within = blocks.within[..., 0] @ scales.T**2
+    else:
+        within = fusible.sum(blocks.within * scales.T**2, 3)
+    data = by_block(weights, length)[..., None], by_block(series, length).swapaxes(1, 2)
+    given = blocks._replace(within=within), data, scales.T, jnp.asarray(length)
+    centred = compile_whole(partial(_filter, spans))(*given)
     return non_centred(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), centred), scales)

@@ -18,8 +18,13 @@ SHOCKS = np.eye(11)[:, [0, 1, 3, 8, 9, 10]]
 START = 0.7 * np.eye(11)[:, [1, 2, 10]]
 OWNER = np.repeat(range(5), [1, 2, 5, 2, 1])
 DYNAMICS = Dynamics(*(Sparse(x, spans_of(x != 0)) for x in (TRANSITION, SHOCKS, START)))
-batched = jax.jit(filter_batch, static_argnums=0)
 general = jax.jit(kalman_filter)
+
+
+@jax.jit
+def batched(loadings, weights, series, scales, length):
+    blocks = in_blocks([x[..., None] for x in (TRANSITION, SHOCKS, START)], loadings, length)
+    return filter_batch(block_spans(TRANSITION), blocks, weights, series[..., None], scales, length)
 
 
 @pytest.mark.parametrize("batch", [1, 16])
@@ -30,9 +35,7 @@ def test_it_equals_the_general_filter(batch, seed, length, gaps):
     weights = rng.lognormal(size=ROOM) * (rng.random(ROOM) >= gaps)
     sizes = rng.choice([0, 1e-12, 1e-4, 0.3, 30], (5, batch))
     scales = (sizes * rng.choice([-1, 1], sizes.shape))[OWNER]
-    blocks = in_blocks(TRANSITION, SHOCKS, START, loadings, weights, series, length)
-    blocks = jax.tree.map(lambda x: x[..., None], blocks)
-    found = batched(block_spans(TRANSITION), blocks, scales.T, length)
+    found = batched(loadings, weights, series, scales.T, length)
     for member in {0, batch - 1}:
         seen, on = weights * (np.arange(ROOM) < length), scales[:, member] != 0
         wanted = general(DYNAMICS, loadings * scales[:, member], seen, series)

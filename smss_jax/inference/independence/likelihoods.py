@@ -16,7 +16,7 @@ from smss_jax._jax import Values
 from smss_jax._jax.arrays import namespace
 from smss_jax._jax.launch import launched
 from smss_jax._jax.programs import Program
-from smss_jax.gaussian.batched import Blocks, Likelihoods, filter_batch, in_blocks, non_centred
+from smss_jax.gaussian.batched import Likelihoods, filter_batch, in_blocks, non_centred, with_part
 from smss_jax.gaussian.filtering import noises
 from smss_jax.gaussian.one_launch import Model, filter_lanes, fits_kernel, noise_patterns
 from smss_jax.gaussian.spectral import (
@@ -75,20 +75,26 @@ def _in_blocks(
     system: StateSpace, length: Values, further: Array | None
 ) -> Callable[[Array, Array], Likelihoods]:
     """Return the batched filter, as a function of some proposals' scales and unknowns."""
-    layout = system.layout
+    layout, loadings = system.layout, jnp.asarray(system.matrices.loadings)
+    known = [jnp.asarray(matrix.values)[..., None] for matrix in system.matrices.dynamics]
+    shared = in_blocks(known, loadings, length)
+    rebuilt = [part for part in layout.parts if part.build]
+    states = np.array([state for part in rebuilt for state in range(*part.states)], int)
 
-    def blocks_at(coordinates: Values) -> Blocks:
-        known = at_unknowns(system, coordinates)
-        transition, shocks, start = (matrix.values for matrix in known.matrices.dynamics)
-        data = known.matrices.loadings, known.data.weights, _series(known, further)
-        return in_blocks(transition, shocks, start, *data, length)
-
-    if not layout.unknowns:
-        shared = jax.tree.map(lambda x: jnp.asarray(x)[..., None], blocks_at(None))
+    def at(coordinates: Array) -> tuple[list[Array], Array]:
+        """Return the dynamics of the states that depend on the unknowns, and all the columns."""
+        moved = at_unknowns(system, coordinates)
+        transition, shocks, start = (matrix.values[states] for matrix in moved.matrices.dynamics)
+        return [transition[:, states], shocks, start], _series(moved, further)
 
     def filtered(scales: Array, unknowns: Array) -> Likelihoods:
-        blocks = jax.vmap(blocks_at, out_axes=-1)(unknowns) if layout.unknowns else shared
-        return filter_batch(layout.patterns.across_block, blocks, scales, length)
+        blocks, series = shared, jnp.asarray(_series(system, further))[..., None]
+        if rebuilt:
+            dynamics, moved = jax.vmap(at, out_axes=-1)(unknowns)
+            blocks = with_part(shared, states, in_blocks(dynamics, loadings[:, states], length))
+            series = moved if any(part.initial for part in rebuilt) else series
+        spans, weights = layout.patterns.across_block, system.data.weights
+        return filter_batch(spans, blocks, weights, series, scales, length)
 
     return filtered
 
