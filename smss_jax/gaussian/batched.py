@@ -87,7 +87,7 @@ def _product(rows: Array, matrix: Array) -> Array:
     return fusible.sum(rows[..., None, :, :] * matrix, rows.ndim - 1)
 
 
-def in_blocks(dynamics: Sequence[Values], loadings: Array, length: Values) -> Blocks:
+def in_blocks(dynamics: Sequence[Array], loadings: Array, length: Values) -> Blocks:
     """Arrange the first `length` times in blocks.
 
     `dynamics` are the transition, the shocks and the start, with a last axis of the batch.

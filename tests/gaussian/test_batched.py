@@ -23,7 +23,7 @@ general = jax.jit(kalman_filter)
 
 @jax.jit
 def batched(loadings, weights, series, scales, length):
-    blocks = in_blocks([x[..., None] for x in (TRANSITION, SHOCKS, START)], loadings, length)
+    blocks = in_blocks([x.values[..., None] for x in jax.device_put(DYNAMICS)], loadings, length)
     return filter_batch(block_spans(TRANSITION), blocks, weights, series[..., None], scales, length)
 
 

@@ -1,7 +1,9 @@
 """The likelihoods of a run of proposals, each by the fastest exact method that applies to it.
 
-Sums over frequencies serve where the components that vary do not depend on the time. A proposal in
-which any other varies, such as trading days or a regressor, takes the batched Kalman filter.
+The Kalman filter serves any model: by blocks of times on a CPU, and as one launch on a GPU. For a
+single series two other methods may be cheaper. A dense factor suits a short series with many
+states. Sums over frequencies suit a long one, where the components that vary do not depend on the
+time; a proposal in which any other varies, such as trading days or a regressor, takes the filter.
 """
 
 from collections.abc import Callable
@@ -17,6 +19,7 @@ from smss_jax._jax.arrays import namespace
 from smss_jax._jax.launch import launched
 from smss_jax._jax.programs import Program
 from smss_jax.gaussian.batched import Likelihoods, filter_batch, in_blocks, non_centred, with_part
+from smss_jax.gaussian.dense import Kernels, dense_likelihoods, kernels_of
 from smss_jax.gaussian.filtering import noises
 from smss_jax.gaussian.one_launch import Model, filter_lanes, fits_kernel, noise_patterns
 from smss_jax.gaussian.spectral import (
@@ -26,7 +29,8 @@ from smss_jax.gaussian.spectral import (
     spectra_of,
     spectral_likelihoods,
 )
-from smss_jax.ssm import StateSpace
+from smss_jax.ssm import Layout, StateSpace
+from smss_jax.ssm.padding import padded_length
 from smss_jax.ssm.unknowns import at_unknowns
 
 _BATCH = 16
@@ -38,13 +42,20 @@ _MANY_STATES = 36
 _SHORT = 256
 """Up to this length the filter is as fast as the sums over frequencies."""
 
+_DENSE_UP_TO, _SUMS_FROM = 3, 5
+"""Times for each state, up to which a dense factor beats the filter on many states, and from which
+the sums over frequencies do. Their work grows with the cube of the length, and of the states."""
 
-class Tables(NamedTuple):
+
+class Sums(NamedTuple):
     """What the sums over frequencies need of one series."""
 
     spectra: Spectra
     covered: Values
     """The states that may vary in a proposal which they serve."""
+
+
+Tables = Sums | Kernels
 
 
 def _series(system: StateSpace, further: Array | None = None) -> Values:
@@ -53,22 +64,48 @@ def _series(system: StateSpace, further: Array | None = None) -> Values:
     return namespace(columns).column_stack([each for each in columns if each is not None])
 
 
+def _suits_dense(layout: Layout, length: int) -> bool:
+    return layout.num_states >= _MANY_STATES and length <= _DENSE_UP_TO * layout.num_states
+
+
+def _suits_sums(layout: Layout, length: int) -> bool:
+    is_long = length >= max(_SHORT, _SUMS_FROM * layout.num_states)
+    return is_long and not layout.parts[-1].start.stop
+
+
 def has_tables(system: StateSpace, length: int) -> bool:
     """Say, without making them, whether tables are likely to beat the filter on a CPU."""
     layout = system.layout
-    return length >= _SHORT and not layout.unknowns and not layout.parts[-1].start.stop
+    return not layout.unknowns and (_suits_dense(layout, length) or _suits_sums(layout, length))
 
 
 def tables_of(system: StateSpace, length: int) -> Tables | None:
     """Prepare a faster method for the first `length` times of one series, if there is any."""
     if not has_tables(system, length):
         return None
-    matrices = system.matrices
+    matrices, weights, series = system.matrices, system.data.weights, _series(system)
     groups = np.unique(matrices.scale_map.values, axis=0, return_inverse=True)[1].ravel()
-    transition, shocks, _ = (np.asarray(each.values) for each in matrices.dynamics)
-    model = invariant_form(transition, shocks, matrices.loadings[:length], groups)
-    spectra = spectra_of(model, system.data.weights, _series(system), length)
-    return Tables(spectra, model.covered) if spectra else None
+    dynamics = [np.asarray(matrix.values) for matrix in matrices.dynamics]
+    if _suits_dense(system.layout, length):
+        # Gaps cost as much as values here, so only a few are kept.
+        loadings, weights, series = (
+            x[: padded_length(length)] for x in (matrices.loadings, weights, series)
+        )
+        return kernels_of(dynamics, loadings, weights, series, groups, length)
+    model = invariant_form(dynamics[0], dynamics[1], matrices.loadings[:length], groups)
+    spectra = spectra_of(model, weights, series, length)
+    return Sums(spectra, model.covered) if spectra else None
+
+
+def _from_tables(tables: Tables, scales: Array) -> tuple[Likelihoods, Array]:
+    """Return the likelihoods by the tables' method, and which proposals it serves."""
+    if isinstance(tables, Kernels):
+        results, served = dense_likelihoods(tables, scales)
+    else:
+        results = spectral_likelihoods(tables.spectra, scales)
+        served = is_accurate(tables.spectra, scales) & (tables.covered | (scales == 0)).all(1)
+    # A Cholesky factor that rounding has spoilt is NaN throughout.
+    return results, served & jnp.isfinite(results.roots[:, 0, 0])
 
 
 def _in_blocks(
@@ -189,10 +226,7 @@ def likelihoods(
         launch = _in_one_launch if fits_kernel(*system.matrices.dynamics[:2]) else None
         results = _in_batches(filtered, batch, *proposals)
         return launched(results, _all_at_once, launch, system, length, further, *proposals)
-    results = spectral_likelihoods(tables.spectra, scales)
-    served = is_accurate(tables.spectra, scales) & (tables.covered | (scales == 0)).all(1)
-    # A Cholesky factor that rounding has spoilt is NaN throughout.
-    served &= jnp.isfinite(results.roots[:, 0, 0])
+    results, served = _from_tables(tables, scales)
     return _refilled(filtered, batch, ~served, results, *proposals)
 
 
