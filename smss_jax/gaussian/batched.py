@@ -114,7 +114,7 @@ def in_blocks(dynamics: Sequence[Array], loadings: Array, length: Values) -> Blo
     identity = jnp.broadcast_to(np.eye(size)[..., None], transition.shape)
     zeros = jnp.zeros((2, size, size, batch)), jnp.zeros((*loadings.shape[:-1], batch))
     (power, covariances, crosses), (views, within) = lax.scan(
-        step, (identity, *zeros), np.arange(BLOCK)
+        step, (identity, *zeros), jnp.arange(BLOCK)
     )
     views, within = views.transpose(1, 2, 0, 3), within.swapaxes(0, 1)
     return Blocks(power.swapaxes(0, 1), covariances, views, crosses.swapaxes(1, 2), within)

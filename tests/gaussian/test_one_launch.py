@@ -11,7 +11,7 @@ from series import unsampled
 
 import smss_jax as smss
 from smss_jax._jax import launch
-from smss_jax.gaussian import one_launch
+from smss_jax.gaussian import one_launch, structured
 from smss_jax.gaussian.filtering import kalman_filter
 from smss_jax.gaussian.smoothing import SMOOTHERS
 from smss_jax.inference.independence.likelihoods import likelihoods
@@ -147,6 +147,17 @@ def test_the_filter_and_its_derivative_are_the_same_on_a_gpu(request):
     for one, other in zip(*map(jax.tree.leaves, (results(), wanted)), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-10)
     assert launches == [2]
+
+
+def test_a_model_that_a_cpu_filters_by_blocks_takes_the_kernel(launches, monkeypatch):
+    dynamics, loadings, *data = chains_of("walks")
+    wanted = kalman_filter(dynamics, 2 * loadings, *data)
+    monkeypatch.setattr(structured, "suits_blocks", lambda _: True)
+    run = jax.jit(lambda x: structured.gram_and_log_det(dynamics, loadings, x, *data))
+    gram, log_det = run(jnp.full(3, 2.0))
+    np.testing.assert_allclose(gram, wanted.gram, atol=1e-10)
+    np.testing.assert_allclose(log_det, wanted.log_det, atol=1e-10)
+    assert launches == [1]
 
 
 def test_a_later_jax_that_cannot_build_the_kernel_takes_the_loop(launches, monkeypatch):
