@@ -20,6 +20,7 @@ from smss_jax.inference.independence import (
     candidates,
     columns,
     events,
+    fitting,
     proposal,
     sampler,
     transition,
@@ -131,7 +132,7 @@ def z_scores(model, monkeypatch):
     rng = np.random.default_rng(0)
     points = rng.normal(-1, 1.5, (scales + size, 200)) + rng.normal(size=200)
     points[rng.random(points.shape) > chances[:, None]] = np.nan
-    mixture = jax.jit(proposal.fit)(points, np.ones(200), wide, 0.5, True)
+    mixture = jax.device_put(fitting.fit(points, np.ones(200), wide, 0.5, True))
     sites = jax.jit(Predictive(model, num_samples=CHAINS))(jax.random.key(0))
     # Any reference must do, so this one leaves out every other chained block.
     typical = start._replace(included=~np.isin(range(len(start.included)), own.chained_blocks[::2]))

@@ -1,6 +1,7 @@
 """The independence sampler as searches use it: its choice, its error, its paths and its limits."""
 
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from series import COAL, unsampled
 
 import smss_jax as smss
 from smss_jax.inference import methods
-from smss_jax.inference.independence import batch, likelihoods, method, proposal
+from smss_jax.inference.independence import batch, fitting, likelihoods, method, proposal
 from smss_jax.inference.model import Model
 from smss_jax.posterior.convergence import diagnose
 from smss_jax.ssm.padding import padded_system
@@ -44,7 +45,7 @@ def test_the_proposal_draws_from_its_density():
     def weighed(few, many):
         points = proposal.only_wide(target).draw(few)
         # The coordinates move together, so that a model's density depends on which are out.
-        mixture = proposal.fit(points + 0.3 * points[2], np.ones(500), first, 0.5, True)
+        mixture = fitting.fit(points + 0.3 * points[2], np.ones(500), first, 0.5, True)
         points = mixture.draw(many)
         return points, target.density(points) / jax.numpy.exp(mixture.log_density(points))
 
@@ -102,9 +103,16 @@ def test_each_proposal_gets_the_likelihood_that_the_filter_gives(frequency, opti
     y.iloc[[5, 6, 300]] = np.nan
     system = padded_system(model_of(monkeypatch, y, **options).traced.system)
     ratios = rng.choice([0, 1e-9, -0.01, 0.5], (16, system.layout.num_scales))
-    chosen = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
-    monkeypatch.setattr(likelihoods, "_SHORT", np.inf)
-    wanted = likelihoods.BatchedLikelihood(system, len(y))(ratios, ratios[:, :0])
+    at = partial(
+        jax.jit(likelihoods.likelihoods),
+        system,
+        length=len(y),
+        ratios=ratios,
+        unknowns=ratios[:, :0],
+    )
+    tables = likelihoods.tables_of(system, len(y))
+    assert tables
+    chosen, wanted = at(tables), at(None)
     scales = (ratios @ system.matrices.scale_map.values.T)[:, None]
 
     def in_the_datas_units(found):

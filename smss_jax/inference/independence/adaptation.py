@@ -3,18 +3,19 @@
 Weights are tempered while they are uneven, so that rival models stay in view (Cappe and others,
 2008). From the first round that needs little of that, the latest rounds are pooled. A model with
 events then sets them free, and learns from the chain's own sweeps.
+
+Known values are handled in NumPy, where nothing compiles, and traced ones in JAX.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from smss_jax._jax import Values
-from smss_jax._jax.trees import choose
-from smss_jax.inference.independence import proposal
+from smss_jax._jax import Values, namespace
+from smss_jax._jax.arrays import added_at, repeated
+from smss_jax.inference.independence import fitting
 from smss_jax.inference.independence.events import MOST_VISITS
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.sampler import Sample, Tuning
@@ -25,8 +26,8 @@ _POOLED = 8
 _LEAST_SHARE = 0.1
 """Weights are tempered until this share of a round's points is effective."""
 
-_COOLING, _MOST_COOLINGS = 0.7, 60
-"""The tempering power is lowered by this factor, until it is about 1e-9."""
+_COOLING, _HALVINGS = 0.7, 6
+"""The tempering power is this factor to a whole power under 64, which so many bisections find."""
 
 _NEARLY_UNTEMPERED = 0.6
 """From this power on, a round is worth keeping."""
@@ -75,98 +76,104 @@ class Progress(NamedTuple):
 
 def empty_pool(tuning: Tuning, sample: Sample) -> Pool:
     """Return a pool with room for rounds like this one."""
+    xp = namespace(tuning, sample)
     mixtures, points, log_weights = jax.tree.map(
-        lambda x: jnp.zeros((_POOLED, *x.shape), x.dtype), (tuning.mixture, *sample[:2])
+        lambda x: xp.zeros((_POOLED, *x.shape), x.dtype), (tuning.mixture, *sample[:2])
     )
-    zero = jnp.zeros((), int)
-    return Pool(mixtures, points, log_weights, lax.broadcast(log_weights, (_POOLED,)), zero, zero)
+    log_densities, zero = xp.zeros((_POOLED, *log_weights.shape)), xp.zeros((), int)
+    return Pool(mixtures, points, log_weights, log_densities, zero, zero)
 
 
 def _added(pool: Pool, mixture: Mixture, sample: Sample) -> Pool:
     """Take in a round, and drop the oldest."""
+    xp = namespace(pool)
     mixtures, points, log_weights = jax.tree.map(
-        lambda new, old: jnp.concatenate([new[None], old[:-1]]),
+        lambda new, old: xp.concatenate([new[None], old[:-1]]),
         (mixture, *sample[:2]),
         tuple(pool[:3]),
     )
 
-    def fill(step: Array, log_densities: Array) -> Array:
+    def fill(step: Values, log_densities: Values) -> Values:
         # The steps take the new proposal at each round's points, and the reverse, in turn.
-        proposed, drawn = step // 2 * (step % 2), step // 2 * (1 - step % 2)
+        age = (step + 1) // 2
+        proposed, drawn = age * (step % 2), age * (1 - step % 2)
         density = jax.tree.map(lambda x: x[proposed], mixtures).log_density(points[drawn])
-        return log_densities.at[proposed, drawn].set(density)
+        return added_at(log_densities, (proposed, drawn), density)
 
-    older = jnp.pad(pool.log_densities[:-1, :-1], ((1, 0), (1, 0), (0, 0)))
-    log_densities = lax.fori_loop(1, 2 * jnp.minimum(pool.rounds + 1, _POOLED), fill, older)
+    older = xp.pad(pool.log_densities[:-1, :-1], ((1, 0), (1, 0), (0, 0)))
+    log_densities = repeated(fill, older, 2 * xp.minimum(pool.rounds, _POOLED - 1) + 1)
     return Pool(mixtures, points, log_weights, log_densities, pool.rounds + 1, pool.turn + 1)
 
 
-def _pooled_log_weights(pool: Pool, from_chain: Values) -> Array:
+def _pooled_log_weights(pool: Pool, from_chain: Values) -> Values:
     """Return the log weights of all points. Those that come `from_chain` need no correction."""
-    held, every = np.arange(_POOLED) < pool.rounds, np.arange(_POOLED)
-    relative = jnp.exp(pool.log_densities - pool.log_densities[every, every])
-    mixed = jnp.where(from_chain, 1, jnp.where(held[:, None, None], relative, 0).sum(0))
-    return jnp.where(held[:, None], pool.log_weights - jnp.log(mixed), -jnp.inf).ravel()
+    xp, every = namespace(pool), np.arange(_POOLED)
+    held, relative = every < pool.rounds, pool.log_densities - pool.log_densities[every, every]
+    mixed = xp.where(from_chain, 1, xp.where(held[:, None, None], xp.exp(relative), 0).sum(0))
+    log_weights = pool.log_weights - xp.log(mixed)
+    return xp.where(held[:, None] & xp.isfinite(log_weights), log_weights, -np.inf).ravel()
 
 
-def _tempered(log_weights: Array, wanted: float) -> tuple[Array, Array]:
-    """Return weights that add up to their effective number, and the power that gave enough."""
-    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
-    log_weights -= log_weights.max()
+def _tempered(log_weights: Values, wanted: float) -> tuple[Values, Values]:
+    """Temper until enough points are effective. Returns weights of that total, and the power."""
+    xp, log_weights = namespace(log_weights), log_weights - log_weights.max()
 
-    def cool(state: tuple) -> tuple[Array, Array]:
-        weights = jnp.exp(_COOLING ** (state[1] + 1) * log_weights)
-        return weights * weights.sum() / (weights**2).sum(), state[1] + 1
+    def cooled(coolings: Values) -> Values:
+        weights = xp.exp(_COOLING**coolings * log_weights)
+        return weights * weights.sum() / (weights**2).sum()
 
-    weights, coolings = lax.while_loop(
-        lambda state: (state[0].sum() < wanted) & (state[1] < _MOST_COOLINGS),
-        cool,
-        (jnp.zeros_like(log_weights), jnp.array(-1.0)),
-    )
-    return weights, _COOLING**coolings
+    def bisect(step: Values, too_few: Values) -> Values:
+        middle = too_few + 2.0 ** (_HALVINGS - 1 - step)
+        return xp.where(cooled(middle).sum() < wanted, middle, too_few)
+
+    coolings = repeated(bisect, 0 * log_weights.max() - 1, _HALVINGS) + 1
+    return cooled(coolings), _COOLING**coolings
 
 
-def _inefficiencies(pool: Pool) -> Array:
+def _inefficiencies(pool: Pool) -> Values:
     """Estimate the mean of (2 - a) / a, where a is the chance of leaving a point of the target."""
-    size, spans = pool.log_weights.shape[1], jnp.minimum(pool.rounds, np.array([[1], [3]]))
-    latest = pool.log_weights[:3].ravel(), jnp.arange(3 * size) // size
-    log_weights, ages = lax.sort(latest, num_keys=1, is_stable=False)
-    counted = ages < spans
-    weights = jax.nn.softmax(jnp.where(counted, log_weights, -jnp.inf))
-    heavier = spans * size - counted.cumsum(1) + 1
-    leaving = ((weights.cumsum(1) - weights) / weights + heavier) / (spans * size)
-    return jnp.where(weights > 0, weights * (2 / leaving - 1), 0).sum(1)
+    xp, size, log_weights = namespace(pool), pool.log_weights.shape[1], pool.log_weights[:3].ravel()
+    order, spans = xp.argsort(log_weights), xp.minimum(pool.rounds, np.array([[1], [3]]))
+    counted = order < spans * size
+    log_weights = xp.where(counted, log_weights[order], -np.inf)
+    weights = xp.exp(log_weights - log_weights.max(1, keepdims=True))
+    lighter, heavier = weights.cumsum(1) - weights, spans * size - counted.cumsum(1) + 1
+    leaving = (lighter / weights + heavier) / (spans * size)
+    return xp.where(weights > 0, weights * (2 / leaving - 1), 0).sum(1) / weights.sum(1)
 
 
+@np.errstate(all="ignore")
 def learn(
-    wide: Wide, state: tuple[Tuning, Pool], sample: Sample, from_chain: Array
+    wide: Wide, state: tuple[Tuning, Pool], sample: Sample, from_chain: Values
 ) -> tuple[tuple[Tuning, Pool], Progress]:
     """Refit a chain's proposal after a run.
 
     The sample is `from_chain` if its weights already make it one of the posterior.
     """
     (tuning, pool), size = state, len(sample.log_weights)
-    has_events = tuning.visits is not None
-    from_chain |= has_events and tuning.visits > 0
+    xp, has_events = namespace(state), tuning.visits is not None
+    from_chain = from_chain | (has_events and tuning.visits > 0)
     pool = _added(pool, tuning.mixture, sample)
     weights, power = _tempered(_pooled_log_weights(pool, from_chain), _LEAST_SHARE * size)
-    mixture = proposal.fit(
-        jnp.hstack(pool.points),
-        weights * jnp.where(from_chain, _SWEEP_WORTH, 1),
+    mixture = fitting.fit(
+        xp.hstack(pool.points),
+        weights * xp.where(from_chain, _SWEEP_WORTH, 1),
         wide,
         (pool.turn - 1) * _GOLDEN % 1,
         power == 1,
         _EVENT_CAUTION if has_events else 1,
     )
     inefficiency = _inefficiencies(pool)
-    broken = jnp.isfinite(sample.log_weights).mean() <= 2 * _LEAST_SHARE
+    broken = xp.isfinite(sample.log_weights).mean() <= 2 * _LEAST_SHARE
     # Weights depend on the reference, so it changes only when they are dropped.
     dropped = ~from_chain & (pool.rounds == 1) & (has_events | (power < _NEARLY_UNTEMPERED))
-    reference = choose(dropped | from_chain, sample.typical, tuning.reference)
+    reference = jax.tree.map(
+        partial(xp.where, dropped | from_chain), sample.typical, tuning.reference
+    )
     tuning = tuning._replace(mixture=mixture, reference=reference)
     if has_events:
-        visits = jnp.ceil(_VISITS_PER_EVENT * (sample.num_events + 1)).clip(max=MOST_VISITS)
+        visits = xp.ceil(_VISITS_PER_EVENT * (sample.num_events + 1)).clip(max=MOST_VISITS)
         free = from_chain | (power >= _NEARLY_UNTEMPERED)
-        tuning = tuning._replace(visits=jnp.where(free, visits, 0).astype(int))
-    pool = pool._replace(rounds=jnp.where(dropped, 0, pool.rounds))
+        tuning = tuning._replace(visits=xp.where(free, visits, 0).astype(int))
+    pool = pool._replace(rounds=xp.where(dropped, 0, pool.rounds))
     return (tuning, pool), Progress(pool.rounds, inefficiency, broken)

@@ -27,9 +27,12 @@ from smss_jax.tracing.recording import TRACING_LOCK
 _GPU_PROPOSALS = 2**17
 """Proposals that a GPU weighs at once: a thousand for each multiprocessor of a large card."""
 
+_LARGEST_ON_HOST = 512
+"""The size of the runs from which a single chain learns in NumPy, at the most."""
+
 _MOST_ROUNDS = 32
 
-_FURTHER_ROUNDS = (3, 0), (4.5, 3), (np.inf, 10)
+_FURTHER_ROUNDS = (3.5, 0), (5, 3), (np.inf, 10)
 """Below each inefficiency, so many rounds follow those that were asked for. A poor proposal is
 worth more of them, since each draw would pay for it."""
 
@@ -91,9 +94,9 @@ def _over_lanes(
     return lax.fori_loop(0, -(-count // width), advance, (states, zeros))
 
 
-@partial(Program, static=1, batched=True)
-def _run_lanes(width: int, series: Series, chains: Chain, *active: Array) -> tuple[Chain, Run]:
-    return _over_lanes(sampler.run, width, series, chains, (), *active)
+@partial(Program, static=2, batched=True)
+def _run_lanes(width: int, named: bool, series: Series, chains: Chain, *active: Array) -> tuple:
+    return _over_lanes(partial(sampler.run, named=named), width, series, chains, (), *active)
 
 
 @partial(Program, static=1, batched=True)
@@ -111,30 +114,58 @@ def _listed(active: np.ndarray) -> tuple[np.ndarray, np.int64]:
     return np.argsort(~active, stable=True), np.int64(active.sum())
 
 
-class Batch:
-    """Some series on a device, with the same number of chains for each."""
+def _on_host(function: Callable, *lanes: Any) -> Any:
+    """Apply a function of one lane in NumPy, to arguments and results with an axis of one lane."""
+    outcome = function(*jax.tree.map(lambda x: np.asarray(x)[0], lanes))
+    return jax.tree.map(lambda x: np.asarray(x)[None], outcome)
 
-    def __init__(self, series: Series, chains: int, device: Device) -> None:
-        self.layout, self.device = series.system.layout, device
+
+class Batch:
+    """Some series on a device, with the same number of chains for each.
+
+    Its runs give their draws as `Parameters`, unless they are to be `named` as sites.
+    """
+
+    def __init__(self, series: Series, chains: int, device: Device, named: bool = False) -> None:
+        self.layout, self.device, self._named = series.system.layout, device, named
         self.lanes = chains * len(series.length)
         self._width = lanes_at_once(self.layout, self.lanes, device)
-        with computing(self.device):
+        # One chain with few coordinates has learnt in NumPy long before a program would compile.
+        self._compiles_learning = self.lanes > 1 or run_size(self.layout) > _LARGEST_ON_HOST
+        with computing(device):
             self.series = jax.device_put(series)
 
     def run(self, chains: Chain, active: np.ndarray) -> tuple[Chain, Run]:
         """Advance the `active` lanes by one run."""
         check_wanted()
         with computing(self.device):
-            return _run_lanes(self._width, self.series, chains, *_listed(active))
+            return _run_lanes(self._width, self._named, self.series, chains, *_listed(active))
 
     def _learn(
         self, chains: Chain, pools: Pool, sample: Sample, active: np.ndarray, from_chain: bool
     ) -> tuple[tuple[Chain, Pool], Progress]:
         """Refit the proposals of the `active` lanes."""
-        given = (chains.tuning, pools), (sample, np.full(self.lanes, from_chain)), *_listed(active)
-        with computing(self.device):
-            (tuning, pools), progress = _learn_lanes(self._width, self.series.wide, *given)
+        known, given = (
+            (self.series.wide, (chains.tuning, pools)),
+            (sample, np.full(self.lanes, from_chain)),
+        )
+        if self._compiles_learning:
+            with computing(self.device):
+                learnt = _learn_lanes(self._width, *known, given, *_listed(active))
+        else:
+            learnt = _on_host(adaptation.learn, *known, *given)
+        (tuning, pools), progress = learnt
         return (chains._replace(tuning=tuning), pools), jax.device_get(progress)
+
+    def _compiled(self, chains: Chain) -> tuple[Pool, Sample]:
+        """Compile the programs by calls on no lane. Returns empty pools, and a sample of zeros."""
+        # The lock keeps two threads from compiling the same programs.
+        with TRACING_LOCK, computing(self.device):
+            sample = self.run(chains, idle := np.zeros(self.lanes, bool))[1].sample
+            if not self._compiles_learning:
+                return _on_host(adaptation.empty_pool, chains.tuning, sample), sample
+            self._learn(chains, pools := _empty_pools(chains.tuning, sample), sample, idle, False)
+            return pools, sample
 
     def adapt(
         self, chains: Chain, active: np.ndarray, rounds: np.ndarray, known: Any = None
@@ -147,16 +178,9 @@ class Batch:
         then give the proposal of the second untempered round. They cannot replace the first rounds,
         since new data may favour a model that the earlier fit never saw.
         """
-        # The lock keeps two threads from compiling the same programs.
-        with TRACING_LOCK, computing(self.device):
-            idle = np.zeros_like(active)
-            chains, run = self.run(chains, idle)
-            pools = _empty_pools(chains.tuning, run.sample)
-            self._learn(chains, pools, run.sample, idle, False)
-        earlier = None
+        (pools, sample), earlier = self._compiled(chains), None
         if known is not None:
-            points = np.broadcast_to(known, run.sample.points.shape)
-            sample = run.sample._replace(points=points)
+            sample = sample._replace(points=np.broadcast_to(known, sample.points.shape))
             earlier = self._learn(chains, pools, sample, active, True)[0][0].tuning.mixture
         inefficiency, active = np.full(self.lanes, np.inf), active.copy()
         for _ in range(_MOST_ROUNDS + int(rounds.max())):

@@ -44,13 +44,12 @@ def rounds(layout: Layout, num_warmup: int, quick: bool, attempts: np.ndarray) -
     size = run_size(layout)
     if layout.breaks:
         return np.clip(num_warmup * PROPOSALS // size, 4, 16) * (1 + attempts)
-    proposals = np.maximum(num_warmup // 2 if quick else 2 * num_warmup, 1600 * attempts)
-    return np.clip(proposals // size, 2, 6)
+    return np.where(attempts > 0, 6, 2 if quick else np.clip(num_warmup // 250, 2, 6))
 
 
 def thinning(inefficiency: np.ndarray, quick: bool, attempts: np.ndarray) -> np.ndarray:
-    """Return the transitions for each draw that bring an inefficiency down to 3, or else to 2."""
-    known, wanted = inefficiency.clip(1.01, WORST_INEFFICIENCY), 3 if quick else 2
+    """Return the transitions for each draw that bring an inefficiency to 2; if quick, to 3.5."""
+    known, wanted = inefficiency.clip(1.01, WORST_INEFFICIENCY), 3.5 if quick else 2
     steps = np.log((wanted - 1) / (wanted + 1)) / np.log((known - 1) / (known + 1))
     return np.ceil(steps).astype(int) * 2**attempts
 

@@ -17,7 +17,6 @@ from jax import Array, lax
 from smss_jax._jax import Values
 from smss_jax._jax.arrays import namespace
 from smss_jax._jax.launch import launched
-from smss_jax._jax.programs import Program
 from smss_jax.gaussian.batched import Likelihoods, filter_batch, in_blocks, non_centred, with_part
 from smss_jax.gaussian.dense import Kernels, dense_likelihoods, kernels_of
 from smss_jax.gaussian.filtering import noises
@@ -228,18 +227,3 @@ def likelihoods(
         return launched(results, _all_at_once, launch, system, length, further, *proposals)
     results, served = _from_tables(tables, scales)
     return _refilled(filtered, batch, ~served, results, *proposals)
-
-
-_likelihoods = Program(likelihoods)
-
-
-class BatchedLikelihood:
-    """The likelihood of the first `length` times of a system, for a run of proposals."""
-
-    def __init__(self, system: StateSpace, length: int) -> None:
-        with jax.enable_x64(True):
-            self._given = jax.device_put((system, tables_of(system, length), length))
-
-    def __call__(self, ratios: np.ndarray, unknowns: np.ndarray) -> Likelihoods:
-        """Return the likelihoods at these ratios of the scales to sigma, with the batch first."""
-        return _likelihoods(*self._given, ratios, unknowns)

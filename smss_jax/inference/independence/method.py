@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from smss_jax._jax.devices import computing
-from smss_jax._jax.programs import Program
 from smss_jax.inference.independence import effort
 from smss_jax.inference.independence.batch import Batch
 from smss_jax.inference.independence.likelihoods import tables_of
@@ -21,8 +19,7 @@ from smss_jax.inference.paths import with_lazy_paths
 from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import Placement, Team, devices_for, place
 from smss_jax.runtime.running import Chains, Outputs, Stopped, chain_keys, run_chains, showing
-from smss_jax.ssm import Parameters, StateSpace
-from smss_jax.ssm.sites import parameter_sites, states_at
+from smss_jax.ssm import StateSpace
 
 _MOST_COORDINATES = 10
 
@@ -67,21 +64,6 @@ def _points_of(system: StateSpace, sites: Mapping[str, np.ndarray]) -> np.ndarra
     return np.hstack(points).T
 
 
-@Program
-def _named(systems: StateSpace, params: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the sites and the last states of draws with the axes (chain, draw)."""
-    system = jax.tree.map(lambda x: x[0], systems)
-    layout = system.layout
-    # Held indicators are the model's own, and the states at time 0 come with the paths.
-    others = {g.indicator for g in layout.groups if g.held} | {p.start_site for p in layout.parts}
-
-    def named(params: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
-        sites = parameter_sites(params, system)
-        return {k: v for k, v in sites.items() if k not in others}, states_at(params, layout, 0)
-
-    return jax.vmap(jax.vmap(named))(params)
-
-
 def _side_by_side(chains: Sequence[Chain], lanes: int) -> tuple[Chain, np.ndarray]:
     """Stack some chains and copies of the last into so many lanes, and say which are their own."""
     filled = [*chains, *[chains[-1]] * (lanes - len(chains))]
@@ -107,7 +89,7 @@ class _Sampler:
     def __init__(self, model: Model, placement: Placement) -> None:
         self._model, self._placement, self._series = model, placement, _series_of(model)
         self._batches = {
-            device: Batch(self._series, placement.width, device or devices_for(1)[0])
+            device: Batch(self._series, placement.width, device or devices_for(1)[0], named=True)
             for device in placement.devices
         }
         self._unfinished: dict[bytes, tuple[Chain, int, Any]] = {}
@@ -149,8 +131,7 @@ class _Sampler:
         """Make the next run of each of these chains."""
         batch = self._batches[team.device]
         moved, run = batch.run(*_side_by_side(chains, batch.lanes))
-        with computing(batch.device):
-            sites, ends = _named(batch.series.system, run.params)
+        sites, ends = run.params
         outcome = moved, run.count, (sites, {"acceptance_rate": run.acceptance}, ends)
         for chain, made in zip(chains, _apart(outcome, len(chains)), strict=True):
             self._unfinished[chain.key.tobytes()] = made

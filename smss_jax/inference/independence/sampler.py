@@ -16,6 +16,7 @@ from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.sites import parameter_sites, states_at
 from smss_jax.variates.uniforms import normals, paired, uniforms
 
 
@@ -67,7 +68,8 @@ class Sample(NamedTuple):
 class Run(NamedTuple):
     """What a run leaves. Only the first `count` of its draws are meant."""
 
-    params: Parameters
+    params: Any
+    """The `Parameters`; or where they are named, the sites and the last states."""
     acceptance: Array
     count: Array  # type: ignore[assignment]
     sample: Sample
@@ -153,8 +155,16 @@ def _typical(layout: Layout, reference: Reference, positions: Position) -> Refer
     return Reference(params, jnp.exp(jnp.log(later.variances).mean(0)))
 
 
-def run(series: Series, chain: Chain) -> tuple[Chain, Run]:
-    """Advance a chain by one run, and return it with the run's thinned draws."""
+def _named(system: StateSpace, params: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the sites and the last states of one draw."""
+    layout, sites = system.layout, parameter_sites(params, system)
+    # Held indicators are the model's own, and the states at time 0 come with the paths.
+    others = {g.indicator for g in layout.groups if g.held} | {p.start_site for p in layout.parts}
+    return {k: v for k, v in sites.items() if k not in others}, states_at(params, layout, 0)
+
+
+def run(series: Series, chain: Chain, named: bool = False) -> tuple[Chain, Run]:
+    """Advance a chain by one run, and return it with the thinned draws, which may be `named`."""
     layout = series.system.layout
     size = run_size(layout)
     positions, acceptance, points, log_weights = (
@@ -174,4 +184,5 @@ def run(series: Series, chain: Chain) -> tuple[Chain, Run]:
     )
     last = jax.tree.map(lambda x: x[-1], positions)
     moved = chain._replace(position=last, key=_later(chain.key, size))
-    return moved, Run(params, acceptance, len(kept) // chain.thinning, sample)
+    draws = jax.vmap(partial(_named, series.system))(params) if named else params
+    return moved, Run(draws, acceptance, len(kept) // chain.thinning, sample)
