@@ -1,6 +1,7 @@
 """The batched sampler on one series: when it applies, and how its chains are run."""
 
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from smss_jax.inference.independence.batch import Batch
 from smss_jax.inference.independence.likelihoods import tables_of
 from smss_jax.inference.independence.sampler import Chain, Series, run_size
 from smss_jax.inference.independence.starting import first_chains, prepared, stacked
+from smss_jax.inference.independence.transition import Position
 from smss_jax.inference.labelling import Samples, padded
 from smss_jax.inference.model import Model
 from smss_jax.inference.paths import with_lazy_paths
@@ -64,22 +66,24 @@ def _points_of(system: StateSpace, sites: Mapping[str, np.ndarray]) -> np.ndarra
     return np.hstack(points).T
 
 
-def _side_by_side(chains: Sequence[Chain], lanes: int) -> tuple[Chain, np.ndarray]:
-    """Stack some chains and copies of the last into so many lanes, and say which are their own."""
+def _side_by_side(chains: Sequence[Any], lanes: int) -> Any:
+    """Stack the trees of some chains, and copies of the last, into so many lanes."""
     filled = [*chains, *[chains[-1]] * (lanes - len(chains))]
-    return jax.tree.map(lambda *x: np.stack(x), *filled), np.arange(lanes) < len(chains)
+    return jax.tree.map(lambda *x: np.array(x), *filled)
 
 
 def _apart(lanes: Any, count: int) -> list[Any]:
     """Undo `_side_by_side`."""
-    lanes = jax.device_get(lanes)
-    return [jax.tree.map(lambda x, lane=lane: x[lane], lanes) for lane in range(count)]
+    leaves, tree = jax.tree.flatten(lanes)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    return [jax.tree.unflatten(tree, [leaf[lane] for leaf in leaves]) for lane in range(count)]
 
 
 class _Place(NamedTuple):
-    """Where a chain is: before some run, and so many draws into it."""
+    """Where a chain is: before the run that has this key, and so many draws into it."""
 
-    chain: Chain
+    position: Position
+    key: np.ndarray
     used: Any
 
 
@@ -92,7 +96,10 @@ class _Sampler:
             device: Batch(self._series, placement.width, device or devices_for(1)[0], named=True)
             for device in placement.devices
         }
-        self._unfinished: dict[bytes, tuple[Chain, int, Any]] = {}
+        self.teams = placement.teams([None] * model.request.options.num_chains)
+        # Each team's adapted chains stay on its device. Runs are kept until their draws are used.
+        self._adapted: dict[range, Chain] = {}
+        self._unfinished: dict[bytes, tuple[Position, np.ndarray, int, Any]] = {}
 
     def adapted(self, attempt: int) -> list[_Place] | None:
         """Fit the proposals, and return each chain's start; or None if a proposal is too poor."""
@@ -111,12 +118,14 @@ class _Sampler:
 
         def adapt(team: Team) -> list[tuple[Chain, float]]:
             lanes = _side_by_side([starts[chain] for chain in team.chains], width)
-            return _apart(self._batches[team.device].adapt(*lanes, rounds, known), len(team.chains))
+            active = np.arange(width) < len(team.chains)
+            ends = self._batches[team.device].adapt(lanes, active, rounds, known)
+            return _apart(ends, len(team.chains))
 
         calls = [lambda team=team: adapt(team) for team in self._placement.teams([None] * count)]
         threads = min(self._placement.threads, len(calls))
         ends = [end for _, outcome in outcomes(calls, threads=threads) for end in outcome()]
-        adapted, inefficiency = jax.tree.map(lambda *x: np.stack(x), *ends)
+        adapted, inefficiency = _side_by_side(ends, count)
         if not inefficiency.max() <= effort.WORST_INEFFICIENCY:
             return None
         chains = effort.shared_out(
@@ -125,34 +134,39 @@ class _Sampler:
             effort.attempt_keys(keys, attempts, adapting=False),
             effort.thinning(inefficiency, quick, attempts),
         )
-        return [_Place(chain, np.int64(0)) for chain in _apart(chains, len(keys))]
+        for team in self.teams:
+            lanes = np.minimum(team.chains.start + np.arange(width), len(keys) - 1)
+            with computing(team.device):
+                self._adapted[team.chains] = jax.device_put(jax.tree.map(itemgetter(lanes), chains))
+        return [_Place(*at, np.int64(0)) for at in _apart((chains.position, chains.key), len(keys))]
 
-    def _make_runs(self, chains: list[Chain], team: Team) -> None:
-        """Make the next run of each of these chains."""
+    def _make_runs(self, places: list[_Place], team: Team, lanes: list[int]) -> None:
+        """Make the next run of some of a team's chains."""
         batch = self._batches[team.device]
-        moved, run = batch.run(*_side_by_side(chains, batch.lanes))
-        sites, ends = run.params
-        outcome = moved, run.count, (sites, {"acceptance_rate": run.acceptance}, ends)
-        for chain, made in zip(chains, _apart(outcome, len(chains)), strict=True):
-            self._unfinished[chain.key.tobytes()] = made
+        position, key, _ = _side_by_side(places, batch.lanes)
+        chains = self._adapted[team.chains]._replace(position=position, key=key)
+        moved, run = batch.run(chains, np.bincount(lanes, minlength=batch.lanes) > 0)
+        draws = run.params[0], {"acceptance_rate": run.acceptance}, run.params[1]
+        made = _apart((moved.position, moved.key, run.count, draws), len(places))
+        self._unfinished |= {key[lane].tobytes(): made[lane] for lane in lanes}
 
     def advance(self, places: list[_Place], team: Team, count: int) -> list[tuple[_Place, Outputs]]:
-        """Make `count` draws of each of these chains."""
+        """Make `count` draws of each of a team's chains."""
         places, lacking = list(places), np.full(len(places), count)
         portions: list[list] = [[] for _ in places]
-        while len(short := np.flatnonzero(lacking)):
-            chains = (places[lane].chain for lane in short)
-            if new := [chain for chain in chains if chain.key.tobytes() not in self._unfinished]:
-                self._make_runs(new, team)
+        while short := np.flatnonzero(lacking).tolist():
+            if new := [k for k in short if places[k].key.tobytes() not in self._unfinished]:
+                self._make_runs(places, team, new)
             for lane in short:
-                chain, used = places[lane]
-                moved, made, draws = self._unfinished[chain.key.tobytes()]
-                taken = slice(used, stop := min(used + lacking[lane], made))
-                portions[lane].append(jax.tree.map(lambda x, taken=taken: x[taken], draws))
-                lacking[lane] -= stop - used
-                places[lane] = _Place(moved, np.int64(0)) if stop == made else _Place(chain, stop)
+                now = places[lane]
+                position, key, made, draws = self._unfinished[now.key.tobytes()]
+                stop = min(now.used + lacking[lane], made)
+                portions[lane].append(jax.tree.map(itemgetter(slice(now.used, stop)), draws))
+                lacking[lane] -= stop - now.used
+                places[lane] = now._replace(used=stop)
                 if stop == made:
-                    del self._unfinished[chain.key.tobytes()]
+                    del self._unfinished[now.key.tobytes()]
+                    places[lane] = _Place(position, key, np.int64(0))
         joined = (jax.tree.map(lambda *x: np.concatenate(x), *parts) for parts in portions)
         return [(at, Outputs(draws, None, None)) for at, draws in zip(places, joined, strict=True)]
 
@@ -163,13 +177,13 @@ def _samples(model: Model, share: float, placement: Placement) -> Samples | None
     checkpoint = model.checkpoint("independence", strides)
     if checkpoint and checkpoint.has_other_method():
         return None
-    sampler, teams = _Sampler(model, placement), placement.teams([None] * options.num_chains)
+    sampler = _Sampler(model, placement)
     # A checkpoint has room for only one attempt.
     for attempt in range(attempts := 1 if checkpoint else effort.ATTEMPTS):
         with showing("adapting", options):
             if not (starts := sampler.adapted(attempt)):
                 continue
-        chains = Chains(sampler.advance, starts, teams, placement.threads, effort.BURN_IN)
+        chains = Chains(sampler.advance, starts, sampler.teams, placement.threads, effort.BURN_IN)
         try:
             drawn: Any = run_chains(chains, options, [1, 1, 1], checkpoint, model.is_precise)[0]
         except Stopped as stop:
