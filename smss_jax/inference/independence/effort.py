@@ -18,8 +18,8 @@ ATTEMPTS = 3
 BURN_IN = 30
 """Draws by which each chain leaves the position that adaptation ended at."""
 
-SHORTEST_JUDGED = 500
-"""A run of fewer draws may be too short to converge, and would not gain from another attempt."""
+_SHORTEST_JUDGED = 500
+"""A run of fewer draws may be too short to converge."""
 
 WORST_INEFFICIENCY = 60
 """Beyond this many proposals for an effective draw, the Gibbs sweep is likely to be faster."""
@@ -64,6 +64,14 @@ def attempt_keys(keys: np.ndarray, attempts: np.ndarray, adapting: bool) -> np.n
     """Return the chains' keys for one stage of an attempt. No two stages share a stream."""
     stage = np.asarray(2 * attempts + adapting, np.uint32)[..., None]
     return keys.astype(np.uint32) + stage * np.array([1, 0], np.uint32)
+
+
+def must_converge(layout: Layout, draws: int, last_attempt: bool) -> bool:
+    """Say whether a run of so many draws is to be repeated if its chains do not agree.
+
+    Events that mix slowly gain from more sweeps, and nothing from another proposal.
+    """
+    return not (last_attempt or layout.breaks) and draws >= _SHORTEST_JUDGED
 
 
 def stays_long(acceptance: np.ndarray, last_attempt: bool) -> np.ndarray:

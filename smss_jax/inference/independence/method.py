@@ -191,9 +191,8 @@ def _samples(model: Model, share: float, placement: Placement) -> Samples | None
             raise Stopped(partial or None, stop.count) from None
         sites, stats, ends = drawn.values
         acceptance, last = stats["acceptance_rate"], attempt == attempts - 1
-        if not effort.stays_long(acceptance, last) and (
-            last or acceptance.size < effort.SHORTEST_JUDGED or model.has_converged(sites)
-        ):
+        judged = effort.must_converge(model.traced.layout, acceptance.size, last)
+        if not effort.stays_long(acceptance, last) and (not judged or model.has_converged(sites)):
             return with_lazy_paths(model, strides, sites, stats, ends)
     if checkpoint:
         checkpoint.discard()
