@@ -12,6 +12,8 @@ its answers are not the CPU's. `--release` is a checkout of the last release, wh
 `--compile-only` needs no card. It makes the calls with a CPU that the library takes for the user's
 GPU, compiles each of their programs for an H100, and exits with 1 if any fails. If JAX has no CUDA
 plugin, pip installs that and NVIDIA's assembler into the folder SMSS_CUDA, by default `build/cuda`.
+A row has the launches of one call, in which an open loop, whose length the compiler does not know,
+counts as one turn; the Pallas kernels in the program; its memory; and the CPU seconds to compile.
 """
 
 import argparse
@@ -36,7 +38,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-MAIN = "auto", "mcmc", "tvp", "evidence", "many"
+MAIN = "auto", "mcmc", "tvp", "evidence", "many", "chains"
 """The word `main` stands for these cases."""
 FEW_SERIES = 32
 """The series of the case `thousands` where a CPU runs it. Its time is compared for each series."""
@@ -70,8 +72,8 @@ def compile_only(names):
     stand_in()
     from gpu_cases import Size
 
-    print("| Case | Program | Launches | Open loops | MB in, out, temporary | CPU seconds |")
-    print("| --- " * 6 + "|")
+    print("| Case | Program | Launches | Open loops | Pallas | MB in, out, temporary | Seconds |")
+    print("| --- " * 7 + "|")
     for name, case in chosen_cases(names).items():
         try:
             with jax.default_device(jax.devices()[0]):

@@ -111,10 +111,10 @@ def card():
 
 
 def launches(text):
-    """Count the kernels that one call of an optimised program launches, and its open loops.
+    """Count the launches of one call of an optimised program, its open loops and Pallas kernels.
 
-    Those are loops whose length is not known when compiling, and count as one turn. A choice counts
-    as its longest branch.
+    An open loop's length is not known when compiling, and it counts as one turn. A choice counts as
+    its longest branch.
     """
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text))
 
@@ -132,4 +132,5 @@ def launches(text):
 
     loops = re.findall(r" while\(.*", text)
     entry = re.search(r"(?m)^ENTRY %(\S+)", text)[1]
-    return count(entry), sum("known_trip_count" not in loop for loop in loops)
+    kernels = text.count('custom_call_target="mosaic_gpu')
+    return count(entry), sum("known_trip_count" not in loop for loop in loops), kernels

@@ -123,7 +123,7 @@ def benchmark(*words):
 
 @needs_compiler
 @pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci(every_python=True)
 def test_the_mark_for_a_cpu_would_fail_to_compile_for_an_h100():
     done = benchmark("-c", MARKED_EVERYWHERE)
     assert (done.returncode, "A cycle is detected" in done.stdout) == (1, True), done.stderr
