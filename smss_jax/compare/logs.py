@@ -16,6 +16,7 @@ from jax import Array
 
 from smss_jax._jax import Values, compile_whole, is_traced, namespace, special
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.devices import computing
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.ssm import Parameters, StateSpace, at_parameters
 from smss_jax.ssm.coordinates import Point, log_prior
@@ -142,7 +143,7 @@ def _log_ratios(own: StateSpace, other: StateSpace, sites: Sites, shift: float) 
     pair = (jax.tree.leaves(centred(each)[0]) for each in (own, other))
     both = jax.tree.unflatten(jax.tree.structure(own), map(np.stack, zip(*pair, strict=True)))
     keys = _keys(count)
-    with jax.enable_x64(True):
+    with computing():
         shared = jax.device_put((first_guess(own).params, own, both, np.array([0, shift])))
     return in_batches(
         _log_ratio,

@@ -11,6 +11,7 @@ from jax import Array
 
 from smss_jax._jax import Values, compile_whole, namespace, special
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.devices import computing
 from smss_jax._jax.order import seen_quantile
 from smss_jax.compare.one_step import model_at_draw, shared_by_draws, standardised
 from smss_jax.gaussian.event_scores import score_events
@@ -97,7 +98,7 @@ def misfit(
     shapes = shapes._replace(regressors=longer(shapes.regressors), source=longer(shapes.source))
     count = len(next(iter(sites.values())))
     keys = _keys(count)
-    with jax.enable_x64(True):
+    with computing():
         shared = jax.device_put((shared_by_draws(system, signal), longer(further), shapes))
     found = in_batches(
         partial(_one_draw, traced.call) if traced.user_sites else _own_draw,

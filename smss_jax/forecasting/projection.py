@@ -13,6 +13,7 @@ import numpy as np
 
 from smss_jax._jax import Values, namespace
 from smss_jax._jax.batches import in_batches
+from smss_jax._jax.devices import computing
 from smss_jax.forecasting.continuation import continued_sites
 from smss_jax.forecasting.events import event_effects
 from smss_jax.forecasting.future import (
@@ -202,7 +203,7 @@ def _covering(
 ) -> tuple[Job, list[tuple], dict[str, np.ndarray]]:
     """Return a job whose times cover the forecast, its systems with their data, and its sites."""
     job, traced = model.job, model.as_written
-    with TRACING_LOCK, jax.enable_x64(True):
+    with TRACING_LOCK, computing():
         if model.origin < traced.layout.length:
             data = (read_raw_data(each.outcome, traced.record) for each in traced.layouts)
             return (

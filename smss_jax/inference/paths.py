@@ -14,6 +14,7 @@ from jax import Array
 
 from smss_jax._jax.batches import in_batches
 from smss_jax._jax.cached import cached_property
+from smss_jax._jax.devices import computing
 from smss_jax.inference.labelling import Samples
 from smss_jax.inference.model import Model
 from smss_jax.kernels.steps.ffbs import state_move
@@ -58,7 +59,7 @@ class _Smoother:
         chain, draw = np.indices((chains, count))[..., :: self.stride].reshape(2, -1)
         streams = np.random.default_rng([self.seed, 1]).integers(2**32, size=chains)
         keys = np.column_stack([streams[chain], draw]).astype(np.uint32)
-        with jax.enable_x64(True):
+        with computing():
             system = padded_system(self.system)
             shared = jax.device_put((first_guess(system).params, system))
 

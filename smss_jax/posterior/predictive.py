@@ -12,6 +12,7 @@ from jax import Array
 from scipy.special import gammaln, log_softmax
 
 from smss_jax._jax import Values, namespace
+from smss_jax._jax.devices import computing
 from smss_jax._jax.order import order_statistics
 from smss_jax.model.families.base import Data, Family
 from smss_jax.posterior import heavy_tails
@@ -143,7 +144,7 @@ class Predictive(NamedTuple):
                 -(((data.values - self.eta) / data.size) ** 2 + np.log(2 * np.pi * data.size**2))
                 / 2
             )
-        with jax.enable_x64(True):
+        with computing():
             return np.where(np.isnan(values), np.nan, _log_density(family, self.eta, data))
 
     def terms(self, paths: np.ndarray) -> np.ndarray:

@@ -115,7 +115,8 @@ def compiled_chains(
     room = min(_CHUNK_BYTES, _TEAM_BYTES // placement.width)
     size = int(np.clip(room // draw, 1, _LONGEST_CHUNK))
     working = _WORKING_COPIES * _bytes((states[0], operands[0]))
-    placement = placement.cut_to_fit(working + size * draw)
+    # XLA may hold the draws twice, to change their order in memory.
+    placement = placement.cut_to_fit(working + 2 * size * draw)
 
     def advance(states: list[Any], team: Team, count: int) -> list[Any]:
         with computing(team.device):

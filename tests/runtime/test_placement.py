@@ -166,7 +166,7 @@ def compiled_for():
 
 @pytest.mark.slow
 @pytest.mark.ci
-@pytest.mark.parametrize("collapsed", [False])
+@pytest.mark.parametrize("collapsed", [True, False])
 def test_a_search_and_its_result_leave_the_gpu_alone(collapsed, gpu, cpu, compiled_for):
     jax.clear_caches()
     result = smss.search(nile()[:20], collapsed=collapsed, **SHORT)
