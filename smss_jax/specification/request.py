@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 from numpyro.handlers import condition
 
+from smss_jax._jax.devices import on_device
 from smss_jax.calendars.conventions import Calendar, with_calendar
 from smss_jax.specification.arguments import Arguments
 from smss_jax.specification.job import Job
@@ -63,7 +64,8 @@ class Request(Generic[Described_co]):
     def job(self, window: Window) -> Job:
         """Return the job over a window, with the request's calendar and held indicators."""
         calendar = replace(self.calendar, steps=window.steps, padding=window.padding)
-        job = self.entry_point.job(self.arguments, window._replace(calendar=calendar))
+        with on_device():
+            job = self.entry_point.job(self.arguments, window._replace(calendar=calendar))
         model = with_calendar(job.call.model, calendar)
         model = condition(model, dict(self.held)) if self.held else model
         return replace(job, call=job.call._replace(model=model))
