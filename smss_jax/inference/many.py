@@ -136,7 +136,7 @@ def sample_many(
             with np.errstate(divide="ignore", invalid="ignore"):
                 precise = now.converged & (error_of(now) <= (options.precision or 0))
             if (done := running & (precise | (count == room))).any():
-                judged = not last and options.num_chains * count >= effort.SHORTEST_JUDGED
+                judged = effort.must_converge(systems.layout, options.num_chains * count, last)
                 which = which | (done & (lanes.stays_long(count, last) | (judged & ~now.converged)))
                 counts[done], running = count, running & ~done
             if not running.any():
