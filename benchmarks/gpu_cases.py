@@ -250,6 +250,7 @@ CASES = ONE_SERIES | {
     "panel": panel,
     "many": many(64),
     "many_auto": many(16, auto=True),
+    "many_breaks": many(16, breaks=True),
     "many_sweeps": many(16, collapsed=False, precision=0.05),
     "thousands": many(),
     "chains": chains,
