@@ -161,7 +161,7 @@ class Program:
 
     def __init__(self, function: Callable, static: int = 0, batched: bool = False) -> None:
         self.function, self._static, self._loaded = function, static, dict[Any, Any]()
-        self._options: Any = {"xla_cpu_prefer_vector_width": 512} if batched else None
+        self._options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if batched else {}
         if batched and jax.__version_info__ < (0, 11):
             self._options["xla_cpu_use_fusion_emitters"] = False
         jitted = partial(jax.jit, function, static_argnums=range(static))
