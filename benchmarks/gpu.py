@@ -19,6 +19,7 @@ counts as one turn; the Pallas kernels in the program; its memory; and the CPU s
 import argparse
 import contextlib
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -45,6 +46,13 @@ FEW_SERIES = 32
 SEEDS_APART = 3
 """Rounding may part two chains of one seed. So answers may differ by so many times what two seeds'
 answers on the CPU do, in the root mean square."""
+
+
+class Strict(logging.Handler):
+    """`search_many` only logs a batch that fails, and goes on slowly. Here that is an error."""
+
+    def emit(self, record):
+        raise RuntimeError(record.getMessage())
 
 
 def stand_in():
@@ -245,6 +253,8 @@ if __name__ == "__main__":
     parser.add_argument("--cores", nargs="+", type=int, help=argparse.SUPPRESS)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
+    warnings.filterwarnings("default", "This JAX cannot build the GPU kernel")
+    logging.getLogger("smss_jax").addHandler(Strict(logging.WARNING))
     # With `--compile-only`, the release's programs are compiled in place of this checkout's.
     released = given.release and (given.side == "release" or given.compile_only)
     sys.path.insert(0, given.release if released else str(Path(__file__).resolve().parents[1]))
