@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro.infer import MCMC
 from series import COAL, nile, unsampled
@@ -16,6 +17,7 @@ from smss_jax._jax import devices
 from smss_jax._jax.batches import in_batches
 from smss_jax._jax.devices import computing, devices_for
 from smss_jax._jax.programs import Program, kept_in
+from smss_jax.api.many import job
 from smss_jax.inference.gibbs import gibbs
 from smss_jax.runtime import placement
 from smss_jax.runtime.dispatch import outcomes
@@ -239,3 +241,21 @@ def test_series_that_share_a_gpu_each_stop_at_their_own_precision(gpu, monkeypat
         np.testing.assert_allclose(other.parameters["sigma"], one.parameters["sigma"], rtol=1e-6)
         levels = (each.contributions.values["level"] for each in (other, one))
         np.testing.assert_allclose(*levels, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("count", "memory", "size"), [(600, 10**12, 512), (100, 10**12, 1), (600, 10**8, 1)]
+)
+def test_many_sweeps_share_a_gpu_if_they_pay_and_fit(count, memory, size, gpu, monkeypatch):
+    sizes = set()
+
+    def note(tasks, batch_size, slot):
+        sizes.add(batch_size)
+        return [[{"kind": "note", "message": "Not searched."}]] * len(tasks)
+
+    monkeypatch.setattr(devices, "cores", lambda: 16)
+    monkeypatch.setattr(job, "spare_memory", lambda: memory)
+    monkeypatch.setattr(job, "run_alone", note)
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(3, (24, count)))
+    smss.search_many(counts, family="poisson", progress_bar=False)
+    assert sizes == {size}

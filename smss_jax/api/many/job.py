@@ -20,6 +20,7 @@ from smss_jax.api.many.together import Part, run_together
 from smss_jax.inputs.many import ManySeries
 from smss_jax.inputs.series import rows_of
 from smss_jax.runtime.dispatch import killed_worker, outcomes
+from smss_jax.runtime.limits import MARGIN, spare_memory
 from smss_jax.runtime.placement import accelerators, devices_for
 from smss_jax.storage.journal import identity
 
@@ -27,8 +28,10 @@ _CPU_BATCH = 128
 """Series for which the host's work is shared out, and which a core still finishes in seconds."""
 
 _GPU_BATCH = 2048
-_GPU_SWEEPS = 64
-"""Series whose Gibbs sweeps a GPU makes together. Those keep whole paths, and so take more room."""
+_GPU_SWEEPS = 512
+"""The most series whose Gibbs sweeps a GPU makes together. Their chains pay on any machine."""
+_PATH_NUMBERS = 20
+"""What the host keeps of such a sweep for each time: about a seasonal model's states and parts."""
 
 _KILLED = (
     "This series killed one worker after another (KilledWorker), even when it ran alone. The usual "
@@ -50,6 +53,11 @@ def _may_batch(task: Task) -> bool:
     return bool(
         task.request.options.collapsed and given.family == "gaussian" and not given.volatility
     )
+
+
+def _is_one_sweep(task: Task) -> bool:
+    """Say whether a search is a single run of the Gibbs sweep, which others can share."""
+    return not _may_batch(task) and task.given is None and task.request.arguments.log != "auto"
 
 
 class Job:
@@ -177,9 +185,20 @@ class Job:
         yield from self._together(batch_size, client)
         left = np.flatnonzero(self.left).tolist()
         left.sort(key=lambda position: -rows_of(self._many.series(position)))
-        lanes = min(len(left), _GPU_SWEEPS) * self._num_chains
-        size = batch_size or (_GPU_SWEEPS if is_gpu(devices_for(lanes)[0]) else 1)
-        yield from self._alone(left, size, size, client) if left else []
+        takes_one_sweep = np.array(list(map(_is_one_sweep, self._tasks)))[self._task_of]
+        for together in (True, False):
+            if positions := [each for each in left if takes_one_sweep[each] == together]:
+                size = batch_size or (self._sweeps_at_once(positions) if together else 1)
+                yield from self._alone(positions, size, size, client)
+
+    def _sweeps_at_once(self, positions: list[int]) -> int:
+        """Return how many of these series, the longest first, are to make their sweeps together."""
+        options = self._task(positions[0]).request.options
+        draws = options.num_chains * options.num_samples
+        paths = 8 * _PATH_NUMBERS * draws * rows_of(self._many.series(positions[0]))
+        room = int(MARGIN * spare_memory()) // max(paths * len(accelerators()), 1)
+        size = max(min(len(positions), _GPU_SWEEPS, room), 1)
+        return size if is_gpu(devices_for(size * self._num_chains)[0]) else 1
 
 
 def _unless_killed(outcome: Callable[[], Any]) -> Any:
