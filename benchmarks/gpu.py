@@ -41,6 +41,8 @@ import pandas as pd
 
 MAIN = "auto", "mcmc", "tvp", "evidence", "many", "chains"
 """The word `main` stands for these cases."""
+ONE_LAUNCH = "many", "chains"
+"""Cases that fail without a Pallas kernel, since they would be correct but many times slower."""
 FEW_SERIES = 32
 """The series of the case `thousands` where a CPU runs it. Its time is compared for each series."""
 SEEDS_APART = 3
@@ -89,7 +91,7 @@ def compile_only(names):
         except Exception:
             traceback.print_exc()
             failed.append(name)
-        programs, recorder.programs = recorder.programs, []
+        programs, recorder.programs, kernels = recorder.programs, [], 0
         for program in programs:
             start = time.process_time()
             try:
@@ -101,8 +103,11 @@ def compile_only(names):
             memory = compiled.memory_analysis()
             sizes = (getattr(memory, f"{k}_size_in_bytes") for k in ("argument", "output", "temp"))
             figures = *h100.launches(compiled.as_text()), ", ".join(f"{x / 1e6:.3g}" for x in sizes)
+            kernels += figures[2]
             cells = name, program.name, *figures, f"{time.process_time() - start:.1f}"
             print("|", " | ".join(map(str, cells)), "|", flush=True)
+        if name in ONE_LAUNCH and not kernels and jax.__version_info__ >= (0, 11):
+            failed.append(f"{name}: no Pallas kernel")
     return failed
 
 

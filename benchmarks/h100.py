@@ -26,8 +26,14 @@ gpu_device_info {{
 }}"""
 
 
+def for_card():
+    """Return a context that tells a kernel which card it is for. Each operation keeps that."""
+    kind = jax.sharding.AbstractDevice(KIND, CORES, "cuda")
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=kind))
+
+
 class Recorded(NamedTuple):
-    """A traced program, which is not yet tied to a platform."""
+    """A program that is traced for the card, and not yet lowered."""
 
     name: str
     jaxpr: Any
@@ -71,7 +77,8 @@ class Recorder:
         """Keep the program of the call that has just ended, if it was new."""
         if threading.get_ident() in self.compiling_threads:
             self.compiling_threads.discard(threading.get_ident())
-            self.programs.append(Recorded(name, trace(), jax.enable_x64.value))
+            with for_card():
+                self.programs.append(Recorded(name, trace(), jax.enable_x64.value))
 
     def _watched(self, jitted):
         @functools.wraps(jitted)
@@ -96,10 +103,7 @@ class Recorder:
             jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_card, weak_type=x.weak_type)
             for x in program.jaxpr.in_avals
         ]
-        # Pallas asks the mesh which card its kernel is for.
-        kind = jax.sharding.AbstractDevice(KIND, CORES, "cuda")
-        mesh = jax.sharding.AbstractMesh((), (), abstract_device=kind)
-        with jax.enable_x64(program.float64), jax.sharding.use_abstract_mesh(mesh):
+        with jax.enable_x64(program.float64), for_card():
             return self.jit(jaxpr_as_fun(program.jaxpr)).lower(*shapes).compile()
 
 
