@@ -28,6 +28,7 @@ from smss_jax.inference.independence import (
 from smss_jax.model.priors import events as event_prior
 from smss_jax.ssm import at_parameters
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
+from smss_jax.ssm.events import event_variance
 from smss_jax.ssm.parameters import signal
 from smss_jax.ssm.sites import with_sites
 from smss_jax.ssm.starting import first_guess
@@ -36,7 +37,7 @@ from smss_jax.tracing.reader import trace_model
 from smss_jax.tracing.recording import Call
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
-CHAINS = 12_000
+CHAINS, NEARBY = 12_000, transition.Nearby
 
 
 def default_priors(y=None):
@@ -83,6 +84,14 @@ def with_events(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
 
+def small_events(y=None):
+    """Events that the noise hides, so that their sizes show any fault in their prior."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 3.0))
+    mean = smss.level("level", N, initial=None, scale=smss.SpikeSlab(sigma, df=1))
+    mean += smss.breaks("breaks", N, size=0.1, frequency=8.0, max_events=3)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def everything(y=None):
     """Events beside indicators that move singly, and an autoregression."""
     sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
@@ -111,14 +120,21 @@ def statistics(params, system):
         pulses = jnp.sum((kinds == 0) & (shocks.candidates >= 0))
         rest += [shocks.count, pulses, shocks.candidates.max() / 20, jnp.abs(shocks.sizes).sum()]
         rest += [shocks.effect, jnp.abs(shocks.effect), jnp.abs(shocks.effect) / params.sigma]
+        # A size over the scale of its prior has nothing to do with sigma.
+        units = jnp.sqrt(event_variance(system, shocks.candidates, 1.0))
+        logs = jnp.log(jnp.abs(shocks.sizes) / units)
+        sizes = jnp.where(shocks.candidates >= 0, jnp.arctan(logs + 0.4), 0).sum() / 4
+        rest += [sizes, sizes**2, sizes * jnp.log(params.sigma)]
     return jnp.arctan(jnp.hstack([relative, jnp.abs(relative), *rest]))
 
 
 def z_scores(model, monkeypatch):
     """The z score of each statistic's change, and the share of chains in which it changed."""
-    monkeypatch.setattr(sampler, "run_size", lambda layout: 24 if layout.breaks else 8)
+    monkeypatch.setattr(sampler, "run_size", lambda layout: 64 if layout.breaks else 8)
     # So that some events have their sizes held, and that crowding shows among so few.
     monkeypatch.setattr(events, "_INTEGRATED", 2)
+    # Proposals from the mixture come last, and would mend a fault in those before them.
+    monkeypatch.setattr(events, "_NEARBY", 15 if model is small_events else 6)
     monkeypatch.setattr(event_prior, "_UNCROWDED", 0)
     monkeypatch.setattr(event_prior, "_CROWDING", 2.0)
     first = trace_model(Call(model, (X[:, 5],), {})).system
@@ -169,6 +185,7 @@ def z_scores(model, monkeypatch):
         pytest.param(many_indicators, marks=IN_CI),
         pytest.param(stationary, marks=IN_CI),
         pytest.param(with_events, marks=IN_CI),
+        pytest.param(small_events, marks=pytest.mark.slow),
         pytest.param(everything, marks=pytest.mark.slow),
     ],
 )
@@ -229,7 +246,9 @@ def test_random_combinations(seed, monkeypatch):
     [
         (default_priors, candidates, "noise_excess", lambda system, logs: 2 * logs),
         # Without the prior of the sizes' variances, which depends on sigma.
-        (with_events, events, "SIZE_DF", 0),
+        (small_events, events, "SIZE_DF", 0),
+        # As if the nearby proposals came from the mixture.
+        (small_events, transition, "Nearby", lambda near, ratio: NEARBY(near, 0 * ratio)),
     ],
 )
 def test_a_wrong_target_fails(model, module, name, wrong, monkeypatch):

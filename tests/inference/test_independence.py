@@ -47,7 +47,7 @@ def test_the_proposal_draws_from_its_density():
         # The coordinates move together, so that a model's density depends on which are out.
         mixture = fitting.fit(points + 0.3 * points[2], np.ones(500), first, 0.5, True)
         points = mixture.draw(many)
-        return points, target.density(points) / jax.numpy.exp(mixture.log_density(points))
+        return points, target.densities(points).prod(0) / jax.numpy.exp(mixture.log_density(points))
 
     count = proposal.only_wide(target).num_uniforms
     points, weights = jax.device_get(weighed(RNG.random((count, 500)), RNG.random((count, 40_000))))

@@ -7,6 +7,7 @@ In the second part the sizes of several events are integrated out, since a level
 wander leaves a shift's size far less certain than a fixed one does. The other sizes are held.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from smss_jax.inference.independence import transition
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
 from smss_jax.inference.independence.likelihoods import likelihoods
-from smss_jax.inference.independence.proposal import Mixture
+from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.kernels.event_visits import (
     Slots,
@@ -39,8 +40,15 @@ from smss_jax.ssm.parameters import Events
 from smss_jax.ssm.unknowns import at_unknowns
 from smss_jax.variates.uniforms import normals, paired, uniforms
 
-PROPOSALS = 8
+PROPOSALS = 16
 """Those of a sweep, the chain's own position included. They cost about as much as its visits."""
+
+_NEARBY = 6
+"""So many of them lie near the chain. The mixture fits the posterior over all sets of events, and
+would seldom hit the narrower one that a rare set leaves."""
+
+_SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.6
+"""Between these multiples of the posterior's spread, the log of the steps' size is uniform."""
 
 MOST_VISITS = 16
 
@@ -91,6 +99,24 @@ def _visit_events(
     return sized_events(system, slots, place, normal)
 
 
+def _nearby(wide: Wide, point: Array, uniform: Array, normal: Array) -> tuple[Array, Callable]:
+    """Return points near the chain's own, and a function for their log density up to a constant.
+
+    All are a normal step from a centre, which is one step from the chain. Given that centre they
+    are independent proposals, and the steps' densities cancel (Tjelmeland, 2004). But one
+    coordinate, or none, is drawn afresh from the wide density, so that a scale can come or go.
+    """
+    (for_size, for_choice), for_fresh = uniform[:2, 0], uniform[2:]
+    size = _SHORTEST_STEP * (_LONGEST_STEP / _SHORTEST_STEP) ** for_size
+    # The last row moves all coordinates together, as a change of sigma does.
+    steps = size * wide.spread[:, None] * (normal[:-1] + normal[-1])
+    fresh = (np.arange(len(point)) == jnp.floor(for_choice * (len(point) + 1)))[:, None]
+    even = wide._replace(probability=jnp.where(wide.probability % 1 > 0, 0.5, wide.probability))
+    near = point[:, None] + steps[:, :1] + steps[:, 1:]
+    points = jnp.where(fresh, even.draw(for_fresh[:1], for_fresh[1:]), near)
+    return points, lambda every: jnp.log(jnp.where(fresh, even.densities(every), 1).prod(0))
+
+
 def _slots_to_integrate(system: StateSpace, candidates: Array, uniform: Array) -> Array:
     """Choose some slots at random: those of lasting events first, then the other events."""
     shapes = system.matrices.events
@@ -129,16 +155,20 @@ def sweep(
     """Advance a chain by one sweep with so many `visits`. With none, the events stay."""
     layout, columns, events = system.layout, columns_of(system.layout), position.params.events
     room, count = len(events.sizes), min(_INTEGRATED, len(events.sizes))
-    counts = room, (PROPOSALS - 1) * len(columns.chained), len(columns.leading), count
-    for_proposals, for_walk, for_multiples, for_visits, for_choice, for_normals = uniforms(
-        key,
-        *transition.uniform_shapes(layout, mixture, PROPOSALS),
-        (2, MULTIPLE_UNIFORMS, room),
-        (MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
-        (room,),
-        (paired(sum(counts) + layout.num_states),),
+    counts = [room, (PROPOSALS - 1) * len(columns.chained), len(columns.leading), count]
+    counts += [(len(position.point) + 1) * (_NEARBY + 1)]
+    for_proposals, for_walk, for_multiples, for_visits, for_choice, for_near, for_normals = (
+        uniforms(
+            key,
+            *transition.uniform_shapes(layout, mixture, PROPOSALS),
+            (2, MULTIPLE_UNIFORMS, room),
+            (MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
+            (room,),
+            (4, _NEARBY),
+            (paired(sum(counts) + layout.num_states),),
+        )
     )
-    for_sizes, for_chained, for_leading, for_changes, for_states = jnp.split(
+    for_sizes, for_chained, for_leading, for_changes, for_steps, for_states = jnp.split(
         normals(for_normals), np.cumsum(counts)
     )
 
@@ -158,7 +188,13 @@ def sweep(
         response=jnp.where(system.seen, system.data.response - events.effect, 0),
         num_observed=system.data.num_observed + SIZE_DF * used.sum(),
     )
-    points, proposals = transition.propose(given, mixture, position, for_proposals)
+    near, log_near = _nearby(
+        mixture.wide, position.point, for_near, for_steps.reshape(-1, _NEARBY + 1)
+    )
+    near = jnp.column_stack([position.point, near])
+    points, proposals = transition.propose(given, mixture, position, for_proposals, near)
+    is_near = (np.arange(PROPOSALS) > 0) & (np.arange(PROPOSALS) <= _NEARBY)
+    nearby = transition.Nearby(is_near, proposals.log_density - log_near(points))
     filtered = likelihoods(given, None, length, proposals.ratios, proposals.unknowns, effects.T)
 
     # Sigma may change a hundredfold with the scales, while the one-step errors' variance hardly
@@ -172,7 +208,9 @@ def sweep(
     )
     candidates = transition.weigh(given, reference, position, proposals, gram, log_det)
     for_chained = for_chained.reshape(PROPOSALS - 1, -1)
-    walked = transition.walk(given, position, points, proposals, candidates, for_walk, for_chained)
+    walked = transition.walk(
+        given, position, points, proposals, candidates, for_walk, for_chained, nearby
+    )
 
     position, index, leading = jax.tree.map(lambda x: x[-1], walked)
     block, filtered = jax.tree.map(lambda x: x[index], (blocks, filtered))
@@ -187,4 +225,5 @@ def sweep(
     )
     position = position._replace(params=params._replace(states=states, events=events))
     acceptance = (walked.at == np.arange(1, PROPOSALS)).mean(dtype=float)
-    return Swept(position, acceptance, points, candidates.log_weight)
+    counted = jnp.isfinite(candidates.log_weight) & ~is_near
+    return Swept(position, acceptance, points, jnp.where(counted, candidates.log_weight, -jnp.inf))

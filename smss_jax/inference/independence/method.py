@@ -138,7 +138,7 @@ class _Sampler:
             lanes = np.minimum(team.chains.start + np.arange(width), len(keys) - 1)
             with computing(team.device):
                 self._adapted[team.chains] = jax.device_put(jax.tree.map(itemgetter(lanes), chains))
-        return [_Place(*at, np.int64(0)) for at in _apart((chains.position, chains.key), len(keys))]
+        return _apart(_Place(chains.position, chains.key, np.zeros(len(keys), int)), len(keys))
 
     def _make_runs(self, places: list[_Place], team: Team, lanes: list[int]) -> None:
         """Make the next run of some of a team's chains."""

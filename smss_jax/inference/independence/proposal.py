@@ -33,12 +33,17 @@ class Wide(NamedTuple):
     centre: Values
     spread: Values
 
-    def density(self, points: Values) -> Values:
-        """Return the density of each point."""
+    def draw(self, for_steps: Array, for_models: Array) -> Array:
+        """Return a point for each column of uniforms."""
+        points = self.centre[:, None] + self.spread[:, None] * logistic(for_steps)
+        return jnp.where(for_models < self.probability[:, None], points, jnp.nan)
+
+    def densities(self, points: Values) -> Values:
+        """Return the density of each coordinate of each point."""
         xp, (probability, centre, spread) = namespace(self, points), (x[:, None] for x in self)
         tail = xp.exp(-abs(points - centre) / spread)
         inside = probability * tail / (spread * (1 + tail) ** 2)
-        return xp.where(xp.isnan(points), 1 - probability, inside).prod(0)
+        return xp.where(xp.isnan(points), 1 - probability, inside)
 
 
 class Components(NamedTuple):
@@ -103,13 +108,11 @@ class Mixture(NamedTuple):
         rows = np.arange(len(centres)), whiteners, variates, inside
         offsets = lax.scan(substitute, jnp.zeros_like(centres), rows)[0]
         near = jnp.zeros_like(centres).at[order].set(jnp.where(inside, centres + offsets, jnp.nan))
-        far = wide.centre[:, None] + wide.spread[:, None] * logistic(for_steps)
-        far = jnp.where(for_models < wide.probability[:, None], far, jnp.nan)
-        return jnp.where(is_wide, far, near)
+        return jnp.where(is_wide, wide.draw(for_steps, for_models), near)
 
     def log_density(self, points: Values) -> Values:
         """Return the log density of each point."""
-        wide = (1 - self.components.weights.sum()) * self.wide.density(points)
+        wide = (1 - self.components.weights.sum()) * self.wide.densities(points).prod(0)
         fitted = self.components.densities(points[self.order]).sum(0)
         return namespace(self, points).log(wide + fitted)
 

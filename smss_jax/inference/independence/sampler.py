@@ -77,7 +77,9 @@ class Run(NamedTuple):
 
 def run_size(layout: Layout) -> int:
     """Return the proposals of a run. A mixture in more coordinates needs more to be fitted."""
-    return 256 * max((layout.num_scales + layout.num_unknowns) // 2 - 1, 1)
+    return (512 if layout.breaks else 256) * max(
+        (layout.num_scales + layout.num_unknowns) // 2 - 1, 1
+    )
 
 
 def _later(key: Array, steps: Values) -> Array:
@@ -100,7 +102,9 @@ def _without_events(
     for_chained, for_leading, for_states = jnp.split(
         normal.reshape(size - 1, -1), [len(columns.chained), layout.num_initial], axis=1
     )
-    points, proposals = transition.propose(system, mixture, chain.position, for_proposals)
+    points, proposals = transition.propose(
+        system, mixture, chain.position, for_proposals, chain.position.point[:, None]
+    )
     filtered = likelihoods(system, series.tables, series.length, *proposals[:2])
     candidates = transition.weigh(system, reference, chain.position, proposals, *filtered[:2])
     positions, index, leading = transition.walk(
@@ -131,7 +135,6 @@ def _with_events(series: Series, chain: Chain, size: int) -> tuple[Position, Arr
 
     keys = _later(chain.key, np.arange(size // events.PROPOSALS))
     positions, acceptance, points, log_weights = lax.scan(advance, chain.position, keys)[1]
-    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
     # Weights given different events cannot be compared. With the chain's own point among them,
     # those of a sweep make up one draw of the posterior (Andrieu, Lee and Vihola, 2018).
     log_weights = jnp.where(

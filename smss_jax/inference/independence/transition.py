@@ -78,6 +78,15 @@ class Walk(NamedTuple):
     """That of the `Candidate` there."""
 
 
+class Nearby(NamedTuple):
+    """For each proposal of a run, how it stands to a second proposal density, near the chain."""
+
+    drawn: Values
+    """Whether it comes from that density. Its transition then weighs both points by that one."""
+    log_ratio: Values
+    """The log of the mixture's density over that one."""
+
+
 class _Offer(NamedTuple):
     """What a chain with chained columns needs of a candidate."""
 
@@ -86,6 +95,7 @@ class _Offer(NamedTuple):
     rest: Array
     included: Array
     gamma: Array
+    nearby: Nearby
 
 
 def _proposal_sizes(layout: Layout, mixture: Mixture) -> list[int]:
@@ -109,13 +119,16 @@ def uniform_shapes(layout: Layout, mixture: Mixture, size: int) -> list[tuple[in
 
 
 def propose(
-    system: StateSpace, mixture: Mixture, position: Position, uniform: Array
+    system: StateSpace, mixture: Mixture, position: Position, uniform: Array, given: Array
 ) -> tuple[Array, Proposals]:
-    """Return the chain's own point followed by new ones, and the proposals that they stand for."""
+    """Return the `given` points followed by new ones, and the proposals that they stand for.
+
+    The first that is given is the chain's own.
+    """
     layout, first = system.layout, np.arange(uniform.shape[1]) == 0
     edges = np.cumsum(_proposal_sizes(layout, mixture))[:-1]
     for_points, for_signs, for_completion, for_sigma = jnp.split(uniform, edges)
-    points = jnp.where(first, position.point[:, None], mixture.draw(for_points))
+    points = jnp.hstack([given, mixture.draw(for_points[:, given.shape[1] :])])
     log_ratios, unknowns = jnp.split(points, [layout.num_scales])
     scales = position.params.coefficients[layout.num_initial :, None]
     ratios = jnp.nan_to_num(jnp.exp(log_ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)))
@@ -131,16 +144,18 @@ def _accepts(uniform: Array, offered: Array, present: Array) -> Array:
 
 
 @compile_whole
-def _visited(log_weights: Array, uniform: Array) -> Array:
+def _visited(log_weights: Array, nearby: Nearby, uniform: Array) -> Array:
     """Return the proposal that the chain is at after each transition, under fixed weights."""
 
-    def compare(present: tuple, offer: tuple) -> tuple[tuple, Array]:
-        present = choose(_accepts(offer[2], offer[1], present[1]), offer[:2], present)
+    def compare(present: tuple, at: tuple) -> tuple[tuple, Array]:
+        offer, is_near, uniform = at
+        offered, held = (jnp.where(is_near, x[2], x[1]) for x in (offer, present))
+        present = choose(_accepts(uniform, offered, held), offer, present)
         return present, present[0]
 
-    index = jnp.arange(len(log_weights))
-    offers = index[1:], log_weights[1:], uniform
-    chain = partial(lax.scan, compare, (index[0], log_weights[0]), offers)
+    every = jnp.arange(len(log_weights)), log_weights, log_weights + nearby.log_ratio
+    first, others = (tuple(x[at] for x in every) for at in (0, slice(1, None)))
+    chain = partial(lax.scan, compare, first, (others, nearby.drawn[1:], uniform))
     return lax.platform_dependent(cpu=chain, default=partial(chain, unroll=_UNROLLED))[1]
 
 
@@ -191,7 +206,7 @@ def _transition(system: StateSpace, carry: tuple, at: tuple[_Offer, Array, Array
         lambda x: chained_terms(system, params, variances, x.rest, x.included), both
     )
     log_sigma = drawn_log_sigma(system, squares[1], offer.gamma)
-    weights = both.log_common + terms
+    weights = both.log_common + terms + jnp.where(offer.nearby.drawn, both.nearby.log_ratio, 0)
     weights += noise_excess(system, jnp.stack([jnp.log(params.sigma), log_sigma]))
     accepted = _accepts(choice[0], weights[1], weights[0])
     now = choose(accepted, offer, now)
@@ -238,18 +253,20 @@ def walk(
     candidates: Candidate,
     uniform: Array,
     normal: Array,
+    nearby: Nearby | None = None,
 ) -> Walk:
     """Run a chain from the first candidate through the others.
 
     Each transition has a row of `uniform`, and one of `normal` for the chained columns.
     """
     layout, size = system.layout, len(proposals.gamma)
+    nearby = nearby or Nearby(jnp.zeros(size, bool), jnp.zeros(size))
     if layout.pools or len(columns_of(layout).chained):
         common = candidates.log_common, candidates.rest, candidates.included
-        offers = _Offer(jnp.arange(size), *common, proposals.gamma)
+        offers = _Offer(jnp.arange(size), *common, proposals.gamma, nearby)
         params, variances, index = _visits(system, position, offers, uniform, normal)
     else:
-        index = _visited(candidates.log_weight, uniform[:, 0])
+        index = _visited(candidates.log_weight, nearby, uniform[:, 0])
         params, variances = jax.tree.map(
             lambda x: lax.broadcast(x, (size - 1,)), (position.params, position.variances)
         )
