@@ -5,6 +5,8 @@
 
 `host` searches monthly series of 120 values and forecasts 12 months, once compiled. The host's
 share is the CPU time of all Python threads outside the compiled calls: what a GPU cannot speed up.
+Where a CPU is the device, Python's threads also hand the compiled calls' buffers back to the
+system, whereas a GPU keeps them in a pool. That time is printed apart.
 
 `memory` runs each count in a new process. It takes series of 24 values without a season and short
 chains, so that 100,000 finish in minutes; a batch's memory does not depend on how many follow it.
@@ -17,7 +19,7 @@ import sys
 import threading
 import time
 import warnings
-from collections import Counter
+from collections import defaultdict
 
 import jax
 import numpy as np
@@ -28,6 +30,10 @@ from smss_jax._jax.programs import Program
 from smss_jax.api.many import job
 
 STEPS = 12
+LARGE = 2**17
+"""Buffers of more bytes are mapped from the system, and so are slow to free."""
+[UNUSED] = [sys.getrefcount(leaf) for leaf in [object()]]
+"""The references to an element of a list that nothing else refers to."""
 
 
 def simulated(count, length, seasonal):
@@ -44,38 +50,57 @@ def simulated(count, length, seasonal):
 
 
 def timed(function, seconds, name):
-    """Add the calling thread's CPU time in each call to `seconds[name]`."""
+    """Add the CPU time of each call on a worker's thread to `seconds`, under this name."""
 
     def call(*args):
+        start, outcome = time.thread_time(), function(*args)
+        is_worker = threading.current_thread() is not threading.main_thread()
+        seconds[name].append((time.thread_time() - start) * is_worker)
+        return outcome
+
+    return call
+
+
+def timed_program(program, seconds):
+    """Likewise time compiled calls. Their results are held, so that freeing them can be timed."""
+    thread = threading.local()
+
+    def call(*args):
+        held = vars(thread).setdefault("held", [])
         start = time.thread_time()
-        outcome = jax.block_until_ready(function(*args)) if name == "compiled" else function(*args)
-        if name == "compiled" or threading.current_thread() is not threading.main_thread():
-            seconds[name] += time.thread_time() - start
-        seconds[f"{name} calls"] += 1
+        held[:] = [leaf for leaf in held if sys.getrefcount(leaf) > UNUSED]
+        seconds["freeing"].append((freed := time.thread_time()) - start)
+        outcome = jax.block_until_ready(program(*args))
+        held += [leaf for leaf in jax.tree.leaves(outcome) if leaf.nbytes > LARGE]
+        seconds["compiled"].append(time.thread_time() - freed)
         return outcome
 
     return call
 
 
 def host(given):
-    frame, seconds = simulated(given.series, 120, True), Counter()
+    frame, seconds = simulated(given.series, 120, True), defaultdict(list)
     series = {"wide": lambda: frame, "long": frame.unstack, "mapping": lambda: dict(frame.items())}
     series = series[given.input]()
     options = {"auto": given.auto, "precision": given.precision, "progress_bar": False}
     options["batch_size"] = given.batch_size
     smss.search_many(frame.iloc[:, : 128 if given.auto else 2], STEPS, **options)
-    Program.__call__ = timed(Program.__call__, seconds, "compiled")
+    Program.__call__ = timed_program(Program.__call__, seconds)
     job.run_together = timed(job.run_together, seconds, "batches")
     job.run_alone = timed(job.run_alone, seconds, "alone")
     clocks = time.perf_counter, time.process_time, time.thread_time
     starts = [clock() for clock in clocks]
     table = smss.search_many(series, STEPS, **options)
     wall, total, main = (clock() - start for clock, start in zip(clocks, starts, strict=True))
-    share = main + seconds["batches"] + seconds["alone"] - seconds["compiled"]
+    batches, alone, compiled, freeing = (
+        sum(seconds[name]) for name in ("batches", "alone", "compiled", "freeing")
+    )
+    share = main + batches + alone - compiled - freeing
     assert table.query("kind == 'forecast'")["series"].nunique() == given.series
-    print(f"{given.series:,} series in {wall:.1f} s, {seconds['alone calls']} of them alone")
+    print(f"{given.series:,} series in {wall:.1f} s, {len(seconds['alone'])} of them alone")
     print(f"CPU time a series: {1000 * total / given.series:.1f} ms")
     print(f"The host's share of that: {1000 * share / given.series:.3f} ms")
+    print(f"Freeing the compiled calls' buffers: {1000 * freeing / given.series:.3f} ms")
 
 
 def peak(given):
