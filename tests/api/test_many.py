@@ -205,8 +205,8 @@ def test_padding_is_small_and_has_few_lengths(length):
 
 @pytest.mark.slow
 def test_the_batch_size_does_not_matter(table):
-    for size in (2, 3):
-        assert_same(run(batch_size=size), table, rtol=1e-6)
+    for size in (1, 256):
+        assert_same(run(batch_size=size), table)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -24,8 +25,9 @@ from smss_jax.runtime.limits import MARGIN, spare_memory
 from smss_jax.runtime.placement import accelerators, devices_for
 from smss_jax.storage.journal import identity
 
-_CPU_BATCH = 128
-"""Series for which the host's work is shared out, and which a core still finishes in seconds."""
+_CPU_BATCHES = 16, 256
+"""A batch costs the host some tens of milliseconds, which many series should share. But its empty
+rows cost a little too, so a small job takes the first size. More sizes would compile more."""
 
 _GPU_BATCH = 2048
 _GPU_SWEEPS = 512
@@ -45,6 +47,13 @@ def _written(arguments: Mapping[str, Any]) -> Hashable:
         return json.dumps(arguments)
     except (TypeError, ValueError):
         return id(arguments)
+
+
+def _usual_size(each: int, on_gpu: bool) -> int:
+    """Return the rows of a batch, where each core or GPU has so many series to search."""
+    if on_gpu:
+        return min(_GPU_BATCH, 2 ** (each - 1).bit_length())
+    return _CPU_BATCHES[each > _CPU_BATCHES[1] // 2]
 
 
 def _may_batch(task: Task) -> bool:
@@ -144,15 +153,15 @@ class Job:
         if not (total := int((which := self.left & self._many.numeric & may_batch).sum())):
             return
         devices = devices_for(lanes := total * self._num_chains)
+        workers = len(devices) if (on_gpu := is_gpu(devices[0])) else cores()
         # A second thread for each GPU prepares the next batch while one runs.
-        threads = 2 * len(devices) if is_gpu(devices[0]) else cores()
-        workers = max(sum(client.nthreads().values()), 1) if client else threads
-        if size is None and is_gpu(devices[0]):
-            workers = workers if client else len(devices)
-            size = min(_GPU_BATCH, 2 ** (-(-total // workers) - 1).bit_length())
-        size = size or _CPU_BATCH
+        threads = workers * (1 + on_gpu)
+        workers = max(sum(client.nthreads().values()), 1) if client else workers
+        size = size or _usual_size(math.ceil(total / workers), on_gpu)
         mixed = total < size * len(np.unique(self._cohort_of[which]))
-        portions = enumerate(self._portions(which, min(size, -(-total // workers))))
+        # All workers get the same number of portions, and so finish at about one time.
+        count = math.ceil(total / (workers * math.ceil(total / (workers * size))))
+        portions = enumerate(self._portions(which, count))
         calls = (partial(run_together, parts, size, mixed, lanes, slot) for slot, parts in portions)
         with contextlib.closing(outcomes(calls, client, threads, ordered=False)) as running:
             # The series of a batch that kills its workers are left, and so searched alone.

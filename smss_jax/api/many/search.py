@@ -99,7 +99,7 @@ def search_many(
         progress_bar: Show progress on standard error.
         checkpoint: A file that takes each series as it finishes. A later call skips those whose
             data and arguments are the same.
-        batch_size: How many series advance together. By default 128 on a CPU and up to 2,048 on
+        batch_size: How many series advance together. By default up to 256 on a CPU and 2,048 on
             a GPU; or, for models that need the Gibbs sweep, 1 and 64.
         client: A `distributed.Client`, whose workers then do the work.
         **arguments: Those of `search`, for all series.

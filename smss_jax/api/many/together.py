@@ -27,6 +27,9 @@ _OF_A_BATCH = Unsuited, MemoryError, np.linalg.LinAlgError, jax.errors.JaxRuntim
 _FEW_PLANS = 8
 """On a CPU, up to so many plans get a batch each, and spare the compiling of a mixed one."""
 
+_CHAIN_BYTES = 2**19
+"""About what the sampler keeps of each chain's latest proposals."""
+
 _EVENT_NUMBERS = 80
 """Those of a draw's events, in the usual number of slots."""
 
@@ -54,7 +57,7 @@ def _shape_of(plan: Plan) -> Hashable:
 
 
 def _series_bytes(plan: Plan, vectorised: bool) -> int:
-    """Estimate the memory that a batch takes for each series, beside the sampler's work."""
+    """Estimate the memory that a batch takes for each series, beside the filter's work."""
     task, layout = plan.task, plan.template.system.layout
     options, pools = task.request.options, plan.tries_logs
     draw = draw_bytes(plan.template.model.traced)[0] + 8 * _EVENT_NUMBERS * plan.weighs_breaks
@@ -62,7 +65,7 @@ def _series_bytes(plan: Plan, vectorised: bool) -> int:
     draws = (2 + 2 * pools + plan.weighs_breaks) * options.num_chains * options.num_samples * draw
     paths = num_paths(options, pools) * task.steps * (4 * layout.num_states * vectorised + 4)
     checks = _CHECK_NUMBERS * layout.length * (vectorised and (pools or plan.weighs_breaks))
-    return draws + 8 * (paths + checks)
+    return draws + options.num_chains * _CHAIN_BYTES + 8 * (paths + checks)
 
 
 def _batches(members: Sequence[Members], size: int) -> Iterator[list[Members]]:
