@@ -41,7 +41,7 @@ CASES = {
 """The series, the arguments of the search, and the harmonics that it chooses for each period."""
 
 
-PROGRAMS = "run_proposals", "spectral_likelihoods", "_filtered", "_advance", "_batch", "_state"
+PROGRAMS = "_run_lanes", "_learn_lanes", "_advance", "_batch", "_state"
 
 
 def seconds(function, **options):

@@ -20,7 +20,7 @@ USUAL = {
     "period": 4,
     "cores": 2,
     "repeats": 3,
-    "autoregressive": 0,
+    "family": "gaussian",
 }
 
 
@@ -37,7 +37,7 @@ def seasonal_model(y, period):
     numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
 
 
-def measure(length, draws, series, period, cores, repeats, autoregressive):
+def measure(length, draws, series, period, cores, repeats, family):
     common.use_cores(cores)
     import smss_jax as smss
 
@@ -50,7 +50,7 @@ def measure(length, draws, series, period, cores, repeats, autoregressive):
             return smss.search_many(dict(enumerate(panel[:count])), 8, period=period, **options)
         if period != USUAL["period"]:
             return smss.fit(seasonal_model, panel[0], period, **options)
-        return smss.search(panel[0], period, autoregressive=autoregressive, **options)
+        return smss.search(panel[0], period, family=family, **options)
 
     job(1, 4)
     seconds = []
@@ -108,8 +108,8 @@ def cores():
     jobs = {
         "one search": {"draws": 2000},
         "16 series": {"series": 16, "draws": 350},
-        # An autoregression rules out the independence sampler.
-        "one search by the Gibbs sweep": {"draws": 2000, "autoregressive": 1},
+        # Student t noise rules out the batched sampler.
+        "one search by the Gibbs sweep": {"draws": 2000, "family": "student_t"},
     }
     for name, job in jobs.items():
         ratios = [run(cores=1, **job)[0] / run(cores=2, **job)[0] for _ in range(2)]
