@@ -92,7 +92,8 @@ def search_many(
         precision: Stop as soon as every inclusion probability has this Monte Carlo error, such as
             0.01, and the chains agree. `num_samples` is then the ceiling.
         num_warmup: Sweeps of each chain that tune the Gibbs sampler and are not kept. Most
-            Gaussian searches use the independence sampler instead, which always takes 30.
+            Gaussian searches use the independence sampler instead, where this sets how long the
+            proposal adapts.
         num_samples: Draws kept from each chain.
         num_chains: How many chains to run.
         seed: With its key, this sets the seed of each series.
