@@ -149,6 +149,8 @@ def serve(name, side, standing_in):
     print("compiled", flush=True)
     sys.stdin.readline()
     report["seconds"], report["answers"] = timed()
+    if report["seconds"] < 1:  # So short a time is noisy.
+        report["seconds"] = min(report["seconds"], timed()[0], timed()[0])
     if recorder:
         recorder.spans = []
         report["host"] = timed()[0] - seconds_on_gpu(recorder.spans)
