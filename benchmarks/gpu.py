@@ -134,7 +134,7 @@ def serve(name, side, standing_in):
         stand_in()
     from gpu_cases import CASES, Size
 
-    size = Size(draws=20, series=80, sweeps=2) if standing_in else Size()
+    size = Size(draws=20, series=64, sweeps=2) if standing_in else Size()
     if name == "thousands" and side in ("cpu", "release"):
         size = size._replace(series=FEW_SERIES)
 
