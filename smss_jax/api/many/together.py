@@ -113,7 +113,8 @@ def run_together(parts: Sequence[Part], size: int, mixed: bool, lanes: int, slot
         # The free memory changes, and a power of two keeps the size from changing with it.
         rows = min(size, 2 ** int(math.log2(lanes_that_fit(device, needed))))
         for members in _batches(group, rows):
-            batch = Batch(members, rows, device, mixed or len(members) > 1)
+            # One row would look like an array that all share, whose program rounds otherwise.
+            batch = Batch(members, max(rows, 2), device, mixed or len(members) > 1)
             try:
                 finished += [part for end in batch.run() for part in batch_rows(batch, *end)]
             except _OF_A_BATCH as error:
