@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smss_jax._jax.devices import Device, computing, is_gpu
 from smss_jax._jax.programs import Program
+from smss_jax._jax.series import active_first, over_lanes
 from smss_jax.inference.independence import adaptation, events, sampler
 from smss_jax.inference.independence.adaptation import Pool, Progress
 from smss_jax.inference.independence.proposal import Wide
@@ -55,63 +55,19 @@ def lanes_at_once(layout: Layout, lanes: int, device: Device) -> int:
     return min(lanes, _GPU_PROPOSALS // proposals, lanes_that_fit(device, lane_bytes(layout)))
 
 
-def _over_lanes(
-    function: Callable,
-    width: int,
-    series: Any,
-    states: Any,
-    given: tuple,
-    order: Array,
-    count: Array,
-) -> tuple[Any, Any]:
-    """Apply `function(series, state, *given)` to the first `count` lanes in `order`.
-
-    It returns a new state and an outcome. Other lanes keep their state, and their outcome is zeros.
-    """
-    lanes, (leaves, tree) = len(order), jax.tree.flatten(series)
-
-    # As a function of its own it is traced once, for its shapes and for the loop.
-    @jax.jit
-    def at(leaves: list[Array], lane: Array, state: Any, given: tuple) -> tuple:
-        own = [leaf[0] if len(leaf) == 1 else leaf[lane // (lanes // len(leaf))] for leaf in leaves]
-        return function(jax.tree.unflatten(tree, own), state, *given)
-
-    def apply(states: Any, lane: Array) -> tuple:
-        return at(leaves, lane, *jax.tree.map(lambda x: x[lane], (states, given)))
-
-    def advance(group: Array, carry: tuple) -> tuple:
-        if width == 1:
-            lane = order[group]
-            write = partial(lax.dynamic_update_index_in_dim, index=lane, axis=0)
-            return jax.tree.map(write, carry, apply(carry[0], lane))
-        # The last group is filled up with copies of its last lane.
-        lane = order[jnp.minimum(group * width + np.arange(width), count - 1)]
-        outcome = jax.vmap(apply, (None, 0))(carry[0], lane)
-        return jax.tree.map(lambda every, new: every.at[lane].set(new), carry, outcome)
-
-    shapes = jax.eval_shape(apply, states, order[0])[1]
-    zeros = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, -(-count // width), advance, (states, zeros))
-
-
 @partial(Program, static=2, batched=True)
 def _run_lanes(width: int, named: bool, series: Series, chains: Chain, *active: Array) -> tuple:
-    return _over_lanes(partial(sampler.run, named=named), width, series, chains, (), *active)
+    return over_lanes(partial(sampler.run, named=named), width, series, chains, (), *active)
 
 
 @partial(Program, static=1, batched=True)
 def _learn_lanes(width: int, wide: Wide, states: tuple, given: tuple, *active: Array) -> tuple:
-    return _over_lanes(adaptation.learn, width, wide, states, given, *active)
+    return over_lanes(adaptation.learn, width, wide, states, given, *active)
 
 
 @Program
 def _empty_pools(tunings: Tuning, samples: Sample) -> Pool:
     return jax.vmap(adaptation.empty_pool)(tunings, samples)
-
-
-def _listed(active: np.ndarray) -> tuple[np.ndarray, np.int64]:
-    """Return the lanes with the active ones first, and how many those are."""
-    return np.argsort(~active, stable=True), np.int64(active.sum())
 
 
 def _on_host(function: Callable, *lanes: Any) -> Any:
@@ -139,7 +95,7 @@ class Batch:
         """Advance the `active` lanes by one run."""
         check_wanted()
         with computing(self.device):
-            return _run_lanes(self._width, self._named, self.series, chains, *_listed(active))
+            return _run_lanes(self._width, self._named, self.series, chains, *active_first(active))
 
     def _learn(
         self, chains: Chain, pools: Pool, sample: Sample, active: np.ndarray, from_chain: bool
@@ -151,7 +107,7 @@ class Batch:
         )
         if self._compiles_learning:
             with computing(self.device):
-                learnt = _learn_lanes(self._width, *known, given, *_listed(active))
+                learnt = _learn_lanes(self._width, *known, given, *active_first(active))
         else:
             learnt = _on_host(adaptation.learn, *known, *given)
         (tuning, pools), progress = learnt
