@@ -98,7 +98,7 @@ def test_priors_have_one_order_whatever_the_hash_seed():
 @pytest.mark.parametrize(
     ("flags", "program"),
     [
-        pytest.param([], "run_proposals", marks=pytest.mark.ci),
+        pytest.param([], "_run_lanes", marks=pytest.mark.ci),
         (["--damping", "--family", "student_t"], "_advance"),
     ],
 )
