@@ -104,8 +104,8 @@ def test_a_mode_that_one_adaptation_misses_shows_in_r_hat(monkeypatch):
 
 
 def test_a_stay_counts_once_for_each_of_its_draws():
-    # Stays of 1, 1, 1 and 7 draws have the mean 5.2, and those of 2, 2 and 6 have 4.4.
-    moves = np.isin(range(10), [1, 2, 3]), np.isin(range(10), [2, 4])
+    # Stays of 1, 1 and 8 draws have the mean 6.6, and those of 2, 2 and 6 have 4.4.
+    moves = np.isin(range(10), [1, 2]), np.isin(range(10), [2, 4])
     assert effort.stays_long(np.array(moves)[:, None], last_attempt=False).tolist() == [True, False]
 
 

@@ -32,7 +32,7 @@ _LARGEST_ON_HOST = 512
 
 _MOST_ROUNDS = 32
 
-_FURTHER_ROUNDS = (3.5, 0), (5, 3), (np.inf, 10)
+_FURTHER_ROUNDS = (3.5, 0), (5, 3), (np.inf, 7)
 """Below each inefficiency, so many rounds follow those that were asked for. A poor proposal is
 worth more of them, since each draw would pay for it."""
 

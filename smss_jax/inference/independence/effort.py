@@ -27,7 +27,7 @@ WORST_INEFFICIENCY = 60
 _THOROUGH = 250
 """The least `num_warmup` of a run that is not quick."""
 
-_TOLERATED = (5.0, 10.0)
+_TOLERATED = (6.0, 10.0)
 """The mean stay at one point above which a run is repeated, and the last is given up."""
 
 
@@ -48,8 +48,8 @@ def rounds(layout: Layout, num_warmup: int, quick: bool, attempts: np.ndarray) -
 
 
 def thinning(inefficiency: np.ndarray, quick: bool, attempts: np.ndarray) -> np.ndarray:
-    """Return the transitions for each draw that bring an inefficiency to 2; if quick, to 3.5."""
-    known, wanted = inefficiency.clip(1.01, WORST_INEFFICIENCY), 3.5 if quick else 2
+    """Return the transitions for each draw that bring an inefficiency to 2.25, or 3.5 if quick."""
+    known, wanted = inefficiency.clip(1.01, WORST_INEFFICIENCY), 3.5 if quick else 2.25
     steps = np.log((wanted - 1) / (wanted + 1)) / np.log((known - 1) / (known + 1))
     return np.ceil(steps).astype(int) * 2**attempts
 

@@ -6,11 +6,17 @@ from smss_jax._jax import Values, namespace
 from smss_jax._jax.arrays import added_at, repeated
 from smss_jax.inference.independence.proposal import COMPONENTS, DF, Components, Mixture, Wide
 
-_WIDE_WEIGHT = 0.04
+_WIDE_WEIGHT = 0.03
 """The weight of a wide component that reaches every model, which bounds the importance weights."""
 
-_BROAD_WEIGHT, _BROADENING = 0.1, 1.5
+_BROAD_WEIGHT, _BROADENING = 0.09, 1.5
 """That of one with so many times the whole posterior's spread, which explores along its ridges."""
+
+_PRIOR_WEIGHT, _PRIOR_CENTRE, _PRIOR_SPREAD = 0.03, -0.7, 1.5
+"""That of one in which the scales that are not `_SURE` are about as large as their slabs. Beside a
+scale that dwarfs the noise, the data cannot tell even such sizes from zero."""
+
+_SURE = 0.85
 
 _RARITY, _KEPT_RARITY = 0.6, 0.4
 """Points are sampled for EM by their weight over this power of their model's mass, so that rare
@@ -102,7 +108,7 @@ def fit(
         offset: A uniform that chooses where EM starts.
         final: Otherwise the components get just the points' variance, so that a run of tempered
             fits closes in quickly.
-        caution: A multiple of the weights of the two wide components.
+        caution: A multiple of the weights of the wide components.
     """
     xp, size, effective = namespace(points, weights), len(points), weights.sum()
     points, weights = _thinned(points, weights, offset)
@@ -140,16 +146,21 @@ def fit(
     counts, *fitted = repeated(improve, start, _EM_STEPS)
 
     near, far = (xp.where(free, share.clip(k, 1 - k), probability) for k in (0.1, 0.25))
+    unsure, apart = free & (share < _SURE), np.diag([1, *[_PRIOR_SPREAD**2] * size])
+    like_prior = (
+        xp.where(unsure, far, near),
+        xp.where(unsure, _PRIOR_CENTRE, mean),
+        xp.where(unsure[:, None, None], apart, whole),
+    )
     chances, centres, products = (
-        xp.concatenate([fields, broad[None]])
-        for fields, broad in zip(fitted, (near, mean, whole), strict=True)
+        xp.concatenate([fields, xp.stack(guards)])
+        for fields, *guards in zip(fitted, (near, mean, whole), like_prior, strict=True)
     )
     shares = counts**_FLATTENING / (counts**_FLATTENING).sum()
-    shares = xp.append(
-        (1 - caution * (_WIDE_WEIGHT + _BROAD_WEIGHT)) * shares, caution * _BROAD_WEIGHT
-    )
+    guarding = caution * np.array([_BROAD_WEIGHT, _PRIOR_WEIGHT])
+    shares = xp.append((1 - caution * _WIDE_WEIGHT - guarding.sum()) * shares, guarding)
     narrowing = xp.where(final, 1, np.sqrt(DF / (DF - 2))) * np.ones(COMPONENTS)
-    narrowing = xp.append(narrowing, 1 / _BROADENING)[:, None]
+    narrowing = xp.append(narrowing, np.array([1 / _BROADENING, 1]))[:, None]
     whiteners, intercepts = _regressions(products)
     components = shares, chances, centres, narrowing[..., None] * whiteners, narrowing * intercepts
     own = np.arange(size)

@@ -23,7 +23,7 @@ DF = 6
 """It is even, so that a chi-square is a sum of logs of uniforms."""
 
 COMPONENTS = 16
-"""The most that are fitted. One more, and the `Wide` density, guard against what they miss."""
+"""The most that are fitted. Two more, and the `Wide` density, guard against what they miss."""
 
 
 class Wide(NamedTuple):
@@ -120,7 +120,7 @@ class Mixture(NamedTuple):
 def only_wide(wide: Wide) -> Mixture:
     """Return the proposal before anything is learnt. The fields may have leading axes."""
     *leading, size = np.shape(wide.centre)
-    shape = *leading, COMPONENTS + 1
+    shape = *leading, COMPONENTS + 2
     whiteners = np.broadcast_to(np.eye(size), (*shape, size, size))
     zeros, order = np.zeros((*shape, size)), np.broadcast_to(np.arange(size), (*leading, size))
     return Mixture(Components(np.zeros(shape), zeros, zeros, whiteners, zeros), order, wide)
