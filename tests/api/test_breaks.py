@@ -91,7 +91,9 @@ def test_an_event_in_a_gap_is_dated_at_the_next_value():
 
 @pytest.mark.parametrize("size", [30, 1e6])
 def test_one_past_shock_does_not_widen_the_forecast(size):
-    calm, shocked = (searched(NOISE + each * (T == 40)).forecast(12) for each in (0, size))
+    # The widths' ratio is about 1.05. From 1,000 draws its error would be 0.07; from these, 0.03.
+    fits = (searched(NOISE + each * (T == 40), num_samples=3000) for each in (0, size))
+    calm, shocked = (fit.forecast(12) for fit in fits)
     assert (shocked["upper"] - shocked["lower"] < 1.25 * (calm["upper"] - calm["lower"])).all()
     assert (shocked["mean"] - calm["mean"]).abs().max() < 0.5
 
