@@ -23,7 +23,7 @@ from smss_jax.inference.scales import (
 )
 from smss_jax.inputs.series import as_frame, read_series
 from smss_jax.model.priors.improper import Fractional
-from smss_jax.results.checks import EVENTS, check_fit, missing_effects
+from smss_jax.results.checks import missing_effects, shows_events
 from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.options import Options
@@ -144,8 +144,8 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
 
 
 def _has_events(fit: Fit, which: np.ndarray) -> np.ndarray:
-    """Say whether the fit of one series without breaks fails the check for them."""
-    return which & bool(check_fit(fit).loc[EVENTS, "failed"])
+    """Say whether the fit of one series without breaks shows a sign of some."""
+    return which & shows_events(fit)
 
 
 def settles_breaks(given: Mapping[str, Any]) -> bool:

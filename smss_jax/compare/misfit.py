@@ -35,6 +35,11 @@ _MULTIPLE_WEIGHTS = np.array([0.04, 0.16, 0.2, 0.2, 0.2, 0.2])
 """The latent variance of a Student t size at six quantiles, and the probability around each."""
 
 
+SIGN_OF_EVENTS = 0.4
+"""The odds of an event from which `auto` searches for breaks. Their estimate varies with the seed
+by a factor of two, so at even odds the seed would decide whether a likely event is found."""
+
+
 class Misfit(NamedTuple):
     """The figures of each draw, along the first axis."""
 
@@ -133,7 +138,7 @@ def with_fixed_trends(system: StateSpace, sites: Mapping[str, Values]) -> dict[s
 def likeliest_event(
     system: StateSpace, figures: Misfit, count: int, prior: EventPrior
 ) -> tuple[Values, Values, Values]:
-    """Say whether one event, at the likeliest few neighbouring times, is likelier than none.
+    """Return the odds of one event, at the likeliest few neighbouring times, against none.
 
     Its time and kind follow. The `figures` are those of `count` draws `with_fixed_trends`, and the
     odds are the mean over the draws. But a varying trend may have taken the place of a break, so
@@ -160,7 +165,8 @@ def likeliest_event(
     time, kind = divmod(odds.argmax(), odds.shape[1])
     near = weights @ (abs(np.arange(len(weights)) - time) <= 2)
     # Several events may each be sure, so the rest counts against this one only up to its own odds.
-    return near > none + xp.minimum(weights.sum() - near, none), time, kind
+    against = none + xp.minimum(weights.sum() - near, none)
+    return near / xp.maximum(against, 1e-300), time, kind
 
 
 def traced_has_events(
@@ -179,4 +185,4 @@ def traced_has_events(
     shared = at_draws, np.zeros((system.layout.length, 0)), events[0]
     keys = _keys(len(next(iter(sites.values()))))
     figures = over_draws(lambda row: _own_draw(shared, *row), (keys, sites))
-    return likeliest_event(system, figures, count, events[1])[0]
+    return likeliest_event(system, figures, count, events[1])[0] > SIGN_OF_EVENTS

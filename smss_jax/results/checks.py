@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
 from smss_jax.compare.misfit import (
+    SIGN_OF_EVENTS,
     Misfit,
     draws_to_check,
     likeliest_event,
@@ -64,13 +65,13 @@ def _tested(name: str, p_value: float, found: str, remedy: str) -> Check:
 
 def _event_check(fit: Fit, found: Misfit, count: int, events: Breaks) -> Check:
     """Weigh one event against none, from the figures of `count` draws and of their copies."""
-    failed, time, kind = likeliest_event(fit.model.traced.system, found, count, events.prior)
+    odds, time, kind = likeliest_event(fit.model.traced.system, found, count, events.prior)
     index = fit.draws.observed.values.index
     noun = {"level": "level shift", "slope": "change of slope"}.get(
         kind := events.kinds[kind], kind
     )
     where = f"a {noun} is likely at {time_words(index, index[[time]])[0]}"
-    return Check(EVENTS, bool(failed), where if failed else "no sign", "breaks=True")
+    return Check(EVENTS, bool(odds > 1), where if odds > 1 else "no sign", "breaks=True")
 
 
 def _calendar_checks(effects: list[CalendarEffect], gram: np.ndarray) -> Iterator[Check]:
@@ -161,22 +162,34 @@ def missing_effects(model: Model, index: pd.Index) -> list[CalendarEffect]:
     return possible_effects(grid, system.seen, system.matrices.design)
 
 
-def check_fit(fit: Fit) -> pd.DataFrame:
-    """Return the table of `Result.checks`."""
-    traced, draws, rows = fit.model.traced, fit.draws, list[Check]()
+def _misfit_of(fit: Fit) -> tuple[Misfit, int, Breaks, list[CalendarEffect]]:
+    """Return the figures of some draws and their number, and the events and effects they weigh."""
+    traced, draws = fit.model.traced, fit.draws
     system, layout = traced.system, traced.layout
-    if system.data.logits is not None:
-        raise ValueError("Categories have no one-step errors to check. Model one against the rest.")
-    events, effects = (
-        usual_events(system.seen),
-        missing_effects(fit.model, draws.observed.values.index),
-    )
+    events = usual_events(system.seen)
     events = events._replace(prior=with_size(events, layout, traced.record))
+    effects = missing_effects(fit.model, draws.observed.values.index)
     further = np.hstack([np.zeros((layout.length, 0)), *(each.columns for each in effects)])
     sites = draws.spread(draws_to_check(layout), bool(layout.volatility))
     count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
     signal = draws.effects["signal"] if layout.family.uniforms else None
-    found = misfit(traced, padded(sites, traced), signal, further, events.shapes)
+    figures = misfit(traced, padded(sites, traced), signal, further, events.shapes)
+    return figures, count, events, effects
+
+
+def shows_events(fit: Fit) -> bool:
+    """Say whether a fit without breaks shows enough of a sign of some to search for them."""
+    figures, count, events, _ = _misfit_of(fit)
+    odds = likeliest_event(fit.model.traced.system, figures, count, events.prior)[0]
+    return bool(odds > SIGN_OF_EVENTS)
+
+
+def check_fit(fit: Fit) -> pd.DataFrame:
+    """Return the table of `Result.checks`."""
+    layout, rows = fit.model.traced.layout, list[Check]()
+    if fit.model.traced.system.data.logits is not None:
+        raise ValueError("Categories have no one-step errors to check. Model one against the rest.")
+    found, count, events, effects = _misfit_of(fit)
     if not layout.breaks:
         rows.append(_event_check(fit, found, count, events))
     rows += _calendar_checks(effects, found.gram[:count].mean(0)) if effects else []
