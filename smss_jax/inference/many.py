@@ -60,8 +60,9 @@ class Posterior(NamedTuple):
 
 
 def evenly(chains: int, count: Values, size: int) -> tuple[Values, Values]:
-    """Return the chains and the positions of `size` draws that are spread over all."""
-    return namespace(count).divmod(np.arange(size) * (chains * count) // size, count)
+    """Return the chains and the positions of the `size` draws that `Draws.spread` would take."""
+    places = np.arange(size) * (chains * count - 1) // max(size - 1, 1)
+    return namespace(count).divmod(places, count)
 
 
 def watched_sites(layout: Layout) -> dict[str, tuple[int, ...]]:
