@@ -117,7 +117,7 @@ def _score_subsets(matrix: Array, sizes: np.ndarray, log_weights: Array) -> tupl
     return totals, matrices[:, 0, 0]
 
 
-def _log_prior(system: StateSpace, proposal: Proposals, model_priors: Array) -> Array:
+def log_prior(system: StateSpace, proposal: Proposals, model_priors: Array) -> Array:
     """Return the log prior of a proposal's dynamics, its scales and their indicators."""
     ratios, unknowns = proposal[:2]
     columns, (out, inside) = system.layout.num_initial + np.arange(len(ratios)), model_priors.T
@@ -177,7 +177,7 @@ def complete(
     drawn = jnp.where(present.first, present.included[: len(blocks)], subset & bits > 0)
     included = jnp.append(jnp.where(bits > 0, drawn, typical), proposal.ratios != 0)
     log_weight = (
-        _log_prior(system, proposal, model_priors[len(blocks) :])
+        log_prior(system, proposal, model_priors[len(blocks) :])
         + jnp.where(typical & (bits == 0), gains, 0).sum()
         + (top + jnp.log(below[-1]))
         - (log_det + base.log_det) / 2

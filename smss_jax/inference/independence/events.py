@@ -1,6 +1,8 @@
 """One sweep of a chain whose model has events at unknown times.
 
-1. The events are visited given the scales and sigma, and their sizes are drawn.
+1. One event or none is taken out, and the scales are moved with its place summed out. So one move
+   can exchange a varying level for a level shift. The events are then visited given the scales and
+   sigma, and their sizes are drawn.
 2. The chain walks through a few proposals given the events' times and kinds.
 
 In the second part the sizes of several events are integrated out, since a level that is free to
@@ -8,7 +10,6 @@ wander leaves a shift's size far less certain than a fixed one does. The other s
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,15 +18,17 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import compile_whole, fusible, put
+from smss_jax._jax.trees import choose
 from smss_jax.gaussian.cholesky import Whitened, eliminate_block
 from smss_jax.gaussian.regression import add_prior
 from smss_jax.inference.independence import transition
-from smss_jax.inference.independence.candidates import Reference
-from smss_jax.inference.independence.columns import columns_of
+from smss_jax.inference.independence.candidates import Reference, log_prior
+from smss_jax.inference.independence.columns import columns_of, log_model_priors
 from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.kernels.event_visits import (
+    Open,
     Slots,
     open_place,
     sized_events,
@@ -34,7 +37,7 @@ from smss_jax.kernels.event_visits import (
     without_events,
 )
 from smss_jax.model.priors.events import SIZE_DF
-from smss_jax.ssm import StateSpace
+from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.events import MULTIPLE_UNIFORMS, draw_multiples, event_variance, integrate_events
 from smss_jax.ssm.parameters import Events
 from smss_jax.ssm.unknowns import at_unknowns
@@ -80,23 +83,57 @@ def _initial_variances(system: StateSpace, position: Position) -> Array:
     )
 
 
+def _with_rival(
+    system: StateSpace, mixture: Mixture, position: Position, uniform: Array
+) -> tuple[Position, Array]:
+    """Return the position and one from the mixture at the same sigma, along a first axis.
+
+    Their log priors less the mixture's log densities follow.
+    """
+    params, count = position.params, system.layout.num_initial
+    points, proposals = transition.propose(
+        system, mixture, position, uniform, position.point[:, None]
+    )
+    first_scale = len(params.included) - system.layout.num_scales
+    model_priors = log_model_priors(system, params)[first_scale:]
+    log_priors = jax.vmap(lambda proposal: log_prior(system, proposal, model_priors))(proposals)
+    both = jax.tree.map(lambda x: lax.broadcast(x, (2,)), position)
+    moved = both.params._replace(
+        coefficients=both.params.coefficients.at[:, count:].set(proposals.ratios * params.sigma),
+        included=both.params.included.at[:, first_scale:].set(proposals.ratios != 0),
+        unknowns=proposals.unknowns,
+    )
+    return both._replace(params=moved, point=points.T), log_priors - proposals.log_density
+
+
 @compile_whole
 def _visit_events(
-    system: StateSpace, position: Position, visits: Array, uniform: tuple, normal: Array
-) -> Events:
-    """Make so many visits, and draw the sizes. The `system` is at the position's dynamics."""
-    (for_multiples, for_visits), params = uniform, position.params
-    model = without_events(params, system, _initial_variances(system, position))
-    multiples = draw_multiples(for_multiples, system, params.events)
-    slots = Slots(params.events.candidates, multiples, jnp.array(0))
+    system: StateSpace, both: Position, log_weights: Array, visits: Array, random: tuple
+) -> Position:
+    """Open a place, choose between `both` positions, make so many visits and draw the sizes."""
+    (for_multiples, for_visits, normal), present = random, jax.tree.map(lambda x: x[0], both)
+    events, variances = present.params.events, _initial_variances(system, present)
+    slots = Slots(events.candidates, draw_multiples(for_multiples, system, events), jnp.array(0))
     slots = open_place(slots, for_visits[-1, 1:])[0]
-    place = weigh_place(system, slots, integrate_events(system, model, *slots[:2]))
+
+    def weighed(params: Parameters) -> Open:
+        moved = at_unknowns(system, params.unknowns)
+        model = without_events(params, moved, variances)
+        return weigh_place(moved, slots, integrate_events(moved, model, *slots[:2]))
+
+    # A loop over the two compiles the passes once.
+    places = lax.map(weighed, both.params)
+    log_weights += places.log_volume
+    accepted = transition.accepts(for_visits[-1, 0], log_weights[1], log_weights[0])
+    position, place = jax.tree.map(lambda x: x[accepted.astype(int)], (both, places))
+    system = at_unknowns(system, position.params.unknowns)
 
     def visit(index: Array, carry: tuple) -> tuple:
         return visit_place(system, for_visits[index], index + 1 < visits, *carry)
 
     slots, place = lax.fori_loop(0, visits, visit, (slots, place))
-    return sized_events(system, slots, place, normal)
+    events = sized_events(system, slots, place, normal)
+    return position._replace(params=position.params._replace(events=events))
 
 
 def _nearby(wide: Wide, point: Array, uniform: Array, normal: Array) -> tuple[Array, Callable]:
@@ -157,29 +194,39 @@ def sweep(
     room, count = len(events.sizes), min(_INTEGRATED, len(events.sizes))
     counts = [room, (PROPOSALS - 1) * len(columns.chained), len(columns.leading), count]
     counts += [(len(position.point) + 1) * (_NEARBY + 1)]
-    for_proposals, for_walk, for_multiples, for_visits, for_choice, for_near, for_normals = (
-        uniforms(
-            key,
-            *transition.uniform_shapes(layout, mixture, PROPOSALS),
-            (2, MULTIPLE_UNIFORMS, room),
-            (MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
-            (room,),
-            (4, _NEARBY),
-            (paired(sum(counts) + layout.num_states),),
-        )
+    (
+        for_proposals,
+        for_walk,
+        for_rival,
+        for_multiples,
+        for_visits,
+        for_choice,
+        for_near,
+        for_normals,
+    ) = uniforms(
+        key,
+        *transition.uniform_shapes(layout, mixture, PROPOSALS),
+        transition.uniform_shapes(layout, mixture, 2)[0],
+        (2, MULTIPLE_UNIFORMS, room),
+        (MOST_VISITS + 1, MULTIPLE_UNIFORMS + 2),
+        (room,),
+        (4, _NEARBY),
+        (paired(sum(counts) + layout.num_states),),
     )
     for_sizes, for_chained, for_leading, for_changes, for_steps, for_states = jnp.split(
         normals(for_normals), np.cumsum(counts)
     )
 
-    def visit(_: Array, before: Events) -> Events:
-        dynamic = at_unknowns(system, position.params.unknowns)
-        after = _visit_events(dynamic, position, visits, (for_multiples[0], for_visits), for_sizes)
+    def visit(_: Array, before: Position) -> Position:
+        random = for_multiples[0], for_visits, for_sizes
+        both, log_weights = _with_rival(system, mixture, before, for_rival)
+        after = _visit_events(system, both, log_weights, visits, random)
         # Rounding can spoil the scores, where an event is millions of times the noise.
-        return jax.tree.map(partial(jnp.where, jnp.isfinite(after.effect).all()), after, before)
+        return choose(jnp.isfinite(after.params.events.effect).all(), after, before)
 
     # A loop that runs once or not at all skips the work under `vmap` too, if no chain needs it.
-    events = lax.fori_loop(0, jnp.minimum(visits, 1), visit, events)
+    position = lax.fori_loop(0, jnp.minimum(visits, 1), visit, position)
+    events = position.params.events
 
     slots = _slots_to_integrate(system, events.candidates, for_choice)
     chosen = Events(events.candidates[slots], events.sizes[slots], None)

@@ -138,7 +138,7 @@ def propose(
     return points, Proposals(ratios.T, unknowns.T, log_density, for_completion.T, gamma)
 
 
-def _accepts(uniform: Array, offered: Array, present: Array) -> Array:
+def accepts(uniform: Array, offered: Array, present: Array) -> Array:
     """Decide between two log weights. A present position whose weight is NaN is left at once."""
     return jnp.isfinite(offered) & ~(jnp.log(uniform) >= offered - present)
 
@@ -150,7 +150,7 @@ def _visited(log_weights: Array, nearby: Nearby, uniform: Array) -> Array:
     def compare(present: tuple, at: tuple) -> tuple[tuple, Array]:
         offer, is_near, uniform = at
         offered, held = (jnp.where(is_near, x[2], x[1]) for x in (offer, present))
-        present = choose(_accepts(uniform, offered, held), offer, present)
+        present = choose(accepts(uniform, offered, held), offer, present)
         return present, present[0]
 
     every = jnp.arange(len(log_weights)), log_weights, log_weights + nearby.log_ratio
@@ -208,7 +208,7 @@ def _transition(system: StateSpace, carry: tuple, at: tuple[_Offer, Array, Array
     log_sigma = drawn_log_sigma(system, squares[1], offer.gamma)
     weights = both.log_common + terms + jnp.where(offer.nearby.drawn, both.nearby.log_ratio, 0)
     weights += noise_excess(system, jnp.stack([jnp.log(params.sigma), log_sigma]))
-    accepted = _accepts(choice[0], weights[1], weights[0])
+    accepted = accepts(choice[0], weights[1], weights[0])
     now = choose(accepted, offer, now)
     chained = np.isin(range(len(now.included)), columns.chained_blocks)
     params = params._replace(
