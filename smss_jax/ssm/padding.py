@@ -72,8 +72,3 @@ def slightly_padded(system: StateSpace) -> StateSpace:
         return _resized(system, coarse_length(length))
     step = max(8, 2 ** (length.bit_length() - 5))
     return _resized(system, -(-length // step) * step)
-
-
-def without_times(system: StateSpace) -> StateSpace:
-    """Keep only the priors and the counts of a system, for code that needs none of its times."""
-    return _resized(system, 0)
