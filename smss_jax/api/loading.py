@@ -69,7 +69,7 @@ def _request(file: netcdf.Reader, saved: Mapping[str, Any], own: dict[str, Any])
     # A field that is later than the file has its default, which leaves the model as it was. An
     # argument that is later than this release is passed over.
     known = {field.name for field in fields(entry_point.description)}
-    values = {name: value for name, value in values.items() if name in known}
+    values = values and {k: v for k, v in ({"edition": 2} | values).items() if k in known}
     arguments = entry_point.description(**values) if values else Arguments()
     options, held = Options(**decode(file, saved["options"])), decode(file, saved["held"])
     return Request(entry_point, arguments, options, held, read_calendar(file, saved))

@@ -190,7 +190,7 @@ def search(
 
 SEARCH = EntryPoint("search", SearchArguments, search_job)
 
-_OF_MODEL = frozenset(field.name for field in fields(SearchArguments)) - {"y"}
+_OF_MODEL = frozenset(field.name for field in fields(SearchArguments)) - {"y", "edition"}
 _OF_RUN = frozenset(field.name for field in fields(Options))
 
 

@@ -60,6 +60,9 @@ class ObservationArguments(Arguments):
     volatility: bool = False
     breaks: bool | str | Collection[str] = False
     max_events: int = 40
+    edition: int = 3
+    """Of the priors and rules that no argument names. A saved result keeps its own, and so the
+    model that it was fitted with. Files from before this field have edition 2."""
 
     @property
     def sizes(self) -> dict[str, Any]:

@@ -14,9 +14,9 @@ CHECKED = RUN | {"Y": [[0.0], [1.0], [2.0]], "lags": 2}
 """Values for the arguments that are checked before a request is made. Any other takes its name."""
 
 NOT_IN_SIGNATURE = {
-    smss.search: {},
-    smss.search_panel: {},
-    smss.tvp: {},
+    smss.search: {"edition": 3},
+    smss.search_panel: {"edition": 3},
+    smss.tvp: {"edition": 3},
     smss.tvp_var: {"row": 0},
     smss.cholesky_sv: {"row": 0, "lags": 0, "volatility": True},
 }

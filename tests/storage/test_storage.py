@@ -211,6 +211,7 @@ BEFORE_THEY_EXISTED = {
     "leap_year": False,
     "holiday_window": None,
     "dated_at": None,
+    "edition": 2,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 
