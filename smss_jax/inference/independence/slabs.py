@@ -55,7 +55,12 @@ class VarianceProposal(NamedTuple):
 
 
 def variance_proposal(system: StateSpace, gram: Array) -> VarianceProposal:
-    """Fit the proposal to a posterior that takes the estimates of a block to be independent."""
+    """Fit the proposal to a posterior that takes the estimates of a block to be independent.
+
+    They are far from that where a seasonal pattern varies much, since its smooth shapes are then
+    better known than its rough ones. So where their distance from the prior's mean is judged, their
+    variances are stretched to be right in that direction.
+    """
     layout, every = system.layout, np.arange(system.layout.num_initial)
     blocks = columns_of(layout).latent_blocks
     own = np.flatnonzero(np.isin(layout.block_of[every], blocks))
@@ -71,17 +76,20 @@ def variance_proposal(system: StateSpace, gram: Array) -> VarianceProposal:
         return fusible.sum(values[..., None] * members, values.ndim - 1)
 
     # From here on, coefficients are in units of their slabs' scales.
-    sizes = (estimates[:-1] - system.priors.mean[own]) ** 2 * precisions[own]
+    offsets = estimates[:-1] - system.priors.mean[own]
+    sizes = offsets**2 * precisions[own]
     variances, df = variances[:-1] * precisions[own], system.priors.df[blocks]
+    along = by_block(found[:, :-1] * offsets * precisions[own])
+    stretch = fusible.sum(along * along) / by_block(sizes * variances).clip(1e-300)
     noise = (squares + system.data.floor) / system.data.num_observed
     # There is next to no mass below df / (df + size), so the grid moves up by whole steps instead.
     counts, above = members.sum(0), jnp.log1p(by_block(sizes) / noise / df)
     grid = jnp.log(df / (df + counts)) + above + jnp.ceil(3 - above).clip(0) + _GRID
     # One more point stands for the bulk of the prior, which a grid far above it would miss.
     points = jnp.concatenate([grid, jnp.full_like(grid[:1], _PRIOR_CENTRE)])
-    spreads = variances + jnp.exp(points)[:, members.argmax(1)]
-    heights = log_fit(system, squares + by_block(sizes / spreads))
-    heights -= by_block(jnp.log(spreads)) / 2
+    latent, stretch = jnp.exp(points)[:, members.argmax(1)], stretch[members.argmax(1)]
+    heights = log_fit(system, squares + by_block(sizes / (stretch * variances + latent)))
+    heights -= by_block(jnp.log(variances + latent)) / 2
     on_grid = heights[:-1] + log_variance_prior(system, grid)
     top = on_grid.max(0)
     chances = jnp.exp(on_grid - top)
