@@ -17,6 +17,20 @@ _FEWEST_EFFECTIVE = 100
 _RARE = 0.05
 """An indicator that is this near to constant is well known from few effective draws."""
 
+_TOWARDS_EVEN = 2
+"""By so many errors a probability is moved towards a half, before its error is stated."""
+
+
+def _error_of_probability(chance: np.ndarray, effective: np.ndarray) -> np.ndarray:
+    """Return the binomial error of a probability that is somewhat nearer to a half.
+
+    A run that has seen too little of a rare model understates both its probability and the error
+    of that. A run that stops at a precision is then also apt to stop early.
+    """
+    rarer = np.minimum(chance, 1 - chance)
+    rarer = np.minimum(rarer + _TOWARDS_EVEN * np.sqrt(rarer * (1 - rarer) / effective), 0.5)
+    return np.sqrt(rarer * (1 - rarer) / effective)
+
 
 class Diagnosis(NamedTuple):
     """What the draws say of some quantities, which lie along the last axis of each field."""
@@ -41,8 +55,8 @@ class Diagnosis(NamedTuple):
 
     @property
     def mcse(self) -> Values:
-        """The Monte Carlo error of the mean."""
-        return self.spread / self.effective**0.5
+        """The Monte Carlo error of an indicator's probability; zero if it never changed."""
+        return _error_of_probability(self.mean, self.effective) * (self.spread > 0)
 
     @property
     def disagreeing(self) -> Values:
@@ -66,8 +80,8 @@ class Diagnosis(NamedTuple):
         """
         # Laplace's rule keeps an indicator that has not yet changed from seeming exactly known.
         chance = (self.mean * self.num_draws + 1) / (self.num_draws + 2)
-        variance = chance * (1 - chance) if of_indicators else (self.spread > 0) / 4
-        return np.sqrt(variance / self.effective).max(-1, initial=0)
+        chance = chance if of_indicators else (self.spread > 0) / 2
+        return _error_of_probability(chance, self.effective).max(-1, initial=0)
 
 
 def _split_scores(values: Values, count: Values) -> tuple[Values, Values]:

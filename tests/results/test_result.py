@@ -10,7 +10,7 @@ from scipy import stats
 from series import COAL
 
 import smss_jax as smss
-from smss_jax.posterior.convergence import convergence_warnings, diagnose
+from smss_jax.posterior.convergence import convergence_warnings, diagnose, probability_table
 
 pytestmark = pytest.mark.filterwarnings("error::smss_jax.ConvergenceWarning")
 
@@ -54,6 +54,16 @@ def test_idata_has_dates_and_agrees_with_arviz(coal):
     for name in table.index:
         ours = diagnose(idata.posterior[name].to_numpy())[0]
         assert ours == pytest.approx(float(table["ess_bulk"][name]), rel=0.05)
+
+
+def test_two_stated_errors_cover_a_rare_models_probability_nineteen_times_in_twenty():
+    """The chains visit it seldom and stay a while. The plain binomial error misses 10% of runs."""
+    rng, runs, chance = np.random.default_rng(0), 1500, 0.05
+    fresh, stays = rng.random((runs, 4, 250)) < chance, rng.random((runs, 4, 250)) < 0.7
+    draws = np.take_along_axis(fresh, np.maximum.accumulate(np.arange(250) * ~stays, 2), 2)
+    table = probability_table(dict(enumerate(draws)))
+    missed = (abs(table["probability"] - chance) > 2 * table["mcse"]).mean()
+    assert abs(missed - 0.05) < 4 * np.sqrt(0.05 * 0.95 / runs)
 
 
 def test_stuck_chains_warn_and_a_constant_does_not(coal):
