@@ -20,11 +20,6 @@ _COMPILING = Lock()
 """It keeps two threads from compiling the same program. A compiled one is only started under it."""
 
 
-def of_series(batch: Any, row: Any) -> Any:
-    """Return the arrays of one series."""
-    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[row], batch)
-
-
 def over_lanes(
     function: Callable,
     width: int,

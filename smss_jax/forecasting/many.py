@@ -10,13 +10,12 @@ from jax import Array
 from smss_jax._jax import Values
 from smss_jax._jax.devices import Device
 from smss_jax._jax.order import in_order, order_statistics
-from smss_jax._jax.series import for_each_series, of_series
-from smss_jax.forecasting.events import event_effects
+from smss_jax._jax.series import for_each_series
+from smss_jax.forecasting.events import Futures, batch_event_effects
 from smss_jax.forecasting.future import Numbers, numbers_at
 from smss_jax.forecasting.pooling import FEWEST_PATHS
 from smss_jax.forecasting.projection import components_ahead
 from smss_jax.inference.many import Posterior, evenly
-from smss_jax.model.priors.events import places_of
 from smss_jax.posterior.heavy_tails import dominated, dominated_on_a_side
 from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import capped_mean, pooled
@@ -78,24 +77,20 @@ def _event_effects(
 ) -> np.ndarray | None:
     """Return what any events add to each path, with the axes (series, path, step).
 
-    A draw's episodes, past and to come, vary in number. So they are NumPy's work, for each series.
+    A draw's episodes, past and to come, vary in number. So they are NumPy's work.
     """
-    if not (part := fit.system.layout.breaks):
+    if not fit.system.layout.breaks:
         return None
-    systems, events = jax.device_get((fit.system, fit.params.events))
+    rows, model = np.flatnonzero(which), (fit.system.matrices.events, fit.system.priors.events)
+    shapes, prior = jax.tree.map(lambda leaf: np.asarray(leaf)[rows % len(leaf)], model)
+    (candidates, sizes), origins = fit.events_of(rows), fit.origin[rows]
+    at = np.arange(len(rows))[:, None], *evenly(sizes.shape[1], fit.count[rows, None], count)
+    times = origins[:, None] + np.arange(steps)
+    regressors = np.take_along_axis(shapes.regressors, times[..., None], 1)
+    rngs = [np.random.default_rng(key) for key in keys[rows]]
+    futures = Futures(shapes, prior, origins, steps, count, rngs)
     effects = np.zeros((len(which), count, steps))
-    for row in np.flatnonzero(which):
-        system, times = of_series(systems, row), fit.origin[row] + np.arange(steps)
-        at = row, *evenly(events.sizes.shape[1], fit.count[row], count)
-        # Most slots are empty in every draw.
-        used = slice((events.candidates[at] >= 0).any(0).sum())
-        places = places_of(events.candidates[at][:, used], len(part.event_kinds))
-        sites = dict(zip(part.event_sites[1:], (places, events.sizes[at][:, used]), strict=True))
-        regressors, rng = (
-            system.matrices.events.regressors[None, times],
-            np.random.default_rng(keys[row]),
-        )
-        effects[row] = event_effects(system, regressors, sites, times, rng)
+    effects[rows] = batch_event_effects(futures, regressors, candidates[at], sizes[at])
     return effects
 
 

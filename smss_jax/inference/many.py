@@ -3,6 +3,7 @@
 The draws stay on the device. Only their diagnoses and the verdicts on them come back.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,6 +52,21 @@ class Posterior(NamedTuple):
     def sites(self, size: int) -> dict[str, Array]:
         """Return the sites at the same draws."""
         return jax.vmap(parameter_sites, (0, None))(self.spread(size), self.system)
+
+    def events_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the candidates and the sizes of some series of a batch, on the host.
+
+        The axes are (series, chain, draw, slot). Draws that are not made have no events.
+        """
+        candidates, sizes = jax.device_get(self.params.events[:2])
+        made = np.arange(sizes.shape[2]) < self.count[rows, None, None]
+
+        def is_unused(slot: int) -> bool:
+            return not (made & (candidates[rows, ..., slot] >= 0)).any()
+
+        # Events fill the first slots, so most are empty in every draw.
+        used = np.s_[rows, ..., : bisect_left(range(sizes.shape[3]), True, key=is_unused)]
+        return np.where(made[..., None], candidates[used], -1), sizes[used]
 
     def blank(self) -> Parameters:
         """Return parameters in which a draw's sites can be set."""

@@ -134,9 +134,13 @@ def test_the_command_prints_reports_and_tabulates_events(run, tmp_path):
 
 
 def test_many_series_have_a_row_for_each_event():
-    table = smss.search_many({"a": NOISE, "b": NOISE + 8 * (T >= 30)}, breaks=True, **QUICK)
-    found = table.query("kind == 'event'")
-    assert found[["series", "name", "time"]].to_numpy().tolist() == [["b", "level", 30]]
+    series = {"a": NOISE, "b": NOISE + 8 * (T >= 30), "coded": NOISE + 1e8 * (T == 9)}
+    table = smss.search_many(series, breaks=True, **QUICK)
+    events = table.query("kind == 'event'")[["series", "name", "time"]].to_numpy().tolist()
+    assert events == [["b", "level", 30], ["coded", "pulse", 9]]
+    assert table.loc[table["message"].str.contains("dwarf", na=False), "series"].tolist() == [
+        "coded"
+    ]
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,6 @@ from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, on_best_scale, scale_table
 from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
-from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.events import event_records
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
@@ -77,12 +76,12 @@ def _forecast_rows(chosen: Chosen, task: Task) -> Rows:
     ] + [{"kind": "warning", "message": each} for each in cautions]
 
 
-def event_rows(draws: Draws, interval: float) -> Rows:
-    """Return a row for each outlier or break that is more likely than not."""
+def event_rows(records: Sequence[tuple]) -> Rows:
+    """Return a row for each of a series' `event_records`."""
     return [
         {"kind": "event", "name": f"{kind}[{term}]" if term else kind, "place": int(time)}
         | dict(zip(("probability", "median", "lower", "upper"), map(float, figures), strict=True))
-        for time, kind, *figures, _, term, _ in event_records(draws, interval)
+        for time, kind, *figures, _, term, _ in records
     ]
 
 
@@ -93,7 +92,7 @@ def _rows(task: Task, chosen: Chosen, said: Rows) -> Rows:
     if chosen.rival:
         inclusion.loc["logs"] = scale_table(draws.observed.logged, chosen.rival).loc["logs"]
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
-    rows += event_rows(draws, task.interval) if draws.breaks else []
+    rows += event_rows(event_records(draws, task.interval)) if draws.breaks else []
     rows += _forecast_rows(chosen, task) if task.steps else []
     notes = [{"kind": "note", "message": each} for each in draws.notes]
     warned = [{"kind": "warning", "message": each} for each in convergence_warnings(draws)]

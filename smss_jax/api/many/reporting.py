@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from smss_jax.api.many.alone import event_rows
@@ -11,11 +10,14 @@ from smss_jax.api.many.table import Columns
 from smss_jax.api.many.templates import Template
 from smss_jax.forecasting.many import Forecast, num_paths, simulate_many, summarise_many
 from smss_jax.inference.scales import NOT_POSITIVE, Contest, chance_of, rival_weight
-from smss_jax.model.priors.events import places_of
 from smss_jax.posterior.convergence import limit_warnings, precision_warnings, worded_mixing
 from smss_jax.posterior.diagnosis import Diagnosis
-from smss_jax.posterior.draws import Draws
+from smss_jax.posterior.events import event_sample, sample_records
 from smss_jax.posterior.heavy_tails import worded_caution
+from smss_jax.posterior.natural import effect_measure
+
+_FAINT = 1e-3
+"""A noise above this share of a series' spread is far from what the arithmetic cannot resolve."""
 
 
 def _forecast(batch: Batch, contest: Contest) -> Forecast:
@@ -48,20 +50,36 @@ def _inclusion_rows(
         yield Columns.of(positions, "inclusion", name="logs", probability=probability, mcse=mcse)
 
 
-def _event_draws(
-    template: Template, members: Members, rows: np.ndarray, fit: BatchFit
-) -> Iterator[Draws]:
-    """Yield the draws of each series' events, if its model has any."""
+def _event_rows(
+    template: Template, members: Members, rows: np.ndarray, fit: BatchFit, interval: float
+) -> tuple[Columns, Columns]:
+    """Return the rows of the series' events, and the warnings for too many or too large ones."""
     if not (part := template.system.layout.breaks):
-        return
-    events, sigma = jax.device_get((fit.posterior.params.events, fit.posterior.params.sigma))
-    for row, values in zip(rows, members.on_scale(fit.logs[rows]), strict=True):
-        made = np.s_[row, :, : fit.posterior.count[row]]
-        numbers = (events.candidates[made] >= 0).sum(2)
-        places = places_of(events.candidates[made][..., : numbers.max()], len(part.event_kinds))
-        sites = dict(zip(part.event_sites, (numbers, places, events.sizes[made]), strict=True))
-        sites[template.system.layout.noise or ""] = sigma[made]
-        yield template.event_draws(sites, values, bool(fit.logs[row]))
+        return Columns.joined([]), Columns.joined([])
+    assert template.draws.breaks
+    (candidates, sizes), counts = fit.posterior.events_of(rows), fit.posterior.count[rows]
+    logs, positions = fit.logs[rows].tolist(), members.positions.tolist()
+    values, sigma = members.on_scale(fit.logs[rows]), np.asarray(fit.posterior.params.sigma)[rows]
+    num_draws, seen = counts * sizes.shape[1], ~np.isnan(values)
+    sample = event_sample(candidates, sizes, num_draws, seen, template.draws.breaks[0])
+    measures = {k: effect_measure(template.event_draws({}, values[0], k)) for k in set(logs)}
+    records = sample_records(sample, interval, [measures[scale] for scale in logs])
+    events = {positions[row]: event_rows(records[row]) for row in records}
+
+    # Few series come near a limit, and only those are judged as a single one is.
+    numbers, room = (candidates >= 0).sum(3), fit.posterior.params.events.sizes.shape[3]
+    faint = (sigma > 0) & (sigma < _FAINT * np.nanstd(values, 1)[:, None, None])
+    limits = {}
+    for row in np.flatnonzero((faint | (numbers == room)).any((1, 2))):
+        made = np.s_[row, :, : counts[row]]
+        sites = {
+            part.event_sites[0]: numbers[made],
+            part.event_sites[2]: np.zeros((*numbers[made].shape, room)),
+            template.system.layout.noise or "": sigma[made],
+        }
+        warned = limit_warnings(template.event_draws(sites, values[row], logs[row]))
+        limits[positions[row]] = [{"kind": "warning", "message": message} for message in warned]
+    return Columns.from_rows(events), Columns.from_rows(limits)
 
 
 def _forecast_rows(
@@ -129,15 +147,10 @@ def batch_rows(batch: Batch, contest: Contest, breaks: bool) -> Iterator[Columns
     for members, rows in batch.parts(contest.which & ~batch.lost):
         template, positions = members.plan.template_for(fit.request), members.positions
         yield from _inclusion_rows(template, positions, rows, contest)
-        events, limits = {}, {}
-        for position, draws in zip(
-            positions, _event_draws(template, members, rows, fit), strict=False
-        ):
-            events[position] = event_rows(draws, task.interval)
-            limits[position] = [{"kind": "warning", "message": m} for m in limit_warnings(draws)]
-        yield from [Columns.from_rows(events)] if events else []
+        events, limits = _event_rows(template, members, rows, fit, task.interval)
+        yield events
         if forecast:
             yield from _forecast_rows(template, positions, Forecast(*(x[rows] for x in forecast)))
         yield from _note_rows(template, members, fit.logs[rows], contest, breaks)
-        yield from [Columns.from_rows(limits)] if limits else []
+        yield limits
         yield _run_warnings(template, positions, fit.diagnosis.at(rows), fit)
