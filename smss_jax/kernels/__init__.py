@@ -5,6 +5,7 @@ from smss_jax.kernels.steps.break_move import BreakMove
 from smss_jax.kernels.steps.coefficient_move import CoefficientMove
 from smss_jax.kernels.steps.collapsed.step import CollapsedMove
 from smss_jax.kernels.steps.dispersion import Dispersion
+from smss_jax.kernels.steps.falling_move import FallingMove
 from smss_jax.kernels.steps.ffbs import FFBS
 from smss_jax.kernels.steps.inclusion_rates import InclusionRates
 from smss_jax.kernels.steps.indicator_block import IndicatorBlock
@@ -24,6 +25,7 @@ __all__ = [
     "CoefficientMove",
     "CollapsedMove",
     "Dispersion",
+    "FallingMove",
     "InclusionRates",
     "IndicatorBlock",
     "Interweave",

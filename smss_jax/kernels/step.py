@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 from jax import Array
 
@@ -10,6 +10,7 @@ from smss_jax.kernels.augmentation import OnPseudoObservations
 from smss_jax.kernels.base import Sweep
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.falling import given_falling, narrow_parameters, widened
 
 
 class Step(Sweep):
@@ -21,6 +22,9 @@ class Step(Sweep):
 
     needs_normal = False
     """Whether it takes the observations to be normal. If so, it must be reversible."""
+
+    holds_falling = False
+    """Whether it runs given any falling blocks, whose many columns would make its passes slow."""
 
     def __init__(self, model: Callable | None = None) -> None:
         super().__init__(model)
@@ -57,6 +61,26 @@ class Step(Sweep):
         return hash(repr(self))
 
 
+class GivenFalling(NamedTuple):
+    """A step that sees only the system which is left given the falling blocks."""
+
+    step: Step
+
+    @property
+    def needs_normal(self) -> bool:
+        return self.step.needs_normal
+
+    def update(self, key: Array, chain: Chain, system: StateSpace) -> Chain:
+        """Apply the step to the other parameters."""
+        layout, whole = system.layout, chain.params
+        started = narrow_parameters(whole._replace(included=chain.adaptation.started), layout)
+        adaptation = chain.adaptation._replace(started=started.included)
+        narrow = Chain(narrow_parameters(whole, layout), adaptation, chain.diagnostics)
+        moved = self.step.update(key, narrow, given_falling(system, whole))
+        adaptation = moved.adaptation._replace(started=chain.adaptation.started)
+        return Chain(widened(moved.params, whole, layout), adaptation, moved.diagnostics)
+
+
 def compose(
     steps: Sequence[Step],
     layout: Layout,
@@ -70,7 +94,10 @@ def compose(
     """
     drawn = set(others).union(*(step.draws(layout) for step in steps))
     updates: list[Update] = []
-    working = (step.beside(drawn) for step in steps if step.draws(layout))
+    used, falls = (step.beside(drawn) for step in steps if step.draws(layout)), layout.traits.falls
+    working: list[Step | GivenFalling] = [
+        GivenFalling(step) if step.holds_falling and falls.any() else step for step in used
+    ]
     for normal, run in itertools.groupby(working, lambda step: step.needs_normal):
         own, augmented = tuple(run), normal and layout.family.uniforms
         updates += [OnPseudoObservations(own, laplace, correct)] if augmented else own

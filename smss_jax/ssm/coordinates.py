@@ -15,6 +15,7 @@ from smss_jax.ssm.layout import Layout, Unknown
 from smss_jax.ssm.parameters import Parameters
 from smss_jax.ssm.starting import Guess
 from smss_jax.ssm.system import StateSpace
+from smss_jax.ssm.unknowns import at_hypers
 
 
 class Point(NamedTuple):
@@ -88,7 +89,7 @@ def initial_variances(system: StateSpace, point: Point) -> Array:
     """Return the prior variance of each initial value, at sigma = 1."""
     layout = system.layout
     logs = point.log_variances[_carrier(layout)].clip(-500, 500)
-    return system.priors.scale[: layout.num_initial] ** 2 * jnp.exp(logs)
+    return at_hypers(system, point.hypers).priors.scale[: layout.num_initial] ** 2 * jnp.exp(logs)
 
 
 def _log_site_priors(sites: Iterable[Unknown], priors: Iterable, coordinates: Array) -> Values:

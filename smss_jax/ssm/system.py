@@ -138,7 +138,8 @@ class StateSpace:
     @property
     def certain(self) -> Values:
         """Which initial values are in every model, and not shrunken."""
-        certain = (self.priors.probability == 1)[self.layout.block_of] & ~self.layout.traits.shrinks
+        shrunken = self.layout.traits.shrinks | self.layout.traits.falls
+        certain = (self.priors.probability == 1)[self.layout.block_of] & ~shrunken
         return certain[: self.layout.num_initial]
 
     @property
@@ -153,7 +154,14 @@ class StateSpace:
     def priors_of(self, columns: np.ndarray) -> ColumnPriors:
         """Gather the numbers of the priors of some coefficients."""
         priors, groups = self.priors, self.layout.groups
-        each = [(hyperparameters_of(priors.settings[g.part], g.role), g.columns) for g in groups]
+        # The hyperparameters of a falling prior have gone into its scale.
+        each = [
+            (
+                {} if g.traits.falls else hyperparameters_of(priors.settings[g.part], g.role),
+                g.columns,
+            )
+            for g in groups
+        ]
         spread = {
             key: jnp.concatenate([own.get(key, 1.0) * jnp.ones(at.size) for own, at in each])
             for key in sorted({key for own, _ in each for key in own})

@@ -15,6 +15,8 @@ from smss_jax._jax import Values, as_float, fusible, put
 from smss_jax.gaussian.sparse import Sparse
 from smss_jax.model.distributions import unwrap
 from smss_jax.model.parameters import START_VARIANCE
+from smss_jax.model.priors.coefficients import hyperparameters_of
+from smss_jax.model.priors.falling import falling_scales
 from smss_jax.ssm.layout import Span, Unknown
 from smss_jax.ssm.system import StateSpace
 
@@ -85,7 +87,7 @@ def with_coordinates(coordinates: Values, places: Iterable[int], values: Array) 
 
 
 def at_hypers(system: StateSpace, coordinates: Array) -> StateSpace:
-    """Set the hyperparameters, and the start variances among them."""
+    """Set the hyperparameters, with the start variances and the priors' scales that follow."""
     layout, start = system.layout, system.matrices.dynamics.start
     if not layout.hypers:
         return system
@@ -93,6 +95,12 @@ def at_hypers(system: StateSpace, coordinates: Array) -> StateSpace:
     for part, own in zip(layout.parts, system.priors.settings, strict=True):
         drawn = {h.parameter: values[h.site] for h in layout.hypers if h.part == part.name}
         settings.append(own | drawn)
+        if (group := part.initial) and group.traits.falls:
+            scales = falling_scales(group.sizes, hyperparameters_of(settings[-1], "initial"))
+            columns = np.arange(*group.columns)
+            system = system.with_priors(
+                scale=put(jnp.asarray(system.priors.scale), columns, scales)
+            )
         if START_VARIANCE in drawn:
             root = np.eye(part.states.size) * jnp.sqrt(drawn[START_VARIANCE])
             start = Sparse(_with_block(start.values, part.states, part.start, root), start.spans)

@@ -182,6 +182,10 @@ def check_priors(layout: Layout, record: Record) -> None:
             elif layout.fractional:
                 alone = prior.law.traits.improper and role == "initial"
                 _require(alone, site, "beside Fractional, use only None or a Flat initial value")
+    for group in (group for group in layout.groups if group.traits.falls):
+        _require(group.role == "initial", group.site, "Falling serves only initial values")
+        learnt = None not in (layout.hyper_place(group, key) for key in ("size", "falloff"))
+        _require(learnt, group.site, "to fix its size or its falloff, use SpikeSlab")
     for hyper in layout.hypers:
         prior = record.sites[hyper.site]
         _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
@@ -299,8 +303,10 @@ def _check_system(system: StateSpace, record: Record) -> None:
             "posterior. Drop one, or use a proper prior."
         )
     possible = system.priors.probability[layout.block_of[: len(names)]] > 0
-    # Normal sites of the model's own are often collinear by design, as in a hierarchy.
+    # Normal sites of the model's own are often collinear by design, as in a hierarchy. So are
+    # falling blocks, such as the shapes of types of day beside a week's harmonics.
     possible &= names != (layout.written and layout.written.name)
+    possible &= ~layout.traits.falls[: len(names)]
     if len(columns := dependent_columns(design[:, possible])):
         warnings.warn(
             f"The initial values of {_listed(names[possible][columns])} are collinear or never "

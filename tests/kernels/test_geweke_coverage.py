@@ -4,6 +4,7 @@ import pytest
 from geweke import X
 from kernels import test_geweke as normal
 from kernels import test_geweke_breaks as breaks
+from kernels import test_geweke_falling as falling
 from kernels import test_geweke_families as families
 from kernels import test_geweke_shrinkage as shrunken
 
@@ -31,6 +32,7 @@ def test_every_step_and_family_has_one():
     ]
     cases += [(model, data, True) for model, data, _ in run_in_ci(families.test_default_sweep)]
     cases += [(model, data, True) for model, data in run_in_ci(breaks.test_sweep)]
+    cases += [(model, data, True) for model, data in run_in_ci(falling.test_sweep)]
     steps, reached = set(), set()
     for model, data, collapsed in cases:
         for layout in smss.SMSS(model, collapsed=collapsed).trace((data,), {}).layouts:

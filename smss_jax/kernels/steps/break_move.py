@@ -188,7 +188,7 @@ class BreakMove(Step):
         >>> kernel = smss.SMSS(model, steps=steps)
     """
 
-    needs_normal = True
+    needs_normal = holds_falling = True
 
     def draws(self, layout: Layout) -> set[str]:
         return {"events"} if layout.breaks else set()

@@ -43,6 +43,8 @@ class Traits(NamedTuple):
     """Whether a scale of zero holds a coefficient at zero."""
     arbitrary: Values = False
     """Whether it is known only by its density, so that only the collapsed moves can draw it."""
+    falls: Values = False
+    """Whether its scale follows from a size and a falloff, which are hyperparameters."""
 
 
 class ColumnPriors(NamedTuple):
@@ -91,6 +93,10 @@ class PriorLaw:
     traits: ClassVar[Traits]
     variance_uniforms: ClassVar[int] = 0
     """How many uniforms a latent variance takes; none if the prior is no mixture of normals."""
+
+    def hyperparameters(self, prior: Prior) -> dict[str, Any]:
+        """Return the hyperparameters, as numbers or distributions."""
+        return prior.hyperparameters
 
     def distribution(
         self, prior: Prior, included: Values, hyperparameters: Mapping[str, Values]

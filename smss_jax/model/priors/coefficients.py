@@ -16,6 +16,7 @@ from smss_jax.model.distributions import Shape, SignedRoot
 from smss_jax.model.parameters import parameter
 from smss_jax.model.priors.arbitrary import ArbitraryLaw
 from smss_jax.model.priors.base import Prior, PriorLaw
+from smss_jax.model.priors.falling import Falling
 from smss_jax.model.priors.improper import Flat, Fractional
 from smss_jax.model.priors.shrinkage import Shrinkage
 from smss_jax.model.priors.spike_slab import NormalLaw, SpikeSlab
@@ -31,7 +32,7 @@ ROLE = "smss_role"
 _NUMBERS = (numbers.Real, np.ndarray, jax.Array, list, tuple)
 
 
-PriorLike = Flat | SpikeSlab | Fractional | Shrinkage | dist.Distribution | float | None
+PriorLike = Flat | SpikeSlab | Falling | Fractional | Shrinkage | dist.Distribution | float | None
 
 
 def _elementwise(given: Any) -> Any:
@@ -142,10 +143,11 @@ def sample_site(name: str, role: str, fn: dist.Distribution, known: Values = Non
 
 
 def sample_hyperparameters(name: str, role: str, prior: Prior) -> dict[str, Values]:
-    """Make a shrinkage prior's sites, and return its hyperparameters by keys like `scale_shape`."""
+    """Make a prior's own sites, and return its hyperparameters by keys like `scale_shape`."""
+    ndim = int(prior.law.traits.falls)
     values = {
-        f"{role}_{key}": parameter(name, f"{role}_{key}", given, 0, np.inf, strict=True)
-        for key, given in prior.hyperparameters.items()
+        f"{role}_{key}": parameter(name, f"{role}_{key}", given, 0, np.inf, ndim, strict=True)
+        for key, given in prior.law.hyperparameters(prior).items()
     }
     if (tail := values.get(f"{role}_tail")) is not None:
         local, key = dist.Gamma(tail, tail).expand(prior.shape), f"{role}_local"

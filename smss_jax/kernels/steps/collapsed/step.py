@@ -164,7 +164,7 @@ class CollapsedMove(Step):
         >>> kernel = smss.SMSS(model, steps=steps)
     """
 
-    needs_normal = True
+    needs_normal = holds_falling = True
 
     def __init__(self, model: Callable | None = None, *, method: str = "fast") -> None:
         super().__init__(model)
