@@ -1,6 +1,6 @@
-"""Components that return to zero: an autoregression and a damped cycle.
+"""Components that return to zero: autoregressions and a damped cycle.
 
-Both start from their stationary distribution and have no initial value, so `name_varies` says
+They start from their stationary distribution and have no initial value, so `name_varies` says
 whether they exist at all.
 """
 
@@ -122,6 +122,40 @@ def autoregressive(
             "start the path at zero."
         )
     return _sample(name, n, scale, 1, **_autoregression(n, partial))
+
+
+def _first_order(n: int, damping: Values) -> dict[str, Values]:
+    """Return the transition and the start of an autoregression of order 1."""
+    return _autoregression(n, namespace(damping).reshape(damping, 1))
+
+
+@platable("damping")
+def stationary(name: str, n: int, *, scale: PriorLike, damping: Parameter | None = None) -> Array:
+    """Model swings about the level that pass, such as a cold spell or a wave of influenza.
+
+    It is an autoregression of order 1 whose coefficient is positive.
+
+    Args:
+        name: The component's name.
+        n: The length of the series.
+        scale: The prior of the innovations' standard deviation.
+        damping: The share of a swing that is left after one step, or a distribution for the site
+            `name_damping`. The default is uniform on (0.3, 1). Shorter swings pass for noise.
+
+    Returns:
+        Its contribution to the linear predictor at each time.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     swings = smss.stationary("swings", 50, scale=smss.SpikeSlab(0.1))
+        >>> list(sites)[:3]
+        ['swings_damping', 'swings_varies', 'swings_scale']
+    """
+    damping = dist.Uniform(0.3, 1.0) if damping is None else damping
+    if isinstance(damping, numbers.Real) and damping == 1:
+        raise ValueError(f"The damping of '{name}' must be below 1. For 1, use smss.level.")
+    recipe = Recipe(_first_order, {"damping": parameter(name, "damping", damping, 0, 1)})
+    return _sample(name, length(name, n), scale, None, recipe=recipe)
 
 
 def _rotation(n: int, period: Values, damping: Values) -> dict[str, Values]:
