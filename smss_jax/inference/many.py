@@ -85,7 +85,7 @@ def watched_sites(layout: Layout) -> dict[str, tuple[int, ...]]:
     """Return the sites whose elements are diagnosed with their shapes, in the order of those."""
     number = layout.breaks and layout.breaks.event_sites[0]
     shapes: dict = dict.fromkeys([layout.noise, number, *layout.pools], ())
-    shapes |= {unknown.site: unknown.shape for unknown in layout.unknowns}
+    shapes |= {unknown.site: unknown.shape for unknown in layout.unknowns + layout.hypers}
     for group in layout.groups:
         shapes |= {group.site: group.shape, group.indicator: group.block_shape}
     return {site: shapes[site] for site in sorted(filter(None, shapes))}

@@ -23,12 +23,15 @@ from smss_jax.inference.independence import (
     fitting,
     proposal,
     sampler,
+    sweep,
     transition,
 )
+from smss_jax.kernels import falling_moves
 from smss_jax.model.priors import events as event_prior
 from smss_jax.ssm import at_parameters
 from smss_jax.ssm.densities import prior_variances, slab_uniforms
 from smss_jax.ssm.events import event_variance
+from smss_jax.ssm.falling import narrow_parameters, narrow_system
 from smss_jax.ssm.parameters import signal
 from smss_jax.ssm.sites import with_sites
 from smss_jax.ssm.starting import first_guess
@@ -102,6 +105,29 @@ def everything(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
 
+def falling(y=None):
+    """Falling blocks that drift, beside rival and stationary parts."""
+    sigma = smss.noise("sigma", dist.HalfCauchy(1.0))
+    maybe = smss.SpikeSlab(0.5 * sigma, df=4)
+    pattern, always_in = smss.Falling(0.7, np.array([0.4, 0.7])), smss.Falling(1.0, None)
+    mean = (
+        smss.harmonics("pattern", N, (3, 6), initial=pattern, scale=maybe)
+        + smss.slope("slope", N, initial=maybe, scale=None)
+        + smss.stationary("swings", N, scale=maybe)
+        + smss.component("lags", N, [1.0], initial=always_in, scale=None, design=X[:, :3])
+    )
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
+def falling_with_events(y=None):
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    mean = smss.level("level", N, initial=dist.Normal(1, sigma), scale=None)
+    mean += smss.harmonics("pattern", N, 6.5, initial=smss.Falling(0.7), scale=None)
+    mean += smss.passing_harmonics("passing", N, 3, scale=smss.SpikeSlab(0.5 * sigma))
+    mean += smss.breaks("breaks", N, size=2.0, frequency=2.0, max_events=3)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
@@ -114,6 +140,8 @@ def statistics(params, system):
         params.unknowns,
         jnp.abs(params.unknowns),
         params.pool_rates,
+        params.hypers,
+        jnp.abs(params.hypers),
     ]
     if shocks := params.events:
         kinds = shocks.candidates % system.matrices.events.num_kinds
@@ -130,18 +158,19 @@ def statistics(params, system):
 
 def z_scores(model, monkeypatch):
     """The z score of each statistic's change, and the share of chains in which it changed."""
-    monkeypatch.setattr(sampler, "run_size", lambda layout: 64 if layout.breaks else 8)
+    monkeypatch.setattr(sampler, "run_size", lambda layout: 64 if sweep.has_sweeps(layout) else 8)
     # So that some events have their sizes held, and that crowding shows among so few.
     monkeypatch.setattr(events, "_INTEGRATED", 2)
     # Proposals from the mixture come last, and would mend a fault in those before them.
-    monkeypatch.setattr(events, "_NEARBY", 15 if model is small_events else 6)
+    monkeypatch.setattr(sweep, "_NEARBY", 15 if model is small_events else 6)
     monkeypatch.setattr(event_prior, "_UNCROWDED", 0)
     monkeypatch.setattr(event_prior, "_CROWDING", 2.0)
     first = trace_model(Call(model, (X[:, 5],), {})).system
     layout, start = first.layout, first_guess(first).params
-    assert layout.conjugate
+    narrow = narrow_system(first).layout
+    assert narrow.conjugate
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
-    own = columns.columns_of(layout)
+    own = columns.columns_of(narrow)
     chances = np.r_[[0.6] * scales, [1] * size]
     wide = proposal.Wide(chances, -np.ones(scales + size), np.ones(scales + size))
     # The proposal is fitted to points that have nothing to do with any chain's posterior.
@@ -151,25 +180,27 @@ def z_scores(model, monkeypatch):
     mixture = jax.device_put(fitting.fit(points, np.ones(200), wide, 0.5, True))
     sites = jax.jit(Predictive(model, num_samples=CHAINS))(jax.random.key(0))
     # Any reference must do, so this one leaves out every other chained block.
-    typical = start._replace(included=~np.isin(range(len(start.included)), own.chained_blocks[::2]))
+    included = ~np.isin(range(len(narrow.block_sizes)), own.chained_blocks[::2])
+    typical = narrow_parameters(start, layout)._replace(included=included)
     reference = jax.device_put(candidates.Reference(typical, np.full(len(own.chained), 0.3)))
 
     def one(sites, for_slabs, key):
         system = extract(layout, Call(model, (sites["y"],), {}), {})
         params = with_sites(start, system, sites)
         params = params._replace(states=params.states[-1:])
-        variances = prior_variances(for_slabs, params, system)
-        latent = jnp.log(variances / system.priors.scale**2)[own.firsts[own.latent_blocks]]
+        rest = narrow_system(system)
+        variances = prior_variances(for_slabs, narrow_parameters(params, layout), rest)
+        latent = jnp.log(variances / rest.priors.scale**2)[own.firsts[own.latent_blocks]]
         ratios = jnp.abs(params.coefficients[count:]) / params.sigma
         point = jnp.append(jnp.where(ratios == 0, jnp.nan, jnp.log(ratios)), params.unknowns)
         position = transition.Position(params, point, latent, variances[own.chained])
-        visits = jnp.array(2) if layout.breaks else None
+        visits = jnp.array(2) if sweep.has_sweeps(layout) else None
         chain = sampler.Chain(position, sampler.Tuning(mixture, reference, visits), key, 1)
         series = sampler.Series(system, N, 0.0, wide)
         after = sampler.run(series, chain)[0].position.params
         return statistics(after, system) - statistics(params, system)
 
-    for_slabs = rng.random((CHAINS, *slab_uniforms(layout)))
+    for_slabs = rng.random((CHAINS, *slab_uniforms(narrow)))
     keys = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     every = jax.jit(lambda given: jax.lax.map(lambda x: one(*x), given))
     change = np.asarray(every((sites, for_slabs, keys)))
@@ -185,6 +216,8 @@ def z_scores(model, monkeypatch):
         pytest.param(many_indicators, marks=IN_CI),
         pytest.param(stationary, marks=IN_CI),
         pytest.param(with_events, marks=IN_CI),
+        pytest.param(falling, marks=IN_CI),
+        pytest.param(falling_with_events, marks=pytest.mark.slow),
         pytest.param(small_events, marks=pytest.mark.slow),
         pytest.param(everything, marks=pytest.mark.slow),
     ],
@@ -247,6 +280,8 @@ def test_random_combinations(seed, monkeypatch):
         (default_priors, candidates, "noise_excess", lambda system, logs: 2 * logs),
         # Without the prior of the sizes' variances, which depends on sigma.
         (small_events, events, "SIZE_DF", 0),
+        # As if a Langevin step were symmetric.
+        (falling, falling_moves, "_log_step_density", lambda *_: 0.0),
         # As if the nearby proposals came from the mixture.
         (small_events, transition, "Nearby", lambda near, ratio: NEARBY(near, 0 * ratio)),
     ],

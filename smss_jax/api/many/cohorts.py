@@ -18,6 +18,7 @@ from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.notes import LONG_GAP
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.independence.likelihoods import has_tables
+from smss_jax.inference.independence.sweep import has_sweeps
 from smss_jax.inference.scales import Scales, guessed_scales, tries_logs
 from smss_jax.specification.request import Request
 from smss_jax.tracing.recording import TRACING_LOCK
@@ -87,7 +88,7 @@ class Plan:
     def is_faster_alone(self) -> bool:
         """Whether a CPU has a faster likelihood for such a series than a batch has."""
         system = self.template.model.traced.system
-        return not system.layout.breaks and has_tables(system, self.template.origin)
+        return not has_sweeps(system.layout) and has_tables(system, self.template.origin)
 
     def scales(self, values: np.ndarray) -> Scales:
         """Return the scales on which some series are to be fitted."""

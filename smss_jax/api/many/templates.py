@@ -21,6 +21,7 @@ from smss_jax.posterior.diagnosis import Diagnosis
 from smss_jax.posterior.draws import Draws, Thinned
 from smss_jax.specification.observations import LOGS_NOTE
 from smss_jax.ssm import StateSpace
+from smss_jax.ssm.falling import with_falling_units
 from smss_jax.ssm.padding import resized
 
 
@@ -97,6 +98,8 @@ class Template:
             _moments(response, seen), _moments(data.response, system.seen)
         )
         system = system.with_priors(noise=noise._replace(hyper_rate=noise.hyper_rate / variances))
+        if system.layout.traits.falls.any():
+            system = with_falling_units(system, np.sqrt(variances)[:, None])
         if part := system.layout.breaks:
             breaks = self.model.traced.record.components[part.name].definition.breaks
             assert breaks

@@ -2,7 +2,7 @@
 
 Weights are tempered while they are uneven, so that rival models stay in view (Cappe and others,
 2008). From the first round that needs little of that, the latest rounds are pooled. A model with
-events then sets them free, and learns from the chain's own sweeps.
+sweeps then sets its events and what is held free, and learns from the chain's own sweeps.
 
 Known values are handled in NumPy, where nothing compiles, and traced ones in JAX.
 """

@@ -15,10 +15,11 @@ from jax import Array
 from smss_jax._jax.devices import Device, computing, is_gpu
 from smss_jax._jax.programs import Program
 from smss_jax._jax.series import active_first, over_lanes
-from smss_jax.inference.independence import adaptation, events, sampler
+from smss_jax.inference.independence import adaptation, sampler
 from smss_jax.inference.independence.adaptation import Pool, Progress
 from smss_jax.inference.independence.proposal import Wide
 from smss_jax.inference.independence.sampler import Chain, Run, Sample, Series, Tuning, run_size
+from smss_jax.inference.independence.sweep import PROPOSALS, has_sweeps
 from smss_jax.runtime.dispatch import check_wanted
 from smss_jax.runtime.placement import lanes_that_fit
 from smss_jax.ssm import Layout
@@ -41,17 +42,18 @@ def lane_bytes(layout: Layout) -> int:
     """Estimate the working memory of a lane on a GPU, which is mostly the filter's history."""
     size, width = run_size(layout), layout.num_states + layout.num_initial + 8
     history = 2 * layout.length * width + 8 * width**2
-    if not layout.breaks:
+    if not has_sweeps(layout):
         return 8 * size * history
     # The scores of events have a row for each slot and a column for each candidate.
-    return 8 * (events.PROPOSALS * history + 200 * layout.length * len(layout.breaks.event_kinds))
+    kinds = len(layout.breaks.event_kinds) if layout.breaks else 0
+    return 8 * (PROPOSALS * history + 200 * layout.length * kinds)
 
 
 def lanes_at_once(layout: Layout, lanes: int, device: Device) -> int:
     """Return how many of so many lanes a device advances together."""
     if not is_gpu(device):
         return 1
-    proposals = events.PROPOSALS if layout.breaks else run_size(layout)
+    proposals = PROPOSALS if has_sweeps(layout) else run_size(layout)
     return min(lanes, _GPU_PROPOSALS // proposals, lanes_that_fit(device, lane_bytes(layout)))
 
 
@@ -145,7 +147,7 @@ class Batch:
             spare = progress.rounds - rounds
             # One round can look good by luck, so a proposal that was poor is judged on three.
             judged = np.where(spare > 0, *progress.inefficiency.T[::-1])
-            judged = np.ones(self.lanes) if self.layout.breaks else judged
+            judged = np.ones(self.lanes) if has_sweeps(self.layout) else judged
             judged = np.where((progress.rounds > 0) & ~progress.broken, judged, np.inf)
             inefficiency = np.where(active, judged, inefficiency)
             limits, further = np.transpose(_FURTHER_ROUNDS)

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from smss_jax.inference.independence.events import PROPOSALS
 from smss_jax.inference.independence.sampler import Chain, run_size
+from smss_jax.inference.independence.sweep import PROPOSALS, draws_per_sweep, has_sweeps
 from smss_jax.specification.options import Options
 from smss_jax.ssm import Layout
 
@@ -42,13 +42,19 @@ def rounds(layout: Layout, num_warmup: int, quick: bool, attempts: np.ndarray) -
     They do not depend on `num_samples`, so that a longer run extends a shorter one.
     """
     size = run_size(layout)
-    if layout.breaks:
+    if has_sweeps(layout):
         return np.clip(num_warmup * PROPOSALS // size, 4, 16) * (1 + attempts)
     return np.where(attempts > 0, 6, 2 if quick else np.clip(num_warmup // 250, 2, 6))
 
 
-def thinning(inefficiency: np.ndarray, quick: bool, attempts: np.ndarray) -> np.ndarray:
+def thinning(
+    layout: Layout, inefficiency: np.ndarray, quick: bool, attempts: np.ndarray
+) -> np.ndarray:
     """Return the transitions for each draw that bring an inefficiency to 2.25, or 3.5 if quick."""
+    if has_sweeps(layout):
+        # The few draws of a quick run need more sweeps between them, to move what is held.
+        steps = max(draws_per_sweep(layout) // (2 if quick else 5), 1)
+        return np.full(len(inefficiency), steps) * 2**attempts
     known, wanted = inefficiency.clip(1.01, WORST_INEFFICIENCY), 3.5 if quick else 2.25
     steps = np.log((wanted - 1) / (wanted + 1)) / np.log((known - 1) / (known + 1))
     return np.ceil(steps).astype(int) * 2**attempts
@@ -69,9 +75,9 @@ def attempt_keys(keys: np.ndarray, attempts: np.ndarray, adapting: bool) -> np.n
 def must_converge(layout: Layout, draws: int, last_attempt: bool) -> bool:
     """Say whether a run of so many draws is to be repeated if its chains do not agree.
 
-    Events that mix slowly gain from more sweeps, and nothing from another proposal.
+    Sweeps that mix slowly gain from more draws, and nothing from another proposal.
     """
-    return not (last_attempt or layout.breaks) and draws >= _SHORTEST_JUDGED
+    return not (last_attempt or has_sweeps(layout)) and draws >= _SHORTEST_JUDGED
 
 
 def stays_long(acceptance: np.ndarray, last_attempt: bool) -> np.ndarray:

@@ -88,7 +88,7 @@ class Lanes:
         start = first._replace(key=effort.attempt_keys(first.key, attempts, adapting=True))
         adapted, inefficiency = self._batch.adapt(start, chosen & (sources == lanes), rounds)
         keys = effort.attempt_keys(first.key, attempts, adapting=False)
-        steps = effort.thinning(inefficiency, self._quick, attempts)
+        steps = effort.thinning(self._batch.layout, inefficiency, self._quick, attempts)
         self._chains = jax.tree.map(
             lambda new, old: np.where(chosen, new.T, old.T).T,
             effort.shared_out(adapted, sources, keys, steps),

@@ -14,6 +14,7 @@ from smss_jax.inference.independence.batch import Batch
 from smss_jax.inference.independence.likelihoods import tables_of
 from smss_jax.inference.independence.sampler import Chain, Series, run_size
 from smss_jax.inference.independence.starting import first_chains, prepared, stacked
+from smss_jax.inference.independence.sweep import has_sweeps
 from smss_jax.inference.independence.transition import Position
 from smss_jax.inference.labelling import Samples, padded
 from smss_jax.inference.model import Model
@@ -22,14 +23,21 @@ from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import Placement, Team, devices_for, place
 from smss_jax.runtime.running import Chains, Outputs, Stopped, chain_keys, run_chains, showing
 from smss_jax.ssm import StateSpace
+from smss_jax.ssm.falling import falling_blocks, narrow_system
 
 _MOST_COORDINATES = 10
 
 
 def suits(system: StateSpace) -> bool:
     """Say whether a system has normal data, few scales and priors that are conjugate given them."""
+    # An inclusion rate would tie falling blocks to the rest.
+    falling = falling_blocks(system.layout)
+    if (system.layout.pool_of[falling.positions] >= 0).any():
+        return False
+    system = narrow_system(system)
     layout, matrices = system.layout, system.matrices
-    others = layout.user_sites or layout.hypers or layout.volatility or layout.family.uniforms
+    hypers = layout.num_hypers > falling.coordinates.size
+    others = layout.user_sites or hypers or layout.volatility or layout.family.uniforms
     if others or layout.fractional or not layout.conjugate:
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
@@ -47,7 +55,7 @@ def suits(system: StateSpace) -> bool:
 def _series_of(model: Model) -> Series:
     """Return a model as a batch of one series."""
     series = prepared(stacked(model.traced.system), np.array([model.origin]))
-    if series.system.layout.breaks:
+    if has_sweeps(series.system.layout):
         return series
     tables = tables_of(jax.tree.map(lambda x: x[0], series.system), model.origin)
     return series._replace(tables=jax.tree.map(lambda x: np.asarray(x)[None], tables))
@@ -132,7 +140,7 @@ class _Sampler:
             adapted,
             np.arange(len(keys)) % count,
             effort.attempt_keys(keys, attempts, adapting=False),
-            effort.thinning(inefficiency, quick, attempts),
+            effort.thinning(system.layout, inefficiency, quick or bool(model.start), attempts),
         )
         for team in self.teams:
             lanes = np.minimum(team.chains.start + np.arange(width), len(keys) - 1)

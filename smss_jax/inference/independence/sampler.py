@@ -9,15 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import Values
-from smss_jax.inference.independence import events, transition
+from smss_jax.inference.independence import held, sweep, transition
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
 from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.ssm import Layout, Parameters, StateSpace
+from smss_jax.ssm.falling import narrow_layout
 from smss_jax.ssm.sites import parameter_sites, states_at
 from smss_jax.variates.uniforms import normals, paired, uniforms
+
+_SETTLING = 8
+"""Early in adaptation, what is held moves in only so many sweeps of a run. The others then have one
+target, which importance sampling finds faster than a chain would."""
 
 
 class Series(NamedTuple):
@@ -40,7 +45,7 @@ class Tuning(NamedTuple):
     mixture: Mixture
     reference: Reference
     visits: Values
-    """Those to the events in each sweep; None in a model without events."""
+    """Those to any events in each sweep: zero early in adaptation, and None without sweeps."""
 
 
 class Chain(NamedTuple):
@@ -77,7 +82,7 @@ class Run(NamedTuple):
 
 def run_size(layout: Layout) -> int:
     """Return the proposals of a run. A mixture in more coordinates needs more to be fitted."""
-    return (512 if layout.breaks else 256) * max(
+    return (512 if sweep.has_sweeps(layout) else 256) * max(
         (layout.num_scales + layout.num_unknowns) // 2 - 1, 1
     )
 
@@ -87,9 +92,7 @@ def _later(key: Array, steps: Values) -> Array:
     return key + np.array([0, 1], np.uint32) * jnp.asarray(steps, np.uint32)[..., None]
 
 
-def _without_events(
-    series: Series, chain: Chain, size: int
-) -> tuple[Position, Array, Array, Array]:
+def _all_at_once(series: Series, chain: Chain, size: int) -> tuple[Position, Array, Array, Array]:
     """Return each transition's position and whether it moved; and the points with their weights."""
     system, layout, columns = series.system, series.system.layout, columns_of(series.system.layout)
     mixture, reference, _ = chain.tuning
@@ -125,29 +128,32 @@ def _without_events(
     return positions, (index == np.arange(1, size)) * 1.0, points, log_weights
 
 
-def _with_events(series: Series, chain: Chain, size: int) -> tuple[Position, Array, Array, Array]:
-    """Return the same for each sweep of a model with events."""
-    given = series.system, series.length, *chain.tuning
+def _by_sweeps(series: Series, chain: Chain, size: int) -> tuple[Position, Array, Array, Array]:
+    """Return the same for the draws of sweeps."""
+    given, count = (series.system, series.length, *chain.tuning), size // sweep.PROPOSALS
+    free = chain.tuning.visits > 0
+    settling = (np.arange(count) < _SETTLING) & held.holds(series.system.layout)
 
-    def advance(position: Position, key: Array) -> tuple[Position, events.Swept]:
-        swept = events.sweep(*given, position, key)
-        return swept.position, swept
+    def advance(position: Position, at: tuple[Array, Array]) -> tuple[Position, sweep.Swept]:
+        swept = sweep.sweep(*given, at[0], position, at[1])
+        return jax.tree.map(lambda x: x[-1], swept.positions), swept
 
-    keys = _later(chain.key, np.arange(size // events.PROPOSALS))
-    positions, acceptance, points, log_weights = lax.scan(advance, chain.position, keys)[1]
-    # Weights given different events cannot be compared. With the chain's own point among them,
+    by_sweep = free | settling, _later(chain.key, np.arange(count))
+    *drawn, points, log_weights = lax.scan(advance, chain.position, by_sweep)[1]
+    positions, acceptance = jax.tree.map(lambda x: lax.collapse(x, 0, 2), drawn)
+    # Once all moves, weights of different sweeps cannot be compared. With the chain's own point,
     # those of a sweep make up one draw of the posterior (Andrieu, Lee and Vihola, 2018).
+    unusable = settling[:, None] | (np.arange(sweep.PROPOSALS) == 0)
     log_weights = jnp.where(
-        chain.tuning.visits > 0,
-        jax.nn.log_softmax(log_weights),
-        jnp.where(np.arange(events.PROPOSALS) == 0, -jnp.inf, log_weights),
+        free, jax.nn.log_softmax(log_weights), jnp.where(unusable, -jnp.inf, log_weights)
     )
     return positions, acceptance, jnp.hstack(points), log_weights.ravel()
 
 
 def _typical(layout: Layout, reference: Reference, positions: Position) -> Reference:
     """Return the reference at the typical values of a run's later positions."""
-    later = jax.tree.map(lambda x: x[len(x) // 4 :], positions)
+    later = held.narrowed(jax.tree.map(lambda x: x[len(x) // 4 :], positions), layout)
+    layout = narrow_layout(layout)
     chained = np.isin(range(len(layout.block_sizes)), columns_of(layout).chained_blocks)
     params = reference.params._replace(
         included=jnp.where(
@@ -171,7 +177,7 @@ def run(series: Series, chain: Chain, named: bool = False) -> tuple[Chain, Run]:
     layout = series.system.layout
     size = run_size(layout)
     positions, acceptance, points, log_weights = (
-        _with_events if layout.breaks else _without_events
+        _by_sweeps if sweep.has_sweeps(layout) else _all_at_once
     )(series, chain, size)
     params, num_events = positions.params, jnp.zeros(())
     if layout.breaks:

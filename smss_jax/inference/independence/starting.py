@@ -10,8 +10,10 @@ from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
 from smss_jax.inference.independence.proposal import Wide, only_wide
 from smss_jax.inference.independence.sampler import Chain, Series, Tuning
+from smss_jax.inference.independence.sweep import has_sweeps
 from smss_jax.inference.independence.transition import Position
 from smss_jax.ssm import Parameters, StateSpace
+from smss_jax.ssm.falling import narrow_parameters, narrow_system
 from smss_jax.ssm.padding import padded_system, slightly_padded
 from smss_jax.ssm.parameters import Events
 
@@ -21,8 +23,8 @@ _FIRST_CHANCE = 0.65
 
 def stacked(system: StateSpace) -> StateSpace:
     """Return a traced system as a batch of one, padded so that many lengths share a program."""
-    # The filter stops at a series' last time, but the passes that score events do not.
-    padded = slightly_padded(system) if system.layout.breaks else padded_system(system)
+    # The filter stops at a series' last time, but the other passes of a sweep do not.
+    padded = slightly_padded(system) if has_sweeps(system.layout) else padded_system(system)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], padded)
 
 
@@ -30,6 +32,7 @@ def _centred(systems: StateSpace) -> tuple[StateSpace, np.ndarray]:
     """Do what `ssm.likelihood.centred` does, and return the fit for all coefficients."""
     layout, data = systems.layout, systems.data
     certain = systems.priors.probability[:, layout.block_of[: layout.num_initial]] == 1
+    certain &= ~layout.traits.falls[: layout.num_initial]
     used = np.flatnonzero(certain.any(0))
     columns = (systems.matrices.design[..., used] * certain[:, None, used]).mT.copy()
     root = np.sqrt(data.weights)[:, None]
@@ -80,7 +83,8 @@ def first_chains(series: Series, keys: np.ndarray) -> Chain:
     The chains lie along one first axis, those of a series side by side.
     """
     systems, layout, (count, chains, _) = series.system, series.system.layout, keys.shape
-    columns, priors, wide = columns_of(layout), systems.priors, series.wide
+    narrow, priors, wide = narrow_system(systems), systems.priors, series.wide
+    columns = columns_of(narrow.layout)
     squares = (systems.data.weights * systems.data.response**2).sum(1) + systems.data.floor
     sigma = np.sqrt(squares / systems.data.num_observed)
     point = np.where(wide.probability > 0, wide.centre, np.nan)
@@ -94,17 +98,17 @@ def first_chains(series: Series, keys: np.ndarray) -> Chain:
         dispersion=np.ones(1),
         pool_rates=np.full((1, len(layout.pools)), 0.5),
         unknowns=point[:, layout.num_scales :],
-        hypers=np.zeros((1, 0)),
+        hypers=np.zeros((1, layout.num_hypers)),
         volatility=np.zeros((1, 0)),
     )
-    variances = priors.scale[:, columns.chained] ** 2
-    reference = Reference(params, variances)
+    variances = narrow.priors.scale[:, columns.chained] ** 2
+    reference = Reference(narrow_parameters(params, layout), variances)
     if layout.breaks:
         slots = 1, priors.events.log_crowding.shape[1] - 1
         none = Events(np.full(slots, -1), np.zeros(slots), np.zeros((1, layout.length)))
         params = params._replace(events=none)
     position = Position(params, point, np.zeros((1, len(columns.latent_blocks))), variances)
-    visits = np.zeros(1, int) if layout.breaks else None
+    visits = np.zeros(1, int) if has_sweeps(layout) else None
     first = Chain(position, Tuning(only_wide(wide), reference, visits), None, np.ones(1, int))
     lanes = jax.tree.map(lambda x: x.repeat(chains * count // len(x), 0), first)
     return lanes._replace(key=keys.reshape(-1, 2).astype(np.uint32))

@@ -1,0 +1,51 @@
+"""What a sweep holds while it walks through its proposals, and moves before that.
+
+Falling blocks have many columns, which would make each proposal many times dearer. Given their
+values, the rest is a small system. They then move given the scales, by one wide Kalman pass.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smss_jax._jax import put
+from smss_jax.inference.independence.columns import columns_of
+from smss_jax.inference.independence.transition import Position
+from smss_jax.kernels.falling_moves import moved_falling
+from smss_jax.ssm import Layout, StateSpace, at_parameters
+from smss_jax.ssm.falling import narrow_parameters, narrow_system
+
+
+def holds(layout: Layout) -> bool:
+    """Say whether a model has anything to hold."""
+    return bool(layout.traits.falls.any())
+
+
+def narrowed(position: Position, layout: Layout) -> Position:
+    """Return a position, or several, as one of the system `given_falling`."""
+    return position._replace(params=narrow_parameters(position.params, layout))
+
+
+def initial_variances(system: StateSpace, position: Position) -> Array:
+    """Return the prior variances of all initial values at sigma = 1, given their latent ones."""
+    layout, columns = system.layout, columns_of(system.layout)
+    variances = system.priors.scale[: layout.num_initial] ** 2
+    if len(columns.latent_blocks):
+        # The latent variance of a block that is out comes from a pseudo-prior, and may overflow.
+        logs = jnp.where(position.params.included[columns.latent_blocks], position.latent, 0)
+        by_block = put(jnp.zeros(len(columns.firsts)), columns.latent_blocks, logs)
+        variances *= jnp.exp(by_block)[layout.block_of[: layout.num_initial]]
+    return (
+        put(variances, columns.chained, position.variances) if len(columns.chained) else variances
+    )
+
+
+def moved_held(system: StateSpace, position: Position, key: Array) -> Position:
+    """Move what is held, given the scales, sigma and any events."""
+    layout, params = system.layout, position.params
+    others = np.flatnonzero(~layout.traits.falls[: layout.num_initial])
+    latent = initial_variances(narrow_system(system), narrowed(position, layout))
+    variances = jnp.ones(layout.num_initial).at[others].set(latent)
+    moved = at_parameters(system, params)
+    params = moved_falling(key, params, moved, variances, system.priors.probability)
+    return position._replace(params=params)
