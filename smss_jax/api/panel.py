@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 from smss_jax.results.panel import PanelResult, run_panel
-from smss_jax.specification.arguments import Aggregate, ModelPrior, PanelArguments
+from smss_jax.specification.arguments import Aggregate, ModelPrior, PanelArguments, SeasonalForm
 from smss_jax.specification.job import Job
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import EntryPoint, Request
@@ -21,7 +21,7 @@ def search_panel(
     common: str | Collection[str] | None = None,
     aggregate: Aggregate | Mapping[Hashable, Aggregate] = "mean",
     period: float | Sequence[float] | Literal["auto"] | None = "auto",
-    seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy",
+    seasonal: SeasonalForm = "dummy",
     trading_days: bool | Literal["single", "fixed"] = False,
     holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     interventions: Mapping[str, Any] | None = None,
@@ -44,6 +44,8 @@ def search_panel(
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
     slope_width: float = 0.1,
+    stationary: bool = False,
+    passing: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
     season_duration: float | Sequence[float] | None = None,
@@ -106,6 +108,8 @@ def search_panel(
         num_harmonics: How many frequencies each period has, as for `harmonics`.
         damping: The damping of slopes, or True for unknown ones, as for `search`.
         slope_width: The typical change of a varying slope in one step, in units of sigma.
+        stationary: Search for swings about the level that pass, such as a wave of influenza.
+        passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         autoregressive: The order of autoregressive components with unknown coefficients.
         cycle: The period of damped cycles, or the range of unknown periods.
         season_duration: For each period, how many steps one of its seasons lasts.
@@ -162,6 +166,8 @@ def search_panel(
         num_harmonics=num_harmonics,
         damping=damping,
         slope_width=slope_width,
+        stationary=stationary,
+        passing=passing,
         autoregressive=autoregressive,
         cycle=cycle,
         season_duration=season_duration,

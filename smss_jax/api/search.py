@@ -8,7 +8,7 @@ from typing import Any, Literal
 from smss_jax.inference.scales import on_best_scale
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.result import Result, fit_request, reported
-from smss_jax.specification.arguments import ModelPrior, SearchArguments
+from smss_jax.specification.arguments import ModelPrior, SearchArguments, SeasonalForm
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import EntryPoint, Request
 from smss_jax.specification.search_job import search_job
@@ -17,7 +17,7 @@ from smss_jax.specification.search_job import search_job
 def search(
     y: Any,
     period: float | Sequence[float] | Literal["auto"] | None = "auto",
-    seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy",
+    seasonal: SeasonalForm = "auto",
     trading_days: bool | Literal["single", "fixed"] = False,
     holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     interventions: Mapping[str, Any] | None = None,
@@ -42,6 +42,8 @@ def search(
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
     slope_width: float = 0.1,
+    stationary: bool = False,
+    passing: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
     season_duration: float | Sequence[float] | None = None,
@@ -66,9 +68,12 @@ def search(
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
         period: The seasonal period, or several; None for no seasonal; "auto" reads the dates.
-        seasonal: "dummy"; "trigonometric", with one scale; "harmonics", with a scale for each
-            frequency; or "contrasts", with a common scale and departures from it. "dummy" needs one
-            whole period of at most 24, and is otherwise "trigonometric".
+        seasonal: "auto" is "falling" if a period is above 12, and otherwise "dummy"; also with a
+            `slab` or if the pattern is kept. "falling" has many harmonics, whose size falls at a
+            learnt rate, and in data finer than days the shapes of weekends. "dummy" needs one whole
+            period of at most 24, and is otherwise "trigonometric", which has a few equal harmonics
+            with one scale. "harmonics" has a scale for each, and "contrasts" a common scale and
+            departures from it.
         trading_days: True for six regressors, "single" for weekdays against weekends, and "fixed"
             for six whose effects may not vary.
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
@@ -110,6 +115,8 @@ def search(
             of a semilocal trend is uniform on (0, 0.9), unless it is given.
         slope_width: Under the default prior, the typical change of a varying slope in one step, in
             units of sigma; three times that under a semilocal trend.
+        stationary: Search for swings about the level that pass, such as a wave of influenza.
+        passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
         season_duration: For each period, how many steps one of its seasons lasts. In hourly data,
@@ -167,6 +174,8 @@ def search(
         num_harmonics=num_harmonics,
         damping=damping,
         slope_width=slope_width,
+        stationary=stationary,
+        passing=passing,
         autoregressive=autoregressive,
         cycle=cycle,
         season_duration=season_duration,

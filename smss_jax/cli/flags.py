@@ -20,7 +20,7 @@ _PRIORS = ["double_gamma", "triple_gamma", "lasso", "horseshoe"]
 _COUNTS = ["poisson", "negative_binomial", "bernoulli", "binomial"]
 CATEGORIES = ["categorical", "multinomial"]
 _FAMILIES = ["gaussian", "student_t", *_COUNTS, *CATEGORIES]
-_SEASONAL_FORMS = ["dummy", "trigonometric", "harmonics", "contrasts"]
+_SEASONAL_FORMS = ["auto", "dummy", "falling", "trigonometric", "harmonics", "contrasts"]
 _KINDS = ["pulse", "transient", "level", "slope", "seasonal", "coefficient"]
 _FREQUENCIES = ["yearly", "quarterly", "monthly", "weekly", "daily"]
 _COMMON = ["level", "slope", "seasonal", "seasonal_change", "autoregressive", "cycle", "noise"]
@@ -127,6 +127,8 @@ SEARCH = {
         type=fraction,
     ),
     "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=positive),
+    "stationary": _switch("search for swings about the level that pass"),
+    "passing": _switch("search for changes of the pattern's shape that pass"),
     "autoregressive": _flag("P", "add an autoregression of this order", type=whole(1)),
 }
 PANEL = {

@@ -17,6 +17,7 @@ from smss_jax.model.priors.improper import Fractional
 from smss_jax.tracing.recording import Call
 
 ModelPrior = str | float | Mapping[str, float] | None
+SeasonalForm = Literal["auto", "dummy", "falling", "trigonometric", "harmonics", "contrasts"]
 Aggregate = Literal["mean", "sum", "last"]
 ByEquation = Mapping[Hashable, Collection[Any]] | None
 
@@ -96,14 +97,16 @@ class ComponentArguments(ObservationArguments):
 
     period: float | Sequence[float] | Literal["auto"] | None = "auto"
     season_duration: float | Sequence[float] | None = None
-    seasonal: Literal["dummy", "trigonometric", "harmonics", "contrasts"] = "dummy"
+    seasonal: SeasonalForm = "dummy"
     num_harmonics: int | Sequence[int] | None = None
+    passing: bool = False
 
     trading_days: bool | Literal["single", "fixed"] = False
     leap_year: bool = False
     holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = ()
     holiday_window: tuple[int, int] | None = None
 
+    stationary: bool = False
     autoregressive: int = 0
     cycle: float | tuple[float, float] | None = None
     interventions: Mapping[str, Any] | None = None
@@ -122,6 +125,8 @@ class ComponentArguments(ObservationArguments):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SearchArguments(ComponentArguments, SeriesArguments):
     """The model of `search`."""
+
+    seasonal: SeasonalForm = "auto"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -16,7 +16,7 @@ from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
-from smss_jax.specification.seasonal_terms import automatic_periods, seasonal_terms
+from smss_jax.specification.seasonal_terms import automatic_periods, may_fall, seasonal_terms
 from smss_jax.specification.window import Window
 
 
@@ -27,7 +27,7 @@ def periods_of(given: SearchArguments, whole: Observed, notes: list[str]) -> tup
     if duration is not None and (automatic or period is None):
         raise ValueError("season_duration needs a period, as in period=7, season_duration=24.")
     if automatic:
-        period, duration = automatic_periods(whole, notes)
+        period, duration = automatic_periods(whole, may_fall(given), notes)
         return period or None, duration
     return period, duration
 
@@ -44,7 +44,7 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     breaks = search_terms.break_terms(series, given.breaks, given.max_events, cycles, frame)
     slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
-    seasonal = seasonal_terms(series, cycles, given.seasonal, given.num_harmonics, notes)
+    seasonal = seasonal_terms(series, cycles, given, notes)
     holidays = given.holidays, given.holiday_window, window.calendar
     calendar = [
         *search_terms.day_count_terms(grid, given.trading_days, given.leap_year),
@@ -55,7 +55,7 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         *trend,
         *seasonal,
         *calendar,
-        *search_terms.stationary_terms(n, given.autoregressive, given.cycle),
+        *search_terms.stationary_terms(n, given.stationary, given.autoregressive, given.cycle),
         *events,
         *search_terms.regression_terms(series, frame),
         *further,

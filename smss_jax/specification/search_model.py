@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from smss_jax._jax import Values, namespace
 from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.coefficients import INDICATOR, PriorLike
+from smss_jax.model.priors.falling import Falling
 from smss_jax.model.priors.improper import Flat, Fractional
 from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.specification.arguments import ModelPrior
@@ -22,6 +23,10 @@ from smss_jax.tracing.recording import Call, record_model
 
 _MOST_EXPECTED = 5
 """By default, at most this many regressors are expected to be present, and as many to vary."""
+
+_PATTERN_SHARE = 0.4
+"""The typical size of a pattern's first harmonic, in standard deviations of the series; or behind a
+link, in its units."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,11 @@ class SearchModel:
         if self.pooled and np.isnan(probability).any():
             rate = rates[INDICATOR[role]]
             probability = namespace(rate).where(np.isnan(probability), rate, probability)
+        if role == "initial" and term.falls:
+            # A pattern is as large as the series' spread suggests, however small the noise is.
+            likelihood = self.likelihood
+            spread = np.nanstd(likelihood.series.values) if likelihood.has_noise else 1.0
+            return Falling(_PATTERN_SHARE * spread, probability)
         if isinstance(self.slab, Fractional):
             return Fractional(self.slab.fraction, probability)
         if self.slab is None:

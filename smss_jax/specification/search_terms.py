@@ -40,6 +40,8 @@ class Term(NamedTuple):
     """The scale of its default slabs, in units of sigma."""
     scale_share: float = 1.0
     """The width of its scale's slab, as a share of `width`."""
+    falls: bool = False
+    """Whether its initial values have a `Falling` prior."""
 
 
 def trend_terms(
@@ -198,9 +200,11 @@ def break_terms(
     return [Term("breaks", make, ())]
 
 
-def stationary_terms(n: int, order: int, cycle: Any) -> list[Term]:
-    """Return the terms of an autoregression and of a damped cycle, if they are asked for."""
-    terms = []
+def stationary_terms(n: int, swings: bool, order: int, cycle: Any) -> list[Term]:
+    """Return the terms of passing swings, an autoregression and a damped cycle, as asked for."""
+    if swings not in (False, True):
+        raise ValueError(f"stationary must be True or False, not {swings!r}.")
+    terms = [Term("stationary", partial(stationary.stationary, n=n), ("scale",))] if swings else []
     if order:
         make = partial(stationary.autoregressive, n=n, order=int(order) if order is True else order)
         terms.append(Term("autoregressive", make, ("scale",)))

@@ -1,7 +1,6 @@
 """The seasonal pattern that a search considers, from its arguments and the dates."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import fdtri
@@ -10,11 +9,29 @@ from smss_jax.calendars.clock import DAY
 from smss_jax.calendars.grid import LONGEST_FULL_PERIOD
 from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.inputs.series import Observed
-from smss_jax.model.components.harmonics import default_columns, trigonometric_pattern
+from smss_jax.model.components.day_types import day_types, has_day_types
+from smss_jax.model.components.harmonics import (
+    default_columns,
+    passing_pattern,
+    trigonometric_pattern,
+)
 from smss_jax.model.components.structural import dummy_pattern
+from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.search_terms import Term, TooShortForPeriod
 
-_FORMS = {"trigonometric": "shared", "harmonics": "separate", "contrasts": "contrasts"}
+_FORMS = {
+    "falling": "shared",
+    "trigonometric": "shared",
+    "harmonics": "separate",
+    "contrasts": "contrasts",
+}
+
+_LONGEST_DUMMY = 12
+"""A longer period has too many seasons for each to be estimated by itself."""
+
+_FEWEST_CYCLES, _FEWEST_FALLING = 2, 1.5
+"""How often a second period must fit into the series. Falling harmonics need less, since their
+prior holds them back."""
 
 _FALSE_ALARM = 1e-3
 """How often a series without them is given a level for each weekday."""
@@ -60,14 +77,27 @@ def _weekdays_differ(series: Observed, smooth: list[Seasons], weekdays: Seasons)
     return bool(narrow - wide > critical * (many - few) * noise)
 
 
-def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], list[float]]:
+def may_fall(given: SearchArguments) -> bool:
+    """Say whether a search gives its long periods falling harmonics."""
+    if given.seasonal != "auto":
+        return given.seasonal == "falling"
+    kept = [given.keep] if isinstance(given.keep, str) else given.keep or ()
+    return given.slab is None and "seasonal" not in kept
+
+
+def automatic_periods(
+    series: Observed, falling: bool, notes: list[str]
+) -> tuple[list[float], list[float]]:
     """Return the periods that the dates suggest, and how many steps each one's seasons last."""
     grid, n = series.grid, len(series.values)
     if not grid.dated:
         notes.append("The series has no dates, so no seasonal pattern was sought. Give a period.")
     usual = grid.periods
-    periods = [*usual[:1], *(each for each in usual[1:] if n >= 2 * each)]
+    fewest = _FEWEST_FALLING if falling else _FEWEST_CYCLES
+    periods = [*usual[:1], *(each for each in usual[1:] if n >= fewest * each)]
     durations = [1.0] * len(periods)
+    if falling:
+        return periods, durations
     if len(periods) == 2 and grid.unit == "microsecond" and grid.week_shape and not grid.by_row:
         day = DAY // grid.step
         *smooth, weekdays = seasons_of("seasonal", n, [*periods, 7], [*durations, day], grid)
@@ -78,11 +108,14 @@ def automatic_periods(series: Observed, notes: list[str]) -> tuple[list[float], 
 
 
 def seasonal_terms(
-    series: Observed, cycles: list[Seasons], form: str, num_harmonics: Any, notes: list[str]
+    series: Observed, cycles: list[Seasons], given: SearchArguments, notes: list[str]
 ) -> list[Term]:
-    """Return the seasonal term if there is a period, or refuse a series that is too short."""
-    if form != "dummy" and form not in _FORMS:
-        raise ValueError(f"seasonal must be one of {['dummy', *_FORMS]}, not {form!r}.")
+    """Return the seasonal terms if there is a period, or refuse a series that is too short."""
+    form: str = given.seasonal
+    if form not in (forms := ["auto", "dummy", *_FORMS]):
+        raise ValueError(f"seasonal must be one of {forms}, not {form!r}.")
+    if given.passing not in (False, True) or (given.passing and not cycles):
+        raise ValueError("passing is True or False, and needs a period.")
     if not cycles:
         return []
     n = len(series.values) - series.ahead
@@ -92,13 +125,23 @@ def seasonal_terms(
             f"y is too short for a period of {shortest.name}: it has {n} values, and a seasonal "
             "pattern needs two full periods. Give more data, or period=None."
         )
+    if form == "auto":
+        long = max(each.period for each in cycles) > _LONGEST_DUMMY
+        form = "falling" if long and may_fall(given) else "dummy"
+    passing = [Term("passing", partial(passing_pattern, seasons=shortest), ("scale",))]
+    further = passing * given.passing
     if form == "dummy":
         whole = shortest.period % 1 == 0 and shortest.period <= LONGEST_FULL_PERIOD
-        if len(cycles) == 1 and whole and num_harmonics is None:
-            return [Term("seasonal", partial(dummy_pattern, seasons=shortest))]
+        if len(cycles) == 1 and whole and given.num_harmonics is None:
+            return [Term("seasonal", partial(dummy_pattern, seasons=shortest)), *further]
         form, listed = "trigonometric", " and ".join(each.name for each in cycles)
         notes.append(
             f"The seasonal pattern, of period {listed}, is trigonometric, not a dummy one."
         )
-    options = {"cycles": cycles, "form": _FORMS[form], "num_harmonics": num_harmonics}
-    return [Term("seasonal", partial(trigonometric_pattern, **options))]
+    falls, grid, periods = form == "falling", series.grid, [each.period for each in cycles]
+    if falls and has_day_types(grid) and len(periods) > 1 and set(grid.periods) <= set(periods):
+        further.insert(
+            0, Term("day_types", partial(day_types, dates=grid), ("initial",), falls=True)
+        )
+    options = {"cycles": cycles, "form": _FORMS[form], "num_harmonics": given.num_harmonics}
+    return [Term("seasonal", partial(trigonometric_pattern, **options), falls=falls), *further]

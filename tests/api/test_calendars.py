@@ -56,9 +56,9 @@ def test_weekday_levels_are_added_only_where_the_series_has_them(wandering):
     smooth = 10 * np.sin(np.arange(len(hours)) * 2 * np.pi / np.c_[[24, 168]]).sum(0)
     for seed in range(10):
         y = noisy(smooth + wandering * noisy(0, hours, 100 + seed).cumsum(), hours, seed)
-        assert automatic_periods(read_series(y), []) == ([24, 168], [1, 1])
+        assert automatic_periods(read_series(y), False, []) == ([24, 168], [1, 1])
         stepped = read_series(y - 10 * (hours.day_of_week >= 5))
-        assert automatic_periods(stepped, []) == ([24, 168, 7], [1, 1, 24])
+        assert automatic_periods(stepped, False, []) == ([24, 168, 7], [1, 1, 24])
 
 
 def test_leap_years_and_events_that_end():

@@ -212,6 +212,8 @@ BEFORE_THEY_EXISTED = {
     "holiday_window": None,
     "dated_at": None,
     "edition": 2,
+    "stationary": False,
+    "passing": False,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 
