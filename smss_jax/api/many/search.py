@@ -39,14 +39,14 @@ def _report(table: pd.DataFrame, count: int) -> None:
     """Warn of the series that failed or have warnings, and raise if all `count` failed."""
     errors, warned = (table[table["kind"] == kind] for kind in ("error", "warning"))
     if len(errors) == count:
-        key, message = errors.iloc[0][["series", "message"]]
+        key, message = errors[["series", "message"]].astype(object).iloc[0]
         raise ValueError(f"No series could be searched. In {key!r}: {message}")
     for rows, what, category in (
         (errors, "failed", UserWarning),
         (warned, "have a warning", ConvergenceWarning),
     ):
         if len(rows):
-            key, kind, message = rows.iloc[0][["series", "kind", "message"]]
+            key, kind, message = rows[["series", "kind", "message"]].astype(object).iloc[0]
             warnings.warn(
                 f"{rows['series'].nunique()} of {count} series {what}; see the rows of kind "
                 f"{kind!r}. In {key!r}: {message}",
