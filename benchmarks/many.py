@@ -8,8 +8,8 @@ share is the CPU time of all Python threads outside the compiled calls: what a G
 Where a CPU is the device, Python's threads also hand the compiled calls' buffers back to the
 system, whereas a GPU keeps them in a pool. That time is printed apart.
 
-`memory` runs each count in a new process. It takes series of 24 values without a season and short
-chains, so that 100,000 finish in minutes; a batch's memory does not depend on how many follow it.
+`memory` runs each count in a new process. It takes series of 24 values, a level alone and one short
+chain, so that 100,000 finish in minutes. So it shows the growth, and not the size of a usual batch.
 """
 
 import argparse
@@ -105,7 +105,13 @@ def host(given):
 
 def peak(given):
     frame = simulated(given.series, 24, False)
-    table = smss.search_many(frame, STEPS, num_samples=50, progress_bar=False)
+    short = {
+        "hold": {"slope_present": 0, "slope_varies": 0},
+        "num_chains": 1,
+        "num_samples": 50,
+        "progress_bar": False,
+    }
+    table = smss.search_many(frame, STEPS, **short)
     most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )

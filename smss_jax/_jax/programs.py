@@ -156,15 +156,21 @@ class Program:
     older code generator, which later versions have dropped.
     It cannot be called from other compiled code, but its `function` can.
 
+    One that `overwrites` puts its result in the memory of its first argument after the static ones,
+    which the caller must not use again.
+
     Those options and the disk serve only calls that a CPU runs, whatever JAX's default device is.
     """
 
-    def __init__(self, function: Callable, static: int = 0, batched: bool = False) -> None:
+    def __init__(
+        self, function: Callable, static: int = 0, batched: bool = False, overwrites: bool = False
+    ) -> None:
         self.function, self._static, self._loaded = function, static, dict[Any, Any]()
         self._options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if batched else {}
         if batched and jax.__version_info__ < (0, 11):
             self._options["xla_cpu_use_fusion_emitters"] = False
-        jitted = partial(jax.jit, function, static_argnums=range(static))
+        self._overwrites, donated = overwrites, [static] * overwrites
+        jitted = partial(jax.jit, function, static_argnums=range(static), donate_argnums=donated)
         self._plain = jitted()
         self._for_cpu = jitted(compiler_options=self._options) if batched else self._plain
 
@@ -206,7 +212,8 @@ class Program:
             return outcome
 
         flat.__name__ = self.function.__name__
-        compiled = jax.jit(flat).lower(*leaves).compile(self._options)
+        donated = range(tree.children()[0].num_leaves if self._overwrites else 0)
+        compiled = jax.jit(flat, donate_argnums=donated).lower(*leaves).compile(self._options)
         with contextlib.suppress(OSError):
             _write(path, compiled, skeletons[0])
         return compiled, skeletons[0]

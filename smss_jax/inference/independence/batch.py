@@ -62,9 +62,11 @@ def _run_lanes(width: int, named: bool, series: Series, chains: Chain, *active: 
     return over_lanes(partial(sampler.run, named=named), width, series, chains, (), *active)
 
 
-@partial(Program, static=1, batched=True)
-def _learn_lanes(width: int, wide: Wide, states: tuple, given: tuple, *active: Array) -> tuple:
-    return over_lanes(adaptation.learn, width, wide, states, given, *active)
+@partial(Program, static=1, batched=True, overwrites=True)
+def _learn_lanes(
+    width: int, pools: Pool, wide: Wide, tunings: Tuning, given: tuple, *active: Array
+) -> tuple:
+    return over_lanes(adaptation.learn, width, wide, (tunings, pools), given, *active)
 
 
 @Program
@@ -99,19 +101,27 @@ class Batch:
         with computing(self.device):
             return _run_lanes(self._width, self._named, self.series, chains, *active_first(active))
 
+    def _explore(self, chains: Chain, active: np.ndarray) -> tuple[Chain, Sample]:
+        """Make a run to learn from. Its draws, which take most of the memory, are let go."""
+        chains, run = self.run(chains, active)
+        return chains, run.sample
+
     def _learn(
         self, chains: Chain, pools: Pool, sample: Sample, active: np.ndarray, from_chain: bool
     ) -> tuple[tuple[Chain, Pool], Progress]:
-        """Refit the proposals of the `active` lanes."""
-        known, given = (
-            (self.series.wide, (chains.tuning, pools)),
+        """Refit the proposals of the `active` lanes. The `pools` are overwritten."""
+        wide, tuning, given = (
+            self.series.wide,
+            chains.tuning,
             (sample, np.full(self.lanes, from_chain)),
         )
         if self._compiles_learning:
             with computing(self.device):
-                learnt = _learn_lanes(self._width, *known, given, *active_first(active))
+                learnt = _learn_lanes(
+                    self._width, pools, wide, tuning, given, *active_first(active)
+                )
         else:
-            learnt = _on_host(adaptation.learn, *known, *given)
+            learnt = _on_host(adaptation.learn, wide, (tuning, pools), *given)
         (tuning, pools), progress = learnt
         return (chains._replace(tuning=tuning), pools), jax.device_get(progress)
 
@@ -119,11 +129,11 @@ class Batch:
         """Compile the programs by calls on no lane. Returns empty pools, and a sample of zeros."""
         # The lock keeps two threads from compiling the same programs.
         with TRACING_LOCK, computing(self.device):
-            sample = self.run(chains, idle := np.zeros(self.lanes, bool))[1].sample
+            sample = self._explore(chains, idle := np.zeros(self.lanes, bool))[1]
             if not self._compiles_learning:
                 return _on_host(adaptation.empty_pool, chains.tuning, sample), sample
-            self._learn(chains, pools := _empty_pools(chains.tuning, sample), sample, idle, False)
-            return pools, sample
+            pools = _empty_pools(chains.tuning, sample)
+            return self._learn(chains, pools, sample, idle, False)[0][1], sample
 
     def adapt(
         self, chains: Chain, active: np.ndarray, rounds: np.ndarray, known: Any = None
@@ -139,11 +149,12 @@ class Batch:
         (pools, sample), earlier = self._compiled(chains), None
         if known is not None:
             sample = sample._replace(points=np.broadcast_to(known, sample.points.shape))
-            earlier = self._learn(chains, pools, sample, active, True)[0][0].tuning.mixture
+            scratch = jax.tree.map(np.array, pools)
+            earlier = self._learn(chains, scratch, sample, active, True)[0][0].tuning.mixture
         inefficiency, active = np.full(self.lanes, np.inf), active.copy()
         for _ in range(_MOST_ROUNDS + int(rounds.max())):
-            chains, run = self.run(chains, active)
-            (chains, pools), progress = self._learn(chains, pools, run.sample, active, False)
+            chains, sample = self._explore(chains, active)
+            (chains, pools), progress = self._learn(chains, pools, sample, active, False)
             spare = progress.rounds - rounds
             # One round can look good by luck, so a proposal that was poor is judged on three.
             judged = np.where(spare > 0, *progress.inefficiency.T[::-1])

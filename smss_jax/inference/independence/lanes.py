@@ -44,7 +44,7 @@ def _stored(drawn: Drawn, run: Run, made: Array) -> Drawn:
     return jax.tree.map(merged, drawn, Drawn(*run[:2]))
 
 
-_allocate, _store = Program(_room_for, static=1), Program(_stored)
+_allocate, _store = Program(_room_for, static=1), Program(_stored, overwrites=True)
 
 
 class Lanes:
@@ -102,7 +102,10 @@ class Lanes:
         return which & poor.reshape(self._shape).any(1)
 
     def draw(self, count: int, which: np.ndarray, room: int) -> Drawn:
-        """Extend the chains of some series to at least `count` draws, of `room` at the most."""
+        """Extend the chains of some series to at least `count` draws, of `room` at the most.
+
+        The arrays that an earlier call returned are overwritten.
+        """
         chosen = which.repeat(self._shape[1])
         while (active := chosen & (self._made < count)).any() or self._drawn is None:
             self._chains, run = self._batch.run(self._chains, active)
