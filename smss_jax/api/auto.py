@@ -26,6 +26,8 @@ from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import missing_effects, shows_events
 from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.calendar_choices import shown_by_dates
+from smss_jax.specification.calendar_terms import holidays_by_name
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
@@ -83,8 +85,11 @@ def _request(given: Mapping[str, Any], copied: bool = False) -> Request[SearchAr
     return replace(request, arguments=request.arguments.copied()) if copied else request
 
 
-def choices(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments that can be chosen before any fit. The user's own are left alone."""
+def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return the arguments that can be chosen before any fit. The user's own are left alone.
+
+    `shown` is the result of `shown_by_dates`, if that is known already.
+    """
     _request(given)
     chosen = _family(given)
     noisy = (dict(given) | chosen).get("family", "gaussian") in ("gaussian", "student_t")
@@ -102,6 +107,10 @@ def choices(given: Mapping[str, Any]) -> dict[str, Any]:
         index = (model := Model(_request(plain | {"period": None}))).job.index
     for effect in missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
+    shown = shown_by_dates(_request(plain).arguments, given) if shown is None else shown
+    for name, value in shown.items():
+        # The week before Easter is searched beside a place's holidays.
+        chosen[name] = [value, chosen[name]] if name in chosen else value
     return {name: value for name, value in chosen.items() if name not in given}
 
 
@@ -129,7 +138,11 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "period": "no season, since the series is short",
         "trading_days": "trading days",
         "leap_year": "leap years",
-        "holidays": "Easter",
+        "holidays": ", ".join(
+            "Easter" if name == "easter" else f"the holidays of {name}"
+            for name, _ in holidays_by_name(chosen.get("holidays"))
+        ),
+        "recurring": f"recurring days ({'; '.join(chosen.get('recurring', ()))})",
         "breaks": "breaks" if chosen.get("breaks") else "no breaks, since there is no sign of any",
     }
     said = ", ".join(str(words[name]) for name in chosen if name in words) or "nothing"
@@ -198,8 +211,9 @@ def auto(y: Any, **arguments: Any) -> Result:
 
     Small whole numbers are taken as counts. Other series are fitted in logs and in levels, and
     forecasts pool the two. The trend is semilocal. Trading days, Easter and leap years are searched
-    where the dates allow, and breaks unless a fit without them shows no sign of any. The summary's
-    last note says what was chosen, and gives the call of `search` with the same result.
+    where the dates allow, a country's holidays and recurring days where the values show them, and
+    breaks unless a fit without them shows no sign of any. The summary's last note says what was
+    chosen, and gives the call of `search` with the same result.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.

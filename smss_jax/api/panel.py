@@ -51,6 +51,7 @@ def search_panel(
     season_duration: float | Sequence[float] | None = None,
     leap_year: bool = False,
     holiday_window: tuple[int, int] | None = None,
+    recurring: str | Sequence[str] = (),
     dated_at: Literal["start", "end"] | None = None,
     precision: float | None = None,
     num_warmup: int = 1000,
@@ -115,6 +116,7 @@ def search_panel(
         season_duration: For each period, how many steps one of its seasons lasts.
         leap_year: Whether to search for the effect of a leap February's extra day.
         holiday_window: How many days (before, after) each holiday are affected too.
+        recurring: Days that come round each month or year, as for `search`.
         dated_at: Whether a date is the "start" or the "end" of its period, as for `search`.
         precision: Stop as soon as every inclusion probability has this Monte Carlo error, such as
             0.02. `num_samples` is then the ceiling.
@@ -173,6 +175,7 @@ def search_panel(
         season_duration=season_duration,
         leap_year=leap_year,
         holiday_window=holiday_window,
+        recurring=recurring,
         dated_at=dated_at,
     )
     options = Options(

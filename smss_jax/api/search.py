@@ -49,6 +49,7 @@ def search(
     season_duration: float | Sequence[float] | None = None,
     leap_year: bool = False,
     holiday_window: tuple[int, int] | None = None,
+    recurring: str | Sequence[str] = (),
     dated_at: Literal["start", "end"] | None = None,
     precision: float | None = None,
     num_warmup: int = 1000,
@@ -78,7 +79,7 @@ def search(
             for six whose effects may not vary.
         holidays: "easter", "labor_day" or countries, as for `holiday`. Each names its component.
             Your own go by name, future days included: `{"fair": ["2023-05-06", "2024-05-04"]}`. A
-            list may hold both.
+            list may hold both. In weekly and finer data a country's holidays share a common effect.
         interventions: Events by name: `{"law": "1983-02"}` is a level shift, and `{"strike":
             ("1974-01", "pulse")}` gives a kind of `intervention`. An event that ends is `(first,
             last)` or `(first, last, kind)`. Without dates, give labels of the index, which for an
@@ -124,6 +125,9 @@ def search(
         leap_year: Whether to search for the effect of a leap February's extra day.
         holiday_window: How many days (before, after) each holiday are affected too. In daily and
             finer data each of those days has an effect of its own.
+        recurring: Days that come round each month or year, each with an effect of its own: "last
+            day of month", "first workday of month", "day 15 of month", "Dec 24", "Dec 27 to Dec
+            31", "week 30", "Easter -2" or "fourth Thu of Nov +1". For weeks, days or finer steps.
         dated_at: Whether a date is the "start" or the "end" of its hour, week, month or quarter.
             None follows the index's `freq` or the dates; where that is a guess, a note says so.
         precision: Stop as soon as every inclusion probability has this Monte Carlo error, such as
@@ -181,6 +185,7 @@ def search(
         season_duration=season_duration,
         leap_year=leap_year,
         holiday_window=holiday_window,
+        recurring=recurring,
         dated_at=dated_at,
     )
     options = Options(

@@ -72,6 +72,16 @@ class Grid(NamedTuple):
         return (7, DAY // self.step) if fits else None
 
     @property
+    def divides_days(self) -> bool:
+        """Whether the steps are days, or whole parts of a day."""
+        return self.unit != "month" and self.week_shape is not None
+
+    @property
+    def weeks_or_finer(self) -> bool:
+        """Whether the steps are weeks, days, or whole parts of a day."""
+        return self.divides_days or (self.unit == "day" and self.step == 7)
+
+    @property
     def periods(self) -> tuple[float, ...]:
         """The lengths in open steps of the cycles that such data usually have, shortest first."""
         shape = self.week_shape if self.open is None else open_shape(self.open)

@@ -16,6 +16,9 @@ from smss_jax.calendars.indexes import as_dates
 OTHER_DAYS_OFF = "Other days off"
 """The one name of all swapped days off, and of holidays that a single year has."""
 
+ANY_HOLIDAY, DIFFERENCES = "any holiday", "differences among holidays"
+"""The labels of the effect that a place's holidays have in common, and of their departures."""
+
 PAPER_HOLIDAYS = {
     "easter": lambda year: np.datetime64(easter(year)),
     "labor_day": lambda year: np.busday_offset(f"{year}-09", 0, "forward", weekmask="Mon"),
@@ -109,7 +112,7 @@ def _pattern(calendar: Any, attribute: str) -> str | None:
     return None if template == "%s" else re.escape(template).replace("%s", "(.+)")
 
 
-def _plain_titles(calendar: Any) -> list[tuple[Any, str]]:
+def plain_titles(calendar: Any) -> list[tuple[Any, str]]:
     """Return each day with its holiday's plain title, also for an estimate or a day in lieu."""
     variants = [*_VARIANTS, *filter(None, (_pattern(calendar, each) for each in _LABELS))]
     swapped = _pattern(calendar, "substituted_label")
@@ -169,7 +172,7 @@ def country_dates(which: str, first: int, observed: bool) -> HolidayDates:
 
     With `observed`, a day in lieu counts as its holiday too.
     """
-    pairs = _plain_titles(_whole_calendar(which, first, observed))
+    pairs = plain_titles(_whole_calendar(which, first, observed))
     if not pairs:
         raise ValueError(f"The package `holidays` has no holiday for {which}. Give your own dates.")
     by_title = defaultdict(list)

@@ -14,10 +14,10 @@ from smss_jax.calendars.clock import ONE_DAY, ONE_MONTH
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.holiday_dates import OTHER_DAYS_OFF, HolidayDates, names_a_holiday
+from smss_jax.calendars.recurring import WEEKDAYS
 
 HolidayWindow = int | Sequence[int] | None
 
-_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _LONGEST_WINDOW = 300
 
 _PAPER_LONG_RUN = (1583, 1982)
@@ -52,10 +52,12 @@ def trading_day_regressors(name: str, grid: Grid, single: bool) -> pd.DataFrame:
     With `single` the one column is the weekdays less 5/2 times the other days.
     """
     _check_monthly(name, grid, "In daily data, a period of 7 does its job.")
-    counts = np.column_stack([np.busday_count(*grid.day_ranges(), weekmask=day) for day in _DAYS])
+    counts = np.column_stack(
+        [np.busday_count(*grid.day_ranges(), weekmask=day) for day in WEEKDAYS]
+    )
     if single:
         return pd.DataFrame({"weekdays": counts[:, :5].sum(1) - 2.5 * counts[:, 5:].sum(1)})
-    return pd.DataFrame(counts[:, :6] - counts[:, 6:], columns=_DAYS[:6], dtype=float)
+    return pd.DataFrame(counts[:, :6] - counts[:, 6:], columns=WEEKDAYS[:6], dtype=float)
 
 
 def leap_year_regressor(name: str, grid: Grid) -> np.ndarray:
@@ -182,11 +184,17 @@ def _cautions(
 
 
 def holiday_regressors(
-    name: str, grid: Grid, which: Any, window: HolidayWindow, calendar: Calendar
+    name: str,
+    grid: Grid,
+    which: Any,
+    window: HolidayWindow,
+    calendar: Calendar,
+    unseen: bool = False,
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return a column for each holiday that is not merely seasonal, and any warnings.
 
-    The times of a forecast have no say in which columns there are. See `smss.holiday`.
+    The times of a forecast have no say in which columns there are. With `unseen`, a holiday that
+    the sample lacks has a column too. See `smss.holiday`.
     """
     _check_dated(name, grid)
     dates = _holiday_dates(name, which, grid, calendar)
@@ -214,10 +222,10 @@ def holiday_regressors(
                 typical = days[(years >= run[0]) & (years <= run[1])]
                 mean = _long_run_mean(typical if len(typical) else days, offsets, grid)
                 own[title] = (own[title] - mean) * known
-        if own := {label: column for label, column in own.items() if column[:past].any()}:
+        if own := {label: column for label, column in own.items() if unseen or column[:past].any()}:
             columns |= own
             fitted.append(days)
-    if not columns:
+    if not any(column[:past].any() for column in columns.values()):
         since = f" Its holidays are known from {dates.known[0]} on." * (first < dates.known[0])
         raise ValueError(
             f"'{name}' has no effect to estimate: it never falls within these dates, or falls in "

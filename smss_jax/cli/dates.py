@@ -97,7 +97,7 @@ def _interventions(flags: Flags, index: pd.Index) -> dict[str, tuple]:
 def _holidays(flags: Flags, index: pd.Index) -> list[Any]:
     """Return the `holidays` of a search: the names, and then a mapping of any own dates."""
     named, own = [], dict[str, list]()
-    for text in flags.holidays:
+    for text in [] if flags.holidays == ["none"] else flags.holidays:
         name, equals, rest = text.rpartition("=")
         dates = [each.strip() for each in rest.split(",")]
         if not equals:

@@ -44,6 +44,8 @@ def shared_arguments(flags: Flags) -> dict[str, Any]:
     found["progress_bar"] = not flags.quiet
     if flags.period == "none":
         found["period"] = None
+    if flags.recurring == ["none"]:
+        found["recurring"] = ()
     if flags.holiday_window:
         found["holiday_window"] = tuple(flags.holiday_window)
     return found

@@ -107,9 +107,14 @@ SEARCH = {
         "FORM", "six regressors; or a single one, or six fixed", nargs="?", const=True
     ),
     "leap_year": _switch("allow for the extra day of a leap February"),
-    "holidays": _several("NAME", "easter, labor_day, countries such as US, or NAME=DATE,DATE,..."),
+    "holidays": _several(
+        "NAME", "easter, labor_day, countries such as US, NAME=DATE,DATE,...; or none"
+    ),
     "holiday_window": _flag(
         ("BEFORE", "AFTER"), "days around each holiday that it affects", nargs=2, type=whole(0)
+    ),
+    "recurring": _several(
+        "RULE", "days of each month or year, such as 'last day of month'; or none"
     ),
     "dated_at": _flag(
         "WHICH", "where in its week, month or quarter a date lies", choices=["start", "end"]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from smss_jax.calendars.holiday_dates import ANY_HOLIDAY
 from smss_jax.posterior.draws import Draws
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.layout import Group, Part
@@ -57,6 +58,9 @@ def _idle_columns(system: StateSpace) -> np.ndarray:
 def _elements(draws: Draws, group: Group, idle: np.ndarray) -> Iterator[str]:
     """Yield the names of a group's `idle` coefficients and of wholly idle blocks' indicators."""
     own = idle[group.columns.at]
+    if own.any() and group.site in draws.parameters:
+        # A holiday that the sample lacks is known through the others of its place.
+        own = own & (own.all() or f"{group.site}[{ANY_HOLIDAY}]" not in draws.columns(group.site))
     blocks = [block.all() for block in np.split(own, np.cumsum(group.sizes)[:-1])]
     for site, flags in ((group.site, own), (group.indicator, blocks)):
         if site in draws.parameters:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
+from smss_jax.calendars.holiday_dates import ANY_HOLIDAY
 from smss_jax.posterior import heavy_tails
 from smss_jax.posterior.draws import CATEGORY, Draws
 
@@ -148,6 +149,9 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
         if not (component.effect and component.initial):
             continue
         sizes = draws.columns(component.initial)
+        if (common := f"{component.initial}[{ANY_HOLIDAY}]") in sizes:
+            # The other coefficients are departures, and a holiday's effect is the sum.
+            sizes = {name: size + sizes[common] * (name != common) for name, size in sizes.items()}
         scales = list(draws.columns(component.scale).values()) if component.scale else [0]
         regression = draws.regressions.get(component.name)
         has_intercept = regression is not None and regression.centres is not None

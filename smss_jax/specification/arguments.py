@@ -105,6 +105,7 @@ class ComponentArguments(ObservationArguments):
     leap_year: bool = False
     holidays: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = ()
     holiday_window: tuple[int, int] | None = None
+    recurring: str | Sequence[str] = ()
 
     stationary: bool = False
     autoregressive: int = 0

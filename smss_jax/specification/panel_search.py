@@ -126,6 +126,7 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         seasonal="dummy" if given.seasonal == "dummy" else "trigonometric",
         holidays=(),
         holiday_window=None,
+        recurring=(),
         interventions=None,
         regressors=None,
         keep=(),

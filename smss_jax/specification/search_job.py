@@ -12,6 +12,7 @@ from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import Observed
 from smss_jax.specification import search_terms
 from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.calendar_terms import holiday_terms
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
 from smss_jax.specification.search_model import search_model
@@ -45,10 +46,9 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
     seasonal = seasonal_terms(series, cycles, given, notes)
-    holidays = given.holidays, given.holiday_window, window.calendar
     calendar = [
         *search_terms.day_count_terms(grid, given.trading_days, given.leap_year),
-        *search_terms.holiday_terms(grid, *holidays, notes),
+        *holiday_terms(given, likelihood, window.calendar, notes),
     ]
     events = search_terms.intervention_terms(grid, given.interventions)
     terms = [

@@ -2,8 +2,7 @@
 
 import itertools
 import numbers
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from smss_jax._jax import Values
-from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.grid import Grid
-from smss_jax.calendars.holiday_dates import names_a_holiday
-from smss_jax.calendars.regressors import holiday_regressors
 from smss_jax.inputs.series import Observed
 from smss_jax.model.components import calendar_effects, stationary, structural
 from smss_jax.model.components.breaks import event_component
@@ -70,38 +66,6 @@ def trend_terms(
         Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0),
         Term("slope", slope, width=width, scale_share=slope_width / _SLOPE_WIDTH),
     ]
-
-
-def _holidays_by_name(holidays: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each holiday component's name, and the name or the dates of its holidays."""
-    for each in [holidays] if isinstance(holidays, str | Mapping | bool) else holidays:
-        if isinstance(each, Mapping):
-            yield from ((str(name), days) for name, days in each.items())
-        elif names_a_holiday(each):
-            yield str(each), each
-        else:
-            raise TypeError(
-                "holidays needs names, such as ['easter'] or a country such as ['US'], or your own "
-                f"dates by name, as in {{'fair': ['2023-05-06', '2024-05-04']}}; not {each!r}."
-            )
-
-
-def holiday_terms(
-    grid: Grid, holidays: Any, window: Any, calendar: Calendar, notes: list[str]
-) -> list[Term]:
-    """Return a term for each holiday or country, and add any warnings on them to `notes`."""
-    named = [] if holidays is None or holidays is False else list(_holidays_by_name(holidays))
-    if window is not None and not (named and isinstance(window, tuple | list)):
-        raise ValueError("holiday_window is a pair of days (before, after), and needs holidays.")
-    terms = []
-    for name, which in named:
-        frame, cautions = holiday_regressors(name, grid, which, window, calendar)
-        for caution in cautions:
-            warnings.warn(caution, stacklevel=2)
-        notes += cautions
-        make = partial(calendar_effects.holiday_component, frame=frame, which=which)
-        terms.append(Term(name, make, ("initial",)))
-    return terms
 
 
 def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from smss_jax._jax import Values, as_float
+from smss_jax.calendars.holiday_dates import DIFFERENCES
 from smss_jax.model.families.base import Data, Faults
 from smss_jax.model.priors.noise import ArbitraryNoiseLaw
 from smss_jax.model.priors.normal_gamma import LARGEST_SHAPE
@@ -302,7 +303,9 @@ def _check_system(system: StateSpace, record: Record) -> None:
             ": they are collinear or never observed, so flat and fractional priors give no "
             "posterior. Drop one, or use a proper prior."
         )
-    possible = system.priors.probability[layout.block_of[: len(names)]] > 0
+    # A place's holidays depart from a common effect, which also serves those never observed.
+    departures = np.array([name.endswith(f"[{DIFFERENCES}]") for name in names], bool)
+    possible = ~departures & (system.priors.probability[layout.block_of[: len(names)]] > 0)
     # Normal sites of the model's own are often collinear by design, as in a hierarchy. So are
     # falling blocks, such as the shapes of types of day beside a week's harmonics.
     possible &= names != (layout.written and layout.written.name)

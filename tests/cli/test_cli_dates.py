@@ -55,6 +55,12 @@ def test_calendar_flags_become_the_arguments_of_search(arguments):
     }
 
 
+def test_recurring_days_and_holidays_can_be_named_or_turned_off(arguments):
+    assert arguments("--recurring", "Dec 24", "week 30")["recurring"] == ["Dec 24", "week 30"]
+    without = arguments("--holidays", "none", "--recurring", "none")
+    assert (without["holidays"], without["recurring"]) == ([], ())
+
+
 @pytest.mark.parametrize(
     ("last", "expected"),
     [

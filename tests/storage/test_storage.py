@@ -210,6 +210,7 @@ BEFORE_THEY_EXISTED = {
     "season_duration": None,
     "leap_year": False,
     "holiday_window": None,
+    "recurring": (),
     "dated_at": None,
     "edition": 2,
     "stationary": False,

@@ -1,8 +1,9 @@
 """Which series can share a traced model: those with one index, one task, and gaps that agree."""
 
+import contextlib
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -14,12 +15,15 @@ from smss_jax._jax.order import seen_first
 from smss_jax.api.auto import are_counts, choice_note, choices, reads_family, settles_breaks
 from smss_jax.api.many.task import Task
 from smss_jax.api.many.templates import Template, Unsuited
+from smss_jax.calendars.discovery import can_show_calendar
 from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.notes import LONG_GAP
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.independence.likelihoods import has_tables
 from smss_jax.inference.independence.sweep import has_sweeps
 from smss_jax.inference.scales import Scales, guessed_scales, tries_logs
+from smss_jax.specification.calendar_choices import shown_by_dates
+from smss_jax.specification.calendar_terms import reads_usual_week
 from smss_jax.specification.request import Request
 from smss_jax.tracing.recording import TRACING_LOCK
 
@@ -41,6 +45,9 @@ _KEPT_PLANS = 128
 _ANY_SEED = 2**64
 """It stands for a series' seed in a note, and is larger than any."""
 
+Shown = tuple[tuple[str, Any], ...]
+"""The items of what `shown_by_dates` returns."""
+
 
 def _alike(patterns: np.ndarray, rows: np.ndarray) -> Iterator[tuple[bytes, np.ndarray]]:
     """Yield each distinct pattern among these rows, with the rows that have it."""
@@ -53,17 +60,21 @@ def _alike(patterns: np.ndarray, rows: np.ndarray) -> Iterator[tuple[bytes, np.n
 class Plan:
     """The searches of the series that are observed at the same times as a task's made-up one.
 
+    Args:
+        task: With values that stand for those of all its series.
+        shown: The holidays and recurring days that `auto` finds in them.
+
     Attributes:
         task: With any choices of `auto` that precede a fit.
         template: That of its first fit.
         weighs_breaks: Whether a check is to decide on a search for breaks.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, shown: Mapping[str, Any]) -> None:
         self._given = None if task.given is None else task.for_auto()
         # The template records the same warnings, as rows of the table.
         with TRACING_LOCK, warnings.catch_warnings(action="ignore", category=UserWarning):
-            self._chosen = {} if self._given is None else choices(self._given)
+            self._chosen = {} if self._given is None else choices(self._given, shown)
         self.weighs_breaks = self._given is not None and not settles_breaks(self._given)
         self.task = task.changed(**self._chosen)
         log, self.tries_logs = (
@@ -161,14 +172,18 @@ class Cohort:
         weekdays = timeline.grid.unit == "microsecond" and len(timeline.grid.periods) == 2
         return None if automatic and weekdays else timeline
 
-    def _new_plan(self, pattern: bytes) -> Plan | None:
+    def _new_plan(self, pattern: bytes, shown: Shown = ()) -> Plan | None:
         """Return the plan of the series that are observed at these times, if a batch takes them."""
         assert self._timeline
         seen = np.frombuffer(pattern, bool)[self._timeline.places]
         # Any values serve that are positive, irregular and no whole numbers.
         values = np.where(seen, 2.5 + np.sin(np.arange(len(seen)) ** 2.0), np.nan)
+        return self._plan_of(values, shown)
+
+    def _plan_of(self, values: np.ndarray, shown: Shown) -> Plan | None:
+        """Return the plan that is traced on these values, if a batch takes it."""
         try:
-            return Plan(self.task.of(self.series(values), _ANY_SEED))
+            return Plan(self.task.of(self.series(values), _ANY_SEED), dict(shown))
         except Exception:  # A single search words it, or takes the sweep.
             return None
 
@@ -184,6 +199,18 @@ class Cohort:
             fine[fine] = ~are_counts(values[fine])
         return fine
 
+    def _by_calendar(self, values: np.ndarray, rows: np.ndarray) -> dict[Shown, list[int]]:
+        """Group some rows by the holidays and recurring days that `auto` finds in them."""
+        assert self._timeline
+        if self.task.given is None or not can_show_calendar(self._timeline.grid):
+            return {(): rows.tolist()}
+        groups = defaultdict(list)
+        for row in rows.tolist():
+            given = self.task.changed(y=self.series(values[row])).request.arguments
+            with contextlib.suppress(ValueError, TypeError):  # A single search words it.
+                groups[tuple(shown_by_dates(given, self.task.given).items())].append(row)
+        return groups
+
     def planned(self, values: np.ndarray) -> Iterator[tuple[Plan, np.ndarray, np.ndarray]]:
         """Yield plans, each with the rows of `values` that it serves and those rows on the grid.
 
@@ -193,14 +220,36 @@ class Cohort:
             return
         on_grid = np.full((len(values), len(timeline.grid.labels)), np.nan)
         on_grid[:, timeline.places] = values
+        ordinary = np.flatnonzero(self._ordinary(on_grid))
+        for shown, rows in self._by_calendar(values, ordinary).items():
+            try:
+                given = self.task.changed(**dict(shown)).request.arguments
+                has_own_regressors = reads_usual_week(given, timeline.grid)
+            except TypeError:  # A single search words it.
+                continue
+            if not has_own_regressors:
+                yield from self._sharing(on_grid, np.array(rows, int), shown)
+                continue
+            for row in rows:
+                with TRACING_LOCK:
+                    plan = self._plan_of(values[row], shown)
+                if plan:
+                    yield plan, np.array([row]), on_grid[[row]]
+
+    def _sharing(
+        self, on_grid: np.ndarray, among: np.ndarray, shown: Shown
+    ) -> Iterator[tuple[Plan, np.ndarray, np.ndarray]]:
+        """Yield the plans of some rows whose models differ by their gaps alone."""
+        timeline = self._timeline
+        assert timeline
         seen = ~np.isnan(on_grid)
         spans = (
             np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
         )
         spans &= np.isin(np.arange(seen.shape[1]), timeline.places)
-        for span, rows in _alike(spans, np.flatnonzero(self._ordinary(on_grid))):
+        for span, rows in _alike(spans, among):
             with TRACING_LOCK:
-                if not (plan := self._plan(span)):
+                if not (plan := self._plan(span, shown)):
                     continue
             shared = (seen[rows] == spans[rows]).all(1)
             if not shared.all():
@@ -209,6 +258,6 @@ class Cohort:
                 yield plan, rows[shared], on_grid[rows[shared]]
             for pattern, members in _alike(seen, rows[~shared]):
                 with TRACING_LOCK:
-                    plan = self._plan(pattern)
+                    plan = self._plan(pattern, shown)
                 if plan:
                     yield plan, members, on_grid[members]

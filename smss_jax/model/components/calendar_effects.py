@@ -9,7 +9,7 @@ from jax import Array
 
 from smss_jax.calendars import regressors
 from smss_jax.calendars.conventions import model_calendar, model_grid
-from smss_jax.calendars.holiday_dates import names_a_country
+from smss_jax.calendars.holiday_dates import ANY_HOLIDAY, DIFFERENCES, names_a_country
 from smss_jax.calendars.indexes import DatedAt
 from smss_jax.model.components.general import component
 from smss_jax.model.components.plates import platable
@@ -103,6 +103,26 @@ def holiday_component(
     if frame.shape[1] == 1 and (not names_a_country(which) or ":" in which):
         return _one_effect(name, frame.to_numpy()[:, 0], initial, scale)
     return regression(name, frame, initial=initial, scale=scale, seasonal=True)
+
+
+@platable()
+def pooled_holidays(name: str, frame: pd.DataFrame, *, initial: PriorLike) -> Array:
+    """Make the component of a place's holidays: a common effect, and each one's departure from it.
+
+    The departures are one block, whose Student t slab learns how far holidays differ. So a holiday
+    that was seen seldom or never takes its effect from the others.
+    """
+    return component(
+        name,
+        len(frame),
+        np.column_stack([frame.sum(axis=1), frame]),
+        initial=initial,
+        scale=None,
+        blocks=[ANY_HOLIDAY, *[DIFFERENCES] * frame.shape[1]],
+        labels=[ANY_HOLIDAY, *frame],
+        seasonal=True,
+        effect=True,
+    )
 
 
 @platable()
