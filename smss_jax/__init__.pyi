@@ -32,6 +32,7 @@ from .model.components.general import component as component
 from .model.components.harmonics import harmonics as harmonics
 from .model.components.harmonics import passing_harmonics as passing_harmonics
 from .model.components.loading import loading as loading
+from .model.components.outliers import outliers as outliers
 from .model.components.regression import regression as regression
 from .model.components.stationary import autoregressive as autoregressive
 from .model.components.stationary import cycle as cycle

@@ -34,6 +34,8 @@ def search_panel(
     log: bool = False,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
+    outliers: bool = False,
+    unusual_days: bool = False,
     trend: Literal["linear", "semilocal"] = "linear",
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
@@ -97,6 +99,8 @@ def search_panel(
         breaks: Search for outliers and breaks of all kinds, or of some, as for `search`. Each
             series has its own sizes, and an event is likelier where other series have one too.
         max_events: The most events that each series has room for.
+        outliers: Let a small share of each series' values be outliers, as for `search`.
+        unusual_days: The same for whole days, in data with several times in a day.
         trend: "linear" or "semilocal", as for `search`.
         volatility: Let the variance of each series' own noise change.
         link: Of a Bernoulli or binomial; "logit" unless given.
@@ -158,6 +162,8 @@ def search_panel(
         log=log,
         breaks=breaks,
         max_events=max_events,
+        outliers=outliers,
+        unusual_days=unusual_days,
         trend=trend,
         volatility=volatility,
         link=link,

@@ -31,6 +31,8 @@ def search(
     log: bool | Literal["auto"] = False,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
+    outliers: bool = False,
+    unusual_days: bool = False,
     trend: Literal["linear", "semilocal"] = "linear",
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
@@ -98,6 +100,9 @@ def search(
         breaks: Search for outliers and breaks at unknown times. True takes all kinds that apply, or
             name some of "pulse", "transient", "level", "slope", "seasonal" and "coefficient".
         max_events: The most events that there is room for. A warning says if they are too few.
+        outliers: Let a small, learnt share of the values be outliers, as for `outliers`. They take
+            the place of the pulses of `breaks=True`, and there is room for any number.
+        unusual_days: The same for whole days, in data with several times in a day.
         trend: "semilocal" is a constant drift plus a slope that returns to it, which keeps long
             forecasts from fanning out. `slope_present` is then the drift.
         volatility: Let the noise's variance change. Slabs are then in units of the standard
@@ -167,6 +172,8 @@ def search(
         log=log,
         breaks=breaks,
         max_events=max_events,
+        outliers=outliers,
+        unusual_days=unusual_days,
         trend=trend,
         volatility=volatility,
         link=link,

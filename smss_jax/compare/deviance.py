@@ -80,10 +80,10 @@ def dic(
             "DIC integrates the states out, which needs normal observations of constant "
             "variance. Compare these models by their probabilities or scores."
         )
-    if system.layout.breaks:
+    if system.layout.breaks or system.layout.outliers:
         raise ValueError(
-            "DIC needs the posterior mean of each parameter, and the times of events have none. "
-            "Compare these models by their probabilities or scores."
+            "DIC needs the posterior mean of each parameter, and the times of events and outliers "
+            "have none. Compare these models by their probabilities or scores."
         )
     if not system.layout.groups:
         raise ValueError(

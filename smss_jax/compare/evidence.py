@@ -112,6 +112,11 @@ def check_priors(traced: TracedModel) -> None:
                 "The evidence cannot be summed over the events of breaks. Give those that "
                 "result.breaks() lists as interventions, or compare by result.backtest."
             )
+        if layout.outliers:
+            raise ValueError(
+                "The evidence cannot be summed over the times of outliers. Use family='student_t' "
+                "in their place, or compare by result.backtest."
+            )
         if flat := [g.site for g in layout.groups if g.role == "scale" and g.traits.improper]:
             raise ValueError(f"The evidence needs a proper prior for {flat}, not a flat one.")
     system = traced.system

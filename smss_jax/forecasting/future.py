@@ -35,6 +35,8 @@ class Numbers(NamedTuple):
     """The regressors of any events."""
     volatility: Values
     """The `VOLATILITY_SETTINGS` along a last axis, which is empty without a volatility."""
+    outliers: Values
+    """What the model multiplies each component of outliers by, along a last axis."""
 
 
 def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
@@ -49,7 +51,10 @@ def numbers_at(system: StateSpace, data: Data, times: Values) -> Numbers:
     if system.layout.volatility:
         settings = [system.volatility_settings[key] for key in VOLATILITY_SETTINGS]
         volatility = namespace(*settings).stack(settings).reshape(-1)
-    rest = data.size[times], data.dispersion[times], events[times], volatility
+    gains = namespace(logits, system.outlier_gains).column_stack(
+        [logits[:, :0], *system.outlier_gains]
+    )
+    rest = data.size[times], data.dispersion[times], events[times], volatility, gains[times]
     return Numbers._make(
         (*(x[times] for x in each), *moves, system.matrices.scale_map.values, *rest)
     )

@@ -26,9 +26,11 @@ from smss_jax.forecasting.future import (
     numbers_at_draw,
 )
 from smss_jax.forecasting.horizon import CHUNK, check_horizon
+from smss_jax.forecasting.outliers import outlier_effects
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.inference.model import Model
 from smss_jax.model.families.base import Data
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.predictive import Predictive, at_draws
 from smss_jax.specification.job import Job
@@ -99,16 +101,18 @@ class Origin(NamedTuple):
     coefficients: np.ndarray
     states: np.ndarray
     events: Mapping[str, np.ndarray]
-    """The sites of the places and the sizes of any events."""
+    """The sites of the places and the sizes of any events, and those of any outliers."""
 
     @classmethod
     def of(cls, layout: Layout, sites: Mapping, ends: Mapping) -> "Origin":
         """Gather it from the draws of the sites and of the last states."""
         count, parts = len(next(iter(sites.values()))), [p for p in layout.parts if p.states.size]
+        events = [site for part in layout.outliers for site in OutlierSites.of(part.name)]
+        events += layout.breaks.event_sites if layout.breaks else ()
         return cls(
             _side_by_side([(sites[g.site], g.columns.size) for g in layout.groups], count),
             _side_by_side([(ends[part.name], part.states.size) for part in parts], count),
-            {name: sites[name] for name in (layout.breaks.event_sites if layout.breaks else ())},
+            {name: sites[name] for name in events},
         )
 
     def at(self, rows: np.ndarray) -> "Origin":
@@ -145,6 +149,8 @@ def carried(
     eta, states = components_ahead(now, origin.coefficients, origin.states, normals)
     if system.layout.breaks:
         eta += event_effects(system, now.events, origin.events, times, rng, together)
+    if system.layout.outliers:
+        eta += outlier_effects(system, now.outliers, origin.events, times, rng)
     return eta, states
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from smss_jax._jax import dot, fusible
 from smss_jax.gaussian.event_shapes import EventShapes
-from smss_jax.gaussian.filtering import Dynamics, Filtered
+from smss_jax.gaussian.filtering import Dynamics, Filtered, prediction_errors
 from smss_jax.gaussian.marginal import LinearModel
 
 
@@ -135,18 +135,12 @@ def cross_products(
 ) -> Array:
     """Return c' Q column for the regressor c of every candidate, with no event integrated out."""
 
-    def forth(mean: Array, at: tuple) -> tuple[Array, Array]:
-        loading, gain, value, now = at
-        mean = dynamics.at(now).transition.times(mean)
-        error = value - dot(loading, mean)
-        return mean + gain * error, error
-
     def back(carry: tuple, at: tuple) -> tuple:
         return _scores_back(shapes, carry, at[:4], dynamics.at(at[4]))
 
     loadings, gains, precisions, basis = whitener
     states, count = loadings.shape[1], len(shapes.decay)
-    errors = lax.scan(forth, jnp.zeros(states), (loadings, gains, column, dynamics.by_time))[1]
+    errors = prediction_errors(dynamics, loadings, gains, column)
     errors -= dot(fusible.sum(basis * (precisions * errors), 1), basis)
     last = tuple(jnp.zeros((rows, 1)) for rows in (states, count, count))
     history = loadings, gains, (precisions * errors)[:, None], shapes.regressors, dynamics.by_time

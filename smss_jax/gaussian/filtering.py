@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from smss_jax._jax import ASSOCIATIVE, fusible
+from smss_jax._jax import ASSOCIATIVE, dot, fusible
 from smss_jax._jax.launch import launched
 from smss_jax.gaussian.associative import Passage, moments_before
 from smss_jax.gaussian.one_launch import Model, filter_lanes, fits_kernel, noise_patterns
@@ -148,6 +148,19 @@ def kalman_filter(
         *given,
     )
     return filtered._replace(**fields)
+
+
+def prediction_errors(dynamics: Dynamics, loadings: Array, gains: Array, series: Array) -> Array:
+    """Return the one-step errors of a series, under a filter whose `gains` are known."""
+
+    def forth(mean: Array, at: tuple) -> tuple[Array, Array]:
+        loading, gain, value, now = at
+        mean = dynamics.at(now).transition.times(mean)
+        error = value - dot(loading, mean)
+        return mean + gain * error, error
+
+    history = loadings, gains, series, dynamics.by_time
+    return lax.scan(forth, jnp.zeros(loadings.shape[1]), history)[1]
 
 
 def autoregression(persistence: Array) -> Dynamics:

@@ -15,6 +15,7 @@ from smss_jax.posterior.draws import (
     ComponentSites,
     Draws,
     Observations,
+    OutlierSpells,
     PathDraws,
     Regressors,
     Thinned,
@@ -57,7 +58,8 @@ def draw_bytes(traced: TracedModel) -> tuple[int, int, int]:
             + layout.parts[-1].start.stop
             + layout.num_states
             + 2
-            + (3 * len(system.priors.events.log_crowding) if layout.breaks else 0),
+            + (3 * len(system.priors.events.log_crowding) if layout.breaks else 0)
+            + len(layout.outliers) * layout.length,
             *paths,
         ]
     parameters, contributions, innovations = (8 * sizes).tolist()
@@ -152,10 +154,21 @@ def _breaks(traced: TracedModel) -> Iterator[BreakSites]:
         yield BreakSites(breaks.name, *own[:3], tuple(changed))
 
 
+def _outliers(traced: TracedModel) -> Iterator[OutlierSpells]:
+    """Yield each component of outliers, with the time at which each of its spells begins."""
+    for system in traced.systems:
+        for part, spells in zip(system.layout.outliers, system.matrices.outliers, strict=True):
+            yield OutlierSpells(part.name, part.spell or "", np.asarray(spells.times[:, 0]))
+
+
 def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
     """Check and label the draws."""
     layout, record = traced.layout, traced.record
     parameters, stats, ends, contributions, effects, states, all_paths = samples
+    outliers = tuple(_outliers(traced))
+    for site in (each.sites.effects for each in outliers):
+        # A sampler may have padded the series.
+        parameters[site] = parameters[site][..., : layout.length]
     # Paths that are not drawn yet are checked when they are.
     paths = contributions.values if isinstance(contributions.values, dict) else {}
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:
@@ -225,6 +238,7 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
         all_paths=all_paths,
         breaks=tuple(_breaks(traced)) or None,
         own=tuple(name for name in record.dims if name in own and name not in made),
+        outliers=outliers,
     )
     return assess(draws.unpadded(), traced.systems, job.zeros)
 

@@ -13,6 +13,7 @@ from smss_jax._jax.devices import computing
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.labelling import Samples, draw_bytes, label
 from smss_jax.inputs.series import rows_of
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.posterior.convergence import has_converged, largest_error
 from smss_jax.posterior.draws import Draws
 from smss_jax.runtime.budget import Run, check_run, check_start, footprint, plan_strides
@@ -137,11 +138,15 @@ class Model:
         """Say whether these draws would bring no warning of a high R-hat or a low ESS."""
         parts = (layout.breaks for layout in self.traced.layouts if layout.breaks)
         slots = [site for part in parts for site in part.event_sites[1:]]
+        outliers = (part for layout in self.traced.layouts for part in layout.outliers)
+        slots += [OutlierSites.of(part.name).effects for part in outliers]
         return has_converged({k: v for k, v in parameters.items() if k not in slots}, self._signed)
 
     def is_precise(self, parameters: Mapping[str, np.ndarray]) -> bool:
         """Say whether these draws have converged, and have the precision that was asked for."""
         groups = (group for layout in self.traced.layouts for group in layout.groups)
         indicators = [g.indicator for g in groups if g.indicator and not g.held]
+        outliers = (part for layout in self.traced.layouts for part in layout.outliers)
+        indicators += [OutlierSites.of(part.name).present for part in outliers]
         error = largest_error(parameters, indicators, self._signed)
         return error <= (self.request.options.precision or 0) and self.has_converged(parameters)

@@ -50,6 +50,9 @@ def _longer(params: Parameters, system: StateSpace, rng: np.random.Generator) ->
         params = params._replace(
             events=params.events._replace(effect=params.events.sizes @ columns)
         )
+    if system.layout.outliers:
+        effects = np.pad(params.outliers.effects, ((0, 0), (0, length - first)))
+        params = params._replace(outliers=params.outliers._replace(effects=effects))
     return params
 
 

@@ -16,6 +16,7 @@ from smss_jax.inference.labelling import padded
 from smss_jax.inference.model import Model
 from smss_jax.model.distributions import Improper, Slab, unwrap
 from smss_jax.model.priors.events import SIZE_DF
+from smss_jax.model.priors.outliers import OutlierSites, SpellEffects
 from smss_jax.posterior.draws import Draws
 from smss_jax.posterior.inference_data import PriorDraws
 from smss_jax.posterior.predictive import Predictive
@@ -31,6 +32,11 @@ class _SizedEvents(Messenger):
         super().__init__()
         parts = ((each.layout.breaks, each.priors.events) for each in traced.systems)
         self.scales = {part.event_sites[2]: prior.scales for part, prior in parts if part}
+        self.outlier_sizes = {
+            OutlierSites.of(part.name).effects: prior.sizes
+            for each in traced.systems
+            for part, prior in zip(each.layout.outliers, each.priors.outliers, strict=True)
+        }
         self.last: Values = None
 
     def process_message(self, msg: dict) -> None:
@@ -40,6 +46,9 @@ class _SizedEvents(Messenger):
             # The site before the sizes has the time and the kind of each event.
             scales = jnp.asarray(self.scales[msg["name"]])[self.last[:, 1]]
             msg["fn"] = Slab(msg["fn"].indicator, msg["fn"].sizes, scales, SIZE_DF)
+        if msg["type"] == "sample" and msg["name"] in self.outlier_sizes:
+            fn, sizes = msg["fn"], self.outlier_sizes[msg["name"]]
+            msg["fn"] = SpellEffects(fn.spells, fn.chances, sizes, *fn.event_shape)
 
     def postprocess_message(self, msg: dict) -> None:
         self.last = msg["value"]

@@ -11,6 +11,7 @@ from smss_jax.kernels.steps.inclusion_rates import InclusionRates
 from smss_jax.kernels.steps.indicator_block import IndicatorBlock
 from smss_jax.kernels.steps.interweave import Interweave
 from smss_jax.kernels.steps.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.steps.outlier_move import OutlierMove, OutlierScan
 from smss_jax.kernels.steps.shrinkage_hierarchy import ShrinkageHierarchy
 from smss_jax.kernels.steps.sign_switch import SignSwitch
 from smss_jax.kernels.steps.start_variance import StartVariance
@@ -30,6 +31,8 @@ __all__ = [
     "IndicatorBlock",
     "Interweave",
     "NoiseHierarchy",
+    "OutlierMove",
+    "OutlierScan",
     "ShrinkageHierarchy",
     "SignSwitch",
     "StartVariance",

@@ -14,6 +14,7 @@ from smss_jax.kernels.steps.inclusion_rates import InclusionRates
 from smss_jax.kernels.steps.indicator_block import IndicatorBlock
 from smss_jax.kernels.steps.interweave import Interweave
 from smss_jax.kernels.steps.noise_hierarchy import NoiseHierarchy
+from smss_jax.kernels.steps.outlier_move import OutlierMove, OutlierScan
 from smss_jax.kernels.steps.shrinkage_hierarchy import ShrinkageHierarchy
 from smss_jax.kernels.steps.sign_switch import SignSwitch
 from smss_jax.kernels.steps.start_variance import StartVariance
@@ -40,11 +41,13 @@ def default_steps(layout: Layout, collapsed: bool) -> list[Step]:
     return [
         InclusionRates(),
         Dispersion(),
+        OutlierMove(),
         AuxiliaryMixture(laplace=collapsed),
         NoiseHierarchy(),
         *[ValueMove()] * collapsed,
         *core,
         FallingMove(),
+        OutlierScan(),
         BreakMove(),
         Volatility(collapsed=collapsed),
         *last,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.events import event_sites
+from smss_jax.model.priors.outliers import OutlierSites
 
 CATEGORY = "category"
 
@@ -51,6 +52,20 @@ class BreakSites(NamedTuple):
     @property
     def sizes(self) -> str:
         return event_sites(self.name)[2]
+
+
+class OutlierSpells(NamedTuple):
+    """A component of outliers."""
+
+    name: str
+    spell: str
+    """Whether it is a "value" or a "day" that may be unusual."""
+    firsts: np.ndarray
+    """The position at which each spell begins."""
+
+    @property
+    def sites(self) -> OutlierSites:
+        return OutlierSites.of(self.name)
 
 
 class Observations(NamedTuple):
@@ -150,7 +165,7 @@ class Draws:
     """Every array of draws has the axes (chain, draw, ...)."""
 
     parameters: dict[str, np.ndarray]
-    """The sites with no time axis."""
+    """The sites with no time axis, and the effects of outliers."""
     contributions: Thinned
     """The components, and the model's own deterministic sites."""
     effects: Mapping[str, np.ndarray]
@@ -184,6 +199,7 @@ class Draws:
     """The latent sites that the user wrote, apart from the noise and the dispersion."""
     surprises: pd.DataFrame | None = None
     """After an update, the table of `Result.surprises`."""
+    outliers: tuple[OutlierSpells, ...] = ()
 
     @property
     def long_sites(self) -> list[str]:
@@ -192,8 +208,12 @@ class Draws:
 
     @property
     def slots(self) -> list[str]:
-        """The sites with a slot for each event. One slot holds different events in turn."""
-        return [site for each in self.breaks or () for site in (each.events, each.sizes)]
+        """The sites with a slot for each event or outlier, which no diagnostic suits.
+
+        One slot holds different events in turn, and an outlier's is nearly always empty.
+        """
+        events = [site for each in self.breaks or () for site in (each.events, each.sizes)]
+        return events + [each.sites.effects for each in self.outliers]
 
     @property
     def whole(self) -> "Draws":

@@ -172,7 +172,9 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
 def outliers(draws: Draws, threshold: float, min_probability: float) -> pd.DataFrame:
     """Return the observations that are likely to lie over `threshold` scales from the signal."""
     if "weight" not in draws.effects:
-        raise ValueError("Outliers need a Student t model. Search with family='student_t'.")
+        raise ValueError(
+            "This model has no outliers. Search with outliers=True or family='student_t'."
+        )
     residuals = draws.effects["residual"]
     columns = {
         "value": draws.observed.natural(draws.observed.values),

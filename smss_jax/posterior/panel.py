@@ -67,4 +67,4 @@ class PanelDraws:
         """The `own` sites as the only parameters of a `Draws`, for code that summarises those."""
         first, sites = next(iter(self.series.values())), self.own
         blank = replace(first, components=(), regressions={}, breaks=None, coords={})
-        return replace(blank, parameters=sites, own=tuple(sites), dims=self.dims)
+        return replace(blank, parameters=sites, own=tuple(sites), dims=self.dims, outliers=())

@@ -6,6 +6,7 @@ import pandas as pd
 
 from smss_jax.posterior import coefficients, heavy_tails, natural
 from smss_jax.posterior.events import event_probabilities, likely_events
+from smss_jax.posterior.outliers import likely_outliers
 from smss_jax.results.fitted import Fitted
 
 
@@ -160,16 +161,23 @@ class Estimates(Fitted):
         """
         return coefficients.verdicts(self._draws, component)
 
-    def outliers(self, threshold: float = 3.0, min_probability: float = 0.5) -> pd.DataFrame:
-        """List the observations that look like outliers under Student t noise.
+    def outliers(
+        self, threshold: float = 3.0, min_probability: float = 0.5, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """List the likely outliers and unusual days.
 
         Args:
-            threshold: How many noise scales from the signal an outlier lies.
-            min_probability: The least probability of that for which a value is listed.
+            threshold: Under Student t noise, how many noise scales from the signal an outlier lies.
+            min_probability: The least probability for which one is listed.
+            interval: The probability between `lower` and `upper`.
 
         Returns:
-            A row for each outlier: its `value`; its `residual`, the mean distance in noise scales;
-            its `weight`, for which 1 is typical; and its `probability`.
+            With `outliers` or `unusual_days`, a row for each: its first `time` and its `end`; its
+            `kind`, "value" or "day"; its `probability`; the `median`, `lower` and `upper` of its
+            effect at its `peak`, if it has one; its `component`; and whether the effect's `measure`
+            is a difference or a ratio. Otherwise a row for each outlier of Student t noise: its
+            `value`; its `residual`, the mean distance in noise scales; its `weight`, for which 1 is
+            typical; and its `probability`.
 
         Examples:
             >>> coal, events = smss.example("uk-coal"), {"strike": ("1984-04", "1985-01")}
@@ -177,6 +185,9 @@ class Estimates(Fitted):
             >>> list(result.outliers().columns)
             ['value', 'residual', 'weight', 'probability']
         """
+        natural.tails(interval)
+        if self._draws.outliers:
+            return likely_outliers(self._draws, min_probability, interval)
         return natural.outliers(self._draws, threshold, min_probability)
 
     def seasonally_adjusted(

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.posterior import coefficients, natural
-from smss_jax.posterior.draws import ComponentSites, Draws
+from smss_jax.posterior.draws import ComponentSites, Draws, OutlierSpells
 from smss_jax.posterior.information import NO_INFORMATION, lacking, unseen_times
-from smss_jax.results.event_words import events_by_subject
+from smss_jax.posterior.outliers import likely_outliers
+from smss_jax.results.event_words import events_by_subject, listed_events
 
 _UNSURE = 0.25
 """A probability this near to one half is called uncertain."""
@@ -126,6 +127,18 @@ def _outliers(draws: Draws) -> str:
     return f"outliers: {listed}{f' and {more} more' if more > 0 else ''}"
 
 
+def _sparse_outliers(draws: Draws, part: OutlierSpells) -> str:
+    """Return the line on a component of outliers: their share, and the largest likely ones."""
+    present, rates = (draws.parameters[site] for site in part.sites[:2])
+    words = verdict_word(float(present.mean()), "present", "absent")
+    if present.mean() >= 0.5:
+        words += f", about {100 * np.median(rates[present == 1]):.2g}% of {part.spell}s"
+    if len(table := likely_outliers(draws, 0.5, 0.95, part)):
+        peaks = table.assign(kind="pulse", time=table["peak"], end=table["peak"])
+        words += f": {listed_events(draws.observed.values.index, peaks)}"
+    return f"{part.name.replace('_', ' ')}: {words}  [present {present.mean():.2f}]"
+
+
 def judged(draws: Draws) -> list[str]:
     """Return the names of the regressions that are described by their verdicts.
 
@@ -154,11 +167,16 @@ def findings(draws: Draws) -> list[str]:
     """Return a line for each component, for events and likely effects, and then for the noise."""
     lines, regressions, events = [], judged(draws), events_by_subject(draws)
     if draws.breaks is not None and not events:
-        events = {"outliers and breaks": "none that is more likely than not"}
+        events = {
+            "breaks"
+            if draws.outliers
+            else "outliers and breaks": "none that is more likely than not"
+        }
     for each in (each for each in draws.components if each.initial or each.scale):
         judge = each.name in regressions
         lines += _verdicts(draws, each.name) if judge else _describe(draws, each, events)
     lines += [f"{subject}: {words}" for subject, words in events.items()]
+    lines += [_sparse_outliers(draws, part) for part in draws.outliers]
     for name, row in natural.effects(draws, 0.95, averaged=False).iterrows():
         if row.probability > 0.5 - _UNSURE:
             size = _estimate(row.lower, row["median"], row.upper)
@@ -170,4 +188,4 @@ def findings(draws: Draws) -> list[str]:
         lines.append(f"noise: changes, between {path.min():.3g} and {path.max():.3g}")
     if site := draws.dispersion:
         lines.append(f"{site}: {_estimate(*np.quantile(draws.parameters[site], _QUANTILES))}")
-    return [*lines, _outliers(draws)] if "weight" in draws.effects else lines
+    return [*lines, _outliers(draws)] if "weight" in draws.effects and not draws.outliers else lines

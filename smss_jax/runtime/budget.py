@@ -71,6 +71,9 @@ def footprint(record: Record) -> Footprint | None:
     innovations = sum(m.shocks.shape[-1] for m in matrices)
     length, width = len(matrices[0].design), columns / 2 + equations
     for each in record.components.values():
+        if outliers := each.definition.outliers:
+            parameters += length
+            width += outliers.spells.shapes.shape[2] / 2
         if breaks := each.definition.breaks:
             # A sweep holds a few tables with a row for each slot and a column for each candidate.
             slots = len(breaks.prior.log_crowding)

@@ -110,6 +110,8 @@ class ComponentArguments(ObservationArguments):
     stationary: bool = False
     autoregressive: int = 0
     cycle: float | tuple[float, float] | None = None
+    outliers: bool = False
+    unusual_days: bool = False
     interventions: Mapping[str, Any] | None = None
     regressors: Any = None
 

@@ -122,6 +122,8 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         dispersion=None,
         volatility=False,
         breaks=False,
+        outliers=False,
+        unusual_days=False,
         log=False,
         seasonal="dummy" if given.seasonal == "dummy" else "trigonometric",
         holidays=(),

@@ -42,7 +42,10 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     n, grid, notes = len(series.values), series.grid, list[str]()
     period, duration = periods_of(given, whole.series, notes)
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
-    breaks = search_terms.break_terms(series, given.breaks, given.max_events, cycles, frame)
+    outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
+    breaks = search_terms.break_terms(
+        series, given.breaks, given.max_events, cycles, frame, pulses=not given.outliers
+    )
     slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
     seasonal = seasonal_terms(series, cycles, given, notes)
@@ -59,6 +62,7 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         *events,
         *search_terms.regression_terms(series, frame),
         *further,
+        *outliers,
         *breaks,
     ]
     if (calendar or events) and given.dated_at is None:

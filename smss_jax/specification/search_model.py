@@ -48,6 +48,10 @@ class SearchModel:
 
         `rates` holds the common inclusion probabilities of the beta-binomial prior.
         """
+        if role == "probability":
+            # Outliers have an indicator but no coefficients, and share no inclusion rate.
+            given = self.probabilities.get(f"{prefix}{term.name}_present", 0.5)
+            return float(np.nan_to_num(given, nan=0.5))
         if role == "initial" and term.name in self.flat:
             return Flat()
         probability = self.probabilities.get(f"{prefix}{term.name}_{INDICATOR[role]}", 0.5)

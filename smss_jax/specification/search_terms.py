@@ -15,6 +15,7 @@ from smss_jax.calendars.grid import Grid
 from smss_jax.inputs.series import Observed
 from smss_jax.model.components import calendar_effects, stationary, structural
 from smss_jax.model.components.breaks import event_component
+from smss_jax.model.components.outliers import day_spells, outlier_component, value_spells
 from smss_jax.model.components.regression import regression
 
 _SLOPE_WIDTH = 0.1
@@ -147,9 +148,17 @@ def regression_terms(series: Observed, frame: pd.DataFrame | None) -> list[Term]
 
 
 def break_terms(
-    series: Observed, breaks: Any, max_events: int, cycles: Any, regressors: Any
+    series: Observed,
+    breaks: Any,
+    max_events: int,
+    cycles: Any,
+    regressors: Any,
+    pulses: bool = True,
 ) -> list[Term]:
-    """Return the term of outliers and breaks, if `breaks` is True or names some kinds."""
+    """Return the term of outliers and breaks, if `breaks` is True or names some kinds.
+
+    True leaves out single values unless `pulses`.
+    """
     if breaks is None or (isinstance(breaks, bool | np.bool_) and not breaks):
         return []
     make = partial(
@@ -160,8 +169,29 @@ def break_terms(
         regressors=regressors,
         allowed=series.seen,
         max_events=max_events,
+        pulses=pulses,
     )
     return [Term("breaks", make, ())]
+
+
+def outlier_terms(series: Observed, values: bool, days: bool) -> list[Term]:
+    """Return the terms of outlying values and of unusual days, if they are asked for."""
+    for name, asked in (("outliers", values), ("unusual_days", days)):
+        if not isinstance(asked, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, not {asked!r}.")
+    n, terms = len(series.values), []
+    make = partial(outlier_component, n=n, allowed=series.seen)
+    if values:
+        spells = value_spells(n)
+        terms.append(
+            Term("outliers", partial(make, spell="value", spells=spells), ("probability",))
+        )
+    if days:
+        spells = day_spells("unusual_days", series.grid, n)
+        terms.append(
+            Term("unusual_days", partial(make, spell="day", spells=spells), ("probability",))
+        )
+    return terms
 
 
 def stationary_terms(n: int, swings: bool, order: int, cycle: Any) -> list[Term]:

@@ -96,6 +96,8 @@ class Part:
     """The kinds of its events, if it is a component of breaks."""
     written: bool = False
     """Whether it stands for the model's own normal sites. Its own sites are not shown."""
+    spell: str | None = None
+    """In a component of outliers, whether it is a "value" or a "day" that may be unusual."""
 
     @property
     def event_sites(self) -> tuple[str, str, str]:
@@ -183,6 +185,15 @@ class Layout:
     @property
     def breaks(self) -> Part | None:
         return next((part for part in self.parts if part.event_kinds), None)
+
+    @property
+    def outliers(self) -> tuple[Part, ...]:
+        return tuple(part for part in self.parts if part.spell)
+
+    @property
+    def has_outlying_values(self) -> bool:
+        """Whether single values may be outliers, so that breaks need no pulses."""
+        return any(part.spell == "value" for part in self.parts)
 
     @property
     def written(self) -> Part | None:

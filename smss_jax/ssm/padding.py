@@ -31,11 +31,23 @@ def resized(values: np.ndarray, filler: float = 0, *, length: int) -> np.ndarray
     return found
 
 
+def _with_spells(system: StateSpace, length: int) -> StateSpace:
+    """Add empty spells, up to about as many as a series of this length has."""
+    every, priors = [], []
+    for spells, prior in zip(system.matrices.outliers, system.priors.outliers, strict=True):
+        count, longest = spells.times.shape
+        # The first and the last day may both be partial.
+        resize = partial(resized, length=max(count, -(-length // longest) + (longest > 1)))
+        every.append(jax.tree.map(resize, spells)._replace(times=resize(spells.times, -1)))
+        priors.append(prior._replace(possible=resize(prior.possible)))
+    return system.with_matrices(outliers=tuple(every)).with_priors(outliers=tuple(priors))
+
+
 def _resized(system: StateSpace, length: int) -> StateSpace:
     """Cut a system with constant dynamics short, or add gaps after its last time."""
     data, matrices, resize = system.data, system.matrices, partial(resized, length=length)
     series = "response", "weights", "steady_weights", "offset", "logits", "events", "counts"
-    timed = {name: getattr(data, name) for name in series}
+    timed = {name: getattr(data, name) for name in (*series, "outliers")}
     names = "design", "loadings", "own_design", "own_loadings", "gains", "own_events"
     columns = {name: getattr(matrices, name) for name in names}
     system = replace(system, layout=replace(system.layout, length=length))
@@ -45,6 +57,7 @@ def _resized(system: StateSpace, length: int) -> StateSpace:
         shapes = shapes._replace(regressors=resize(shapes.regressors), source=resize(shapes.source))
         prior = prior._replace(log_rates=resize(prior.log_rates, -np.inf))
         system = system.with_matrices(events=shapes).with_priors(events=prior)
+    system = _with_spells(system, length) if system.layout.outliers else system
     observed = jax.tree.map(lambda values: resize(values, 1), data.observed)
     return system.with_data(**jax.tree.map(resize, timed), observed=observed)
 

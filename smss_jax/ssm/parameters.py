@@ -28,6 +28,17 @@ class Events(NamedTuple):
         return fusible.sum(jnp.asarray(self.candidates >= 0, int))
 
 
+class OutlierDraw(NamedTuple):
+    """The outliers of one draw. Each field has a first axis of components, and a site in each."""
+
+    present: Values
+    rates: Values
+    shares: Values
+    """Those of the classes of size."""
+    effects: Values
+    """The contribution at each time, before the model multiplies it by anything."""
+
+
 class Parameters(NamedTuple):
     """All that a posterior is over, for one linear predictor, in the order of its layout."""
 
@@ -50,6 +61,8 @@ class Parameters(NamedTuple):
     """The non-centred process of the log variance at times 0 to T; empty if there is none."""
     events: Any = None
     """The `Events`, in a model with breaks."""
+    outliers: Any = None
+    """The `OutlierDraw`, in a model with outliers."""
 
 
 def split_coefficients(params: Parameters, system: StateSpace) -> list[Array]:
@@ -81,14 +94,22 @@ def log_variances(params: Parameters, system: StateSpace) -> Array:
     return settings["mean"] + settings["scale"] * params.volatility[1:]
 
 
+def _shifted(system: StateSpace, change: Array) -> StateSpace:
+    """Return the system with more in its offset, and so less in its response."""
+    response = jnp.where(system.seen, system.data.response - change, 0)
+    return system.with_data(offset=system.data.offset + change, response=response)
+
+
 def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
     """Return the system at the dynamics, hyperparameters, events and volatility in `params`."""
     system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
     if system.layout.breaks:
-        data, effect = system.data, params.events.effect
-        response = jnp.where(system.seen, data.response - (effect - data.events), 0)
-        offset = data.offset + (effect - data.events)
-        system = system.with_data(offset=offset, response=response, events=effect)
+        effect = params.events.effect
+        system = _shifted(system, effect - system.data.events).with_data(events=effect)
+    if system.layout.outliers:
+        pairs = zip(system.outlier_gains, params.outliers.effects, strict=True)
+        effect = sum(gain * effects for gain, effects in pairs)
+        system = _shifted(system, effect - system.data.outliers).with_data(outliers=effect)
     if not system.layout.volatility:
         return system
     weights = system.data.steady_weights * jnp.exp(-log_variances(params, system))

@@ -10,9 +10,11 @@ from smss_jax._jax import Values, as_float, compile_whole, dot, fusible, namespa
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.model.distributions import rebuild_states
 from smss_jax.model.priors.events import candidates_of, places_of
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.ssm.layout import Layout, Part
 from smss_jax.ssm.parameters import (
     Events,
+    OutlierDraw,
     Parameters,
     current_data,
     innovations,
@@ -29,7 +31,7 @@ def _path_shape(system: StateSpace, part: Part) -> tuple[int, ...]:
 
 
 def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
-    """Return the values of the sites that have no time axis, held indicators included."""
+    """Return the values of all sites but the states, held indicators included."""
     layout, sites = system.layout, constrain(system, params.unknowns)[0]
     sites |= constrain(system, params.hypers, hypers=True)[0]
     for group in layout.groups:
@@ -52,6 +54,9 @@ def parameter_sites(params: Parameters, system: StateSpace) -> dict[str, Array]:
         places = places_of(params.events.candidates, len(breaks.event_kinds))
         values = params.events.count, places, params.events.sizes
         sites |= zip(breaks.event_sites, values, strict=True)
+    for number, part in enumerate(layout.outliers):
+        present, *rest = (values[number] for values in params.outliers)
+        sites |= zip(OutlierSites.of(part.name), (present.astype(int), *rest), strict=True)
     return sites | {name: params.pool_rates[index] for index, name in enumerate(layout.pools)}
 
 
@@ -83,6 +88,10 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
             sites[part.name], seasonal = _event_paths(params.events, system, part)
             effects["seasonal"] += gain * seasonal
             continue
+        if part.spell:
+            # It holds these too.
+            sites[part.name] = params.outliers.effects[layout.outliers.index(part)]
+            continue
         sites[part.name] = fusible.sum(varying[:, part.states.at], 1)
         if part.initial:
             sites[part.name] += fusible.sum(fixed[:, part.initial.columns.at], 1)
@@ -93,6 +102,17 @@ def path_sites(params: Parameters, system: StateSpace) -> tuple[dict[str, Array]
             effects[effect] += gain * sites[part.name]
     data = current_data(params, system)
     return sites, effects | layout.family.diagnostics(effects["signal"], data)
+
+
+def _outliers_at(draw: OutlierDraw, layout: Layout, values: Mapping[str, Values]) -> OutlierDraw:
+    """Set the outliers from any of their sites. Effects are cut or filled up to the length."""
+    xp, parts = namespace(draw, dict(values)), []
+    for number, part in enumerate(layout.outliers):
+        pairs = zip(OutlierSites.of(part.name), draw, strict=True)
+        present, rate, shares, effects = (as_float(values.get(k, now[number])) for k, now in pairs)
+        effects = xp.pad(effects, (0, layout.length))[: layout.length]
+        parts.append((present != 0, rate, shares, effects))
+    return OutlierDraw(*map(xp.stack, zip(*parts, strict=True)))
 
 
 def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Values]) -> Parameters:
@@ -149,6 +169,7 @@ def with_sites(params: Parameters, system: StateSpace, values: Mapping[str, Valu
         unknowns=unknowns,
         hypers=unconstrain(system, params.hypers, values, hypers=True),
         volatility=volatility,
+        outliers=params.outliers and _outliers_at(params.outliers, layout, values),
     )
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from smss_jax._jax import Values, as_float, namespace
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.model.priors.arbitrary import plausible
-from smss_jax.ssm.parameters import Events, Parameters
+from smss_jax.model.priors.outliers import SHARE_COUNTS
+from smss_jax.ssm.layout import Layout
+from smss_jax.ssm.parameters import Events, OutlierDraw, Parameters
 from smss_jax.ssm.separable import separable_scales
 from smss_jax.ssm.system import StateSpace
 from smss_jax.ssm.unknowns import dispersion_start
@@ -54,6 +56,15 @@ def _within_priors(system: StateSpace, scales: Values) -> Values:
         own = xp.where(own == 0, scales[first:stop] / 10, abs(own))
         scales = xp.concatenate([scales[:first], own, scales[stop:]])
     return scales
+
+
+def no_outliers(layout: Layout) -> OutlierDraw | None:
+    """Return the outliers that a chain starts from: none yet. Their steps draw the rate first."""
+    if not (count := len(layout.outliers)):
+        return None
+    shares = np.tile(SHARE_COUNTS / SHARE_COUNTS.sum(), (count, 1))
+    effects = np.zeros((count, layout.length))
+    return OutlierDraw(np.zeros(count, bool), np.zeros(count), shares, effects)
 
 
 class Guess(NamedTuple):
@@ -110,6 +121,7 @@ def first_guess(system: StateSpace) -> Guess:
         unknowns=np.zeros(layout.num_unknowns),
         hypers=hypers,
         volatility=np.zeros((layout.length + 1) * bool(layout.volatility)),
+        outliers=no_outliers(layout),
     )
     if layout.breaks:
         slots = len(system.priors.events.log_crowding) - 1

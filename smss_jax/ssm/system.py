@@ -22,10 +22,12 @@ from jax import Array
 from smss_jax._jax import Values, dot, namespace
 from smss_jax.gaussian.filtering import Dynamics
 from smss_jax.gaussian.sparse import Sparse
+from smss_jax.gaussian.spells import Spells
 from smss_jax.model.families.base import Data
 from smss_jax.model.priors.base import ColumnPriors, PriorLaw
 from smss_jax.model.priors.coefficients import hyperparameters_of
 from smss_jax.model.priors.noise import NoisePrior
+from smss_jax.model.priors.outliers import OutlierPrior
 from smss_jax.ssm.layout import Group, Layout
 
 RESOLUTION = 1000
@@ -54,6 +56,8 @@ class SeriesData(NamedTuple):
     """The effect of the events that the offset holds at present; None in a model without breaks."""
     counts: Values = None
     """With categories, the counts of them all; otherwise None."""
+    outliers: Values = None
+    """The effect of the outliers that the offset holds at present; None in a model without any."""
 
 
 class SystemMatrices(NamedTuple):
@@ -76,6 +80,8 @@ class SystemMatrices(NamedTuple):
     """The `EventShapes` of any breaks, times what the model multiplies them by."""
     own_events: Values = None
     """Their regressors before that."""
+    outliers: tuple[Spells, ...] = ()
+    """Those of each component of outliers."""
 
     def scaled(self, scales: Array) -> Array:
         """Return the loadings of the states at these scales."""
@@ -106,6 +112,8 @@ class Priors(NamedTuple):
     """The `EventPrior` of any breaks."""
     arbitrary: tuple[Any, ...] = ()
     """The distribution of each group of scales whose prior is arbitrary."""
+    outliers: tuple[OutlierPrior, ...] = ()
+    """That of each component of outliers."""
 
 
 @jax.tree_util.register_dataclass
@@ -146,6 +154,12 @@ class StateSpace:
     def volatility_settings(self) -> dict[str, Values]:
         """The mean, the persistence and the scale of the volatility."""
         return self.priors.settings[[part.volatility for part in self.layout.parts].index(True)]
+
+    @property
+    def outlier_gains(self) -> list[Values]:
+        """What the model multiplies each component of outliers by."""
+        pairs = zip(self.layout.parts, self.matrices.gains, strict=True)
+        return [gain for part, gain in pairs if part.spell]
 
     def residuals(self, initial: Array) -> Array:
         """Return the response less the effect of these initial values."""

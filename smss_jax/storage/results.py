@@ -16,6 +16,7 @@ from smss_jax.posterior.draws import (
     ComponentSites,
     Draws,
     Observations,
+    OutlierSpells,
     PathDraws,
     Regressors,
     Thinned,
@@ -61,6 +62,7 @@ def write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any
         "own": draws.own,
         "surprises": draws.surprises,
         "breaks": None if draws.breaks is None else [each._asdict() for each in draws.breaks],
+        "outliers": [each._asdict() for each in draws.outliers],
     }
     groups = {
         "posterior": group("posterior", draws.parameters, draws.dims),
@@ -103,6 +105,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         precision=rest.get("precision"),
         own=rest.get("own", ()),
         surprises=rest.get("surprises"),
+        outliers=tuple(OutlierSpells(**each) for each in rest.get("outliers", ())),
     )
     if (breaks := rest.get("breaks")) is not None:
         draws = replace(draws, breaks=tuple(BreakSites(**each) for each in breaks))

@@ -11,6 +11,7 @@ from smss_jax.calendars.holiday_dates import DIFFERENCES
 from smss_jax.model.families.base import Data, Faults
 from smss_jax.model.priors.noise import ArbitraryNoiseLaw
 from smss_jax.model.priors.normal_gamma import LARGEST_SHAPE
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.unknowns import dispersion_start
 from smss_jax.tracing.choices import typical
@@ -33,6 +34,7 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
         needed = {"initial"} if definition.initial else set()
         needed |= {"scale", "states"} if definition.scale else set()
         needed |= {"count", "events", "sizes"} if definition.breaks else set()
+        needed |= set(OutlierSites._fields) if definition.outliers else set()
         if overridden or not needed <= set(sites):
             raise ValueError(
                 f"The component '{name}' is substituted or blocked. Remove the handler."
@@ -58,9 +60,10 @@ def check_sites(record: Record, taken: Collection[str]) -> None:
 def check_known(records: Sequence[Record]) -> None:
     """Refuse a prior of events that changes between runs of the model."""
     for name, declared in records[0].components.items():
-        if breaks := declared.definition.breaks:
-            every = [each.components[name].definition.breaks or breaks for each in records]
-            if not all(all(map(np.array_equal, each.prior, breaks.prior)) for each in every):
+        if events := declared.definition.breaks or declared.definition.outliers:
+            definitions = (each.components[name].definition for each in records)
+            every = [each.breaks or each.outliers or events for each in definitions]
+            if not all(all(map(np.array_equal, each.prior, events.prior)) for each in every):
                 raise ValueError(
                     f"The prior of '{name}' depends on other sites. Give its size as a number, or "
                     "leave it out: a multiple of sigma would fail where sigma is near zero."
@@ -202,8 +205,8 @@ def check_priors(layout: Layout, record: Record) -> None:
             f"A linear predictor can have one component of breaks, not {several}. Give one of them "
             "all the kinds."
         )
-    if layout.fractional and (layout.volatility or layout.breaks):
-        other = "volatility" if layout.volatility else "breaks"
+    if layout.fractional and (layout.volatility or layout.breaks or layout.outliers):
+        other = "volatility" if layout.volatility else "breaks" if layout.breaks else "outliers"
         raise ValueError(
             f"Fractional priors have no joint distribution with {other}. Use SpikeSlab."
         )
@@ -269,7 +272,8 @@ def _check_system(system: StateSpace, record: Record) -> None:
                     f"The {key} of '{name}' is not finite in column {named} at row {row}. Only "
                     "the observed series may have gaps."
                 )
-    whole = np.column_stack([system.data.offset, system.matrices.design, system.matrices.loadings])
+    timed = system.data.offset, system.matrices.design, system.matrices.loadings
+    whole = np.column_stack([*timed, *system.outlier_gains])
     if layout.breaks:
         whole = np.hstack([whole, system.matrices.events.regressors])
     if system.data.logits is not None:

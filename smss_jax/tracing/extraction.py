@@ -20,6 +20,7 @@ from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import INDICATOR
 from smss_jax.model.priors.events import EventPrior, sized_behind_link, sized_by
 from smss_jax.model.priors.noise import NoisePrior, noise_prior
+from smss_jax.model.priors.outliers import outlier_sizes
 from smss_jax.ssm import Layout
 from smss_jax.ssm.system import RESOLUTION, Priors, SeriesData, StateSpace, SystemMatrices
 from smss_jax.tracing.outcome import (
@@ -172,22 +173,31 @@ def assemble(
     if logits is not None:
         series = series._replace(counts=xp.nan_to_num(read_raw_data(layout.outcome, record).values))
     system = StateSpace(layout, series, matrices, numbers)
+    system = _with_outliers(system, record) if layout.outliers else system
     return _with_breaks(system, record, gains) if layout.breaks else system
 
 
-def with_size(breaks: Breaks, layout: Layout, record: Record) -> EventPrior:
-    """Return the prior of events, with a size from the series if the model gives none.
+def _suggested(layout: Layout, record: Record) -> tuple[Values, Values]:
+    """Return the predictor that each observation suggests, and behind a link its precision.
 
-    Only the series decides it, since the model's own sites may change all other numbers.
+    Gaps are NaN. Sizes come from these alone, since the model's own sites may change all else.
     """
-    if breaks.prior.size is not None:
-        return breaks.prior
     data, seen = read_data(layout.outcome, record, np.zeros(layout.length))
     xp = namespace(data, seen)
     if layout.family.link == "identity":
-        return sized_by(xp.where(seen, data.values, np.nan), breaks.prior, breaks.kinds)
+        return xp.where(seen, data.values, np.nan), None
     guess = layout.family.guess(data._replace(dispersion=np.inf))
     values, weights = (xp.where(seen, as_float(each), np.nan) for each in guess)
+    return values, weights
+
+
+def with_size(breaks: Breaks, layout: Layout, record: Record) -> EventPrior:
+    """Return the prior of events, with a size from the series if the model gives none."""
+    if breaks.prior.size is not None:
+        return breaks.prior
+    values, weights = _suggested(layout, record)
+    if weights is None:
+        return sized_by(values, breaks.prior, breaks.kinds)
     return sized_behind_link(values, weights, breaks.prior, breaks.kinds)
 
 
@@ -202,6 +212,23 @@ def _with_breaks(system: StateSpace, record: Record, gains: Mapping[str, Values]
     system = system.with_matrices(events=scaled, own_events=regressors)
     system = system.with_priors(events=with_size(breaks, layout, record))
     return system.with_data(events=np.zeros(layout.length), floor=_COARSER * system.data.floor)
+
+
+def _with_outliers(system: StateSpace, record: Record) -> StateSpace:
+    """Add the spells and the priors of the outliers, of which the offset holds none yet."""
+    layout, spells, priors = system.layout, [], []
+    for declared in (record.components[part.name] for part in layout.outliers):
+        assert declared.definition.outliers
+        spell, laid_out, prior = declared.definition.outliers
+        if prior.sizes is None:
+            values, weights = _suggested(layout, record)
+            prior = prior._replace(sizes=outlier_sizes(values, spell, weights))
+        if (indicator := declared.sites["present"]).given:
+            prior = prior._replace(probability=as_float(indicator.value))
+        spells.append(laid_out)
+        priors.append(prior)
+    system = system.with_matrices(outliers=tuple(spells)).with_priors(outliers=tuple(priors))
+    return system.with_data(outliers=np.zeros(layout.length))
 
 
 def raw_data(layout: Layout, call: Call, user_sites: Mapping[str, Values]) -> Data:

@@ -59,6 +59,8 @@ def facts_of(record: Record) -> dict[Fact, np.ndarray]:
         if breaks := definition.breaks:
             arrays = breaks.shapes._asdict() | breaks.prior._asdict()
             facts.update({(name, key): value for key, value in arrays.items()})
+        if outliers := definition.outliers:
+            facts.update({(name, key): value for key, value in outliers.prior._asdict().items()})
     for name, site in record.sites.items():
         fn, facts[name, "mask"] = unwrap(site.fn)
         if site.given:

@@ -6,6 +6,7 @@ from kernels import test_geweke as normal
 from kernels import test_geweke_breaks as breaks
 from kernels import test_geweke_falling as falling
 from kernels import test_geweke_families as families
+from kernels import test_geweke_outliers as outliers
 from kernels import test_geweke_shrinkage as shrunken
 
 import smss_jax as smss
@@ -31,8 +32,8 @@ def test_every_step_and_family_has_one():
         for model, collapsed in run_in_ci(test)
     ]
     cases += [(model, data, True) for model, data, _ in run_in_ci(families.test_default_sweep)]
-    cases += [(model, data, True) for model, data in run_in_ci(breaks.test_sweep)]
-    cases += [(model, data, True) for model, data in run_in_ci(falling.test_sweep)]
+    for test in (breaks.test_sweep, falling.test_sweep, outliers.test_sweep):
+        cases += [(model, data, True) for model, data in run_in_ci(test)]
     steps, reached = set(), set()
     for model, data, collapsed in cases:
         for layout in smss.SMSS(model, collapsed=collapsed).trace((data,), {}).layouts:

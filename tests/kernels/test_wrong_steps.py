@@ -11,6 +11,7 @@ from kernels import test_coefficient_move as coefficients
 from kernels import test_geweke as normal
 from kernels import test_geweke_breaks as breaks
 from kernels import test_geweke_families as families
+from kernels import test_geweke_outliers as outliers
 from kernels import test_geweke_shrinkage as shrunken
 
 import smss_jax as smss
@@ -54,6 +55,9 @@ OTHER_RATE = given("priors", lambda own: {"noise": own.noise._replace(hyper_shap
 MORE_EVENTS = given(
     "priors", lambda own: {"events": own.events._replace(log_rates=own.events.log_rates + 0.2)}
 )
+LARGER_OUTLIERS = given(
+    "priors", lambda own: {"outliers": tuple(x._replace(sizes=1.3 * x.sizes) for x in own.outliers)}
+)
 FAULTS = {
     "InclusionRates": (scaled("priors", "pools", np.array([1.3, 1])), normal.heavy_tailed, False),
     "Dispersion": (OTHER_SHAPE, families.student_t, True),
@@ -69,6 +73,8 @@ FAULTS = {
     "StartVariance": (keeping_states(1.3), shrunken.double_gamma, False),
     "Volatility": (scaled("data", "steady_weights", 1.2), shrunken.volatility_alone, True),
     "BreakMove": (MORE_EVENTS, breaks.no_states, True),
+    "OutlierScan": (LARGER_OUTLIERS, outliers.normal, None),
+    "OutlierMove": (LARGER_OUTLIERS, outliers.counts, None),
     "Stretch": (WIDER, families.poisson, True),
 }
 """For each step: its fault, a model, and whether the sweep is collapsed, or None to run alone."""
@@ -93,7 +99,7 @@ def _forget_patched_programs():
 def test_a_wrong_conditional_fails(name, monkeypatch):
     (fault, model, collapsed), kind = FAULTS[name], getattr(smss.kernels, name)
     monkeypatch.setattr(kind, "update", faulty(kind.update, fault))
-    data = families.COUNTS if model is families.poisson else X[:, 5]
+    data = families.COUNTS if model in (families.poisson, outliers.counts) else X[:, 5]
     chains = MANY if model in (normal.structural, shrunken.triple_gamma) else 10_000
     kernel = kind(model) if collapsed is None else smss.SMSS(model, collapsed=collapsed)
     scores, _ = geweke(model, kernel, chains=chains, data=data)

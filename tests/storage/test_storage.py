@@ -215,6 +215,8 @@ BEFORE_THEY_EXISTED = {
     "edition": 2,
     "stationary": False,
     "passing": False,
+    "outliers": False,
+    "unusual_days": False,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 

@@ -162,20 +162,20 @@ def default_priors(breaks: Breaks, values: np.ndarray, length: int) -> EventPrio
     )
 
 
-def _trend_kinds(n: int) -> list[_Kind]:
-    """Return the kinds of event that any series can have."""
+def _trend_kinds(n: int, pulses: bool) -> list[_Kind]:
+    """Return the kinds of event that any series can have; single values only if `pulses`."""
     ones = np.ones((n, 1))
     return [
-        _Kind("pulse", None, ones, decay=0.0),
+        *[_Kind("pulse", None, ones, decay=0.0)] * pulses,
         _Kind("transient", None, ones, decay=TRANSIENT_DECAY),
         _Kind("level", None, ones),
         _Kind("slope", None, ones, ramp=1.0, width=0.1),
     ]
 
 
-def usual_events(allowed: np.ndarray) -> Breaks:
+def usual_events(allowed: np.ndarray, pulses: bool = True) -> Breaks:
     """Return those kinds under the default prior, for a check of a model that has no breaks."""
-    return _describe(_trend_kinds(len(allowed)), allowed, 1.0, 1, None)
+    return _describe(_trend_kinds(len(allowed), pulses), allowed, 1.0, 1, None)
 
 
 @platable("size", "regressors", "allowed")
@@ -190,8 +190,12 @@ def event_component(
     allowed: Values = None,
     frequency: float = 1.0,
     max_events: int = SLOTS,
+    pulses: bool = True,
 ) -> Array:
-    """Make the component of `breaks`, for cycles that have been laid over the series."""
+    """Make the component of `breaks`, for cycles that have been laid over the series.
+
+    Without `pulses`, that kind is there only if `kinds` names it.
+    """
     if not (isinstance(max_events, numbers.Integral) and 1 <= max_events <= 1000):
         raise ValueError(f"max_events must be a whole number from 1 to 1000, not {max_events!r}.")
     if not (isinstance(frequency, numbers.Real) and 0 < frequency < np.inf):
@@ -203,7 +207,7 @@ def event_component(
     if allowed.shape != (n,) or allowed.dtype != bool or not (is_traced(allowed) or allowed.any()):
         raise ValueError(f"'{name}' needs `allowed` as {n} truth values, and some that are true.")
     possible = [
-        *_trend_kinds(n),
+        *_trend_kinds(n, pulses or kinds is not None),
         *_seasonal_kinds(cycles),
         *([] if regressors is None else _coefficient_kinds(name, regressors, allowed)),
     ]

@@ -14,6 +14,7 @@ from numpyro.primitives import apply_stack
 from smss_jax._jax import Values, as_float, namespace
 from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.gaussian.recursion import run_states
+from smss_jax.gaussian.spells import Spells
 from smss_jax.model.components.matrices import (
     Matrices,
     build_matrices,
@@ -33,6 +34,7 @@ from smss_jax.model.priors.coefficients import (
     sample_site,
 )
 from smss_jax.model.priors.events import EventPrior
+from smss_jax.model.priors.outliers import OutlierPrior
 
 Labels = Sequence[Hashable] | None
 
@@ -57,6 +59,15 @@ class Breaks(NamedTuple):
     prior: EventPrior
 
 
+class Outliers(NamedTuple):
+    """The spells of a component of outliers, and their prior."""
+
+    spell: str
+    """Whether they are each a "value" or a "day"."""
+    spells: Spells
+    prior: OutlierPrior
+
+
 class Definition(NamedTuple):
     """All that a model says of a component."""
 
@@ -79,6 +90,7 @@ class Definition(NamedTuple):
     breaks: Breaks | None = None
     written: bool = False
     """Whether it stands for the model's own normal sites, and so was not made by the model."""
+    outliers: Outliers | None = None
 
 
 DECLARATION = "smss_jax_component"

@@ -133,7 +133,7 @@ def axes(name: str, role: str, ndim: int) -> list[str]:
     own = f"{name}_{role}_dim"
     if role in ("events", "sizes"):
         return [f"{name}_slot", own][:ndim]
-    return ([TIME, own] if role == "states" else [own])[:ndim]
+    return ([TIME, own] if role in ("states", "effects") else [own])[:ndim]
 
 
 def sample_site(name: str, role: str, fn: dist.Distribution, known: Values = None) -> Values:

@@ -90,7 +90,7 @@ def _least(rows: Values, spreads: Values) -> Values:
     return namespace(rows).where((abs(rows) > 0).any(-1), spreads, np.inf).min(-1)
 
 
-def _noise(values: Values) -> tuple[Values, Values]:
+def robust_noise(values: Values) -> tuple[Values, Values]:
     """Measure a series' noise, whatever its trend, its season and its events.
 
     It is the least median absolute deviation of the changes, and of their differences at any lag
@@ -116,7 +116,7 @@ def sized_behind_link(
     """As `sized_by`, for the predictor that each observation suggests, with its precision."""
     xp = namespace(values, weights)
     # A run of zeros looks flat, but is as noisy as any small counts are.
-    noise = xp.maximum(_noise(values)[0], xp.nanmedian(weights) ** -0.5)
+    noise = xp.maximum(robust_noise(values)[0], xp.nanmedian(weights) ** -0.5)
     size = xp.minimum(_USUAL_SIZE * noise, _LARGEST_LINKED)
     # Such a run beside counts that are not small is a start or an end, which is a vast shift.
     run = xp.convolve((values == xp.nanmin(values)) * 1.0, np.ones(_LONG_RUN)).max()
@@ -132,7 +132,7 @@ def sized_by(values: Values, prior: EventPrior, kinds: tuple[str, ...]) -> Event
 
     Times lie along the last axis. The sizes have any axes before it, such as one of series.
     """
-    xp, (noise, usual) = namespace(values, prior), _noise(values)
+    xp, (noise, usual) = namespace(values, prior), robust_noise(values)
     size = xp.where(noise > 0, _USUAL_SIZE * noise, 1.0)
     # In a smooth series the slope changes by far more than the noise would suggest.
     longest = min(max(values.shape[-1] // 3, 1), _LONGEST_LAG)

@@ -254,8 +254,13 @@ class _Arranger:
                 "Make them all on the finest grid, and index or sum them for the coarser series."
             )
         for path in (self.paths[k] for k in shared):
-            breaks = self.sketches[path.component].declared.definition.breaks
-            if breaks and breaks.prior.size is None:
+            definition = self.sketches[path.component].declared.definition
+            if definition.outliers:
+                raise ValueError(
+                    f"The outliers '{path.name}' are shared, which cannot be sampled exactly. Give "
+                    "each series its own, or share the pulses of smss.breaks."
+                )
+            if definition.breaks and definition.breaks.prior.size is None:
                 raise ValueError(
                     f"The breaks '{path.name}' are shared, so no one series says how large they "
                     "may be. Give them a size."
