@@ -10,17 +10,7 @@ import numpy as np
 from smss_jax._jax.order import seen_first, seen_quantile
 from smss_jax.api.search import search_request
 from smss_jax.inference.model import Model
-from smss_jax.inference.scales import (
-    Chosen,
-    Contest,
-    Fit,
-    Fitter,
-    OneSeries,
-    Scales,
-    Searches,
-    contests,
-    on_best_scale,
-)
+from smss_jax.inference.scales import Chosen, Fit, Fitter, choosing_scale, on_best_scale
 from smss_jax.inputs.series import as_frame, read_series
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import missing_effects, shows_events
@@ -55,7 +45,8 @@ def are_counts(values: np.ndarray) -> np.ndarray:
 
 def reads_family(given: Mapping[str, Any]) -> bool:
     """Say whether these arguments leave it to the values to show that they are counts."""
-    return not ("family" in given or given.get("volatility") or given.get("log") is True)
+    has_scale = given.get("log") is True or given.get("power") is not None
+    return not ("family" in given or given.get("volatility") or has_scale)
 
 
 def _family(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,10 +85,10 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
     chosen = _family(given)
     noisy = (dict(given) | chosen).get("family", "gaussian") in ("gaussian", "student_t")
     fractional = isinstance(given.get("slab"), Fractional)
-    chosen |= {"log": "auto"} if noisy and not fractional else {}
+    chosen |= {"log": "auto"} if noisy and not fractional and given.get("power") is None else {}
     if "damping" not in given and given.get("trend", "semilocal") == "semilocal":
         chosen |= {"trend": "semilocal", "damping": _DAMPING}
-    plain = chosen | dict(given) | {"log": False, "breaks": False}
+    plain = chosen | dict(given) | {"log": False, "power": None, "shift": 0.0, "breaks": False}
     try:
         index = (model := Model(_request(plain))).job.index
     except TooShortForPeriod:
@@ -133,7 +124,7 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "family": {"negative_binomial": "counts"}.get(
             chosen.get("family", ""), chosen.get("family")
         ),
-        "log": "the likelier of logs and levels",
+        "log": "the scale",
         "trend": "a semilocal trend",
         "period": "no season, since the series is short",
         "trading_days": "trading days",
@@ -167,27 +158,26 @@ def settles_breaks(given: Mapping[str, Any]) -> bool:
 
 
 def with_any_breaks(
-    searches: Searches,
+    fit: Callable[[Request[SearchArguments], np.ndarray], Any],
     has_events: Callable[[Any, np.ndarray], np.ndarray],
     request: Request[SearchArguments],
-    scales: Scales,
     which: np.ndarray,
-) -> list[tuple[Contest, bool]]:
-    """Fit some series with breaks, unless a fit without shows no sign of any; and say which."""
+) -> list[tuple[np.ndarray, Any, bool]]:
+    """Fit some series with breaks, unless a fit without shows no sign of any.
+
+    Masks pick among the series, of which there may be one. Each fit is returned after the mask of
+    the series that end with it, and before whether it has breaks.
+    """
     ends, given = [], request.arguments
     # A normal model without breaks is many times faster, so it is tried first.
     if given.family == "gaussian" and not given.volatility:
         checkpoint = request.options.checkpoint
-        plain = request.changed(checkpoint=checkpoint and f"{checkpoint}.plain")
-        first = searches.fit(plain, scales.logs, which)
-        for contest in contests(searches, plain, scales, which & ~has_events(first, which), first):
-            calm = contest.which
-            if contest.fit is not first:
-                calm = calm & ~has_events(contest.fit, calm)
-            ends += [(contest._replace(which=calm), False)] if calm.any() else []
-            which = which & ~calm
+        plain = fit(request.changed(checkpoint=checkpoint and f"{checkpoint}.plain"), which)
+        calm = which & ~has_events(plain, which)
+        ends += [(calm, plain, False)] if calm.any() else []
+        which = which & ~calm
     request = replace(request, arguments=replace(given, breaks=True))
-    return ends + [(contest, True) for contest in contests(searches, request, scales, which)]
+    return ends + ([(which, fit(request, which), True)] if which.any() else [])
 
 
 def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Chosen:
@@ -196,21 +186,19 @@ def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Ch
     request = _request(chosen | dict(given), copied)
     if settles_breaks(given):
         return on_best_scale(request, fit).noting(choice_note(given, chosen))
-    series = OneSeries(request, fit)
-    [(contest, breaks)] = with_any_breaks(
-        series, _has_events, request, series.scales, series.everything
+    on_scale = choosing_scale(request, fit)
+    [(_, (model, draws), breaks)] = with_any_breaks(
+        lambda request, _: on_scale(request), _has_events, request, np.ones(1, bool)
     )
-    if not breaks:
-        draws = replace(contest.fit.draws, breaks=())
-        contest = contest._replace(fit=contest.fit._replace(draws=draws))
-    return series.chosen(contest).noting(choice_note(given, chosen | {"breaks": breaks}))
+    fitted = Fit(model, draws if breaks else replace(draws, breaks=()))
+    return Chosen(fitted).noting(choice_note(given, chosen | {"breaks": breaks}))
 
 
 def auto(y: Any, **arguments: Any) -> Result:
     """Search a series with the family, scale, trend, calendar effects and breaks chosen for you.
 
-    Small whole numbers are taken as counts. Other series are fitted in logs and in levels, and
-    forecasts pool the two. The trend is semilocal. Trading days, Easter and leap years are searched
+    Small whole numbers are taken as counts. Other series are fitted in levels, roots or logs, as
+    suits them. The trend is semilocal. Trading days, Easter and leap years are searched
     where the dates allow, a country's holidays and recurring days where the values show them, and
     breaks unless a fit without them shows no sign of any. The summary's last note says what was
     chosen, and gives the call of `search` with the same result.

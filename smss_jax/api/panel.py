@@ -32,6 +32,8 @@ def search_panel(
     trials: Any = None,
     slab: float | None = None,
     log: bool = False,
+    power: float | None = None,
+    shift: float = 0.0,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
     outliers: bool = False,
@@ -96,6 +98,8 @@ def search_panel(
         trials: Of a binomial, in the forms of `exposure`.
         slab: None is the default prior, and a number is the papers' B0, as for `search`.
         log: Fit the logs of all series. Results are in their own units.
+        power: Fit this Box-Cox power of all series, as for `search`.
+        shift: What to add before taking logs or a power below 1, as series with zeros need.
         breaks: Search for outliers and breaks of all kinds, or of some, as for `search`. Each
             series has its own sizes, and an event is likelier where other series have one too.
         max_events: The most events that each series has room for.
@@ -160,6 +164,8 @@ def search_panel(
         trials=trials,
         slab=slab,
         log=log,
+        power=power,
+        shift=shift,
         breaks=breaks,
         max_events=max_events,
         outliers=outliers,

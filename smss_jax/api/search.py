@@ -29,6 +29,8 @@ def search(
     slab: float | Fractional | None = None,
     *,
     log: bool | Literal["auto"] = False,
+    power: float | None = None,
+    shift: float = 0.0,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
     outliers: bool = False,
@@ -96,7 +98,10 @@ def search(
             papers' B0 and selects their priors throughout. `Fractional(b)` is their fractional
             prior. Counts, proportions and categories have no noise, and normal slabs.
         log: Fit the logs of a series whose swings grow with its size. Results are in its own units.
-            "auto" fits both scales: the result is that of the likelier, and forecasts pool the two.
+            "auto" lets the data choose among levels, square roots, fourth roots and logs.
+        power: Fit this Box-Cox power of a series that cannot be negative: 0.5 is square roots, 0 is
+            logs, and 1 is levels whose forecasts stop at zero. Results are in its own units.
+        shift: What to add before taking logs or a power below 1, as a series with zeros needs.
         breaks: Search for outliers and breaks at unknown times. True takes all kinds that apply, or
             name some of "pulse", "transient", "level", "slope", "seasonal" and "coefficient".
         max_events: The most events that there is room for. A warning says if they are too few.
@@ -170,6 +175,8 @@ def search(
         trials=trials,
         slab=slab,
         log=log,
+        power=power,
+        shift=shift,
         breaks=breaks,
         max_events=max_events,
         outliers=outliers,

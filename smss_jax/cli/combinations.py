@@ -65,6 +65,7 @@ def settled(flags: Flags) -> Flags:
         if flags.file is not None:
             raise ValueError("Give FILE or --example, not both.")
         unused = [*READING, *MANY, "regressors", "exposure", "trials", "log", "log_auto"]
+        unused += ["power", "shift"]
         refuse(flags, unused, "to the example")
     if flags.file == flags.future == "-":
         raise ValueError("Only one of FILE and --future can be standard input.")
@@ -74,7 +75,7 @@ def settled(flags: Flags) -> Flags:
     _settle_series(flags)
     _check_impact(flags)
     if flags.log_auto:
-        refuse(flags, ["log"], "with --log auto")
+        refuse(flags, ["log", "power", "shift"], "with --log auto")
     if flags.breaks is None and not flags.auto:
         refuse(flags, ["max_events"], "without --breaks")
         if flags.table in ("breaks", "common_breaks"):

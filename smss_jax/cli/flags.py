@@ -98,9 +98,11 @@ MODEL = {
 SEARCH = {
     "auto": _switch("choose the family, logs, the trend, calendar effects and breaks"),
     "log": _switch("fit the logs, and report in the series' units"),
-    "log_auto": _switch("let the data choose between logs and levels; also --log auto"),
     "outliers": _switch("let a small share of the values be outliers"),
     "unusual_days": _switch("let a small share of whole days be unusual, in hourly data"),
+    "log_auto": _switch("let the data choose logs, roots or levels; also --log auto"),
+    "power": _flag("P", "fit this power, from 0 for logs to 1; 0.5 is roots", type=float),
+    "shift": _flag("C", "add this before logs or a power, as zeros need", type=positive),
     "trend": _flag("FORM", "whether the slope returns to a drift", choices=["linear", "semilocal"]),
     "period": _several("P", "one or several; none; or auto (default)", type=values.period),
     "season_duration": _several("N", "the steps in one season, for each period", type=whole(1)),

@@ -25,7 +25,6 @@ _PYTHON_WORDS = {
         "--family " + " or ".join(filter(None, m.groups()))
     ),
     r"\b(log|volatility|breaks)=True\b": r"--\1",
-    r"\blog=False\b": "it without --log",
     r"\blog='auto'": "--log auto",
     r"\btrading_days=True\b": "--trading-days",
     r"\b(holidays|seasonal)='(\w+)'": r"--\1 \2",
@@ -33,7 +32,7 @@ _PYTHON_WORDS = {
     r"\bperiod=\(([\d., ]+)\)": lambda m: "--period " + m[1].replace(",", ""),
     r"\bmax_events\b": "--max-events",
     r"^(log|volatility) is True or False, and needs": r"--\1 needs",
-    r"^(exposure|trials|slab|seed) (?=does not apply|must be)": r"--\1 ",
+    r"^(exposure|trials|slab|seed|power|shift) (?=does not apply|must be|needs|takes)": r"--\1 ",
     r"^keep (?=names)": "--keep ",
     r", pass a dict of Series, .* with a freq": ", state its frequency in Python's search_panel",
     r"^(common|aggregate|hold) (?=names|must be)": r"--\1 ",

@@ -16,6 +16,7 @@ from smss_jax._jax.devices import computing
 from smss_jax.compare.importance import ROUND
 from smss_jax.compare.integration import model_evidences
 from smss_jax.compare.model_space import model_space
+from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.tracing.checks import check_systems
 from smss_jax.tracing.extraction import extract
 from smss_jax.tracing.outcome import read_observed
@@ -78,7 +79,7 @@ class Evidence:
     _basis: Basis = field(repr=False)
 
 
-def basis(traced: TracedModel, training: int, logged: bool = False) -> Basis:
+def basis(traced: TracedModel, training: int, transform: Transform = LEVELS) -> Basis:
     """Return what a traced model's evidence is the density of, with its flat priors' columns."""
     layout, seen = traced.layout, traced.system.seen
     values = np.where(seen, read_observed(layout.outcome, traced.record).T, np.nan).T
@@ -86,9 +87,11 @@ def basis(traced: TracedModel, training: int, logged: bool = False) -> Basis:
         p.matrices.design[seen][:, p.layout.traits.improper[: p.layout.num_initial]]
         for p in traced.systems
     ]
-    values, link = (np.exp(values), "log") if logged else (values, layout.family.link)
+    link = transform.name if transform.curved else layout.family.link
     discrete = layout.family.link != "identity"
-    return Basis(values, discrete, training, link, scipy.linalg.block_diag(*flat))
+    return Basis(
+        transform.inverse(values), discrete, training, link, scipy.linalg.block_diag(*flat)
+    )
 
 
 def _is_density(prior: dist.Distribution) -> bool:
@@ -170,7 +173,7 @@ def training_time(traced: TracedModel, training: int) -> int:
 def estimate_evidence(
     traced: TracedModel,
     visited: pd.DataFrame | None = None,
-    logged: bool = False,
+    transform: Transform = LEVELS,
     *,
     training: int = 0,
     num_draws: int = 10_000,
@@ -179,7 +182,7 @@ def estimate_evidence(
 ) -> Evidence:
     """Estimate the evidence over all models; or, if they are too many, the best of `visited`.
 
-    If the model's data are the `logged` values, it is the density of the values themselves.
+    If a `transform` made the model's data, it is the density of the user's own values.
     """
     if not (isinstance(num_draws, numbers.Integral) and num_draws >= ROUND):
         raise ValueError(f"num_draws must be a whole number from {ROUND} up, not {num_draws!r}.")
@@ -203,8 +206,10 @@ def estimate_evidence(
             [model_evidences(traced, models, time, num_draws, rng, bar.update) for time in times]
         )
     logs, errors = found[0, :, 0] - found[1:, :, 0].sum(0), np.linalg.norm(found[..., 1], axis=0)
-    if logged:
-        logs -= traced.system.data.observed.values[times[1] if training else 0 :].sum()
+    if transform.curved:
+        scored = np.s_[times[1] if training else 0 :]
+        values = traced.system.data.observed.values[scored][traced.system.seen[scored]]
+        logs += transform.log_jacobian(values).sum()
     joint = logs + space.log_prior(models)
     probability, doubtful = softmax(joint), ~found[..., 2].all(0)
     if doubtful.any():
@@ -225,5 +230,5 @@ def estimate_evidence(
         float(np.linalg.norm(probability * errors)),
         bool(probability[doubtful].sum() < 0.01),
         table.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
-        basis(traced, training, logged),
+        basis(traced, training, transform),
     )

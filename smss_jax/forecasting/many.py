@@ -9,16 +9,17 @@ from jax import Array
 
 from smss_jax._jax import Values
 from smss_jax._jax.devices import Device
-from smss_jax._jax.order import in_order, order_statistics
+from smss_jax._jax.order import order_statistics
 from smss_jax._jax.series import for_each_series
 from smss_jax.forecasting.events import Futures, batch_event_effects
 from smss_jax.forecasting.future import Numbers, numbers_at
 from smss_jax.forecasting.pooling import FEWEST_PATHS
 from smss_jax.forecasting.projection import components_ahead
 from smss_jax.inference.many import Posterior, evenly
+from smss_jax.model.transform import Transform
 from smss_jax.posterior.heavy_tails import dominated, dominated_on_a_side
 from smss_jax.posterior.natural import tails
-from smss_jax.posterior.predictive import capped_mean, pooled
+from smss_jax.posterior.predictive import capped_mean, linear_mean
 from smss_jax.specification.options import Options
 from smss_jax.ssm.unknowns import at_unknowns
 
@@ -45,8 +46,8 @@ class Forecast(NamedTuple):
     """Whether the paths stayed finite, at all steps."""
 
 
-def num_paths(options: Options, pools: bool) -> int:
-    """Return how many paths a forecast has: one for each draw, or more if two scales are pooled.
+def num_paths(options: Options, scale_chosen: bool) -> int:
+    """Return how many paths a forecast has: one for each draw, or more under `log="auto"`.
 
     Series that stop at a precision have draws in different numbers, and yet one number of paths.
     It is then twice the effective draws that the precision can ask for, unless that is few.
@@ -54,7 +55,7 @@ def num_paths(options: Options, pools: bool) -> int:
     count = options.num_chains * options.num_samples
     if options.precision:
         count = min(count, max(FEWEST_PATHS, round(0.5 / options.precision**2)))
-    return max(count, FEWEST_PATHS) if pools else count
+    return max(count, FEWEST_PATHS) if scale_chosen else count
 
 
 def _paths(count: int, steps: int, fit: Posterior, key: Array, events: Array | None) -> Paths:
@@ -102,30 +103,21 @@ def simulate_many(
     return for_each_series(_paths, (count, steps), device, which, fit, keys, events)
 
 
-def _figures(
-    vague: bool, interval: float, paths: Paths, logs: Array, rival: tuple[Paths, Array] | None
-) -> Forecast:
-    """Summarise the paths of one series, pooled with any rival's by its weight."""
-    finite = jnp.isfinite(paths.values).all()
-    values, exponentiated = jnp.where(logs, jnp.exp(paths.values), paths.values), logs
-    if rival:
-        others, weight = rival[0].values, jnp.where(logs, 1 - rival[1], rival[1])
-        both = jnp.where(logs, others, values), jnp.where(logs, values, jnp.exp(others))
-        in_levels, in_logs = map(in_order, both)
-        values = pooled(in_levels, in_logs, in_logs[len(in_logs) // 2], weight)
-        finite, exponentiated = finite & jnp.isfinite(others).all(), jnp.array(True)
-    mean = jnp.where(exponentiated, capped_mean(values), paths.mean)
+def _figures(vague: bool, interval: float, paths: Paths, transform: Transform) -> Forecast:
+    """Summarise the paths of one series."""
+    finite, values = jnp.isfinite(paths.values).all(), transform.inverse(paths.values)
+    in_levels = linear_mean(values, paths.mean, transform.nonnegative)
+    mean = jnp.where(transform.curved, capped_mean(values), in_levels)
     # Terms on which the sample is silent follow their prior, with a heavy tail on either side.
     otherwise = vague and dominated_on_a_side(values, mean)
-    caution = jnp.where(exponentiated, dominated(values, mean), otherwise)
+    caution = jnp.where(transform.curved, dominated(values, mean), otherwise)
     median, lower, upper = order_statistics(values, [0.5, *tails(interval)], "inverted_cdf")
     return Forecast(mean, median, lower, upper, caution, finite)
 
 
 def summarise_many(
     paths: Paths,
-    logs: np.ndarray,
-    rival: tuple[Paths, np.ndarray] | None,
+    transforms: Transform,
     interval: float,
     vague: bool,
     device: Device,
@@ -134,13 +126,12 @@ def summarise_many(
     """Return the figures of `Result.forecast` for the series `which`.
 
     Args:
-        paths: Those of the likelier scale.
-        logs: For each series, whether that scale is its logs.
-        rival: Any paths on the other scale, and their weights.
+        paths: On the scale that was fitted.
+        transforms: That scale for each series.
         interval: The probability between `lower` and `upper`.
         vague: Whether the sample has no information on some term of the model.
         device: Where to work.
         which: The series that are wanted.
     """
-    batch = paths, logs, rival
+    batch = paths, transforms
     return jax.device_get(for_each_series(_figures, (vague, interval), device, which, *batch))

@@ -105,6 +105,7 @@ def panel_surprises(
     for name, own, at, past in zip(
         draws.series, values, late, _in_gaps(model, draws, late), strict=True
     ):
+        own = past.draws.observed.natural(own)
         found = [surprises(past, own[at], rng)] if len(at) else []
         if ahead and len(ahead.times[name]):
             found.append(surprises(ahead.series[name], own[ahead.times[name]], rng))

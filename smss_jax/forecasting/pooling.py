@@ -1,4 +1,4 @@
-"""One forecast from the fits on two scales."""
+"""The forecast of a result, which a file of an earlier release may pool from two fits."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from smss_jax.inference.scales import Chosen, Fit
 from smss_jax.posterior.predictive import Predictive
 
 FEWEST_PATHS = 2000
-"""A brief run has too few draws for the ends of an interval, so each starts several paths."""
+"""A run of `auto` has too few draws for the ends of an interval, so each starts several paths."""
 
 
 def _projected(fit: Fit, steps: int, rng: np.random.Generator, future: Mapping) -> Predictive:
@@ -30,6 +30,8 @@ def forecast(
 ) -> Predictive:
     """Forecast from a fit, pooled with any rival."""
     if not (rival := chosen.rival):
+        if chosen.fit.draws.scale_probabilities:
+            return _projected(chosen.fit, steps, rng, future)
         return project(*chosen.fit, steps, rng, future)
     own, other = (_projected(each, steps, rng, future) for each in (chosen.fit, rival.fit))
     return own._replace(rival=other, rival_weight=rival.weight)

@@ -77,8 +77,8 @@ def surprises_among(paths: np.ndarray, values: np.ndarray, index: pd.Index) -> p
 
 
 def surprises(ahead: Predictive, values: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-    """Return the table of `Result.surprises`, for new values on the scale that was fitted."""
-    paths, values = np.concatenate(ahead.simulate(rng)), ahead.draws.observed.natural(values)
+    """Return the table of `Result.surprises`, for new values in the user's units."""
+    paths = np.concatenate(ahead.simulate(rng))
     if ahead.eta.ndim == 3:
         return surprises_among(paths, values, ahead.index)
     table = pd.DataFrame(np.nan, ahead.index, ["value", "median", "lower", "upper"])
@@ -96,17 +96,19 @@ def updated(old: Fit, extension: Extension, options: dict) -> Fit:
     traced, times = model.traced, -(-_PATHS // (chains * count))
     values = read_observed(traced.layout.outcome, traced.record)[-steps:]
     ahead = project(old.model, repeated(old.draws, times), steps, rng, future)
-    same, notes, table = _form(model) == _form(old.model), [], None
+    rescaled, notes, table = model.job.transform != old.model.job.transform, [], None
+    same = not rescaled and _form(model) == _form(old.model)
     # A new category has no forecast.
     if ahead.eta.ndim == 3 or ahead.eta.shape[3] == traced.system.data.logits.shape[1]:
-        table = surprises(ahead, values, rng)
+        table = surprises(ahead, model.job.transform.inverse(values), rng)
     logs = np.nansum(ahead.log_density(values), -1) if same else np.zeros(ahead.eta.shape[:2])
     weights = softmax(logs).reshape(chains, count, times).sum(2)
     if same and 1 / np.sum(weights**2) >= _FEWEST_EFFECTIVE:
         model.start = Weighted(old.model, old.draws, weights)
     else:
         model = Model(request.changed(**options))
-        cause = "leave too few of its draws any weight" if same else "change its form"
+        change = f"change its {'scale' if rescaled else 'form'}"
+        cause = "leave too few of its draws any weight" if same else change
         notes = [f"The model was fitted afresh, since the new values {cause}."]
     draws = model.label(*sample([model]))
     model.request, model.start = request, None

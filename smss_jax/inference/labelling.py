@@ -228,7 +228,7 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
             shapes,
             layout.dispersion[1] if layout.dispersion else 1.0,
             job.exposure,
-            job.logged,
+            job.transform,
         ),
         dims,
         coords | {TIME: index},

@@ -1,4 +1,4 @@
-"""Sample a batch of series, each until it has its precision, and compare and check their fits.
+"""Sample a batch of series, each until it has its precision, and check their fits.
 
 The draws stay on the device. Only their diagnoses and the verdicts on them come back.
 """
@@ -16,7 +16,6 @@ from jax import Array, lax
 from smss_jax._jax import Values, namespace
 from smss_jax._jax.devices import Device, computing, is_gpu
 from smss_jax._jax.series import for_each_series
-from smss_jax.compare.logs import BRIDGE_DRAWS, traced_log_bayes_factor
 from smss_jax.compare.misfit import draws_to_check, traced_has_events
 from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.inference.independence import effort
@@ -167,24 +166,6 @@ def sample_many(
 def _over_draws(vectorised: bool) -> Callable:
     """Return a function that maps as `lax.map` does. On a CPU that loop stays in the cache."""
     return (lambda function, rows: jax.vmap(function)(rows)) if vectorised else lax.map
-
-
-def _log_odds(
-    vectorised: bool, first: Posterior, second: Posterior, first_is_logs: Array
-) -> tuple[Array, Array]:
-    """Return the log odds of one series' second scale, and their error."""
-    size = min(BRIDGE_DRAWS, second.params.sigma.size)
-    systems, sites = (first.system, second.system), (first.sites(size), second.sites(size))
-    starts, over_draws = (first.blank(), second.blank()), _over_draws(vectorised)
-    return traced_log_bayes_factor(systems, starts, sites, first_is_logs, over_draws)
-
-
-def log_odds_of_many(
-    first: Posterior, second: Posterior, logs: np.ndarray, device: Device, which: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log odds of the second fit's scale, and their error. The first's is `logs`."""
-    batch = first, second, logs
-    return jax.device_get(for_each_series(_log_odds, (is_gpu(device),), device, which, *batch))
 
 
 def _has_events(vectorised: bool, fit: Posterior, events: tuple[EventShapes, EventPrior]) -> Array:

@@ -61,9 +61,9 @@ def pointwise(model: Model, draws: Draws) -> Pointwise:
             else in_sample(draws).log_density(values)
         )
         # With no trials or no exposure, a zero is certain.
-        return np.nan_to_num(logs[..., seen], neginf=-np.inf) - (
-            values[seen] if observed.logged else 0
-        )
+        logs = np.nan_to_num(logs[..., seen], neginf=-np.inf)
+        transform = observed.transform
+        return logs + transform.log_jacobian(values[seen]) if transform.curved else logs
 
     exact = integrates and not observed.family.uniforms
     given = (

@@ -1,32 +1,46 @@
-"""Fit a series on both scales, its levels and its logs, and weigh one against the other.
+"""Choose the scale on which a series is fitted, before any sampling.
 
-The steps are written for many series at once, of which boolean masks pick some. One series is a
-batch of one.
+The choice is written for many series at once. One series is a batch of one.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 
-from smss_jax._jax import Values
-from smss_jax._jax.order import seen_first, seen_quantile
-from smss_jax.compare.logs import BRIDGE_DRAWS, log_bayes_factor
+from smss_jax._jax.order import seen_quantile
 from smss_jax.inference.model import Model
-from smss_jax.inputs.series import read_series
-from smss_jax.model.priors.improper import Fractional
+from smss_jax.inference.power_likelihood import power_fit
+from smss_jax.model.transform import Transform, scale_name
 from smss_jax.posterior.draws import Draws
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.request import Request
+from smss_jax.specification.search_job import values_and_seasons
 
-NOT_POSITIVE = "Not all values are positive, so logs were not tried."
+MAY_BE_NEGATIVE = (
+    "The series is negative or near zero with undiminished noise, so it may cross zero."
+)
 
-_DECISIVE = 1.0
-"""The two scales weigh alike in a forecast up to this log Bayes factor for each value. Weights that
-follow the probabilities forecast worse."""
+POWERS = np.array([1.0, 0.5, 0.25, 0.0])
+
+_STEADY_PRIOR = -np.array([1.0, 0.0, 1.5, 2.0])
+"""The log prior of each power. Square roots are the hedge: where the evidence is weak, they
+forecast better than either levels or logs."""
+
+_RISING_PRIOR = -np.array([0.0, 0.0, 13.5, 18.0])
+"""What is added to it for a series that has risen by a factor of e or more, and in part for less.
+Logs carry past growth on at a compound rate, which few series keep up, so a rising series needs
+strong evidence for them."""
+
+_LOW, _UNSHRUNK = 0.2, 0.55
+"""Noise has not shrunk if, in this share of lowest values, it has this share of its usual size."""
+
+_NEAR, _WILD = 1.5, 9
+"""In median absolute errors, which are 0.67 deviations: how near zero a series that may cross it
+has been, and the size that none of its errors has. Closures and holidays make larger ones."""
 
 
 class Fit(NamedTuple):
@@ -37,11 +51,10 @@ class Fit(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """The fit on the less likely scale, which forecasts pool with that on the likelier one."""
+    """In a file of an earlier release, a fit on a second scale with which forecasts are pooled."""
 
     fit: Fit
     log_odds: float
-    """Those of the rival, which are at most zero but for Monte Carlo error."""
     error: float
     weight: float
     """The rival's share in a forecast."""
@@ -63,161 +76,136 @@ Fitter = Callable[[Request[SearchArguments]], Fit]
 
 
 class Scales(NamedTuple):
-    """For each series, whether it is first fitted in logs, and whether the other scale follows."""
+    """The scales of some series. Arrays have a first axis of series."""
 
-    logs: np.ndarray
-    both: np.ndarray
+    transforms: Transform
+    probabilities: np.ndarray
+    """Those of the `POWERS`, along a second axis."""
 
+    def transform(self, row: int) -> Transform:
+        """Return that of one series."""
+        return Transform(*(field[row].item() for field in self.transforms))
 
-class Contest(NamedTuple):
-    """The fits that the series `which` end with. Arrays have an entry for every series."""
+    def at(self, rows: np.ndarray) -> "Scales":
+        """Return those of some series."""
+        transforms = Transform(*(field[rows] for field in self.transforms))
+        return Scales(transforms, self.probabilities[rows])
 
-    which: np.ndarray
-    fit: Any
-    rival: Any = None
-    log_odds: Any = None
-    """Those of the rival, followed by their error."""
-    error: Any = None
-
-
-class Searches(Protocol):
-    """One series or many, and the means to fit those that a mask picks."""
-
-    def fit(self, request: Request[SearchArguments], logs: np.ndarray, which: np.ndarray) -> Any:
-        """Fit each series in logs or in levels, as `logs` says."""
-
-    def log_odds(self, first: Any, second: Any, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log odds of the scale of the `second` fit, and their error."""
+    def applied(self, values: np.ndarray) -> np.ndarray:
+        """Return values with the axes (series, time) on their series' scales."""
+        return self.transforms.of(values.T).T
 
 
-def chance_of(log_odds: Values, error: Values) -> tuple[Values, Values]:
-    """Return the probability that has these log odds, and its Monte Carlo error."""
-    # Far from one half, the range that the error allows says more than its slope there does.
-    return expit(log_odds), (expit(log_odds + error) - expit(log_odds - error)) / 2
-
-
-def scale_table(logged: bool, rival: Rival | None) -> pd.DataFrame:
+def scale_table(draws: Draws, rival: Rival | None) -> pd.DataFrame:
     """Return the table of `Result.scale_choice`."""
-    odds, error, weight = rival[1:] if rival else (-np.inf, 0.0, 0.0)
-    rows = [(*chance_of(-odds, error), 1 - weight), (*chance_of(odds, error), weight)]
-    index = pd.Index(["levels", "logs"], name="scale")
-    return pd.DataFrame(rows[:: -1 if logged else 1], index, ["probability", "mcse", "weight"])
+    fitted = scale_name(draws.observed.transform.power)
+    chances = draws.scale_probabilities or {"levels": 0.0, "logs": 0.0, fitted: 1.0}
+    table = pd.DataFrame({"probability": chances, "mcse": 0.0}).rename_axis("scale")
+    table["weight"] = (table.index == fitted) * 1.0
+    if rival:
+        odds, error, weight = rival[1:]
+        mcse = (expit(odds + error) - expit(odds - error)) / 2
+        table.loc[:] = expit(odds), mcse, weight
+        table.loc[fitted] = expit(-odds), mcse, 1 - weight
+    return table
 
 
-def rival_weight(log_odds: Values, num_observed: Values) -> Values:
-    """Return the share in a forecast of the less likely scale, whose log odds are these."""
-    return expit(-4 * np.maximum(-log_odds / num_observed - _DECISIVE, 0))
-
-
-def _guess_logs(values: np.ndarray) -> np.ndarray:
-    """Guess whether logs fit better, by a Laplace likelihood of the changes with its Jacobian."""
-    logs = np.log(values := seen_first(values))
-    spreads = [
-        np.nanmean(abs(each - seen_quantile(each)), 1) for each in map(np.diff, (values, logs))
-    ]
-    return spreads[1] * np.exp(np.nanmean(logs, 1)) < spreads[0]
-
-
-def tries_logs(given: SearchArguments) -> bool:
+def chooses_scale(given: SearchArguments) -> bool:
     """Say whether a search leaves the choice of its scale to the data."""
     if not (isinstance(given.log, str) and given.log == "auto"):
         return False
-    if given.family not in ("gaussian", "student_t"):
-        return False
-    if isinstance(given.slab, Fractional):
-        raise ValueError(
-            "log='auto' compares marginal likelihoods, which a Fractional prior lacks. Give "
-            "log=True or log=False."
-        )
-    return True
+    if given.power is not None or given.shift != 0:
+        raise ValueError("log='auto' chooses the power and the shift. Give either it or them.")
+    return given.family in ("gaussian", "student_t")
 
 
-def guessed_scales(values: np.ndarray) -> Scales:
-    """Return the scales to try for series with the axes (series, time), and NaN in gaps."""
-    # A series that cannot be fitted at all gets its error from the fit.
-    both = ((~np.isnan(values)).sum(1) > 1) & ~((values <= 0) | np.isinf(values)).any(1)
-    logs = both.copy()
-    if both.any():
-        logs[both] = _guess_logs(values[both])
-    return Scales(logs, both)
-
-
-def _briefly(request: Request[SearchArguments]) -> Request[SearchArguments]:
-    """Return the request of a run that suffices for the odds and for a pool."""
-    options = request.options
-    return request.changed(
-        checkpoint=options.checkpoint and f"{options.checkpoint}.brief",
-        num_chains=min(options.num_chains, 2),
-        num_warmup=min(options.num_warmup, 100 if options.precision else 250),
-        num_samples=min(options.num_samples, 150 if options.precision else 1000),
-        precision=None,
+def _rise(values: np.ndarray) -> np.ndarray:
+    """Return by how much the log of each series has risen in all, judged by its outer thirds."""
+    places = (np.arange(values.shape[1]) + 0.5) / (~np.isnan(values)).sum(1, keepdims=True)
+    first, last = (
+        seen_quantile(np.where(third, values, np.nan)) for third in (places < 1 / 3, places > 2 / 3)
     )
+    return 1.5 * np.log(last / first)
 
 
-def contests(
-    searches: Searches,
-    request: Request[SearchArguments],
-    scales: Scales,
-    which: np.ndarray,
-    first: Any = None,
-) -> list[Contest]:
-    """Fit some series on their first scale, unless `first` is that fit, and then on any other.
+def _least_positive(values: np.ndarray) -> np.ndarray:
+    return np.nanmin(np.where(values > 0, values, np.nan), 1)
 
-    The other gets a brief run, and a whole one where it proves the likelier.
+
+def _may_cross_zero(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Say which series have come near zero as a temperature does, given their one-step errors."""
+    sizes, predicted = abs(errors), values - errors
+    low = predicted <= (bottom := seen_quantile(predicted, _LOW))
+    # Only a level that has fallen by half can show that its noise did not fall with it.
+    has_fallen = (2 * bottom < seen_quantile(predicted, 1 - _LOW))[:, 0]
+    usual, at_low = (seen_quantile(np.where(at, sizes, np.nan))[:, 0] for at in (True, low))
+    steady = (at_low >= _UNSHRUNK * usual) & (np.nanmax(sizes, 1) < _WILD * usual)
+    # Values pile up at a zero that they cannot cross.
+    piled = (values == 0).sum(1) > (values == _least_positive(values)[:, None]).sum(1)
+    return has_fallen & steady & ~piled & (np.nanmin(values, 1) < _NEAR * at_low)
+
+
+def _weighed(values: np.ndarray, seasons: np.ndarray) -> Scales:
+    """Return the scales of series that are never negative."""
+    order = np.argsort(np.isnan(values), axis=1, kind="stable")
+    values, seasons = np.take_along_axis(values, order, 1), seasons[order]
+    # The least positive value keeps the zeros near the others. For counts it is the usual 1.
+    shifts = _least_positive(values) * (values == 0).any(1)
+    shifted = values + shifts[:, None]
+    fits = [power_fit(shifted, seasons, power, values > 0) for power in POWERS]
+    logs = np.column_stack([fit.log_likelihood for fit in fits])
+    probabilities = softmax(logs + _STEADY_PRIOR + _RISING_PRIOR * _rise(shifted).clip(0, 1), 1)
+    powers = POWERS[probabilities.argmax(1)]
+    crosses = (logs.argmax(1) == 0) & _may_cross_zero(values, fits[0].errors)
+    powers[crosses], probabilities[crosses] = 1, POWERS == 1
+    return Scales(Transform(powers, shifts * (powers < 1), ~crosses), probabilities)
+
+
+def best_scales(values: np.ndarray, seasons: np.ndarray) -> Scales:
+    """Choose the scales of series with the axes (series, time), and NaN in gaps.
+
+    `seasons` numbers the season of each time. A series that may be negative keeps its levels.
     """
-    if not which.any():
-        return []
-    first = first or searches.fit(request, scales.logs, which)
-    ends = [Contest(which & ~scales.both, first)]
-    if (both := which & scales.both).any():
-        second = searches.fit(_briefly(request), ~scales.logs, both)
-        odds, error = searches.log_odds(first, second, both)
-        ends.append(Contest(both & (odds <= 0), first, second, odds, error))
-        if (turned := both & (odds > 0)).any():
-            ends.append(
-                Contest(turned, searches.fit(request, ~scales.logs, turned), first, -odds, error)
-            )
-    return [contest for contest in ends if contest.which.any()]
+    count = len(values)
+    levels = Transform(*(np.full(count, field) for field in Transform()))
+    scales = Scales(levels, np.tile(1.0 * (POWERS == 1), (count, 1)))
+    if (signed := ~(values < 0).any(1)).any():
+        weighed = _weighed(values[signed], seasons)
+        for whole, part in zip((*levels, scales[1]), (*weighed[0], weighed[1]), strict=True):
+            whole[signed] = part
+    return scales
 
 
-class OneSeries:
-    """The `Searches` of the series of one request."""
+def _on_scale(request: Request[SearchArguments], transform: Transform) -> Request[SearchArguments]:
+    """Return the request with the arguments that name this scale."""
+    power = transform.power if transform.nonnegative and transform.power else None
+    given = replace(request.arguments, log=transform.power == 0, power=power, shift=transform.shift)
+    return replace(request, arguments=given)
 
-    def __init__(self, request: Request[SearchArguments], fit: Fitter) -> None:
-        self._fit, self.everything = fit, np.ones(1, bool)
-        self.scales, self._notes = Scales(~self.everything, ~self.everything), list[str]()
-        if tries_logs(request.arguments):
-            self.scales = guessed_scales(read_series(request.arguments.y).values[None])
-            self._notes = [] if self.scales.both[0] else [NOT_POSITIVE]
 
-    def fit(self, request: Request[SearchArguments], logs: np.ndarray, which: np.ndarray) -> Fit:
-        """Fit the series. A scale that the request names is left as it is."""
-        given, checkpoint = request.arguments, request.options.checkpoint
-        if isinstance(given.log, str) and given.log == "auto":
-            request = replace(request, arguments=replace(given, log=bool(logs[0])))
-        if checkpoint and self.scales.both[0]:
-            request = request.changed(checkpoint=f"{checkpoint}.{'logs' if logs[0] else 'levels'}")
-        return self._fit(request)
+def with_open_scale(request: Request[SearchArguments]) -> Request[SearchArguments]:
+    """Return the request with its scale left to the data again."""
+    return replace(request, arguments=replace(request.arguments, log="auto", power=None, shift=0.0))
 
-    def log_odds(self, first: Fit, second: Fit, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log odds of the second fit's scale, from even prior odds, and their error."""
-        sign, layout = -1 if first.draws.observed.logged else 1, first.model.traced.layout
-        levels, logs = (first, second)[::sign]
-        with_states = bool(layout.family.uniforms or layout.volatility)
-        sites = (each.draws.spread(BRIDGE_DRAWS, with_states) for each in (levels, logs))
-        odds, error = log_bayes_factor(levels.model.traced.system, logs.model.traced.system, *sites)
-        return np.array([sign * odds]), np.array([error])
 
-    def chosen(self, contest: Contest) -> Chosen:
-        """Return the fits that the series ends with."""
-        if not contest.rival:
-            return Chosen(contest.fit).noting(*self._notes) if self._notes else Chosen(contest.fit)
-        odds, error = float(contest.log_odds[0]), float(contest.error[0])
-        weight = rival_weight(odds, contest.rival.model.traced.system.data.num_observed)
-        return Chosen(contest.fit, Rival(contest.rival, odds, error, float(weight)))
+def choosing_scale(request: Request[SearchArguments], fit: Fitter) -> Fitter:
+    """Return what fits this request, and others of its series, on the best scale if `log` asks."""
+    if not chooses_scale(request.arguments):
+        return fit
+    plain = _on_scale(request, Transform())
+    values, seasons = values_and_seasons(plain.arguments, plain.calendar)
+    scales = best_scales(values[None], seasons)
+    transform = scales.transform(0)
+    chances = dict(zip(map(scale_name, POWERS), scales.probabilities[0].tolist(), strict=True))
+
+    def on_that_scale(other: Request[SearchArguments]) -> Fit:
+        model, draws = fit(_on_scale(other, transform))
+        notes = (*draws.notes, *[MAY_BE_NEGATIVE] * (not transform.nonnegative))
+        return Fit(model, replace(draws, scale_probabilities=chances, notes=notes))
+
+    return on_that_scale
 
 
 def on_best_scale(request: Request[SearchArguments], fit: Fitter) -> Chosen:
-    """Fit a request of `search`, on both scales if its `log` is "auto"."""
-    series = OneSeries(request, fit)
-    return series.chosen(*contests(series, request, series.scales, series.everything))
+    """Fit a request of `search`, on the best scale if its `log` is "auto"."""
+    return Chosen(choosing_scale(request, fit)(request))

@@ -63,7 +63,8 @@ def volatility(
         sds = draws.contributions.values[draws.volatility]
         mean, area = band(ax, x, bands(draws, sds, interval))
         ax.set_ylim(bottom=0)
-        title(ax, name, "of the logs" * draws.observed.logged)
+        transform = draws.observed.transform
+        title(ax, name, f"of the {transform.name}" * transform.curved)
     time_axis(axes, values.index)
     word = "scale" if "weight" in draws.effects else "standard deviation"
     legend(figure, [("absolute residual", dots), (word, mean), (percent(interval), area)])

@@ -1,5 +1,6 @@
 """Components and coefficients over time."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from smss_jax.plots.timeline import (
     time_axis,
     times,
 )
-from smss_jax.posterior import natural
+from smss_jax.posterior import natural, powers
 from smss_jax.posterior.draws import CATEGORY
 from smss_jax.posterior.information import NO_INFORMATION, lacking
 from smss_jax.results.panel import PanelResult
@@ -82,12 +83,15 @@ def components(
     index, data = observed.values.index, per_unit(draws)
     x, every, fit = times(index), natural.components(draws), natural.fitted(draws)
     own = [name for name in every if name in draws.contributions.values]
-    paths, sites, usual = {name: every[name] for name in own}, draws.contributions.values, list(own)
+    paths, usual = {name: every[name] for name in own}, list(own)
+    trend_parts = "level", *powers.TREND_CHANGES
     for stem in ["", *(f"{category}." for category in draws.coords.get(CATEGORY, ()))]:
         level, slope, trend = (stem + part for part in ("level", "slope", "trend"))
         if level in own and slope in own and trend not in own:
-            paths[trend] = observed.natural(sites[level] + sites[slope])
-            usual = [trend if name == level else name for name in usual if name != slope]
+            parts = [every[stem + part] for part in trend_parts if stem + part in own]
+            paths[trend] = reduce(np.multiply if observed.logged else np.add, parts)
+            merged = [stem + part for part in powers.TREND_CHANGES]
+            usual = [trend if name == level else name for name in usual if name not in merged]
     if paths or names is not None:
         paths = chosen(paths, usual if names is None else names, "components")
     skewed = natural.component_cautions(draws, paths)
@@ -104,8 +108,8 @@ def components(
         remark = "with " + _FITTED.get(observed.link, "fitted probability")
         title(ax, name, f"{remark}; {cut}" if cut else remark)
     # A component that is all but absent must look flat, so no panel zooms in further than this.
-    least = 0.1 * np.ptp(draws.effects["signal"].mean((0, 1)))
-    neutral, *room = observed.natural(np.array([0, -least, least]))
+    least = 0.1 * np.ptp(draws.effects["signal"].mean((0, 1))) * powers.noise_unit(draws)
+    neutral, *room = (np.exp if observed.logged else np.array)([0, -least, least])
     for ax, (name, values) in zip(axes[len(data) :], paths.items(), strict=True):
         path = natural.bands(draws, values, interval, [0.5])
         idle, unseen = name in lacking(draws), draws.unseen_seasons.get(name, np.zeros(0, int))
@@ -172,5 +176,6 @@ def coefficients(
     observed = result._draws.observed
     unit = "log" if observed.logged else _SCALES.get(observed.link)
     mean = f"posterior mean, on the {unit} scale" if unit else "posterior mean"
+    mean += f", for the {observed.transform.name}" * powers.is_between(observed.transform)
     legend(figure, zip([mean, percent(interval)], key, strict=True))
     return figure

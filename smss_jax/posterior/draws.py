@@ -11,6 +11,7 @@ import pandas as pd
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.events import event_sites
 from smss_jax.model.priors.outliers import OutlierSites
+from smss_jax.model.transform import LEVELS, Transform
 
 CATEGORY = "category"
 
@@ -81,8 +82,13 @@ class Observations(NamedTuple):
     dispersion_power: float = 1.0
     exposure: np.ndarray | float = 1.0
     """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
-    logged: bool = False
-    """Whether `values` are the logs of the user's."""
+    transform: Transform = LEVELS
+    """What made `values` of the user's."""
+
+    @property
+    def logged(self) -> bool:
+        """Whether `values` are the logs of the user's."""
+        return self.transform.logged
 
     @property
     def link(self) -> str:
@@ -90,13 +96,12 @@ class Observations(NamedTuple):
 
     @property
     def exponentiated(self) -> bool:
-        """Whether the user's units are the exponential of the predictor, and so heavy-tailed."""
-        return self.logged or self.link == "log"
+        """Whether the user's units are the exponential or a power of the predictor, so skewed."""
+        return self.transform.curved or self.link == "log"
 
     def natural(self, values: Any) -> Any:
         """From the scale of `values` to the user's units."""
-        with np.errstate(over="ignore"):
-            return np.exp(values) if self.logged else values
+        return self.transform.inverse(values)
 
     @property
     def gaps(self) -> np.ndarray:
@@ -200,6 +205,8 @@ class Draws:
     surprises: pd.DataFrame | None = None
     """After an update, the table of `Result.surprises`."""
     outliers: tuple[OutlierSpells, ...] = ()
+    scale_probabilities: dict[str, float] | None = None
+    """If the data chose the scale, the probability of each by its name."""
 
     @property
     def long_sites(self) -> list[str]:

@@ -19,6 +19,7 @@ from smss_jax.model.components.breaks import TRANSIENT_DECAY
 from smss_jax.model.priors.events import candidates_of
 from smss_jax.posterior.draws import BreakSites, Draws
 from smss_jax.posterior.natural import effect_measure, tails
+from smss_jax.posterior.powers import in_series_units
 
 _COLUMNS = {
     "time": int,
@@ -323,6 +324,7 @@ def event_records(draws: Draws, interval: float, only: BreakSites | None = None)
         sample = event_sample(candidates, sizes, counts, seen, sites)
         named = len(every) > 1 and not only
         rows += sample_records(sample, interval, [effect_measure(draws)], named)[0]
+    rows = in_series_units(rows, draws.observed.values.to_numpy(), draws.observed.transform)
     return sorted(rows, key=lambda row: row[0])
 
 

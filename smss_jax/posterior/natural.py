@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
 from smss_jax.calendars.holiday_dates import ANY_HOLIDAY
-from smss_jax.posterior import heavy_tails
+from smss_jax.posterior import heavy_tails, powers
 from smss_jax.posterior.draws import CATEGORY, Draws
 
 INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -67,7 +67,7 @@ def cautions(
     if not observed.exponentiated:
         return []
     paths = np.concatenate(values)
-    where = heavy_tails.dominated(paths * exposure, counts=not observed.logged)
+    where = heavy_tails.dominated(paths * exposure, counts=observed.link == "log")
     return _caution(draws, what, where, paths)
 
 
@@ -77,12 +77,23 @@ def _caution(draws: Draws, what: str, where: np.ndarray, paths: np.ndarray) -> l
     return heavy_tails.caution(what, where, paths.mean(0), paths, index, remedy)
 
 
+def volatility(draws: Draws) -> np.ndarray:
+    """Return the draws of a changing noise's scale, in the units of `powers.noise_unit`."""
+    return draws.contributions.values[draws.volatility or ""] * powers.noise_unit(draws)
+
+
 def components(draws: Draws) -> dict[str, np.ndarray]:
     """Return the draws of each component, of any volatility and of the signal, by name."""
-    signal, natural_units = draws.effects["signal"], draws.observed.natural
-    paths = {c.name: natural_units(draws.contributions.values[c.name]) for c in draws.components}
+    signal, transform = draws.effects["signal"], draws.observed.transform
+    # In levels the parts add up as they are, and any of them may be negative.
+    natural_units = transform.inverse if transform.curved else np.asarray
+    if powers.is_between(transform):
+        paths = powers.additive_parts(draws)
+    else:
+        fitted_paths = draws.contributions.values
+        paths = {c.name: natural_units(fitted_paths[c.name]) for c in draws.components}
     if draws.volatility:
-        paths[draws.volatility] = draws.contributions.values[draws.volatility]
+        paths[draws.volatility] = volatility(draws)
     if not draws.components:
         # A model that is written by hand names its parts by deterministic sites.
         own = draws.contributions.values
@@ -154,6 +165,8 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
             sizes = {name: size + sizes[common] * (name != common) for name, size in sizes.items()}
         scales = list(draws.columns(component.scale).values()) if component.scale else [0]
         regression = draws.regressions.get(component.name)
+        between = powers.is_between(draws.observed.transform)
+        unit = powers.effect_unit(draws, component.name) if between else 1.0
         has_intercept = regression is not None and regression.centres is not None
         for i, (name, size) in list(enumerate(sizes.items()))[has_intercept:]:
             constant = np.broadcast_to(scales[i % len(scales)] == 0, size.shape)
@@ -163,7 +176,7 @@ def effects(draws: Draws, interval: float, averaged: bool) -> pd.DataFrame:
             elif (counted := constant & (size != 0)).any():
                 values = size[constant if averaged else counted]
                 figures = np.quantile(values, [0.5, *tails(interval)])
-                figures = np.exp(figures) if measure.endswith("ratio") else figures
+                figures = np.exp(figures) if measure.endswith("ratio") else unit * figures
                 rows[label] = measure, counted.mean(), *figures
     columns = ["measure", "probability", "median", "lower", "upper"]
     return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("effect")

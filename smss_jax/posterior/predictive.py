@@ -54,14 +54,12 @@ _LONGEST_TAIL = 2
 """In a pool, a value from the logs is at most this multiple of their median or of its partner."""
 
 
-def pooled(levels: Values, logs: Values, middle: Values, weight: Values) -> Values:
-    """Average draws of equal rank from the two scales, giving this `weight` to those from logs.
+def linear_mean(paths: Values, mean: Values, nonnegative: Values) -> Values:
+    """Return the mean of a fit in levels, from its `paths` (draw, time) and the predictor's `mean`.
 
-    `middle` is the median of those. Their far tail would rule the average, however calm the fit in
-    levels is, so it is cut.
+    The latter has none of the noise's Monte Carlo error, but misses what is cut off below zero.
     """
-    xp = namespace(levels, logs)
-    return levels + weight * (xp.minimum(logs, _LONGEST_TAIL * xp.maximum(middle, levels)) - levels)
+    return namespace(paths).where(nonnegative & (paths == 0).any(0), paths.mean(0), mean)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -86,7 +84,7 @@ class Predictive(NamedTuple):
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed. Tables leave them empty."""
     rival: Any = None
-    """The `Predictive` of a fit on the other scale, whose quantiles are averaged with these."""
+    """The `Predictive` of a `Rival`, whose quantiles are averaged with these."""
     rival_weight: float = 0.0
 
     def emptied(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -115,7 +113,9 @@ class Predictive(NamedTuple):
         levels, logs, weight = own, np.take_along_axis(others, ranks, 0), self.rival_weight
         if self.draws.observed.logged:
             levels, logs, weight = logs, levels, 1 - weight
-        return pooled(levels, logs, np.median(logs, 0), weight).reshape(values.shape)
+        # The far tail of the logs would rule the average, however calm the fit in levels is.
+        logs = np.minimum(logs, _LONGEST_TAIL * np.maximum(np.median(logs, 0), levels))
+        return (levels + weight * (logs - levels)).reshape(values.shape)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Draw an observation for each draw and time, in the user's units.
@@ -153,8 +153,8 @@ class Predictive(NamedTuple):
 
     @property
     def after_logs(self) -> bool:
-        """Whether it comes from a fit to logs, wholly or in part."""
-        return self.draws.observed.logged or self.rival is not None
+        """Whether it comes from a fit to logs or to a power below 1, wholly or in part."""
+        return self.draws.observed.transform.curved or self.rival is not None
 
     @property
     def exponentiated(self) -> bool:
@@ -178,7 +178,10 @@ class Predictive(NamedTuple):
         observed = self.draws.observed
         if self.exponentiated:
             return capped_mean(self.terms(np.concatenate(values)))
-        return (self._means() * (1 if observed.link == "identity" else self.size)).mean((0, 1))
+        if observed.link != "identity":
+            return (self._means() * self.size).mean((0, 1))
+        nonnegative = observed.transform.nonnegative
+        return linear_mean(np.concatenate(values), self.eta.mean((0, 1)), nonnegative)
 
     def table(
         self, rng: np.random.Generator, interval: float, quantiles: Sequence[float] = ()

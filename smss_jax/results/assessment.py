@@ -81,8 +81,8 @@ class Assessment(Fitted):
         score: Any = filtered_scores if plain else refit_scores
         rows = score(model.request.changed(**options), places, client)
         table = pd.DataFrame(rows, values.index[places], ["score", "mcse"])
-        if self._draws.observed.logged:
-            table["score"] -= values.loc[table.index]
+        if (transform := self._draws.observed.transform).curved:
+            table["score"] += transform.log_jacobian(values.loc[table.index])
         return table
 
     def dic(self, min_draws: int = 100) -> pd.DataFrame:
@@ -117,7 +117,7 @@ class Assessment(Fitted):
         """Return the model's `Evidence`, over the visited models if there are too many in all."""
         model = self._model
         options = {"progress_bar": model.request.options.progress_bar, **options}
-        return estimate_evidence(model.traced, self.models, model.job.logged, **options)
+        return estimate_evidence(model.traced, self.models, model.job.transform, **options)
 
     def evidence(self, **options: Any) -> Any:
         """Estimate the marginal likelihood by importance sampling, without using the draws.
@@ -166,7 +166,8 @@ class Assessment(Fitted):
         sites = padded(self._draws.spread(200), traced := self._model.traced)
         logs, residuals = one_step(traced, sites, self._draws.effects["signal"])
         observed = self._draws.observed
-        index, logs = observed.values.index, logs - observed.logged * observed.values.to_numpy()
+        index = observed.values.index
+        logs = logs + observed.transform.log_jacobian(observed.values.to_numpy())
         if draws:
             both = {"log_likelihood": logs, "residual": residuals}
             return pd.concat({k: pd.DataFrame(v.T, index) for k, v in both.items()}, axis=1)

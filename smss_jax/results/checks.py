@@ -85,6 +85,28 @@ def _calendar_checks(effects: list[CalendarEffect], gram: np.ndarray) -> Iterato
         yield _tested(effect.title, p_value, "they have an effect", effect.remedy)
 
 
+def _swings_check(fit: Fit, errors: np.ndarray) -> Check | None:
+    """Test whether the errors' size follows the level, unless the data chose the scale already."""
+    observed = fit.draws.observed
+    if observed.link != "identity" or fit.draws.scale_probabilities:
+        return None
+    values, transform = observed.values.to_numpy(), observed.transform
+    if transform.power and np.nanmin(values) <= 0:
+        return None
+    # The level is taken from before each time, or a large error would raise it by itself.
+    logs = pd.Series(np.log(values) if transform.power else values)
+    level = logs.rolling(12, min_periods=1).mean().shift().to_numpy()
+    # Errors that grow call for a lower power, and errors that shrink for a higher one.
+    sides = [("grow", 1)] * bool(transform.power) + [("shrink", -1)] * transform.curved
+    tests = ((*residual_tests.size_with(errors, sign * level), word) for word, sign in sides)
+    p_value, size, word = min(tests)
+    remedy = "log='auto'" if transform.nonnegative else "log=True"
+    if transform.shift or getattr(fit.model.request.arguments, "power", None) is not None:
+        remedy += " in place of the power" + " and the shift" * bool(transform.shift)
+    found = f"errors {word} with the level, r = {size:.2f}"
+    return _tested("swings and level", len(sides) * p_value, found, remedy)
+
+
 def _residual_checks(fit: Fit, errors: np.ndarray) -> Iterator[Check]:
     """Yield the tests on the one-step errors that apply to the model's family.
 
@@ -92,14 +114,8 @@ def _residual_checks(fit: Fit, errors: np.ndarray) -> Iterator[Check]:
     test that fails after one of those takes over its remedy.
     """
     observed, layout, cause = fit.draws.observed, fit.model.traced.layout, None
-    values = observed.values.to_numpy()
-    if observed.link == "identity" and (observed.logged or np.nanmin(values) > 0):
-        # The level is taken from before each time, or a large error would raise it by itself.
-        logs = pd.Series(values if observed.logged else np.log(values))
-        level = logs.rolling(12, min_periods=1).mean().shift().to_numpy()
-        p_value, size = residual_tests.size_with(errors, -level if observed.logged else level)
-        found = f"errors {'shrink' if observed.logged else 'grow'} with the level, r = {size:.2f}"
-        yield (swings := _tested("swings and level", p_value, found, f"log={not observed.logged}"))
+    if swings := _swings_check(fit, errors):
+        yield swings
         cause = swings.remedy if swings.failed else None
     p_value, period = residual_tests.season(errors)
     season = _tested("season", p_value, f"errors repeat every {period:g} steps", "period")

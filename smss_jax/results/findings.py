@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from smss_jax.posterior import coefficients, natural
+from smss_jax.posterior import coefficients, natural, powers
 from smss_jax.posterior.draws import ComponentSites, Draws, OutlierSpells
 from smss_jax.posterior.information import NO_INFORMATION, lacking, unseen_times
 from smss_jax.posterior.outliers import likely_outliers
@@ -111,7 +111,16 @@ def _noise(draws: Draws, site: str) -> str:
     word = "scale" if "weight" in draws.effects else "standard deviation"
     # At the resolution of the arithmetic, or with a posterior that reaches down to zero.
     negligible = middle < natural.resolution(draws) or low < 0.15 * high
-    return f"noise: {'negligible, ' if negligible else ''}{word} {_estimate(low, middle, high)}"
+    size = _estimate(*powers.noise_unit(draws) * np.array([low, middle, high])) + _at_size(draws)
+    return f"noise: {'negligible, ' if negligible else ''}{word} {size}"
+
+
+def _at_size(draws: Draws) -> str:
+    """Return the words on the size of the series at which a noise that grows with it is given."""
+    observed = draws.observed
+    if not powers.is_between(observed.transform):
+        return ""
+    return f" where the series is {observed.natural(observed.values.median()):.3g}"
 
 
 def _estimate(low: float, middle: float, high: float) -> str:
@@ -157,10 +166,12 @@ def _verdicts(draws: Draws, name: str) -> list[str]:
 
 
 def scale_finding(scales: pd.DataFrame) -> str:
-    """Return the line on the choice between logs and levels."""
-    chance, weight = scales.loc["logs", ["probability", "weight"]]
-    figures = f"logs {chance:.2f}; their weight in forecasts {weight:.2f}"
-    return f"scale: {verdict_word(chance, 'logs', 'levels')}  [{figures}]"
+    """Return the line on the choice of the scale."""
+    name = scales["probability"].idxmax()
+    chance, weight = scales.loc[name, ["probability", "weight"]]
+    pool = f"; their weight in forecasts {weight:.2f}" * bool(weight < 1)
+    doubt = " (uncertain)" * bool(chance < 0.5 + _UNSURE)
+    return f"scale: {name}{doubt}  [{name} {chance:.2f}{pool}]"
 
 
 def findings(draws: Draws) -> list[str]:
@@ -184,8 +195,9 @@ def findings(draws: Draws) -> list[str]:
     if draws.noise:
         lines.append(_noise(draws, draws.noise))
     if draws.volatility:
-        path = draws.contributions.values[draws.volatility].mean((0, 1))
-        lines.append(f"noise: changes, between {path.min():.3g} and {path.max():.3g}")
+        path = natural.volatility(draws).mean((0, 1))
+        extent = f"between {path.min():.3g} and {path.max():.3g}"
+        lines.append(f"noise: changes, {extent}{_at_size(draws)}")
     if site := draws.dispersion:
         lines.append(f"{site}: {_estimate(*np.quantile(draws.parameters[site], _QUANTILES))}")
     return [*lines, _outliers(draws)] if "weight" in draws.effects and not draws.outliers else lines

@@ -72,16 +72,18 @@ class Fitted:
 
     @property
     def scale_choice(self) -> pd.DataFrame:
-        """The `probability` of "levels" and of "logs", its `mcse`, and their forecast `weight`.
+        """The `probability` of each scale, and its `weight` in forecasts, which is 1 or 0.
 
-        Unless the search had `log="auto"`, the scale that was fitted has all of both.
+        Under `log="auto"` the rows are "levels", "square roots", "fourth roots" and "logs", and the
+        likeliest is fitted. No sampling is involved, so `mcse` is 0. Otherwise the scale that was
+        asked for has all the probability.
 
         Examples:
             >>> result = smss.search(smss.example("uk-coal"), log="auto")
             >>> result.scale_choice["probability"].idxmax()
             'logs'
         """
-        return scale_table(self._draws.observed.logged, self._rival)
+        return scale_table(self._draws, self._rival)
 
     @cached_property
     def idata(self) -> Any:

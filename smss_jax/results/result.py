@@ -14,7 +14,7 @@ from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.forecasting.updating import updated
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model
-from smss_jax.inference.scales import Chosen, Fit, Rival, on_best_scale
+from smss_jax.inference.scales import Chosen, Fit, Rival, on_best_scale, with_open_scale
 from smss_jax.inputs.series import as_frame
 from smss_jax.posterior.draws import Draws
 from smss_jax.results.assessment import Assessment
@@ -122,16 +122,16 @@ class Result(Estimates, Assessment, Prediction, Summarised):
         old, rival = self._chosen
         options, future = options_and_future(regressors, others)
         extension = _extension(old, new, future)
-        if not rival:
-            return reported(Chosen(updated(old, extension, options)))
 
-        def on_scale(request: Request[SearchArguments]) -> Fit:
-            own = old if request.arguments.log == old.draws.observed.logged else rival.fit
-            return updated(own, extension._replace(request=request), options)
+        def moved(request: Request, fit: Fit = old) -> Fit:
+            return updated(fit, extension._replace(request=request), options)
 
-        longer = extension.request.narrowed(SearchArguments)
-        both = replace(longer, arguments=replace(longer.arguments, log="auto"))
-        return reported(on_best_scale(both, on_scale))
+        if old.draws.scale_probabilities:
+            longer = with_open_scale(extension.request.narrowed(SearchArguments))
+            return reported(on_best_scale(longer, moved))
+        if rival:
+            rival = rival._replace(fit=moved(_extension(rival.fit, new, future).request, rival.fit))
+        return reported(Chosen(moved(extension.request), rival))
 
     def surprises(self) -> pd.DataFrame:
         """Compare each value that `update` took in with the forecast from the data before them all.
@@ -174,7 +174,8 @@ class Result(Estimates, Assessment, Prediction, Summarised):
     @property
     def _findings(self) -> list[str]:
         """The finding in words, a line for each part of the model."""
-        return findings(self._draws) + ([scale_finding(self.scale_choice)] if self._rival else [])
+        weighed = self._rival or self._draws.scale_probabilities
+        return findings(self._draws) + ([scale_finding(self.scale_choice)] if weighed else [])
 
     def _sections(self) -> list[Section]:
         """Return the finding in words, the tables, and any notes and warnings."""

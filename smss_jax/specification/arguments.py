@@ -89,6 +89,8 @@ class ComponentArguments(ObservationArguments):
     """The components of a search and their priors, for one series or for each of a panel."""
 
     log: bool | Literal["auto"] = False
+    power: float | None = None
+    shift: float = 0.0
     dated_at: Literal["start", "end"] | None = None
 
     trend: Literal["linear", "semilocal"] = "linear"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
 
@@ -20,7 +21,7 @@ class Job:
     exposure: np.ndarray | float = 1.0
     centring: tuple = ()
     """For a `tvp`, the last fields of its `Regressors`."""
-    logged: bool = False
+    transform: Transform = LEVELS
     zeros: tuple = ()
     """For a `tvp`, the labels of the coefficients that the user holds at zero."""
     closed: np.ndarray | None = None

@@ -25,12 +25,23 @@ from smss_jax.model.components.volatility import volatility
 from smss_jax.model.families import FAMILIES
 from smss_jax.model.families.base import Family
 from smss_jax.model.priors.noise import noise
-from smss_jax.specification.arguments import SeriesArguments
+from smss_jax.model.transform import LEVELS, Transform
+from smss_jax.specification.arguments import ComponentArguments, SeriesArguments
 from smss_jax.specification.job import Job
 from smss_jax.tracing.recording import Call
 
 _MOST_CATEGORIES = 30
-LOGS_NOTE = "Logs were fitted, so components are factors, and the noise is relative."
+
+_LEAST_POWER = 0.01
+"""Smaller powers are logs but for rounding, in which the series' changes would be lost."""
+
+
+def scale_notes(transform: Transform) -> list[str]:
+    """Return the note that tells a reader how results on this scale are to be read."""
+    if transform.logged:
+        return ["Logs were fitted, so components are factors, and the noise is relative."]
+    note = f"The {transform.name} were fitted, so swings grow with the series. Results are in its"
+    return [f"{note} own units."] * transform.curved
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Likelihood:
     categories: pd.Index | None = None
     baseline: int = 0
     volatile: bool = False
-    logged: bool = False
+    transform: Transform = LEVELS
 
     @property
     def has_noise(self) -> bool:
@@ -73,10 +84,8 @@ class Likelihood:
     @property
     def notes(self) -> list[str]:
         """The notes that tell a reader on which scale the components are."""
-        if self.logged:
-            return [LOGS_NOTE]
         if self.categories is None:
-            return []
+            return scale_notes(self.transform)
         return [f"Components are log odds against the category {self.categories[self.baseline]}."]
 
     def job(self, model: Callable, *notes: str, centring: tuple = ()) -> Job:
@@ -84,7 +93,8 @@ class Likelihood:
         values, grid = self.series.values, self.series.grid
         notes = (*closures(grid), *long_gap(grid, self.series.seen), *notes, *self.notes)
         call = Call(model, (values,), {})
-        return Job(call, grid.labels, notes, self.categories, self.exposure, centring, self.logged)
+        labels = grid.labels, notes, self.categories, self.exposure
+        return Job(call, *labels, centring, self.transform)
 
     def _noise(self, published: bool) -> tuple[Values, Values]:
         """Declare any noise, and return the scale of the observations and the unit of slabs.
@@ -123,14 +133,51 @@ class Likelihood:
         numpyro.sample("y", family.distribution(eta, sigma * self.size, dispersion), obs=y)
 
 
-def _logs(series: Observed) -> Observed:
-    """Return the logs of a series, or refuse one with a value that is not positive."""
-    if (bad := series.values <= 0).any():
+def read_transform(given: ComponentArguments) -> Transform:
+    """Return the scale that `log`, `power` and `shift` name, or refuse them."""
+    log, power, shift = given.log, given.power, given.shift
+    has_noise = given.family in ("gaussian", "student_t")
+    if isinstance(log, str) and log == "auto" and not has_noise:
+        log = False
+    if log not in (False, True):
+        raise ValueError(f"log is True or False, or 'auto' in a search; not {log!r}.")
+    if log and not has_noise:
+        raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
+    if power is not None:
+        is_number = isinstance(power, numbers.Real) and not isinstance(power, bool)
+        if not (is_number and (power == 0 or _LEAST_POWER <= power <= 1)):
+            raise ValueError(f"power must be 0, or from {_LEAST_POWER} to 1, not {power!r}.")
+        if log or not has_noise:
+            raise ValueError("power takes the place of log, for family 'gaussian' or 'student_t'.")
+    power = 0 if log else power
+    if not (isinstance(shift, numbers.Real) and 0 <= shift < np.inf):
+        raise ValueError(f"shift must be a number from 0 up, not {shift!r}.")
+    if shift and power in (None, 1):
+        raise ValueError("shift needs log=True, or a power below 1.")
+    return LEVELS if power is None else Transform(float(power), float(shift), True)
+
+
+def is_outside(values: np.ndarray, transform: Transform) -> np.ndarray:
+    """Say which values have no place on a scale, or no density on it."""
+    barred_zeros = (values == 0) & (transform.curved and not transform.shift)
+    return transform.nonnegative & ((values < 0) | barred_zeros)
+
+
+def _on_scale(series: Observed, transform: Transform) -> Observed:
+    """Return a series on the scale that is fitted, or refuse one with a value outside it."""
+    if not transform.nonnegative:
+        return series
+    if (bad := is_outside(series.values, transform)).any():
+        value, label = series.values[bad.argmax()], series.grid.labels[bad.argmax()]
+        fault, argument = ("has no log", "log=True")
+        if not transform.logged:
+            fault, argument = f"is outside the scale of {transform.name}", "the power"
         raise ValueError(
-            f"y is {series.values[bad.argmax()]:g} at {series.grid.labels[bad.argmax()]}, which "
-            "has no log. Leave log=True out, or for counts use family='negative_binomial'."
+            f"y is {value:g} at {label}, which {fault}. Leave {argument} out, "
+            + "give a shift such as 1, " * bool(value == 0)
+            + "or for counts use family='negative_binomial'."
         )
-    return series._replace(values=np.log(series.values))
+    return series._replace(values=transform.of(series.values))
 
 
 def _family(name: str, link: str | None) -> Family:
@@ -169,7 +216,7 @@ def _with_categories(y: Any, family: Family, baseline: Any, timeline: ReadIndex)
 
 
 def read_likelihood(
-    given: SeriesArguments, timeline: ReadIndex, log: bool | str = False
+    given: SeriesArguments, timeline: ReadIndex, transform: Transform = LEVELS
 ) -> Likelihood:
     """Check a series against its family's arguments, and return their likelihood."""
     y, name, volatile = given.y, given.family, given.volatility
@@ -185,10 +232,6 @@ def read_likelihood(
         raise ValueError(f"{stray[0]} does not apply to family={name!r}. Change one of the two.")
     if volatile not in (False, True) or (volatile and family.link != "identity"):
         raise ValueError("volatility is True or False, and needs family 'gaussian' or 'student_t'.")
-    if log not in (False, True):
-        raise ValueError(f"log is True or False, or 'auto' in a search; not {log!r}.")
-    if log and family.link != "identity":
-        raise ValueError("log is True or False, and needs family 'gaussian' or 'student_t'.")
     if family.link == "softmax":
         found = _with_categories(y, family, given.baseline, timeline)
     else:
@@ -201,5 +244,5 @@ def read_likelihood(
         size = read_sizes(given.sizes[own], series, own) if own in given.sizes else 1.0
         found = Likelihood(family, series, size, None if dispersion is None else float(dispersion))
     check_observed(found.series, varied=found.has_noise)
-    series = _logs(found.series) if log else found.series
-    return replace(found, series=series, volatile=volatile, logged=bool(log))
+    series = _on_scale(found.series, transform)
+    return replace(found, series=series, volatile=volatile, transform=transform)

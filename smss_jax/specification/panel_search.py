@@ -125,6 +125,8 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         outliers=False,
         unusual_days=False,
         log=False,
+        power=None,
+        shift=0.0,
         seasonal="dummy" if given.seasonal == "dummy" else "trigonometric",
         holidays=(),
         holiday_window=None,

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from smss_jax.calendars import notes as calendar_notes
+from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import Observed
 from smss_jax.specification import search_terms
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_terms import holiday_terms
 from smss_jax.specification.job import Job
-from smss_jax.specification.observations import read_likelihood
+from smss_jax.specification.observations import read_likelihood, read_transform
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
 from smss_jax.specification.seasonal_terms import automatic_periods, may_fall, seasonal_terms
@@ -33,10 +34,25 @@ def periods_of(given: SearchArguments, whole: Observed, notes: list[str]) -> tup
     return period, duration
 
 
+def values_and_seasons(given: SearchArguments, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """Return the series on its grid, and the number of each time's season.
+
+    The seasons are those of the longest cycle that is seen three times, or else of the shortest.
+    """
+    series = read_likelihood(given, partial(calendar.timeline, dated_at=given.dated_at)).series
+    n, (period, duration) = len(series.values), periods_of(given, series, [])
+    cycles = [] if period is None else seasons_of("seasonal", n, period, duration, series.grid)
+    if not (cycles := sorted(cycles, key=lambda cycle: (cycle.length, cycle.period))):
+        return series.values, np.zeros(n, int)
+    repeated = [cycle for cycle in cycles if 3 * cycle.length <= n and cycle.duration == 1]
+    cycle = repeated[-1] if repeated else cycles[0]
+    return series.values, (cycle.counts % cycle.period).astype(int)
+
+
 def search_job(given: SearchArguments, window: Window, further: Sequence[Term] = ()) -> Job:
     """Return the job of a call of `search` over a window of times, with any `further` terms."""
     timeline = partial(window.calendar.timeline, dated_at=given.dated_at)
-    whole = read_likelihood(given, timeline, given.log)
+    whole = read_likelihood(given, timeline, read_transform(given))
     likelihood, frame = window.apply(whole, given.regressors)
     series = likelihood.series
     n, grid, notes = len(series.values), series.grid, list[str]()

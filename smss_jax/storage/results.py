@@ -11,6 +11,7 @@ import numpy as np
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.holiday_dates import HolidayDates
 from smss_jax.model.families import FAMILIES
+from smss_jax.model.transform import LOGS, Transform
 from smss_jax.posterior.draws import (
     BreakSites,
     ComponentSites,
@@ -27,8 +28,8 @@ from smss_jax.storage import netcdf
 from smss_jax.storage.values import Unsupported, decode, encode
 
 CONTENT = "saved result"
-_OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposure", "logged")
-"""The keys of the fields of `Observations`."""
+_OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposure")
+"""The keys of the fields of `Observations`, but for its transform."""
 _OPTIONS = "num_warmup num_samples num_chains seed collapsed progress_bar precision".split()  # noqa: SIM905
 
 
@@ -48,7 +49,9 @@ def write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any
         "strides": {"components": draws.contributions.stride, "states": draws.states.stride},
         "components": [each._asdict() for each in draws.components],
         "regressions": {name: each._asdict() for name, each in draws.regressions.items()},
-        "observed": dict(zip(_OBSERVED, observed._replace(family=family), strict=True)),
+        "observed": dict(zip(_OBSERVED, observed._replace(family=family), strict=False))
+        | {"logged": observed.logged, "transform": observed.transform._asdict()},
+        "scale_probabilities": draws.scale_probabilities,
         "summary_stride": summaries,
         "precision": draws.precision,
         "noise": draws.noise,
@@ -84,6 +87,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
     }
     families = {(each.names[0], each.link): each for each in FAMILIES}
     observed = rest["observed"] | {"family": families[tuple(rest["observed"]["family"])]}
+    transform = LOGS if observed.get("logged") else Transform(**observed.get("transform", {}))
     draws = Draws(
         groups["posterior"],
         Thinned(groups["components"], rest["strides"]["components"]),
@@ -94,7 +98,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         tuple(ComponentSites(**each) for each in rest["components"]),
         rest["noise"],
         rest["shape"],
-        Observations(*map(observed.get, _OBSERVED)),
+        Observations(*map(observed.get, _OBSERVED))._replace(transform=transform),
         rest["dims"],
         rest["coords"],
         rest["notes"],
@@ -106,6 +110,7 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         own=rest.get("own", ()),
         surprises=rest.get("surprises"),
         outliers=tuple(OutlierSpells(**each) for each in rest.get("outliers", ())),
+        scale_probabilities=rest.get("scale_probabilities"),
     )
     if (breaks := rest.get("breaks")) is not None:
         draws = replace(draws, breaks=tuple(BreakSites(**each) for each in breaks))

@@ -12,11 +12,11 @@ import smss_jax as smss
 from smss_jax.api.many import job
 from smss_jax.api.many.cohorts import Cohort, Plan
 from smss_jax.api.many.task import task_of
-from smss_jax.compare.logs import bridge
 from smss_jax.forecasting.many import Paths, summarise_many
 from smss_jax.inference.independence.lanes import stacked
 from smss_jax.inference.model import Model
 from smss_jax.model.families.gaussian import Gaussian
+from smss_jax.model.transform import LEVELS, LOGS, Transform
 from smss_jax.posterior.diagnosis import diagnosis_of
 from smss_jax.posterior.draws import Draws, Observations
 from smss_jax.posterior.predictive import Predictive
@@ -83,7 +83,7 @@ def test_gaps_share_a_template_only_if_they_change_no_note_or_choice(gaps, argum
         template, seeds = plan.template, np.array([7])
         closed = np.any(template.model.job.closed)
         return (
-            template.notes(True),
+            template.notes(LOGS),
             template.said,
             template.names,
             closed,
@@ -118,40 +118,25 @@ def test_a_partly_filled_buffer_is_diagnosed_as_its_draws_are():
         )
 
 
-def test_the_bridge_is_the_same_when_compiled():
-    rng, compiled = np.random.default_rng(0), jax.jit(bridge)
-    for apart in (0, 3, 300):
-        both = rng.normal(-apart, 1, 64), np.append(rng.normal(apart, 1, 63), np.nan)
-        np.testing.assert_allclose(compiled(*both), bridge(*both), 1e-8, 1e-8)
-
-
-@pytest.mark.parametrize("pools", [False, True])
-def test_a_batchs_figures_are_those_of_a_single_forecast(pools):
-    rng, logs, weights = np.random.default_rng(0), np.array([True, False]), np.array([0.2, 0.4])
+def test_a_batchs_figures_are_those_of_a_single_forecast():
+    rng = np.random.default_rng(0)
+    transforms = [LOGS, LEVELS, Transform(1.0, 0.0, True), Transform(0.5, 2.0, True)]
     # The last step's logs are so spread that a few draws dominate its mean.
-    in_logs, in_levels = rng.normal(2, [0.1, 1, 4], (2001, 3)), rng.normal(8, 2, (2001, 3))
-    own, others = np.array([in_logs, in_levels]), np.array([in_levels, in_logs])
-    paths, rival = (
-        Paths(own, own.mean(1)),
-        (Paths(others, others.mean(1)), weights) if pools else None,
+    values = rng.normal(2, [0.1, 1, 4], (4, 2001, 3))
+    paths, every = (
+        Paths(values, values.mean(1)),
+        Transform(*map(np.array, zip(*transforms, strict=True))),
     )
-    found = summarise_many(paths, logs, rival, 0.9, False, jax.devices()[0], np.ones(2, bool))
-
-    def predictive(values, logged):
-        observed = Observations("y", None, Gaussian(), 0, 1, logged=logged)
+    found = summarise_many(paths, every, 0.9, False, jax.devices()[0], np.ones(4, bool))
+    for row, transform in enumerate(transforms):
+        observed = Observations("y", None, Gaussian(), 0, 1, transform=transform)
         draws = Draws(*[None] * 9, observed, {}, {})
-        return Predictive(draws, pd.RangeIndex(3), values[None], np.zeros(1), np.ones(1))
-
-    for row, logged in enumerate(logs):
-        single = predictive(own[row], logged)
-        if pools:
-            other = predictive(others[row], not logged)
-            single = single._replace(rival=other, rival_weight=weights[row])
+        single = Predictive(draws, pd.RangeIndex(3), values[[row]], np.zeros(1), np.ones(1))
         table, cautions = single.table(rng, 0.9, [0.5])
         figures = np.array(found[:4])[:, row].T
         np.testing.assert_allclose(figures, table[["mean", 0.5, "lower", "upper"]], 1e-12)
         assert found.dominated[row].any() == bool(cautions)
-    assert pools or list(found.dominated[0]) == [False, False, True]
+    assert list(found.dominated[0]) == [False, False, True]
 
 
 @pytest.fixture

@@ -155,7 +155,7 @@ CASES = {
     "counts": (BELTS["VanKilled"], {"family": "poisson"}),
     "breaks": (np.log(BELTS["drivers"]), {"breaks": True, "period": None}),
     "volatility": (np.log(BELTS["kms"]).diff().dropna(), {"volatility": True, "period": None}),
-    "two scales": (np.exp(air_passengers()), {"log": "auto"}),
+    "a chosen scale": (np.exp(air_passengers()), {"log": "auto"}),
     "categories": (
         pd.qcut(BELTS["rear"], 3, list("abc")),
         {"family": "categorical", "period": None},

@@ -217,6 +217,8 @@ BEFORE_THEY_EXISTED = {
     "passing": False,
     "outliers": False,
     "unusual_days": False,
+    "power": None,
+    "shift": 0.0,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 

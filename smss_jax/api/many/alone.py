@@ -19,7 +19,7 @@ from smss_jax.api.many.task import Task
 from smss_jax.forecasting.pooling import forecast
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model
-from smss_jax.inference.scales import Chosen, Fit, on_best_scale, scale_table
+from smss_jax.inference.scales import Chosen, Fit, on_best_scale
 from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
 from smss_jax.posterior.events import event_records
@@ -89,8 +89,8 @@ def _rows(task: Task, chosen: Chosen, said: Rows) -> Rows:
     """Return all rows of a fitted series. `said` holds the messages from preparing its model."""
     draws = chosen.fit.draws
     inclusion = inclusion_table(draws)[["probability", "mcse"]].rename_axis("name")
-    if chosen.rival:
-        inclusion.loc["logs"] = scale_table(draws.observed.logged, chosen.rival).loc["logs"]
+    for name, probability in (draws.scale_probabilities or {}).items():
+        inclusion.loc[name] = probability, 0.0
     rows = [{"kind": "inclusion", **row} for row in inclusion.reset_index().to_dict("records")]
     rows += event_rows(event_records(draws, task.interval)) if draws.breaks else []
     rows += _forecast_rows(chosen, task) if task.steps else []

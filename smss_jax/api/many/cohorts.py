@@ -14,17 +14,20 @@ from smss_jax._jax.cached import cached_property
 from smss_jax._jax.order import seen_first
 from smss_jax.api.auto import are_counts, choice_note, choices, reads_family, settles_breaks
 from smss_jax.api.many.task import Task
-from smss_jax.api.many.templates import Template, Unsuited
+from smss_jax.api.many.templates import Template
 from smss_jax.calendars.discovery import can_show_calendar
 from smss_jax.calendars.indexes import grid_of
 from smss_jax.calendars.notes import LONG_GAP
 from smss_jax.calendars.timeline import Timeline
 from smss_jax.inference.independence.likelihoods import has_tables
 from smss_jax.inference.independence.sweep import has_sweeps
-from smss_jax.inference.scales import Scales, guessed_scales, tries_logs
+from smss_jax.inference.scales import Scales, best_scales, chooses_scale
+from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import reads_usual_week
+from smss_jax.specification.observations import is_outside, read_transform
 from smss_jax.specification.request import Request
+from smss_jax.specification.search_job import values_and_seasons
 from smss_jax.tracing.recording import TRACING_LOCK
 
 _ORDINARY = 1e100
@@ -68,6 +71,8 @@ class Plan:
         task: With any choices of `auto` that precede a fit.
         template: That of its first fit.
         weighs_breaks: Whether a check is to decide on a search for breaks.
+        chooses_scale: Whether each series' values choose its scale.
+        transform: The scale of all its series, if they do not.
     """
 
     def __init__(self, task: Task, shown: Mapping[str, Any]) -> None:
@@ -77,17 +82,20 @@ class Plan:
             self._chosen = {} if self._given is None else choices(self._given, shown)
         self.weighs_breaks = self._given is not None and not settles_breaks(self._given)
         self.task = task.changed(**self._chosen)
-        log, self.tries_logs = (
-            self.task.request.arguments.log,
-            tries_logs(self.task.request.arguments),
-        )
-        if not (self.tries_logs or log in (False, True)):
-            raise Unsuited
-        self.template = Template(self.task.changed(log=False))
+        given = self.task.request.arguments
+        self.chooses_scale = chooses_scale(given)
+        self.transform = LEVELS if self.chooses_scale else read_transform(given)
+        self._in_levels = self.task.changed(log=False, power=None, shift=0.0)
+        self.template = Template(self._in_levels)
 
     @cached_property
     def _with_breaks(self) -> Template:
-        return Template(self.task.changed(log=False, breaks=True))
+        return Template(self._in_levels.changed(breaks=True))
+
+    @cached_property
+    def _seasons(self) -> np.ndarray:
+        request = self._in_levels.request
+        return values_and_seasons(request.arguments, request.calendar)[1]
 
     def template_for(self, request: Request) -> Template:
         """Return the template of a fit with breaks, or without, as a request has them."""
@@ -103,10 +111,10 @@ class Plan:
 
     def scales(self, values: np.ndarray) -> Scales:
         """Return the scales on which some series are to be fitted."""
-        if self.tries_logs:
-            return guessed_scales(values)
-        logs = np.full(len(values), bool(self.task.request.arguments.log))
-        return Scales(logs, np.zeros_like(logs))
+        if self.chooses_scale:
+            return best_scales(values, self._seasons)
+        transforms = Transform(*(np.full(len(values), field) for field in self.transform))
+        return Scales(transforms, np.zeros((len(values), 0)))
 
     def choice_notes(self, seeds: np.ndarray, breaks: bool) -> list[str] | None:
         """Return for each of these seeds the note on what `auto` chose, if it was asked to."""
@@ -193,8 +201,9 @@ class Cohort:
         size = np.maximum(-least, most)
         with np.errstate(invalid="ignore", over="ignore"):
             fine = (size < _ORDINARY) & (most - least > np.maximum(_RESOLVED * size, 1 / _ORDINARY))
-        log = self.task.request.arguments.log
-        fine &= (least > 0) | isinstance(log, str) | (not log)
+        # The data choose a scale that holds them, and a single search words any other fault.
+        with contextlib.suppress(ValueError):
+            fine &= ~is_outside(least, read_transform(self.task.request.arguments))
         if self.task.given is not None and reads_family(self.task.for_auto()):
             fine[fine] = ~are_counts(values[fine])
         return fine

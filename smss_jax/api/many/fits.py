@@ -1,4 +1,4 @@
-"""The fits of one batch of series: on either scale, and with breaks or without."""
+"""The fits of one batch of series: each on its scale, and with breaks or without."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,15 +10,12 @@ from smss_jax._jax.devices import Device
 from smss_jax.api.auto import with_any_breaks
 from smss_jax.api.many.cohorts import Plan
 from smss_jax.api.many.templates import Template
-from smss_jax.inference.many import Posterior, log_odds_of_many, many_have_events, sample_many
-from smss_jax.inference.scales import Contest, Scales, contests
+from smss_jax.inference.many import Posterior, many_have_events, sample_many
+from smss_jax.inference.scales import Scales
 from smss_jax.posterior.diagnosis import Diagnosis
 from smss_jax.runtime.running import chain_keys
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.request import Request
-
-_FORECAST_KEYS = 2
-"""Those of a series' forecast, one for each scale. They follow those of its chains."""
 
 
 class Members(NamedTuple):
@@ -35,24 +32,17 @@ class Members(NamedTuple):
         """Return some of them."""
         return Members(self.plan, self.positions[rows], self.seeds[rows], self.values[rows])
 
-    def on_scale(self, logs: np.ndarray) -> np.ndarray:
-        """Return their values, in logs where `logs` says so."""
-        return np.log(self.values, out=self.values.copy(), where=logs[:, None])
-
 
 class BatchFit(NamedTuple):
     """One fit of some series of a batch. Arrays have an entry for every row of the batch."""
 
     request: Request[SearchArguments]
-    logs: np.ndarray
     posterior: Posterior
     diagnosis: Diagnosis
 
 
 class Batch:
     """Series whose systems have one shape, in rows that are filled up to a fixed number.
-
-    It is the `Searches` of many series.
 
     Args:
         members: The series, of one plan unless the batch is `mixed`.
@@ -62,16 +52,19 @@ class Batch:
 
     Attributes:
         lost: The rows for which a step has failed. They are left to a single search.
-        keys: With the axes (row, key, 2): those of the chains, and then those of the forecast.
+        keys: With the axes (row, key, 2): those of the chains, and then that of the forecast.
+        scales: Those on which the rows are fitted.
     """
 
     def __init__(self, members: Sequence[Members], size: int, device: Device, mixed: bool) -> None:
         self._members, self.device, self._mixed = members, device, mixed
         self._edges = np.cumsum([0, *(len(each.positions) for each in members)])
         self.plan, self.lost = members[0].plan, np.zeros(size, bool)
-        count = self.plan.task.request.options.num_chains + _FORECAST_KEYS
+        count = self.plan.task.request.options.num_chains + 1
         keys = [chain_keys(seed, count) for each in members for seed in each.seeds.tolist()]
         self.keys = self._filled(np.array(keys))
+        scales = (each.plan.scales(each.values) for each in members)
+        self.scales: Scales = jax.tree.map(lambda *x: self._filled(np.concatenate(x)), *scales)
 
     def _filled(self, rows: np.ndarray) -> np.ndarray:
         """Fill an array of the real rows up to the batch's size."""
@@ -86,7 +79,6 @@ class Batch:
     def _stacked(
         self,
         request: Request[SearchArguments],
-        logs: np.ndarray,
         which: np.ndarray,
         make: Callable[[Template, np.ndarray], Any],
     ) -> Any:
@@ -94,7 +86,7 @@ class Batch:
         trees, sizes = [], []
         for members, rows in self.parts(which):
             template = members.plan.template_for(request)
-            trees.append(make(template, members.on_scale(logs[rows])))
+            trees.append(make(template, self.scales.at(rows).applied(members.values)))
             sizes.append(len(rows))
         shared = set() if self._mixed else set(map(id, jax.tree.leaves(template.system)))
         sources = (which.cumsum() - 1).clip(0)
@@ -109,11 +101,9 @@ class Batch:
 
         return jax.tree.map(joined, *trees)
 
-    def fit(
-        self, request: Request[SearchArguments], logs: np.ndarray, which: np.ndarray
-    ) -> BatchFit:
+    def fit(self, request: Request[SearchArguments], which: np.ndarray) -> BatchFit:
         """Sample the rows `which`, with the options and any breaks of a request."""
-        systems = self._stacked(request, logs, which, Template.systems)
+        systems = self._stacked(request, which, Template.systems)
         lengths = np.repeat([each.values.shape[1] for each in self._members], np.diff(self._edges))
         # The other rows hold copies, and so need the lengths of their originals.
         origins = self._filled(lengths)[which][(which.cumsum() - 1).clip(0)]
@@ -123,28 +113,16 @@ class Batch:
             systems, origins, keys, options, self.device, which, template.error_of
         )
         self.lost |= which & sampled.failed
-        return BatchFit(request, logs, sampled.posterior, sampled.diagnosis)
-
-    def log_odds(
-        self, first: BatchFit, second: BatchFit, which: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log odds of the second fit's scale, and their error."""
-        which = which & ~self.lost
-        both = first.posterior, second.posterior
-        odds, error = log_odds_of_many(*both, first.logs, self.device, which)
-        self.lost |= which & np.isnan(odds)
-        return odds, error
+        return BatchFit(request, sampled.posterior, sampled.diagnosis)
 
     def has_events(self, fit: BatchFit, which: np.ndarray) -> np.ndarray:
         """Say which fits without breaks fail the check for them."""
-        events = self._stacked(fit.request, fit.logs, which, Template.events_to_check)
+        events = self._stacked(fit.request, which, Template.events_to_check)
         return many_have_events(fit.posterior, events, self.device, which & ~self.lost)
 
-    def run(self) -> list[tuple[Contest, bool]]:
-        """Make all fits. Return those that the rows end with, and if a check called for breaks."""
-        each = (members.plan.scales(members.values) for members in self._members)
-        scales = Scales(*(self._filled(np.concatenate(field)) for field in zip(*each, strict=True)))
+    def run(self) -> list[tuple[np.ndarray, BatchFit, bool]]:
+        """Make all fits, and return those that the rows end with as `with_any_breaks` does."""
         request, which = self.plan.task.request, np.arange(len(self.lost)) < self._edges[-1]
         if self.plan.weighs_breaks:
-            return with_any_breaks(self, self.has_events, request, scales, which)
-        return [(contest, False) for contest in contests(self, request, scales, which)]
+            return with_any_breaks(self.fit, self.has_events, request, which)
+        return [(which, self.fit(request, which), False)]

@@ -1,5 +1,6 @@
 """The table's rows for the series of a batch."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,62 +10,64 @@ from smss_jax.api.many.fits import Batch, BatchFit, Members
 from smss_jax.api.many.table import Columns
 from smss_jax.api.many.templates import Template
 from smss_jax.forecasting.many import Forecast, num_paths, simulate_many, summarise_many
-from smss_jax.inference.scales import NOT_POSITIVE, Contest, chance_of, rival_weight
+from smss_jax.inference.scales import MAY_BE_NEGATIVE, POWERS, Scales
+from smss_jax.model.transform import Transform, scale_name
 from smss_jax.posterior.convergence import limit_warnings, precision_warnings, worded_mixing
 from smss_jax.posterior.diagnosis import Diagnosis
 from smss_jax.posterior.events import event_sample, sample_records
 from smss_jax.posterior.heavy_tails import worded_caution
 from smss_jax.posterior.natural import effect_measure
+from smss_jax.posterior.powers import in_series_units
 
 _FAINT = 1e-3
 """A noise above this share of a series' spread is far from what the arithmetic cannot resolve."""
 
 
-def _forecast(batch: Batch, contest: Contest) -> Forecast:
-    """Forecast the series of a contest, each pooled with any rival."""
-    task, (which, fit), device = batch.plan.task, contest[:2], batch.device
-    count, rival = num_paths(fit.request.options, bool(contest.rival)), None
+def _forecast(batch: Batch, fit: BatchFit, which: np.ndarray) -> Forecast:
+    """Forecast the series `which`."""
+    plan, device = batch.plan, batch.device
+    task, count = plan.task, num_paths(fit.request.options, plan.chooses_scale)
     paths = simulate_many(fit.posterior, count, task.steps, batch.keys[:, -1], device, which)
-    if contest.rival:
-        posterior = contest.rival.posterior
-        others = simulate_many(posterior, count, task.steps, batch.keys[:, -2], device, which)
-        rival = (
-            others,
-            rival_weight(contest.log_odds, np.asarray(posterior.system.data.num_observed)),
-        )
-    vague = batch.plan.template.vague
-    return summarise_many(paths, fit.logs, rival, task.interval, vague, device, which)
+    transforms, vague = batch.scales.transforms, plan.template.vague
+    return summarise_many(paths, transforms, task.interval, vague, device, which)
 
 
 def _inclusion_rows(
-    template: Template, positions: np.ndarray, rows: np.ndarray, contest: Contest
+    template: Template, members: Members, diagnosis: Diagnosis, scales: Scales
 ) -> Iterator[Columns]:
-    """Yield the rows of the indicators, and that of the logs if they were weighed."""
-    indicators = contest.fit.diagnosis.at(rows).of(template.indicators)
+    """Yield the rows of the indicators, and those of the scales if they were weighed."""
+    indicators, positions = diagnosis.of(template.indicators), members.positions
     names = [template.names[position] for position in template.indicators]
     figures = {"probability": indicators.mean, "mcse": indicators.mcse}
     yield Columns.of(positions, "inclusion", name=names, **figures)
-    if contest.rival:
-        odds = np.where(contest.fit.logs, -contest.log_odds, contest.log_odds)
-        probability, mcse = chance_of(odds[rows, None], contest.error[rows, None])
-        yield Columns.of(positions, "inclusion", name="logs", probability=probability, mcse=mcse)
+    if members.plan.chooses_scale:
+        figures = {"probability": scales.probabilities, "mcse": 0 * scales.probabilities}
+        yield Columns.of(positions, "inclusion", name=list(map(scale_name, POWERS)), **figures)
+
+
+def _each_transform(scales: Scales) -> list[Transform]:
+    """Return the scale of each series."""
+    return list(map(Transform, *(field.tolist() for field in scales.transforms)))
 
 
 def _event_rows(
-    template: Template, members: Members, rows: np.ndarray, fit: BatchFit, interval: float
+    template: Template, members: Members, rows: np.ndarray, fit: BatchFit, scales: Scales
 ) -> tuple[Columns, Columns]:
     """Return the rows of the series' events, and the warnings for too many or too large ones."""
     if not (part := template.system.layout.breaks):
         return Columns.joined([]), Columns.joined([])
     assert template.draws.breaks
     (candidates, sizes), counts = fit.posterior.events_of(rows), fit.posterior.count[rows]
-    logs, positions = fit.logs[rows].tolist(), members.positions.tolist()
-    values, sigma = members.on_scale(fit.logs[rows]), np.asarray(fit.posterior.params.sigma)[rows]
+    transforms, positions = _each_transform(scales), members.positions.tolist()
+    values, sigma = scales.applied(members.values), np.asarray(fit.posterior.params.sigma)[rows]
     num_draws, seen = counts * sizes.shape[1], ~np.isnan(values)
     sample = event_sample(candidates, sizes, num_draws, seen, template.draws.breaks[0])
-    measures = {k: effect_measure(template.event_draws({}, values[0], k)) for k in set(logs)}
-    records = sample_records(sample, interval, [measures[scale] for scale in logs])
-    events = {positions[row]: event_rows(records[row]) for row in records}
+    measures = {k: effect_measure(template.event_draws({}, values[0], k)) for k in set(transforms)}
+    records = sample_records(sample, members.plan.task.interval, [measures[k] for k in transforms])
+    events = {
+        positions[row]: event_rows(in_series_units(records[row], values[row], transforms[row]))
+        for row in records
+    }
 
     # Few series come near a limit, and only those are judged as a single one is.
     numbers, room = (candidates >= 0).sum(3), fit.posterior.params.events.sizes.shape[3]
@@ -77,7 +80,7 @@ def _event_rows(
             part.event_sites[2]: np.zeros((*numbers[made].shape, room)),
             template.system.layout.noise or "": sigma[made],
         }
-        warned = limit_warnings(template.event_draws(sites, values[row], logs[row]))
+        warned = limit_warnings(template.event_draws(sites, values[row], transforms[row]))
         limits[positions[row]] = [{"kind": "warning", "message": message} for message in warned]
     return Columns.from_rows(events), Columns.from_rows(limits)
 
@@ -106,13 +109,16 @@ def _forecast_rows(
 
 
 def _note_rows(
-    template: Template, members: Members, logs: np.ndarray, contest: Contest, breaks: bool
+    template: Template, members: Members, scales: Scales, breaks: bool
 ) -> Iterator[Columns]:
     """Yield the notes on the model and on its choice, and any messages from making it."""
     plan, positions = members.plan, members.positions
-    untried = [NOT_POSITIVE] * (plan.tries_logs and not contest.rival)
-    for scale in np.unique(logs).tolist():
-        yield Columns.of(positions[logs == scale], "note", message=template.notes(scale) + untried)
+    by_scale = defaultdict(list)
+    for row, transform in enumerate(_each_transform(scales)):
+        by_scale[transform].append(row)
+    for transform, rows in by_scale.items():
+        crosses = [MAY_BE_NEGATIVE] * (plan.chooses_scale and not transform.nonnegative)
+        yield Columns.of(positions[rows], "note", message=template.notes(transform) + crosses)
     if notes := plan.choice_notes(members.seeds, breaks):
         yield Columns.messages(positions, "note", notes)
     for row in template.said:
@@ -135,22 +141,23 @@ def _run_warnings(
     return Columns.messages(positions[warned], "warning", messages)
 
 
-def batch_rows(batch: Batch, contest: Contest, breaks: bool) -> Iterator[Columns]:
-    """Yield all rows of the series that end with these fits, but for those that are lost.
+def batch_rows(batch: Batch, ending: np.ndarray, fit: BatchFit, breaks: bool) -> Iterator[Columns]:
+    """Yield all rows of the series `ending` with this fit, but for those that are lost.
 
     `breaks` says whether `auto` chose to search for them.
     """
-    task, fit, forecast = batch.plan.task, contest.fit, None
-    if task.steps and (which := contest.which & ~batch.lost).any():
-        forecast = _forecast(batch, contest._replace(which=which))
+    task, forecast = batch.plan.task, None
+    if task.steps and (which := ending & ~batch.lost).any():
+        forecast = _forecast(batch, fit, which)
         batch.lost |= which & ~forecast.finite
-    for members, rows in batch.parts(contest.which & ~batch.lost):
+    for members, rows in batch.parts(ending & ~batch.lost):
         template, positions = members.plan.template_for(fit.request), members.positions
-        yield from _inclusion_rows(template, positions, rows, contest)
-        events, limits = _event_rows(template, members, rows, fit, task.interval)
+        diagnosis, scales = fit.diagnosis.at(rows), batch.scales.at(rows)
+        yield from _inclusion_rows(template, members, diagnosis, scales)
+        events, limits = _event_rows(template, members, rows, fit, scales)
         yield events
         if forecast:
             yield from _forecast_rows(template, positions, Forecast(*(x[rows] for x in forecast)))
-        yield from _note_rows(template, members, fit.logs[rows], contest, breaks)
+        yield from _note_rows(template, members, scales, breaks)
         yield limits
-        yield _run_warnings(template, positions, fit.diagnosis.at(rows), fit)
+        yield _run_warnings(template, positions, diagnosis, fit)

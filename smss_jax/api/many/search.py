@@ -109,7 +109,7 @@ def search_many(
         A table in which each row has its `series` and a `kind`. An "inclusion" has the indicator's
         `name`, `probability` and `mcse`. A "forecast" has `step`, `time`, `mean`, `median`, `lower`
         and `upper`. An "event" is a row of `Result.breaks`, with its kind as the `name`. A "note",
-        a "warning" or an "error" has a `message`. Under `log="auto"`, "logs" is an indicator too.
+        a "warning" or an "error" has a `message`. Under `log="auto"`, scales are indicators too.
 
     Examples:
         >>> coal = smss.example("uk-coal")

@@ -16,10 +16,11 @@ from smss_jax.inference.labelling import Samples
 from smss_jax.inference.many import watched_sites
 from smss_jax.model.components.breaks import default_priors, usual_events
 from smss_jax.model.priors.events import EventPrior
+from smss_jax.model.transform import Transform
 from smss_jax.posterior.convergence import watched_draws
 from smss_jax.posterior.diagnosis import Diagnosis
 from smss_jax.posterior.draws import Draws, Thinned
-from smss_jax.specification.observations import LOGS_NOTE
+from smss_jax.specification.observations import scale_notes
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.falling import with_falling_units
 from smss_jax.ssm.padding import resized
@@ -72,10 +73,10 @@ class Template:
         """Whether the sample has no information on some term."""
         return bool(self.draws.uninformed or self.draws.unseen_seasons)
 
-    def notes(self, logs: bool) -> list[str]:
+    def notes(self, transform: Transform) -> list[str]:
         """Return the notes of a fit on one scale."""
         first = len(self.model.job.notes)
-        return [*self.draws.notes[:first], *[LOGS_NOTE] * logs, *self.draws.notes[first:]]
+        return [*self.draws.notes[:first], *scale_notes(transform), *self.draws.notes[first:]]
 
     def error_of(self, diagnosis: Diagnosis) -> np.ndarray:
         """Return for each series the Monte Carlo error that `precision` bounds."""
@@ -121,9 +122,11 @@ class Template:
         shapes = jax.tree.map(lambda leaf: leaf[None], events.shapes)
         return shapes, default_priors(events, values, length)
 
-    def event_draws(self, sites: dict[str, np.ndarray], values: np.ndarray, logs: bool) -> Draws:
+    def event_draws(
+        self, sites: dict[str, np.ndarray], values: np.ndarray, transform: Transform
+    ) -> Draws:
         """Return as much of one series' draws as the words on its events need."""
         observed = self.draws.observed
         series = pd.Series(resized(values, np.nan, length=len(observed.values)))
-        observed = observed._replace(values=series, logged=logs)
+        observed = observed._replace(values=series, transform=transform)
         return replace(self.draws, parameters=sites, observed=observed, precision=None)

@@ -34,7 +34,7 @@ _EVENT_NUMBERS = 80
 """Those of a draw's events, in the usual number of slots."""
 
 _CHECK_NUMBERS = 20_000
-"""Those that a GPU holds for each time, while it compares scales or checks for events."""
+"""Those that a GPU holds for each time, while it checks for events."""
 
 
 class Part(NamedTuple):
@@ -59,12 +59,13 @@ def _shape_of(plan: Plan) -> Hashable:
 def _series_bytes(plan: Plan, vectorised: bool) -> int:
     """Estimate the memory that a batch takes for each series, beside the filter's work."""
     task, layout = plan.task, plan.template.system.layout
-    options, pools = task.request.options, plan.tries_logs
+    options = task.request.options
     draw = draw_bytes(plan.template.model.traced)[0] + 8 * _EVENT_NUMBERS * plan.weighs_breaks
     # A fit's draws exist twice while they are extended, and those of earlier fits are kept.
-    draws = (2 + 2 * pools + plan.weighs_breaks) * options.num_chains * options.num_samples * draw
-    paths = num_paths(options, pools) * task.steps * (4 * layout.num_states * vectorised + 4)
-    checks = _CHECK_NUMBERS * layout.length * (vectorised and (pools or plan.weighs_breaks))
+    draws = (2 + plan.weighs_breaks) * options.num_chains * options.num_samples * draw
+    paths = num_paths(options, plan.chooses_scale) * task.steps
+    paths *= 4 * layout.num_states * vectorised + 4
+    checks = _CHECK_NUMBERS * layout.length * (vectorised and plan.weighs_breaks)
     return draws + options.num_chains * _CHAIN_BYTES + 8 * (paths + checks)
 
 
