@@ -11,6 +11,7 @@ from marks import IN_CI, ON_EVERY_PYTHON
 
 import smss_jax as smss
 from smss_jax.kernels.steps import interweave
+from smss_jax.kernels.steps.volatility import step as volatility_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:The initial values of")
 
@@ -95,6 +96,18 @@ def test_sweep(model, collapsed):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_volatility_whose_far_residuals_go_without_the_mixture(monkeypatch):
+    def calm(y=None):
+        h = smss.volatility("h", N, mean=dist.Normal(0, 1), scale=dist.Uniform(0, 0.4))
+        observe(dist.Normal(0, h), y)
+
+    # So short a series has no residual that is truly far out.
+    monkeypatch.setattr(volatility_step, "_FAR", 1.0)
+    check(calm, smss.SMSS(calm), chains=10_000)
+
+
 def test_a_volatility_far_from_its_approximation_stays_finite():
     """Weights near 1e18 leave the filter's variances to rounding."""
     kernel, keys = smss.SMSS(volatility_alone), jax.random.split(jax.random.key(0), 200)

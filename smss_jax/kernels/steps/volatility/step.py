@@ -40,6 +40,24 @@ from smss_jax.variates.uniforms import normal, normals, paired, uniforms
 _TINY = -25.0
 """A log square this far below the average is beyond the mixture. Its likelihood is exp(-h / 2)."""
 
+_FAR = 12.0
+"""A squared residual of so many variances is in the other tail, where the mixture is too heavy."""
+
+
+def _far_residuals(system: StateSpace, residuals: Residuals) -> tuple[Array, Array, Array]:
+    """Find the residuals that stay far out because the volatility is too calm to rise to them.
+
+    Each gets the response and weight of a Laplace approximation, about where it would lift a log
+    variance that starts at the average. None of this depends on the path, which is to be moved.
+    """
+    settings, squares = system.volatility_settings, jnp.exp(residuals.logs) * residuals.seen
+    usual = fusible.sum(squares) / system.data.num_observed
+    freedom = settings["scale"] ** 2 / (1 - settings["persistence"] ** 2)
+    # This is near the root of lift = freedom * (square / usual / exp(lift) - 1) / 2.
+    lifted = log(usual) + 0.8 * log(1 + freedom * squares / usual / 2)
+    left = jnp.exp(residuals.logs - lifted)
+    return residuals.seen & (left > _FAR), lifted + 1 - 1 / jnp.maximum(left, 1), left / 2
+
 
 def _draw_path(
     uniform: list[Array], params: Parameters, system: StateSpace, residuals: Residuals
@@ -55,9 +73,11 @@ def _draw_path(
     means, sds, log_mixture = mixture.draw_component(for_components, root * (old - residuals.logs))
     response = jnp.where(tiny, average - 500, residuals.logs + means / root)
     weights = jnp.where(tiny, 1e-3, 0.5 / sds**2) * residuals.seen
+    far, far_response, far_weights = _far_residuals(system, residuals)
+    response, weights = jnp.where(far, far_response, response), jnp.where(far, far_weights, weights)
 
     def remainder(h: Array, log_mixture: Array) -> Array:
-        used = jnp.where(tiny, -weights * (h - response) ** 2 / 2, log_mixture)
+        used = jnp.where(tiny | far, -weights * (h - response) ** 2 / 2, log_mixture)
         return fusible.sum(residuals.log_likelihood(h) - jnp.where(residuals.seen, used, 0))
 
     centre, variance = mean_prior(system)
