@@ -28,6 +28,7 @@ from smss_jax.model.priors.noise import noise
 from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.specification.arguments import ComponentArguments, SeriesArguments
 from smss_jax.specification.job import Job
+from smss_jax.specification.true_zeros import scale_for_zeros
 from smss_jax.tracing.recording import Call
 
 _MOST_CATEGORIES = 30
@@ -58,6 +59,8 @@ class Likelihood:
     baseline: int = 0
     volatile: bool = False
     transform: Transform = LEVELS
+    keeps_zeros: bool = True
+    """Whether true zeros are values under volatility, as they are from edition 3."""
 
     @property
     def has_noise(self) -> bool:
@@ -107,7 +110,8 @@ class Likelihood:
         if self.volatile:
             unit = np.diff(values).std() / np.sqrt(2) or values.std()
             mean = dist.Normal(2 * np.log(unit), 10.0)
-            return volatility("volatility", len(self.series.values), mean=mean), unit
+            scale = scale_for_zeros(values) if self.keeps_zeros else None
+            return volatility("volatility", len(self.series.values), mean=mean, scale=scale), unit
         variance = float(values.var(ddof=1))
         sigma = noise("sigma", 0.75 * variance if published else dist.HalfCauchy(variance**0.5))
         return sigma, sigma
@@ -244,5 +248,6 @@ def read_likelihood(
         size = read_sizes(given.sizes[own], series, own) if own in given.sizes else 1.0
         found = Likelihood(family, series, size, None if dispersion is None else float(dispersion))
     check_observed(found.series, varied=found.has_noise)
+    found = replace(found, keeps_zeros=given.edition >= 3)
     series = _on_scale(found.series, transform)
     return replace(found, series=series, volatile=volatile, transform=transform)

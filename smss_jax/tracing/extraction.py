@@ -95,6 +95,14 @@ def extract(
     return assemble(layout, record, offset, gains, (call.args, dict(call.kwargs), values))
 
 
+def _has_bounded_volatility(layout: Layout, record: Record) -> bool:
+    """Say whether the prior of the volatility's scale has an upper bound."""
+    assert layout.volatility
+    place = layout.hyper_place(layout.volatility, "scale")
+    prior = place is not None and record.sites[layout.hypers[place].site].fn
+    return hasattr(getattr(prior, "support", None), "upper_bound")
+
+
 def assemble(
     layout: Layout, record: Record, offset: Values, gains: Mapping[str, Values], inputs: Any = ()
 ) -> StateSpace:
@@ -119,7 +127,7 @@ def assemble(
         probabilities.append(xp.broadcast_to(chance, prior.block_shape))
 
     data, seen = read_data(layout.outcome, record, offset)
-    if layout.volatility:
+    if layout.volatility and not _has_bounded_volatility(layout, record):
         seen &= ~zero_gaps(read_observed(layout.outcome, record), join(probabilities))
     guess = jax.tree.map(as_float, layout.family.guess(data))
     weights = xp.where(seen, guess.weights, 0)

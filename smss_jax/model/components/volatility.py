@@ -39,7 +39,9 @@ def volatility(
         n: The length of the series.
         mean: A number or a `dist.Normal`; by default Normal(0, 10).
         persistence: Between -1 and 1. By default (persistence + 1) / 2 is Beta(20, 1.5).
-        scale: Positive; by default HalfNormal(1).
+        scale: Positive; by default HalfNormal(1). Exact zeros in the series are values if this
+            prior has an upper bound, as `dist.Uniform(0, 0.05)` does. Otherwise they may send the
+            variance to zero, and count as missing.
 
     Returns:
         The standard deviation exp(h_t / 2) at each time.
@@ -71,13 +73,18 @@ def volatility(
     return emit(name, jnp.exp((settings["mean"] + settings["scale"] * path) / 2))
 
 
+def has_many_zeros(values: Values) -> Values:
+    """Say whether more than one value is exactly zero, and over 1% of those that are no gaps."""
+    xp = namespace(values)
+    return (values == 0).sum() > xp.maximum(1, _MANY_ZEROS * (~xp.isnan(values)).sum())
+
+
 def zero_gaps(values: Values, probabilities: Values) -> Values:
     """Mark the exact zeros that count as missing under volatility, as from a closed market.
 
     A mean that fits them exactly would send their variance to zero and leave no posterior. That
     takes only one if the mean is known, with all its blocks' `probabilities` zero; otherwise over
-    1% of the values.
+    1% of the values. A bound on the volatility's scale prevents it, and then none need be marked.
     """
-    zeros, xp = values == 0, namespace(values, probabilities)
-    alone = xp.all(probabilities == 0)
-    return zeros & (alone | (zeros.sum() > xp.maximum(1, _MANY_ZEROS * (~xp.isnan(values)).sum())))
+    alone = namespace(values, probabilities).all(probabilities == 0)
+    return (values == 0) & (alone | has_many_zeros(values))
