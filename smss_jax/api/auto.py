@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from smss_jax._jax.order import seen_first, seen_quantile
+from smss_jax.api.auto_counts import COUNT_FAMILIES, intermittent_choices, overdispersion_choices
 from smss_jax.api.search import search_request
 from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, Fitter, choosing_scale, on_best_scale
@@ -88,6 +89,8 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
     chosen |= {"log": "auto"} if noisy and not fractional and given.get("power") is None else {}
     if "damping" not in given and given.get("trend", "semilocal") == "semilocal":
         chosen |= {"trend": "semilocal", "damping": _DAMPING}
+    chosen |= overdispersion_choices(chosen | dict(given))
+    chosen |= (intermittent := intermittent_choices(chosen | dict(given)))
     plain = chosen | dict(given) | {"log": False, "power": None, "shift": 0.0, "breaks": False}
     try:
         index = (model := Model(_request(plain))).job.index
@@ -96,7 +99,7 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
             raise
         chosen["period"] = None
         index = (model := Model(_request(plain | {"period": None}))).job.index
-    for effect in missing_effects(model, index):
+    for effect in [] if intermittent else missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
     shown = shown_by_dates(_request(plain).arguments, given) if shown is None else shown
     for name, value in shown.items():
@@ -127,6 +130,7 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "log": "the scale",
         "trend": "a semilocal trend",
         "period": "no season, since the series is short",
+        "overdispersion": "overdispersion",
         "trading_days": "trading days",
         "leap_year": "leap years",
         "holidays": ", ".join(
@@ -136,6 +140,9 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "recurring": f"recurring days ({'; '.join(chosen.get('recurring', ()))})",
         "breaks": "breaks" if chosen.get("breaks") else "no breaks, since there is no sign of any",
     }
+    if {**chosen, **given}.get("family") in COUNT_FAMILIES and chosen.get("breaks") is False:
+        words["breaks"] = "no breaks, since the counts are intermittent"
+        words["period"] = "no season, since there is no sign of one"
     said = ", ".join(str(words[name]) for name in chosen if name in words) or "nothing"
     every = {k: v for k, v in {**chosen, **given}.items() if k not in ("y", "progress_bar")}
     usual = SearchArguments(y=None).by_name() | vars(Options())
@@ -184,7 +191,7 @@ def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Ch
     """Choose the arguments of `search` that are not `given`, and fit that search."""
     chosen = choices(given)
     request = _request(chosen | dict(given), copied)
-    if settles_breaks(given):
+    if settles_breaks(chosen | dict(given)):
         return on_best_scale(request, fit).noting(choice_note(given, chosen))
     on_scale = choosing_scale(request, fit)
     [(_, (model, draws), breaks)] = with_any_breaks(

@@ -52,6 +52,7 @@ def search_panel(
     passing: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
+    overdispersion: bool = False,
     season_duration: float | Sequence[float] | None = None,
     leap_year: bool = False,
     holiday_window: tuple[int, int] | None = None,
@@ -121,6 +122,8 @@ def search_panel(
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         autoregressive: The order of autoregressive components with unknown coefficients.
         cycle: The period of damped cycles, or the range of unknown periods.
+        overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
+            or in the log rate of a Poisson.
         season_duration: For each period, how many steps one of its seasons lasts.
         leap_year: Whether to search for the effect of a leap February's extra day.
         holiday_window: How many days (before, after) each holiday are affected too.
@@ -184,6 +187,7 @@ def search_panel(
         passing=passing,
         autoregressive=autoregressive,
         cycle=cycle,
+        overdispersion=overdispersion,
         season_duration=season_duration,
         leap_year=leap_year,
         holiday_window=holiday_window,

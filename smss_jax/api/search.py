@@ -50,6 +50,7 @@ def search(
     passing: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
+    overdispersion: bool = False,
     season_duration: float | Sequence[float] | None = None,
     leap_year: bool = False,
     holiday_window: tuple[int, int] | None = None,
@@ -130,6 +131,8 @@ def search(
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
+        overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
+            or in the log rate of a Poisson.
         season_duration: For each period, how many steps one of its seasons lasts. In hourly data,
             `period=(24, 7), season_duration=(1, 24)` adds a level for each weekday.
         leap_year: Whether to search for the effect of a leap February's extra day.
@@ -196,6 +199,7 @@ def search(
         passing=passing,
         autoregressive=autoregressive,
         cycle=cycle,
+        overdispersion=overdispersion,
         season_duration=season_duration,
         leap_year=leap_year,
         holiday_window=holiday_window,

@@ -63,7 +63,8 @@ def _equation(given: EquationArguments, window: Window) -> Job:
     filled = regressors.reset_index(drop=True).interpolate(limit_direction="both").fillna(0)
     y, timeline = y.mask(lacking), window.calendar.timeline
     try:
-        whole = read_likelihood(SeriesArguments(y=y, volatility=given.volatility), timeline)
+        observed = SeriesArguments(y=y, volatility=given.volatility, edition=given.edition)
+        whole = read_likelihood(observed, timeline)
         likelihood, frame = window.apply(whole, filled.set_axis(y.index) if filled.size else None)
         width = _width(filled.shape[1] + bool(lags), widest)
         priors = tvp_priors(given.prior)

@@ -110,6 +110,7 @@ SEARCH = {
     "trading_days": _flag(
         "FORM", "six regressors; or a single one, or six fixed", nargs="?", const=True
     ),
+    "overdispersion": _switch("allow a proportion or a Poisson rate noise of its own"),
     "leap_year": _switch("allow for the extra day of a leap February"),
     "holidays": _several(
         "NAME", "easter, labor_day, countries such as US, NAME=DATE,DATE,...; or none"

@@ -19,7 +19,7 @@ _TAIL = 0.01
 
 
 class DominatedMeanWarning(UserWarning):
-    """A reported mean rests on a few extreme draws, so the median is the better summary.
+    """A reported mean rests on a few extreme draws, so the model is very unsure of that time.
 
     Examples:
         >>> import warnings
@@ -89,9 +89,11 @@ def caution(
 def worded_caution(what: str, where: np.ndarray, worst: str, mean: float, median: float) -> str:
     """Word a `caution`, from the label of the `worst` time and the figures there."""
     times = f" at {where.sum()} of {len(where)} times" if len(where) > 1 else ""
+    # Nobody can plan with a median of nothing. Such a mean comes from a model that does not fit.
+    advice = _ADVICE if median else "Mend any check that fails, or look less far ahead"
     return (
         f"A few extreme draws dominate the mean of {what}{times}: at {worst} the mean is "
-        f"{mean:.3g} and the median {median:.3g}. {_ADVICE}."
+        f"{mean:.3g} and the median {median:.3g}. {advice}."
     )
 
 

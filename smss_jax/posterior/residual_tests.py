@@ -94,3 +94,17 @@ def overdispersion(errors: np.ndarray) -> tuple[float, float]:
     # The errors of small counts are far from normal, so their squares' own spread is used.
     error = max(squares.std(), np.sqrt(2)) / np.sqrt(len(squares))
     return float(ndtr((1 - squares.mean()) / error)), float(squares.mean())
+
+
+def hidden_overdispersion(errors: np.ndarray, smoothed: np.ndarray) -> float:
+    """Return the one-sided p-value of independent noise for which varying components stand in.
+
+    They grow until the one-step `errors` have the right size. But each value then lies too far from
+    what its neighbours on both sides suggest, which the standardised `smoothed` errors show. Their
+    mean square is the score of the noise's variance. For a walk, its ratio to that of the one-step
+    errors is 1 less the autocorrelation at lag one, with that statistic's standard error.
+    """
+    squares = errors[np.isfinite(errors)] ** 2
+    excess = np.nanmean(smoothed**2) / squares.mean() - 1
+    error = max(squares.std() / squares.mean() / np.sqrt(2), 1) / np.sqrt(len(squares))
+    return min(2 * min(float(ndtr(-excess / error)), overdispersion(smoothed)[0]), 1)

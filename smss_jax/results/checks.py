@@ -40,6 +40,7 @@ _IN_OWN_MODELS = {
     "autoregressive=2": "smss.autoregressive",
     "volatility=True": "smss.volatility",
     "family='negative_binomial'": "dist.NegativeBinomial2",
+    "overdispersion=True": "smss.autoregressive with coefficients=[0]",
     "trading_days=True": "smss.trading_days",
     "holidays='easter'": "smss.holiday",
     "leap_year=True": "smss.leap_year",
@@ -129,10 +130,24 @@ def _residual_checks(fit: Fit, errors: np.ndarray) -> Iterator[Check]:
     if observed.link == "identity" and not layout.volatility:
         p_value, remedy = residual_tests.changing_size(errors), cause or "volatility=True"
         yield _tested("changing variance", p_value, "the errors' size changes", remedy)
-    if observed.family.names[0] == "poisson":
-        p_value, ratio = residual_tests.overdispersion(errors)
-        found = f"the variance is {ratio:.2g} times the Poisson's"
-        yield _tested("overdispersion", p_value, found, "family='negative_binomial'")
+
+
+def _overdispersion_checks(
+    fit: Fit, found: Misfit, count: int, events: Breaks, errors: np.ndarray
+) -> list[Check]:
+    """Return the test for more scatter than a Poisson or a binomial with several trials has."""
+    observed = fit.draws.observed
+    family = observed.family.names[0]
+    if not (family == "poisson" or (family == "binomial" and np.nanmax(observed.size) > 1)):
+        return []
+    # The standardised score of a pulse is the error of a value given all the others.
+    pulses = slice(count), slice(events.kinds.index("pulse"), None, len(events.kinds))
+    information = np.where(np.isfinite(errors), found.information[pulses], np.nan)
+    smoothed = (found.score[pulses] / np.sqrt(information.clip(1e-300))).mean(0)
+    p_value = residual_tests.hidden_overdispersion(errors, smoothed)
+    words = f"the values scatter more than a {family.replace('poisson', 'Poisson')} does"
+    remedy = "family='negative_binomial'" if family == "poisson" else "overdispersion=True"
+    return [_tested("overdispersion", p_value, words, remedy)]
 
 
 def _season_remedy(fit: Fit, period: float) -> str:
@@ -212,6 +227,12 @@ def check_fit(fit: Fit) -> pd.DataFrame:
     errors = found.residuals[:count].mean(0)
     if np.isfinite(errors).sum() >= _FEWEST_ERRORS and not _is_exact(fit):
         rows += _residual_checks(fit, errors)
+        for check in _overdispersion_checks(fit, found, count, events, errors):
+            if check.failed:
+                # Components that stand in for the noise leave the errors correlated.
+                mended = {"autoregressive=2": check.remedy}
+                rows = [row._replace(remedy=mended.get(row.remedy, row.remedy)) for row in rows]
+            rows.append(check)
     rows = [each._replace(remedy=_remedy(fit, each.remedy)) for each in rows]
     return pd.DataFrame(rows, columns=Check._fields).astype({"failed": bool}).set_index("check")
 

@@ -114,6 +114,7 @@ class ComponentArguments(ObservationArguments):
     cycle: float | tuple[float, float] | None = None
     outliers: bool = False
     unusual_days: bool = False
+    overdispersion: bool = False
     interventions: Mapping[str, Any] | None = None
     regressors: Any = None
 
@@ -178,6 +179,8 @@ class EquationArguments(Arguments):
     volatility: bool = False
     zeros: ByEquation = None
     constant: ByEquation = None
+    edition: int = 3
+    """As in `ObservationArguments`."""
     row: int = 0
     """The position of the equation's series among the columns of `Y`."""
 

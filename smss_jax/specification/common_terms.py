@@ -10,9 +10,9 @@ import numpyro.distributions as dist
 from scipy.optimize import brentq
 from scipy.stats import betabinom
 
-from smss_jax.model.components.general import component
 from smss_jax.model.components.loading import loading
 from smss_jax.model.priors.coefficients import INDICATOR
+from smss_jax.specification.overdispersion import white_noise
 from smss_jax.specification.search_terms import Term
 from smss_jax.tracing.panel.traced import observe_shared
 
@@ -60,8 +60,7 @@ class Common:
 
 def common_components(terms: Sequence[Term], length: int, chosen: Any) -> list[Common]:
     """Return those of a search's components that may be common, or those that are `chosen`."""
-    white = partial(component, n=length, loadings=[1.0], transition=[[0.0]], initial=None)
-    named = {term.name: term for term in terms} | {"noise": Term("noise", white, ("scale",))}
+    named = {term.name: term for term in terms} | {"noise": white_noise("noise", length)}
     possible = {
         kind: Common(kind, named[own], "initial" if kind == "seasonal" else "scale")
         for kind in KINDS

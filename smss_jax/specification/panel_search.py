@@ -120,6 +120,7 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         trials=None,
         df=None,
         dispersion=None,
+        overdispersion=False,
         volatility=False,
         breaks=False,
         outliers=False,

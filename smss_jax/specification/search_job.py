@@ -14,8 +14,11 @@ from smss_jax.inputs.series import Observed
 from smss_jax.specification import search_terms
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_terms import holiday_terms
+from smss_jax.specification.count_priors import count_terms, has_count_priors
 from smss_jax.specification.job import Job
+from smss_jax.specification.new_items import cycles_since_start, from_start
 from smss_jax.specification.observations import read_likelihood, read_transform
+from smss_jax.specification.overdispersion import overdispersion_terms
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
 from smss_jax.specification.seasonal_terms import automatic_periods, may_fall, seasonal_terms
@@ -53,11 +56,15 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     """Return the job of a call of `search` over a window of times, with any `further` terms."""
     timeline = partial(window.calendar.timeline, dated_at=given.dated_at)
     whole = read_likelihood(given, timeline, read_transform(given))
-    likelihood, frame = window.apply(whole, given.regressors)
+    windowed, frame = window.apply(whole, given.regressors)
+    notes, counts = list[str](), has_count_priors(given, whole)
+    likelihood = from_start(windowed, given.interventions, notes) if counts else windowed
     series = likelihood.series
-    n, grid, notes = len(series.values), series.grid, list[str]()
+    n, grid = len(series.values), series.grid
     period, duration = periods_of(given, whole.series, notes)
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
+    if likelihood is not windowed:
+        cycles = cycles_since_start(cycles, series, given, notes)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
     breaks = search_terms.break_terms(
         series, given.breaks, given.max_events, cycles, frame, pulses=not given.outliers
@@ -75,12 +82,15 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         *seasonal,
         *calendar,
         *search_terms.stationary_terms(n, given.stationary, given.autoregressive, given.cycle),
+        *overdispersion_terms(likelihood, given.overdispersion),
         *events,
         *search_terms.regression_terms(series, frame),
         *further,
         *outliers,
         *breaks,
     ]
+    if counts:
+        terms = count_terms(terms, given, likelihood, cycles)
     if (calendar or events) and given.dated_at is None:
         notes += calendar_notes.dating(grid)
     closed = None

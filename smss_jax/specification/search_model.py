@@ -62,7 +62,7 @@ class SearchModel:
             # A pattern is as large as the series' spread suggests, however small the noise is.
             likelihood = self.likelihood
             spread = np.nanstd(likelihood.series.values) if likelihood.has_noise else 1.0
-            return Falling(_PATTERN_SHARE * spread, probability)
+            return Falling(_PATTERN_SHARE * spread * term.width, probability)
         if isinstance(self.slab, Fractional):
             return Fractional(self.slab.fraction, probability)
         if self.slab is None:

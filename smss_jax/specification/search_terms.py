@@ -18,7 +18,7 @@ from smss_jax.model.components.breaks import event_component
 from smss_jax.model.components.outliers import day_spells, outlier_component, value_spells
 from smss_jax.model.components.regression import regression
 
-_SLOPE_WIDTH = 0.1
+SLOPE_WIDTH = 0.1
 """The default slab of a slope is narrower than the rest, since its effect adds up over time."""
 
 
@@ -60,12 +60,12 @@ def trend_terms(
         damping = dist.Uniform(0.8, 1.0) if damping else 1.0
     slope = partial(structural.slope, n=n, damping=damping, semilocal=semilocal)
     # The changes of a slope that returns to its drift do not add up, so they may be larger.
-    width = _SLOPE_WIDTH * (3 if semilocal else 1)
+    width = SLOPE_WIDTH * (3 if semilocal else 1)
     if calm:
-        width, slope_width = _SLOPE_WIDTH / 2, slope_width * (3 if semilocal else 0.3)
+        width, slope_width = SLOPE_WIDTH / 2, slope_width * (3 if semilocal else 0.3)
     return [
         Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0),
-        Term("slope", slope, width=width, scale_share=slope_width / _SLOPE_WIDTH),
+        Term("slope", slope, width=width, scale_share=slope_width / SLOPE_WIDTH),
     ]
 
 
@@ -133,7 +133,7 @@ def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> l
     for name, given in (interventions or {}).items():
         event = read_event(name, given, grid)
         make = partial(structural.intervention, n=len(grid.labels), **event._asdict())
-        terms.append(Term(name, make, ("initial",), _SLOPE_WIDTH if event.kind == "slope" else 1.0))
+        terms.append(Term(name, make, ("initial",), SLOPE_WIDTH if event.kind == "slope" else 1.0))
     return terms
 
 

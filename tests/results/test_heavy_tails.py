@@ -15,6 +15,8 @@ SHORT = {"num_warmup": 150, "num_samples": 400, "num_chains": 1, "progress_bar":
 COUNTS = {"family": "poisson", "period": None, **SHORT}
 MONTHS = pd.date_range("2019", periods=60, freq="MS")
 NEW = pd.Series(np.r_[np.zeros(52), 8, 4, 5, 3, 10, 6, 5, 10], MONTHS)
+WIDE = COUNTS | {"slab": 1, "hold": {"slope_varies": 0}}
+"""Under the papers' priors, a new item's forecast has no mean."""
 STEADY = pd.Series(np.random.default_rng(0).poisson(6, 60), MONTHS)
 LEVELS = (np.arange(4000)[:, None] + 0.5) / 4000
 
@@ -46,8 +48,8 @@ def test_among_equal_draws_a_move_counts_from_a_millionth_of_the_median(excess, 
 
 @pytest.mark.slow
 @pytest.mark.ci
-def test_a_new_item_is_warned_of_and_drawn_by_its_median():
-    result = smss.search(NEW, **COUNTS)
+def test_a_forecast_without_a_mean_is_warned_of_and_drawn_by_its_median():
+    result = smss.search(NEW, **WIDE)
     with pytest.warns(smss.DominatedMeanWarning, match=r"Use the median; quantiles=") as caught:
         assert list(result.forecast(12)) == ["mean", "lower", "upper"]
     with warnings.catch_warnings(action="ignore"):
@@ -71,6 +73,6 @@ def test_a_steady_item_gets_no_warning():
 @pytest.mark.ci
 def test_a_table_of_many_series_has_the_warning_in_a_row():
     with pytest.warns(UserWarning, match="have a warning"):
-        table = smss.search_many({"new": NEW, "steady": STEADY}, 12, **COUNTS)
+        table = smss.search_many({"new": NEW, "steady": STEADY}, 12, **WIDE)
     rows = table[table["message"].str.contains("Use the median", na=False)]
     assert rows[["series", "kind"]].to_numpy().tolist() == [["new", "warning"]]

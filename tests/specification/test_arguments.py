@@ -17,8 +17,8 @@ NOT_IN_SIGNATURE = {
     smss.search: {"edition": 3},
     smss.search_panel: {"edition": 3},
     smss.tvp: {"edition": 3},
-    smss.tvp_var: {"row": 0},
-    smss.cholesky_sv: {"row": 0, "lags": 0, "volatility": True},
+    smss.tvp_var: {"edition": 3, "row": 0},
+    smss.cholesky_sv: {"edition": 3, "row": 0, "lags": 0, "volatility": True},
 }
 """For each entry point, the fields of its model's description that it sets itself."""
 

@@ -219,6 +219,7 @@ BEFORE_THEY_EXISTED = {
     "unusual_days": False,
     "power": None,
     "shift": 0.0,
+    "overdispersion": False,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 

@@ -1,7 +1,7 @@
 """Outliers and breaks at unknown times, in unknown number."""
 
 import numbers
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -191,10 +191,12 @@ def event_component(
     frequency: float = 1.0,
     max_events: int = SLOTS,
     pulses: bool = True,
+    widths: Mapping[str, float] = {},
 ) -> Array:
     """Make the component of `breaks`, for cycles that have been laid over the series.
 
-    Without `pulses`, that kind is there only if `kinds` names it.
+    Without `pulses`, that kind is there only if `kinds` names it. `widths` gives some kinds another
+    scale, as a multiple of `size`.
     """
     if not (isinstance(max_events, numbers.Integral) and 1 <= max_events <= 1000):
         raise ValueError(f"max_events must be a whole number from 1 to 1000, not {max_events!r}.")
@@ -211,6 +213,7 @@ def event_component(
         *_seasonal_kinds(cycles),
         *([] if regressors is None else _coefficient_kinds(name, regressors, allowed)),
     ]
+    possible = [each._replace(width=widths.get(each.kind, each.width)) for each in possible]
     slots = int(max_events)
     own = _describe(_chosen(name, kinds, possible), allowed, float(frequency), slots, size)
     count = sample_site(name, "count", dist.Categorical(logits=own.prior.count_logits))
