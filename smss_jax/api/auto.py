@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from smss_jax._jax.order import seen_first, seen_quantile
 from smss_jax.api.auto_counts import COUNT_FAMILIES, intermittent_choices, overdispersion_choices
 from smss_jax.api.search import search_request
+from smss_jax.calendars.indexes import grid_of
 from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, Fitter, choosing_scale, on_best_scale
 from smss_jax.inputs.series import as_frame, read_series
@@ -19,6 +21,7 @@ from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import holidays_by_name
+from smss_jax.specification.closed_times import closure_of, open_values
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
@@ -50,6 +53,14 @@ def reads_family(given: Mapping[str, Any]) -> bool:
     return not ("family" in given or given.get("volatility") or has_scale)
 
 
+def _closed(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `closed=True` if the series is written as 0 at times when it is always closed."""
+    if given.get("family") in ("categorical", "multinomial"):
+        return {}
+    series = read_series(given["y"], partial(grid_of, dated_at=given.get("dated_at")))
+    return {"closed": True} if closure_of(series.values, series.grid, given.get("period")) else {}
+
+
 def _family(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the family that the values and the other arguments point to, unless it is normal."""
     if "family" in given:
@@ -64,7 +75,8 @@ def _family(given: Mapping[str, Any]) -> dict[str, Any]:
             return {"family": family}
     if not reads_family(given):
         return {}
-    values = read_series(given["y"]).values
+    series = read_series(given["y"])
+    values = open_values(series, given.get("closed", False), given.get("period")).values
     if np.asarray(as_frame(given["y"]).dropna()).dtype.kind == "b" or given.get("link"):
         return {"family": "bernoulli"}
     return {"family": "negative_binomial"} if are_counts(values[None])[0] else {}
@@ -83,7 +95,8 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
     `shown` is the result of `shown_by_dates`, if that is known already.
     """
     _request(given)
-    chosen = _family(given)
+    chosen = _closed(given)
+    chosen |= _family(chosen | dict(given))
     noisy = (dict(given) | chosen).get("family", "gaussian") in ("gaussian", "student_t")
     fractional = isinstance(given.get("slab"), Fractional)
     chosen |= {"log": "auto"} if noisy and not fractional and given.get("power") is None else {}
@@ -128,6 +141,7 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
             chosen.get("family", ""), chosen.get("family")
         ),
         "log": "the scale",
+        "closed": "closed times",
         "trend": "a semilocal trend",
         "period": "no season, since the series is short",
         "overdispersion": "overdispersion",

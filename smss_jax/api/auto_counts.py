@@ -7,6 +7,7 @@ import numpy as np
 
 from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import read_series, read_sizes
+from smss_jax.specification.closed_times import open_values
 from smss_jax.specification.intermittent import is_intermittent
 from smss_jax.specification.new_items import zeros_before_start
 
@@ -26,7 +27,7 @@ def intermittent_choices(given: Mapping[str, Any]) -> dict[str, Any]:
     """
     if given.get("family") not in COUNT_FAMILIES:
         return {}
-    series = read_series(given["y"])
+    series = open_values(read_series(given["y"]), given.get("closed", False), given.get("period"))
     counts, grid = series.values.copy(), series.grid
     counts[: zeros_before_start(counts)] = np.nan
     periods = list(grid.periods)

@@ -34,6 +34,7 @@ def search_panel(
     log: bool = False,
     power: float | None = None,
     shift: float = 0.0,
+    closed: bool = False,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
     outliers: bool = False,
@@ -101,6 +102,7 @@ def search_panel(
         log: Fit the logs of all series. Results are in their own units.
         power: Fit this Box-Cox power of all series, as for `search`.
         shift: What to add before taking logs or a power below 1, as series with zeros need.
+        closed: Forecast as 0 the weekdays, hours or months in which a series is 0, as for `search`.
         breaks: Search for outliers and breaks of all kinds, or of some, as for `search`. Each
             series has its own sizes, and an event is likelier where other series have one too.
         max_events: The most events that each series has room for.
@@ -169,6 +171,7 @@ def search_panel(
         log=log,
         power=power,
         shift=shift,
+        closed=closed,
         breaks=breaks,
         max_events=max_events,
         outliers=outliers,

@@ -31,6 +31,7 @@ def search(
     log: bool | Literal["auto"] = False,
     power: float | None = None,
     shift: float = 0.0,
+    closed: bool = False,
     breaks: bool | str | Collection[str] = False,
     max_events: int = 40,
     outliers: bool = False,
@@ -103,6 +104,8 @@ def search(
         power: Fit this Box-Cox power of a series that cannot be negative: 0.5 is square roots, 0 is
             logs, and 1 is levels whose forecasts stop at zero. Results are in its own units.
         shift: What to add before taking logs or a power below 1, as a series with zeros needs.
+        closed: Take the weekdays, hours or months in which the series is always or nearly always 0,
+            beside positive others, as closed. They are left out of the fit, and forecast as 0.
         breaks: Search for outliers and breaks at unknown times. True takes all kinds that apply, or
             name some of "pulse", "transient", "level", "slope", "seasonal" and "coefficient".
         max_events: The most events that there is room for. A warning says if they are too few.
@@ -180,6 +183,7 @@ def search(
         log=log,
         power=power,
         shift=shift,
+        closed=closed,
         breaks=breaks,
         max_events=max_events,
         outliers=outliers,

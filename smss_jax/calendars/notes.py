@@ -23,7 +23,7 @@ def _runs(flags: np.ndarray, names: list[str]) -> str:
     return " and ".join(said) if len(said) < 4 else ", ".join(said[:3]) + " and others"
 
 
-def _opening_hours(grid: Grid, table: np.ndarray) -> str:
+def opening_hours(grid: Grid, table: np.ndarray) -> str:
     """Describe the open slots of a table in words."""
     _, rest = grid.slots(grid.labels[:1])
     if grid.unit == "month":
@@ -44,7 +44,7 @@ def closures(grid: Grid) -> list[str]:
     if grid.open is None or grid.business_days:
         return []
     return [
-        f"The series has values only {_opening_hours(grid, grid.open)}. Other times count as "
+        f"The series has values only {opening_hours(grid, grid.open)}. Other times count as "
         "closed: there is no information on them, seasons skip them, and they are not forecast."
     ]
 
@@ -57,7 +57,7 @@ def never_observed(grid: Grid, seen: np.ndarray) -> tuple[np.ndarray, list[str]]
     slots, sample = grid.slots(grid.labels)[0], slice(rows[0], rows[-1] + 1)
     table = open_slots(slots[sample], seen[sample], grid.week_shape)
     closed = ~table.ravel()[slots % table.size]
-    hours = _opening_hours(grid, table if grid.open is None else table & grid.open)
+    hours = opening_hours(grid, table if grid.open is None else table & grid.open)
     note = f"The series has values only {hours}. At other times its forecast is left empty."
     return closed, [note] * bool(closed.any())
 

@@ -6,12 +6,19 @@ so that a count modulo the size of the table is a place in it.
 """
 
 import numpy as np
+import pandas as pd
 
 WEEKDAYS = np.arange(7)[:, None] < 5
 """The table of a series of business days."""
 
 _FALSE_ALARM = 0.01
 """Slots count as closed if values missing at random would empty them less often than this."""
+
+_RARE = 0.1
+"""A slot that is written as 0 may open on this share of its days, such as before Christmas."""
+
+_MOSTLY = 0.75
+"""The least share of an open series' values that are positive. Else its zeros are small counts."""
 
 
 def _always_absent(slots: np.ndarray, present: np.ndarray, size: int) -> np.ndarray:
@@ -41,6 +48,29 @@ def open_slots(counts: np.ndarray, present: np.ndarray, shape: tuple[int, int]) 
     slots = counts % table.size
     kept = table.ravel()[slots]
     return table & ~_always_absent(slots[kept], present[kept], table.size).reshape(shape)
+
+
+def open_beside_zeros(counts: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the table of the slots that are open, in a series that is 0 when it is closed.
+
+    Args:
+        counts: The slot of every time that has a value.
+        values: Those values.
+        shape: The numbers of rows and columns in the table.
+    """
+    active, slots = values != 0, counts % (shape[0] * shape[1])
+    in_slot, in_column = (pd.Series(active).groupby(by) for by in (slots, counts % shape[1]))
+    share = in_slot.transform("mean")
+    # A time of day comes round on every day, and so shows sooner that it is rarely open.
+    rare = (share <= _RARE) | ((in_column.transform("mean") <= _RARE) & (share < 0.5))
+    # A slot that was open on its last two turns has opened for good.
+    reopened = in_slot.tail(2).groupby(slots[in_slot.tail(2).index]).all().reindex(slots)
+    table = open_slots(counts, active & (~rare.to_numpy() | reopened.to_numpy()), shape)
+    kept = values[table.ravel()[slots]]
+    # Most zeros must be closures. Otherwise they are the low end of the values, as at night.
+    explained = 2 * (kept == 0).sum() <= (~active).sum()
+    is_clear = len(np.unique(kept)) > 1 and (kept > 0).mean() >= _MOSTLY and explained
+    return table if is_clear else np.ones(shape, bool)
 
 
 def open_shape(table: np.ndarray) -> tuple[int, int]:

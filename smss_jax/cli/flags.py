@@ -103,6 +103,7 @@ SEARCH = {
     "log_auto": _switch("let the data choose logs, roots or levels; also --log auto"),
     "power": _flag("P", "fit this power, from 0 for logs to 1; 0.5 is roots", type=float),
     "shift": _flag("C", "add this before logs or a power, as zeros need", type=positive),
+    "closed": _switch("forecast 0 for the weekdays, hours or months that are always 0"),
     "trend": _flag("FORM", "whether the slope returns to a drift", choices=["linear", "semilocal"]),
     "period": _several("P", "one or several; none; or auto (default)", type=values.period),
     "season_duration": _several("N", "the steps in one season, for each period", type=whole(1)),

@@ -148,8 +148,7 @@ def _predictive(
     assert job.index is not None
     check_finite(own.eta)
     data = at_draws(draws, stride, own.volatility, Data(None, own.size, own.dispersion))
-    closed = None if job.closed is None else job.closed[times]
-    return Predictive(draws, job.index[times], own.eta, data.size, data.dispersion, {}, closed)
+    return Predictive(draws, job.index[times], own.eta, *data[1:], {}, *job.closures(times))
 
 
 def project_panel(

@@ -272,5 +272,4 @@ def project(
         replace(draws, noise=system.layout.noise), stride, volatility, Data(None, size, dispersion)
     )
     assert job.index is not None
-    closed = None if job.closed is None else job.closed[times]
-    return Predictive(draws, job.index[times], eta, *data[1:], states, closed)
+    return Predictive(draws, job.index[times], eta, *data[1:], states, *job.closures(times))

@@ -229,6 +229,7 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
             layout.dispersion[1] if layout.dispersion else 1.0,
             job.exposure,
             job.transform,
+            job.shut,
         ),
         dims,
         coords | {TIME: index},

@@ -84,6 +84,8 @@ class Observations(NamedTuple):
     """The part of the predictor's offset that `fitted` leaves out, before its log is taken."""
     transform: Transform = LEVELS
     """What made `values` of the user's."""
+    shut: np.ndarray | None = None
+    """Which gaps are times at which the series is closed, and 0."""
 
     @property
     def logged(self) -> bool:

@@ -93,7 +93,10 @@ def assess(draws: Draws, systems: Sequence[StateSpace], zeros: Collection[object
             names += _elements(draws, group, idle)
         for part in system.layout.parts:
             pattern = part.seasonal and part.name not in effects
-            if pattern and len(places := _unseen_seasons(system, part)):
+            places = _unseen_seasons(system, part) if pattern else np.zeros(0, int)
+            # At a closed time the series is known to be 0, whatever its season would add.
+            shut = draws.observed.shut
+            if len(places := places if shut is None else places[~shut[places]]):
                 seasons[part.name] = places
     excluded = tuple(f"[{label}]" for label in zeros)
     uninformed = tuple(name for name in names if not name.endswith(excluded))

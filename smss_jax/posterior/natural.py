@@ -77,6 +77,23 @@ def _caution(draws: Draws, what: str, where: np.ndarray, paths: np.ndarray) -> l
     return heavy_tails.caution(what, where, paths.mean(0), paths, index, remedy)
 
 
+def zero_when_shut(values: np.ndarray, shut: np.ndarray | None) -> np.ndarray:
+    """Return values whose last axis is time, with 0 at any times that are closed."""
+    return values if shut is None else np.where(shut, np.zeros((), values.dtype), values)
+
+
+def _closed_by_season(draws: Draws, paths: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the paths with a signal of 0 at closed times, and a season that makes it so."""
+    observed, signal = draws.observed, paths["signal"]
+    if observed.shut is None or observed.link != "identity":
+        return paths
+    seasonal = paths.get("seasonal", np.full_like(signal, observed.logged))
+    others = (paths[each.name] for each in draws.components if each.name != "seasonal")
+    seasonal = np.where(observed.shut, 0 if observed.logged else -sum(others), seasonal)
+    del paths["signal"]
+    return paths | {"seasonal": seasonal, "signal": zero_when_shut(signal, observed.shut)}
+
+
 def volatility(draws: Draws) -> np.ndarray:
     """Return the draws of a changing noise's scale, in the units of `powers.noise_unit`."""
     return draws.contributions.values[draws.volatility or ""] * powers.noise_unit(draws)
@@ -106,7 +123,7 @@ def components(draws: Draws) -> dict[str, np.ndarray]:
         paths.setdefault("signal", natural_units(signal))
     for index, category in enumerate(draws.coords.get(CATEGORY, ())):
         paths.setdefault(f"{category}.signal", signal[..., index])
-    return paths
+    return _closed_by_season(draws, paths) if "signal" in paths else paths
 
 
 def component_cautions(draws: Draws, paths: dict[str, np.ndarray]) -> list[str]:
@@ -125,7 +142,7 @@ def fitted(draws: Draws) -> np.ndarray:
     """Return draws of the mean, of the rate for one unit of exposure, or of the probability."""
     observed = draws.observed
     mean = INVERSE_LINKS[observed.link](draws.effects["signal"]) / observed.exposure
-    return observed.natural(mean)
+    return zero_when_shut(observed.natural(mean), observed.shut)
 
 
 def seasonally_adjusted(draws: Draws) -> np.ndarray:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from smss_jax.posterior.draws import Draws, OutlierSpells
 from smss_jax.posterior.natural import effect_measure, tails
+from smss_jax.posterior.powers import differences
 
 _COLUMNS = {
     "time": int,
@@ -30,6 +31,9 @@ def _records(draws: Draws, part: OutlierSpells, least: float, interval: float) -
         peak = np.where(seen[first:stop], abs(paths.mean(0)), -1).argmax()
         sizes = np.quantile(paths[:, peak], [0.5, *tails(interval)])
         sizes = np.exp(sizes) if measure.endswith("ratio") else sizes
+        sizes = differences(
+            sizes, draws.observed.values.iloc[first + peak], draws.observed.transform
+        )
         times = first + peak, stop - 1
         rows.append((first, part.spell, chances[spell], *sizes, *times, part.name, measure))
     return rows

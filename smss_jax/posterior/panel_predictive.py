@@ -55,7 +55,7 @@ class JointPredictive(NamedTuple):
     def simulate(self, rng: np.random.Generator) -> dict[Hashable, np.ndarray]:
         """Draw the observations of all series in the user's units, as (chain, draw, time)."""
         return {
-            name: own.draws.observed.natural(own.eta + own.size * self.normals[name])
+            name: own.natural(own.eta + own.size * self.normals[name])
             if name in self.normals
             else own.simulate(rng)
             for name, own in self.series.items()

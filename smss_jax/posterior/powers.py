@@ -53,6 +53,13 @@ def noise_unit(draws: Draws) -> float:
     return float(np.exp(-transform.log_jacobian(draws.observed.values.median())))
 
 
+def differences(sizes: np.ndarray, value: float, transform: Transform) -> np.ndarray:
+    """Return what events of these sizes added in the series' units, to bring it to this value."""
+    if not is_between(transform):
+        return sizes
+    return transform.inverse(value) - transform.inverse(value - sizes)
+
+
 def in_series_units(records: Sequence[tuple], values: np.ndarray, transform: Transform) -> list:
     """Return `event_records` with each size as a difference from the series at the event's time.
 
@@ -61,8 +68,8 @@ def in_series_units(records: Sequence[tuple], values: np.ndarray, transform: Tra
     converted = []
     for first, kind, probability, median, lower, upper, last, *rest in records:
         sizes = np.array([median, lower, upper])
-        if is_between(transform) and kind != "coefficient":
+        if kind != "coefficient":
             peak = (np.nanmax if median > 0 else np.nanmin)(values[first : last + 1])
-            sizes = transform.inverse(peak) - transform.inverse(peak - sizes)
+            sizes = differences(sizes, peak, transform)
         converted.append((first, kind, probability, *sizes, last, *rest))
     return converted

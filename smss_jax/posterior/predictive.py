@@ -17,7 +17,7 @@ from smss_jax._jax.order import order_statistics
 from smss_jax.model.families.base import Data, Family
 from smss_jax.posterior import heavy_tails
 from smss_jax.posterior.draws import CATEGORY, Draws
-from smss_jax.posterior.natural import INVERSE_LINKS, quantile_levels, tails
+from smss_jax.posterior.natural import INVERSE_LINKS, quantile_levels, tails, zero_when_shut
 
 _CAP = 0.9995
 """The exponential of a heavy-tailed variable has no mean, so draws are capped at this quantile."""
@@ -83,6 +83,8 @@ class Predictive(NamedTuple):
     """The states of each component, if they were asked for."""
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed. Tables leave them empty."""
+    shut: np.ndarray | None = None
+    """Which times are closed, so that the series is 0."""
     rival: Any = None
     """The `Predictive` of a `Rival`, whose quantiles are averaged with these."""
     rival_weight: float = 0.0
@@ -102,9 +104,13 @@ class Predictive(NamedTuple):
         """Return the same draws at some of the times, without any states."""
         whole = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion))
         eta, size, dispersion = (each[:, :, times] for each in (self.eta, *whole))
-        closed = None if self.closed is None else self.closed[times]
-        pool = self.rival and self.rival.at(times), self.rival_weight
-        return Predictive(self.draws, self.index[times], eta, size, dispersion, {}, closed, *pool)
+        closed, shut = (None if mask is None else mask[times] for mask in (self.closed, self.shut))
+        rest = {}, closed, shut, self.rival and self.rival.at(times), self.rival_weight
+        return Predictive(self.draws, self.index[times], eta, size, dispersion, *rest)
+
+    def natural(self, values: np.ndarray) -> np.ndarray:
+        """Return observations that were drawn on the fitted scale in the user's units."""
+        return zero_when_shut(self.draws.observed.natural(values), self.shut)
 
     def _pooled(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Average each value with the rival's of the same rank, so that paths stay joint draws."""
@@ -124,7 +130,7 @@ class Predictive(NamedTuple):
         """
         observed, usable = self.draws.observed, np.isfinite(self.size * self.dispersion)
         data = Data(None, np.where(usable, self.size, 1), np.where(usable, self.dispersion, 1))
-        values = observed.natural(observed.family.simulate(rng, self._means(), data))
+        values = self.natural(observed.family.simulate(rng, self._means(), data))
         values = self._pooled(values, rng) if self.rival else values
         return values if usable.all() else np.where(usable.T, values.T, np.nan).T
 
@@ -149,7 +155,9 @@ class Predictive(NamedTuple):
 
     def terms(self, paths: np.ndarray) -> np.ndarray:
         """Return what an exponentiated mean averages: the `paths` after logs, or else the rates."""
-        return paths if self.after_logs else np.concatenate(self._means())
+        return (
+            paths if self.after_logs else zero_when_shut(np.concatenate(self._means()), self.shut)
+        )
 
     @property
     def after_logs(self) -> bool:
@@ -179,9 +187,9 @@ class Predictive(NamedTuple):
         if self.exponentiated:
             return capped_mean(self.terms(np.concatenate(values)))
         if observed.link != "identity":
-            return (self._means() * self.size).mean((0, 1))
-        nonnegative = observed.transform.nonnegative
-        return linear_mean(np.concatenate(values), self.eta.mean((0, 1)), nonnegative)
+            return zero_when_shut((self._means() * self.size).mean((0, 1)), self.shut)
+        mean = zero_when_shut(self.eta.mean((0, 1)), self.shut)
+        return linear_mean(np.concatenate(values), mean, observed.transform.nonnegative)
 
     def table(
         self, rng: np.random.Generator, interval: float, quantiles: Sequence[float] = ()
@@ -246,4 +254,5 @@ def in_sample(draws: Draws) -> Predictive:
     observed, (paths, stride) = draws.observed, draws.contributions
     volatility = paths[draws.volatility] if draws.volatility else None
     data = at_draws(draws, stride, volatility, Data(None, observed.size, observed.dispersion))
-    return Predictive(draws, observed.values.index, draws.effects["signal"], *data[1:])
+    signal = draws.effects["signal"]
+    return Predictive(draws, observed.values.index, signal, *data[1:], shut=observed.shut)

@@ -91,6 +91,7 @@ class ComponentArguments(ObservationArguments):
     log: bool | Literal["auto"] = False
     power: float | None = None
     shift: float = 0.0
+    closed: bool = False
     dated_at: Literal["start", "end"] | None = None
 
     trend: Literal["linear", "semilocal"] = "linear"

@@ -18,6 +18,7 @@ from smss_jax.inputs.series import Observed, read_series, read_sizes
 from smss_jax.model.components import calendar_effects
 from smss_jax.model.components.regression import regression
 from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.closed_times import open_values
 from smss_jax.specification.observations import Likelihood
 from smss_jax.specification.search_terms import Term
 
@@ -63,7 +64,7 @@ def rough_series(given: SearchArguments, calendar: Calendar) -> Observed | None:
     series = read_series(given.y, partial(calendar.timeline, dated_at=given.dated_at))
     sizes = [read_sizes(size, series, name) for name, size in given.sizes.items()]
     divisor = np.where(sizes[0] > 0, sizes[0], np.nan) if sizes else 1.0
-    return series._replace(values=series.values / divisor)
+    return open_values(series._replace(values=series.values / divisor), given.closed, given.period)
 
 
 def reads_usual_week(given: SearchArguments, grid: Grid) -> bool:

@@ -26,8 +26,14 @@ class Job:
     """For a `tvp`, the labels of the coefficients that the user holds at zero."""
     closed: np.ndarray | None = None
     """Which times lie in a season that is never observed, and so get no forecast."""
+    shut: np.ndarray | None = None
+    """Which times are closed and written as 0, and so are forecast as 0."""
     plain: bool = False
     """Whether the model has the form of `plain_dependence`."""
+
+    def closures(self, times: np.ndarray) -> list[np.ndarray | None]:
+        """Return `closed` and `shut` at some times."""
+        return [None if mask is None else mask[times] for mask in (self.closed, self.shut)]
 
 
 def series_index(traced: TracedModel) -> pd.Index:

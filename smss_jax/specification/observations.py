@@ -167,10 +167,11 @@ def is_outside(values: np.ndarray, transform: Transform) -> np.ndarray:
     return transform.nonnegative & ((values < 0) | barred_zeros)
 
 
-def _on_scale(series: Observed, transform: Transform) -> Observed:
-    """Return a series on the scale that is fitted, or refuse one with a value outside it."""
+def on_scale(likelihood: Likelihood, transform: Transform) -> Likelihood:
+    """Return a likelihood on the scale that is fitted, or refuse a value outside that scale."""
     if not transform.nonnegative:
-        return series
+        return likelihood
+    series = likelihood.series
     if (bad := is_outside(series.values, transform)).any():
         value, label = series.values[bad.argmax()], series.grid.labels[bad.argmax()]
         fault, argument = ("has no log", "log=True")
@@ -181,7 +182,8 @@ def _on_scale(series: Observed, transform: Transform) -> Observed:
             + "give a shift such as 1, " * bool(value == 0)
             + "or for counts use family='negative_binomial'."
         )
-    return series._replace(values=transform.of(series.values))
+    series = series._replace(values=transform.of(series.values))
+    return replace(likelihood, series=series, transform=transform)
 
 
 def _family(name: str, link: str | None) -> Family:
@@ -219,9 +221,7 @@ def _with_categories(y: Any, family: Family, baseline: Any, timeline: ReadIndex)
     return Likelihood(family, series, size, None, categories, int(place))
 
 
-def read_likelihood(
-    given: SeriesArguments, timeline: ReadIndex, transform: Transform = LEVELS
-) -> Likelihood:
+def read_likelihood(given: SeriesArguments, timeline: ReadIndex) -> Likelihood:
     """Check a series against its family's arguments, and return their likelihood."""
     y, name, volatile = given.y, given.family, given.volatility
     family = _family(name, given.link)
@@ -248,6 +248,4 @@ def read_likelihood(
         size = read_sizes(given.sizes[own], series, own) if own in given.sizes else 1.0
         found = Likelihood(family, series, size, None if dispersion is None else float(dispersion))
     check_observed(found.series, varied=found.has_noise)
-    found = replace(found, keeps_zeros=given.edition >= 3)
-    series = _on_scale(found.series, transform)
-    return replace(found, series=series, volatile=volatile, transform=transform)
+    return replace(found, volatile=volatile, keeps_zeros=given.edition >= 3)

@@ -128,6 +128,7 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         log=False,
         power=None,
         shift=0.0,
+        closed=False,
         seasonal="dummy" if given.seasonal == "dummy" else "trigonometric",
         holidays=(),
         holiday_window=None,

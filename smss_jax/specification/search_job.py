@@ -10,14 +10,20 @@ import numpy as np
 from smss_jax.calendars import notes as calendar_notes
 from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.seasons import seasons_of
-from smss_jax.inputs.series import Observed
+from smss_jax.inputs.series import Observed, check_observed
 from smss_jax.specification import search_terms
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_terms import holiday_terms
+from smss_jax.specification.closed_times import Closure, closure_of, open_seasons
 from smss_jax.specification.count_priors import count_terms, has_count_priors
 from smss_jax.specification.job import Job
 from smss_jax.specification.new_items import cycles_since_start, from_start
-from smss_jax.specification.observations import read_likelihood, read_transform
+from smss_jax.specification.observations import (
+    Likelihood,
+    on_scale,
+    read_likelihood,
+    read_transform,
+)
 from smss_jax.specification.overdispersion import overdispersion_terms
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
@@ -37,12 +43,28 @@ def periods_of(given: SearchArguments, whole: Observed, notes: list[str]) -> tup
     return period, duration
 
 
+def _open_likelihood(
+    given: SearchArguments, calendar: Calendar
+) -> tuple[Likelihood, Closure | None]:
+    """Return the series' likelihood on its scale, with gaps at any closed times, and those."""
+    if given.closed not in (False, True):
+        raise ValueError(f"closed must be True or False, not {given.closed!r}.")
+    transform = read_transform(given)
+    whole = read_likelihood(given, partial(calendar.timeline, dated_at=given.dated_at))
+    series, closure = whole.series, None
+    if given.closed and whole.categories is not None:
+        raise ValueError("closed does not apply to categories. Leave it out.")
+    if given.closed and (closure := closure_of(series.values, series.grid, given.period)):
+        check_observed(series := closure.applied(series), whole.has_noise)
+    return on_scale(replace(whole, series=series), transform), closure
+
+
 def values_and_seasons(given: SearchArguments, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
     """Return the series on its grid, and the number of each time's season.
 
     The seasons are those of the longest cycle that is seen three times, or else of the shortest.
     """
-    series = read_likelihood(given, partial(calendar.timeline, dated_at=given.dated_at)).series
+    series = _open_likelihood(given, calendar)[0].series
     n, (period, duration) = len(series.values), periods_of(given, series, [])
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, series.grid)
     if not (cycles := sorted(cycles, key=lambda cycle: (cycle.length, cycle.period))):
@@ -54,8 +76,7 @@ def values_and_seasons(given: SearchArguments, calendar: Calendar) -> tuple[np.n
 
 def search_job(given: SearchArguments, window: Window, further: Sequence[Term] = ()) -> Job:
     """Return the job of a call of `search` over a window of times, with any `further` terms."""
-    timeline = partial(window.calendar.timeline, dated_at=given.dated_at)
-    whole = read_likelihood(given, timeline, read_transform(given))
+    whole, closure = _open_likelihood(given, window.calendar)
     windowed, frame = window.apply(whole, given.regressors)
     notes, counts = list[str](), has_count_priors(given, whole)
     likelihood = from_start(windowed, given.interventions, notes) if counts else windowed
@@ -63,6 +84,8 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     n, grid = len(series.values), series.grid
     period, duration = periods_of(given, whole.series, notes)
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
+    shut = closure.times(grid) if closure else None
+    cycles = cycles if shut is None else open_seasons(cycles, shut, len(whole.series.values))
     if likelihood is not windowed:
         cycles = cycles_since_start(cycles, series, given, notes)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
@@ -94,10 +117,13 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     if (calendar or events) and given.dated_at is None:
         notes += calendar_notes.dating(grid)
     closed = None
+    notes += [closure.note(grid)] if closure else []
     if seasonal:
         seen = np.pad(whole.series.seen, (0, series.ahead))
+        if shut is not None:
+            seen |= shut & (np.arange(n) < n - series.ahead)
         closed, said = calendar_notes.never_observed(grid, seen)
         notes += said
     priors = given.slab, given.keep, given.model_prior, given.hold or {}
     model = search_model(terms, likelihood, *priors)
-    return replace(likelihood.job(model, *notes), closed=closed, plain=model.plain)
+    return replace(likelihood.job(model, *notes), closed=closed, shut=shut, plain=model.plain)

@@ -29,7 +29,7 @@ from smss_jax.storage.values import Unsupported, decode, encode
 
 CONTENT = "saved result"
 _OBSERVED = ("site", "values", "family", "size", "shape", "shape_power", "exposure")
-"""The keys of the fields of `Observations`, but for its transform."""
+"""The keys of the fields of `Observations`, but for its last two."""
 _OPTIONS = "num_warmup num_samples num_chains seed collapsed progress_bar precision".split()  # noqa: SIM905
 
 
@@ -50,7 +50,8 @@ def write_draws(file: netcdf.Writer, draws: Draws, folder: str) -> dict[str, Any
         "components": [each._asdict() for each in draws.components],
         "regressions": {name: each._asdict() for name, each in draws.regressions.items()},
         "observed": dict(zip(_OBSERVED, observed._replace(family=family), strict=False))
-        | {"logged": observed.logged, "transform": observed.transform._asdict()},
+        | {"logged": observed.logged, "transform": observed.transform._asdict()}
+        | {"shut": observed.shut},
         "scale_probabilities": draws.scale_probabilities,
         "summary_stride": summaries,
         "precision": draws.precision,
@@ -98,7 +99,9 @@ def read_draws(file: netcdf.Reader, saved: Mapping[str, Any]) -> Draws:
         tuple(ComponentSites(**each) for each in rest["components"]),
         rest["noise"],
         rest["shape"],
-        Observations(*map(observed.get, _OBSERVED))._replace(transform=transform),
+        Observations(*map(observed.get, _OBSERVED))._replace(
+            transform=transform, shut=observed.get("shut")
+        ),
         rest["dims"],
         rest["coords"],
         rest["notes"],

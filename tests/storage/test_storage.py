@@ -220,6 +220,7 @@ BEFORE_THEY_EXISTED = {
     "power": None,
     "shift": 0.0,
     "overdispersion": False,
+    "closed": False,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 

@@ -25,6 +25,7 @@ from smss_jax.inference.scales import Scales, best_scales, chooses_scale
 from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import reads_usual_week
+from smss_jax.specification.closed_times import closure_of
 from smss_jax.specification.observations import is_outside, read_transform
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_job import values_and_seasons
@@ -204,6 +205,11 @@ class Cohort:
         # The data choose a scale that holds them, and a single search words any other fault.
         with contextlib.suppress(ValueError):
             fine &= ~is_outside(least, read_transform(self.task.request.arguments))
+        # A template is made of values that are never 0, so it knows no closed times.
+        if (given := self.task.request.arguments).closed or self.task.given is not None:
+            assert self._timeline
+            for row in np.flatnonzero(fine & (values == 0).any(1)):
+                fine[row] = not closure_of(values[row], self._timeline.grid, given.period)
         if self.task.given is not None and reads_family(self.task.for_auto()):
             fine[fine] = ~are_counts(values[fine])
         return fine
