@@ -28,6 +28,15 @@ def capped_mean(values: Values) -> Values:
     return namespace(values).minimum(values, order_statistics(values, [_CAP], "lower")).mean(0)
 
 
+_USUAL_REACH = 4.0
+"""Noise of so many scales counts in a mean, even if the sample has had none so large."""
+
+
+def _highest_spike(values: pd.Series) -> float:
+    """Return the most by which a value lies above the median of the five around it."""
+    return float((values - values.rolling(5, min_periods=1, center=True).median()).max())
+
+
 def median(values: np.ndarray) -> np.ndarray:
     """Return the middle draw along the first axis, so that the median of counts is whole."""
     return np.quantile(values, 0.5, axis=0, method="inverted_cdf")
@@ -155,9 +164,14 @@ class Predictive(NamedTuple):
 
     def terms(self, paths: np.ndarray) -> np.ndarray:
         """Return what an exponentiated mean averages: the `paths` after logs, or else the rates."""
-        return (
-            paths if self.after_logs else zero_when_shut(np.concatenate(self._means()), self.shut)
-        )
+        if not self.after_logs:
+            return zero_when_shut(np.concatenate(self._means()), self.shut)
+        observed = self.draws.observed
+        if self.rival or observed.family.names[0] != "student_t":
+            return paths
+        # The exponential of a Student t has no mean, so the noise counts up to the largest seen.
+        reach = np.maximum(_highest_spike(observed.values.dropna()), _USUAL_REACH * self.size)
+        return np.minimum(paths, np.concatenate(observed.natural(self.eta + reach)))
 
     @property
     def after_logs(self) -> bool:

@@ -76,3 +76,14 @@ def test_a_table_of_many_series_has_the_warning_in_a_row():
         table = smss.search_many({"new": NEW, "steady": STEADY}, 12, **WIDE)
     rows = table[table["message"].str.contains("Use the median", na=False)]
     assert rows[["series", "kind"]].to_numpy().tolist() == [["new", "warning"]]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_logs_under_student_t_noise_have_a_mean_near_the_series():
+    rng = np.random.default_rng(0)
+    y = pd.Series(200 * np.exp(0.05 * rng.normal(size=60)), MONTHS)
+    y.iloc[5::9] = 0.1
+    result = smss.search(y, log=True, family="student_t", period=None, **SHORT)
+    with warnings.catch_warnings(action="error", category=smss.DominatedMeanWarning):
+        assert result.forecast(12)["mean"].between(0.75 * y.mean(), 1.25 * y.median()).all()
