@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpyro.distributions as dist
@@ -12,8 +13,9 @@ from smss_jax.specification.arguments import TVPArguments
 from smss_jax.specification.job import Job
 from smss_jax.specification.observations import read_likelihood
 from smss_jax.specification.options import Options
+from smss_jax.specification.planned import Plans
 from smss_jax.specification.request import EntryPoint, Request
-from smss_jax.specification.tvp_model import TVPPriors, tvp_model
+from smss_jax.specification.tvp_model import TVPPriors, listed, tvp_model
 from smss_jax.specification.window import Window
 
 
@@ -143,10 +145,13 @@ def tvp(
 def _job(given: TVPArguments, window: Window) -> Job:
     """Return the job of a call of `tvp` over a window of times."""
     likelihood, frame = window.apply(read_likelihood(given, window.calendar.timeline), given.X)
+    plans = Plans(given, likelihood.series, window.future)
+    frame = None if frame is None else plans.held(frame, unused=listed(given.zeros))
     priors = tvp_priors(given.prior, given.initial_prior, given.start_variance)
     held = given.zeros, given.constant
     model = tvp_model(likelihood, frame, priors, given.intercept, *held)
-    return model.with_breaks(given.breaks, given.max_events).job()
+    job = model.with_breaks(given.breaks, given.max_events).job()
+    return replace(job, planned=plans.effect())
 
 
 TVP = EntryPoint("tvp", TVPArguments, _job)

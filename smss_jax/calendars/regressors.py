@@ -229,7 +229,8 @@ def holiday_regressors(
         since = f" Its holidays are known from {dates.known[0]} on." * (first < dates.known[0])
         raise ValueError(
             f"'{name}' has no effect to estimate: it never falls within these dates, or falls in "
-            f"the same month or quarter every year, like any seasonal effect.{since} Leave it out."
+            f"the same month or quarter every year, like any seasonal effect.{since} Leave it out. "
+            "Give an event that is only planned as a regressor, and its size as planned=."
         )
     said = _cautions(name, which, dates, np.concatenate(fitted), grid, calendar)
     if country and not calendar.steps:

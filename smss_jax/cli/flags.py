@@ -182,6 +182,11 @@ SAMPLING = {
 _FORECAST = {
     "steps": _flag("N", "how far ahead; by default as far as the future rows go", type=whole(1)),
     "future": _flag("FILE", "future regressors, exposure or trials, if FILE does not end in them"),
+    "planned": _several(
+        "NAME=SIZE",
+        "the effect of an event that the data have never seen: a number, or a percentage",
+        type=values.named(lambda text: text if text.endswith("%") else float(text), "promo=20%"),
+    ),
     "median": _switch("add the median to a forecast in CSV or JSON, as its last column"),
     "total": _switch("forecast the sum of a panel's series too"),
     "tvp": _switch("fit a time-varying regression in place of a search"),

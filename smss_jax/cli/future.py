@@ -195,7 +195,7 @@ def plan(flags: Flags, data: Dataset, table: Table | None, saved: bool = False) 
             f"The dates cannot go on for {steps:,} steps: {str(error).rstrip('.')}. Lower --steps."
         ) from None
     found |= {name: _at(frame, labels, name) for name, frame in frames.items()}
-    return {"steps": steps, **found}
+    return {"steps": steps, **found} | ({"planned": dict(flags.planned)} if flags.planned else {})
 
 
 def plan_one(flags: Flags, data: Dataset, saved: bool) -> dict[str, Any]:

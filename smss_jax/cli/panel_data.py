@@ -127,6 +127,8 @@ def plan_panel(flags: Flags, data: PanelData, saved: bool) -> dict[str, Any]:
             whose = f"In the series {name!r}: " * bool(own.known.keys() & SIZES)
             raise ValueError(f"{whose}{error}") from None
         own_steps = ahead[name].pop("steps")
+        if planned_sizes := ahead[name].pop("planned", None):
+            options = options | {"planned": planned_sizes}
         steps = steps or own_steps
     # If one series has future sizes, those of the others go on from their last.
     for what in {what for own in ahead.values() for what in own} & set(SIZES):

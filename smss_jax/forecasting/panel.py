@@ -9,6 +9,7 @@ import numpy as np
 from smss_jax._jax.devices import computing
 from smss_jax.forecasting.horizon import CHUNK, check_horizon, check_steps
 from smss_jax.forecasting.panel_numbers import Ahead, FutureNumbers
+from smss_jax.forecasting.planned import with_planned
 from smss_jax.forecasting.projection import (
     Origin,
     carried,
@@ -146,6 +147,7 @@ def _predictive(
 ) -> Predictive:
     """Label the future of a series, whose arrays have the axes (chain, draw, time)."""
     assert job.index is not None
+    own = own._replace(eta=with_planned(own.eta, job.planned, times, draws.observed))
     check_finite(own.eta)
     data = at_draws(draws, stride, own.volatility, Data(None, own.size, own.dispersion))
     return Predictive(draws, job.index[times], own.eta, *data[1:], {}, *job.closures(times))

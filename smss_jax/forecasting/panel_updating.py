@@ -20,6 +20,7 @@ from smss_jax.specification.arguments import FitArguments, PanelArguments
 from smss_jax.specification.extension import Extension
 from smss_jax.specification.own_panel import update_of
 from smss_jax.specification.panel_extension import extend_panel_search
+from smss_jax.specification.planned import as_realised
 from smss_jax.specification.request import Request
 from smss_jax.tracing.outcome import read_observed
 from smss_jax.tracing.recording import TRACING_LOCK
@@ -47,6 +48,7 @@ def forecast_of_update(
 ) -> tuple[Request, JointPredictive | None]:
     """Return the request with the new values, and the old draws' forecast of any further times."""
     request, steps, known = _extension(model, new, future)
+    known = as_realised(request.arguments, known)
     return request, project_panel(model, draws, steps, rng, known) if steps else None
 
 

@@ -27,6 +27,7 @@ from smss_jax.forecasting.future import (
 )
 from smss_jax.forecasting.horizon import CHUNK, check_horizon
 from smss_jax.forecasting.outliers import outlier_effects
+from smss_jax.forecasting.planned import with_planned
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.inference.model import Model
 from smss_jax.model.families.base import Data
@@ -261,6 +262,7 @@ def project(
             logits = others if logits is None else logits
             logits[..., category], eta = eta, logits
         states |= {part.name: own[..., part.states.at] for part in system.layout.parts}
+    eta = with_planned(eta, job.planned, times, draws.observed)
     check_finite(eta)
     volatility = None
     if system.layout.volatility:

@@ -14,6 +14,7 @@ from smss_jax.inference.moving import RUN
 from smss_jax.inference.scales import Fit
 from smss_jax.posterior.predictive import Predictive, median, spread
 from smss_jax.specification.extension import Extension
+from smss_jax.specification.planned import as_realised
 from smss_jax.specification.request import Request
 from smss_jax.tracing.outcome import read_observed
 
@@ -95,6 +96,7 @@ def updated(old: Fit, extension: Extension, options: dict) -> Fit:
     model.check_memory(1, 1)
     traced, times = model.traced, -(-_PATHS // (chains * count))
     values = read_observed(traced.layout.outcome, traced.record)[-steps:]
+    future = as_realised(request.arguments, future)
     ahead = project(old.model, repeated(old.draws, times), steps, rng, future)
     rescaled, notes, table = model.job.transform != old.model.job.transform, [], None
     same = not rescaled and _form(model) == _form(old.model)

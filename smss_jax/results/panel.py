@@ -49,6 +49,7 @@ class PanelResult(PanelEstimates, Summarised):
         quantiles: Sequence[float] = (),
         draws: bool = False,
         seed: int = 0,
+        planned: Mapping[Any, float | str] | None = None,
         **future: Any,
     ) -> pd.DataFrame:
         """Forecast all series jointly, so that their totals have the right intervals.
@@ -66,6 +67,9 @@ class PanelResult(PanelEstimates, Summarised):
             quantiles: Further columns, such as `[0.5]` for the median.
             draws: Give joint draws instead. The same column of each series is the same future.
             seed: Scenarios with the same seed share their starting states and their innovations.
+            planned: The sizes of regressors, interventions and own holidays that the sample has
+                never seen, by name. A number is added for each unit, in the series' units or to a
+                probability; text such as "-20%" multiplies. Without one, such an event is an error.
             **future: Other future values, under the name of the argument that took the past ones:
                 `exposure`, `trials`, or any array that your own model takes.
 
@@ -81,6 +85,7 @@ class PanelResult(PanelEstimates, Summarised):
             ['north', 'south', 'total']
         """
         future |= {} if regressors is None else {"regressors": regressors}
+        future |= {} if planned is None else {"planned": planned}
         natural.tails(interval)
         totals, rng = read_totals(total, list(self._draws.series)), np.random.default_rng(seed)
         ahead = project_panel(self._model, self._draws, steps, rng, future)

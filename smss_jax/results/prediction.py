@@ -1,6 +1,6 @@
 """What a result says of the future, and what it would have said from earlier times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,13 @@ class Prediction(Fitted):
         quantiles: Sequence[float] = (),
         draws: bool = False,
         seed: int = 0,
+        planned: Mapping[Any, float | str] | None = None,
         **future: Any,
     ) -> pd.DataFrame:
         """Forecast the next values, averaged over models.
 
-        Dates and calendar effects are continued. With counts or logs a few extreme draws can
-        dominate the mean; a warning then says so, and the median is the figure to use.
+        Dates and calendar effects are continued. A warning says if counts or logs are so uncertain
+        that a few extreme draws dominate the mean.
 
         Args:
             steps: How many times to forecast.
@@ -41,6 +42,9 @@ class Prediction(Fitted):
             quantiles: Further columns, such as `[0.5]` for the median.
             draws: Give joint draws instead, a column for each path.
             seed: Scenarios with the same seed share their starting states and their innovations.
+            planned: The sizes of regressors, interventions and own holidays that the sample has
+                never seen, by name. A number is added for each unit, in the series' units or to a
+                probability; text such as "-20%" multiplies. Without one, such an event is an error.
             **future: Other future values, under the name of the argument that took the past ones:
                 `exposure`, `trials`, or any array that your own model takes.
 
@@ -59,6 +63,7 @@ class Prediction(Fitted):
             [60, 61]
         """
         future |= {} if regressors is None else {"regressors": regressors}
+        future |= {} if planned is None else {"planned": planned}
         natural.tails(interval)
         rng = np.random.default_rng(seed)
         ahead = forecast(self._chosen, steps, rng, future)

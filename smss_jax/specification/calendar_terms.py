@@ -20,6 +20,7 @@ from smss_jax.model.components.regression import regression
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.closed_times import open_values
 from smss_jax.specification.observations import Likelihood
+from smss_jax.specification.planned import Plans
 from smss_jax.specification.search_terms import Term
 
 _DIFFERENCES_OF_COUNTS = 0.3
@@ -111,7 +112,11 @@ def _recurring_term(
 
 
 def holiday_terms(
-    given: SearchArguments, likelihood: Likelihood, calendar: Calendar, notes: list[str]
+    given: SearchArguments,
+    likelihood: Likelihood,
+    calendar: Calendar,
+    plans: Plans,
+    notes: list[str],
 ) -> list[Term]:
     """Return a term for each holiday or place and one for recurring days; add any warnings."""
     grid, window = likelihood.series.grid, given.holiday_window
@@ -126,6 +131,7 @@ def holiday_terms(
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         notes += cautions
+        frame = frame if names_a_holiday(which) else plans.held(frame, name)
         if pooled and grid.divides_days:
             # Two holidays on one day make one day off.
             frame = frame.div(frame.sum(axis=1).clip(lower=1), axis=0)

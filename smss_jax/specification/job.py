@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.model.transform import LEVELS, Transform
+from smss_jax.specification.planned import Planned
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
 
@@ -30,6 +31,8 @@ class Job:
     """Which times are closed and written as 0, and so are forecast as 0."""
     plain: bool = False
     """Whether the model has the form of `plain_dependence`."""
+    planned: Planned | None = None
+    """The effect of any future events that the sample has never seen."""
 
     def closures(self, times: np.ndarray) -> list[np.ndarray | None]:
         """Return `closed` and `shut` at some times."""

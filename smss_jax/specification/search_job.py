@@ -25,6 +25,7 @@ from smss_jax.specification.observations import (
     read_transform,
 )
 from smss_jax.specification.overdispersion import overdispersion_terms
+from smss_jax.specification.planned import Plans
 from smss_jax.specification.search_model import search_model
 from smss_jax.specification.search_terms import Term
 from smss_jax.specification.seasonal_terms import automatic_periods, may_fall, seasonal_terms
@@ -82,6 +83,8 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     likelihood = from_start(windowed, given.interventions, notes) if counts else windowed
     series = likelihood.series
     n, grid = len(series.values), series.grid
+    plans = Plans(given, series, window.future)
+    frame = None if frame is None else plans.held(frame)
     period, duration = periods_of(given, whole.series, notes)
     cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
     shut = closure.times(grid) if closure else None
@@ -97,9 +100,9 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     seasonal = seasonal_terms(series, cycles, given, notes)
     calendar = [
         *search_terms.day_count_terms(grid, given.trading_days, given.leap_year),
-        *holiday_terms(given, likelihood, window.calendar, notes),
+        *holiday_terms(given, likelihood, window.calendar, plans, notes),
     ]
-    events = search_terms.intervention_terms(grid, given.interventions)
+    events = search_terms.intervention_terms(grid, given.interventions, plans)
     terms = [
         *trend,
         *seasonal,
@@ -126,4 +129,5 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         notes += said
     priors = given.slab, given.keep, given.model_prior, given.hold or {}
     model = search_model(terms, likelihood, *priors)
-    return replace(likelihood.job(model, *notes), closed=closed, shut=shut, plain=model.plain)
+    job = likelihood.job(model, *notes)
+    return replace(job, closed=closed, shut=shut, plain=model.plain, planned=plans.effect())

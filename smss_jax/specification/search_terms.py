@@ -15,8 +15,10 @@ from smss_jax.calendars.grid import Grid
 from smss_jax.inputs.series import Observed
 from smss_jax.model.components import calendar_effects, stationary, structural
 from smss_jax.model.components.breaks import event_component
+from smss_jax.model.components.general import component
 from smss_jax.model.components.outliers import day_spells, outlier_component, value_spells
 from smss_jax.model.components.regression import regression
+from smss_jax.specification.planned import Plans
 
 SLOPE_WIDTH = 0.1
 """The default slab of a slope is narrower than the rest, since its effect adds up over time."""
@@ -109,7 +111,8 @@ def read_event(name: str, event: Any, grid: Grid) -> Event:
     if at is None or (at == 0 and kind != "pulse" and last is None):
         raise ValueError(
             f"The intervention '{name}' at {when} is outside the sample, which runs from "
-            f"{labels[0]} to {labels[-1]}. It must come after the first value."
+            f"{labels[0]} to {labels[-1]}. It must come after the first value. Give an event that "
+            "is only planned as a regressor, and its size to the forecast as planned=."
         )
     try:
         end = None if last is None else grid.locate_last(last)
@@ -125,14 +128,18 @@ def read_event(name: str, event: Any, grid: Grid) -> Event:
     return Event(at, end, kind)
 
 
-def intervention_terms(grid: Grid, interventions: Mapping[str, Any] | None) -> list[Term]:
+def intervention_terms(
+    grid: Grid, interventions: Mapping[str, Any] | None, plans: Plans
+) -> list[Term]:
     """Return a term for each event, whose effect may be absent but does not vary."""
     if not isinstance(interventions, Mapping | None):
         raise TypeError("interventions must name each event, as in {'law': '1983-02-01'}.")
     terms = []
     for name, given in (interventions or {}).items():
         event = read_event(name, given, grid)
-        make = partial(structural.intervention, n=len(grid.labels), **event._asdict())
+        column = structural.intervention_column(len(grid.labels), **event._asdict())
+        held = plans.held(pd.DataFrame({name: column})).to_numpy()
+        make = partial(component, n=len(held), loadings=held, scale=None, effect=True)
         terms.append(Term(name, make, ("initial",), SLOPE_WIDTH if event.kind == "slope" else 1.0))
     return terms
 

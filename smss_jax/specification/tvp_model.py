@@ -116,7 +116,7 @@ def _typical_predictor(likelihood: Likelihood) -> float:
     return guess - np.log(size) if link == "log" and size else guess
 
 
-def _listed(names: Any) -> list:
+def listed(names: Any) -> list:
     """Return None, one name or several names as a list."""
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
@@ -147,7 +147,7 @@ def tvp_model(
         regressors = (regressors - means) * (regressors[seen].nunique() > 1)
         regressors.insert(0, INTERCEPT, 1.0)
         centres = np.append(0, means.to_numpy(float))
-    zeros, constant = _listed(zeros), _listed(constant)
+    zeros, constant = listed(zeros), listed(constant)
     if unknown := [name for name in (*zeros, *constant) if name not in regressors]:
         raise ValueError(f"{unknown} are not among the coefficients {list(regressors)}.")
     if intercept and INTERCEPT in zeros:

@@ -11,6 +11,7 @@ from smss_jax.calendars.conventions import Calendar
 from smss_jax.calendars.indexes import as_dates
 from smss_jax.inputs.series import as_frame, as_numbers, check_observed, read_regressors
 from smss_jax.specification.observations import Likelihood
+from smss_jax.specification.planned import PLANNED
 from smss_jax.tracing.hiding import with_gaps_from
 from smss_jax.tracing.reader import TracedModel
 
@@ -76,9 +77,9 @@ class Window(NamedTuple):
     calendar: Calendar = Calendar()
     """The calendar of the fit, which `Request.job` fills in."""
 
-    def check_names(self, known: Collection[str]) -> None:
+    def check_names(self, known: Collection[str], *others: str) -> None:
         """Refuse future values that the model does not take, which would be lost in silence."""
-        if stray := [name for name in self.future if name not in known]:
+        if stray := [name for name in self.future if name not in (*known, *others)]:
             raise TypeError(
                 f"This model takes no future values of {stray}"
                 + (f", only of {list(known)}." if known else ". Leave them out.")
@@ -134,7 +135,8 @@ class Window(NamedTuple):
             check_observed(series._replace(values=values), likelihood.has_noise)
         if self.steps:
             name = likelihood.size_name
-            self.check_names(([name] if name else []) + ["regressors", "X"] * (frame is not None))
+            known = ([name] if name else []) + ["regressors", "X"] * (frame is not None)
+            self.check_names(known, PLANNED)
             grid = grid.extended(self.steps)
             labels = grid.labels[-self.steps :]
             values = np.concatenate([values, np.full((self.steps, *values.shape[1:]), np.nan)])

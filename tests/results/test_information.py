@@ -1,7 +1,5 @@
 """Regressors, seasons and events on which a sample has no information."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,10 +89,7 @@ def test_it_is_saved(result, tmp_path):
     assert str(smss.load(tmp_path / "result.nc")) == str(result)
 
 
-def test_a_forecast_that_one_draw_of_the_prior_dominates_names_the_median(result):
-    initial = result._draws.parameters["regression_initial"].copy()
-    initial[0, 0, 1] = -1e9
-    parameters = result._draws.parameters | {"regression_initial": initial}
-    extreme = smss.Result(replace(result._draws, parameters=parameters), result._model)
-    with pytest.warns(smss.DominatedMeanWarning, match="at 2020Q2 the mean is -1e.07"):
-        extreme.forecast(2, {"tiny": [0, 0], "planned": [0, 1], "fixed": [3, 3]})
+def test_a_forecast_needs_the_size_of_what_the_sample_has_not_seen(result):
+    future = {"tiny": [0, 0], "planned": [0, 1], "fixed": [3, 3]}
+    with pytest.raises(ValueError, match="'late' changes at 2020Q1"):
+        result.forecast(2, future, planned={"planned": 5})

@@ -51,7 +51,7 @@ class Template:
     def __init__(self, task: Task) -> None:
         model, self.said = prepared(task, 1, padded=False)
         traced, layout = model.traced, model.traced.layout
-        if traced.has_own_sites or not suits(traced.system):
+        if traced.has_own_sites or model.job.planned or not suits(traced.system):
             raise Unsuited
         self.model, self.system, self.origin = model, stacked(traced.system), model.origin
         # One made-up draw is enough to have the quantities named, and the notes worded.

@@ -183,6 +183,13 @@ def seasonal(
     return dummy_pattern(name, seasons, initial=initial, scale=scale)
 
 
+def intervention_column(n: int, at: int, end: int | None, kind: str) -> np.ndarray:
+    """Return the regressor of an `intervention` with these arguments."""
+    time, last = np.arange(n), (at if kind == "pulse" else n) if end is None else end
+    acting = (time >= at) & (time <= last)
+    return acting.cumsum() if kind == "slope" else acting
+
+
 @platable()
 def intervention(
     name: str,
@@ -228,7 +235,5 @@ def intervention(
         raise ValueError(f"The end of '{name}' must be a position from {at} on, not {end!r}.")
     if kind not in EVENT_KINDS:
         raise ValueError(f"The kind of '{name}' must be one of {list(EVENT_KINDS)}, not {kind!r}.")
-    time, last = np.arange(n), (at if kind == "pulse" else n) if end is None else end
-    acting = (time >= at) & (time <= last)
-    column = acting.cumsum() if kind == "slope" else acting
+    column = intervention_column(n, at, end, kind)
     return component(name, n, column[:, None], initial=initial, scale=scale, effect=True)
