@@ -150,7 +150,7 @@ def _job(given: TVPArguments, window: Window) -> Job:
     priors = tvp_priors(given.prior, given.initial_prior, given.start_variance)
     held = given.zeros, given.constant
     model = tvp_model(likelihood, frame, priors, given.intercept, *held)
-    job = model.with_breaks(given.breaks, given.max_events).job()
+    job = model.with_breaks(given.breaks, given.max_events, given.edition).job()
     return replace(job, planned=plans.effect())
 
 

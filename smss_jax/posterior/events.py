@@ -36,6 +36,12 @@ _OF_TREND = (*_PASSING, "level", "slope")
 _NEIGHBOURS = 3
 """Pulses, transients and level shifts that are at most so many values apart are one episode."""
 
+UNDECIDED = "too early to tell"
+"""The kind of an event in the last few values, if the draws disagree on whether it lasts."""
+
+_DOUBT = 0.1
+"""They disagree if at least this share of them is on each side."""
+
 _LEAST_SHARE = 0.02
 """A finding's likeliest time and kind has at least this share of the draws."""
 
@@ -277,11 +283,19 @@ def _episode(batch: EventSample, row: int, run: list[Finding]) -> Iterator[Findi
         yield Finding(first, last, "level", None, share, net[net != 0], claimed)
 
 
+def _judged(sample: EventSample, row: int, finding: Finding) -> Finding:
+    """Return a finding of one event, without its kind if it is too early to tell that."""
+    if finding.kind not in _OF_TREND or finding.first < sample.seen[row].sum() - _NEIGHBOURS:
+        return finding
+    passing = np.isin(sample.sites.kinds, _PASSING)[sample.column[finding.claimed]].mean()
+    return finding._replace(kind=UNDECIDED) if _DOUBT <= passing <= 1 - _DOUBT else finding
+
+
 def _joined(sample: EventSample, row: int, singles: list[Finding]) -> list[Finding]:
     """Return the findings of one series, with neighbours joined in episodes."""
-    found = [each for each in singles if each.kind in ("slope", "coefficient")]
+    found = [_judged(sample, row, e) for e in singles if e.kind in ("slope", "coefficient")]
     for run in _runs([e for e in singles if e.kind in (*_PASSING, "level")], _NEIGHBOURS):
-        found += run if len(run) == 1 else _episode(sample, row, run)
+        found += [_judged(sample, row, *run)] if len(run) == 1 else _episode(sample, row, run)
     # A whole pattern changes by an event for each of its seasons or waves, all within one cycle.
     for run in _runs([e for e in singles if e.kind == "seasonal"], max(sample.sites.cycles)):
         largest = max(run, key=lambda each: abs(np.median(each.sizes)))

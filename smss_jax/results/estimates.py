@@ -88,7 +88,8 @@ class Estimates(Fitted):
         """List the outliers and breaks that are more likely than not.
 
         Pulses, transients and level shifts within three values of each other are one episode. It
-        has a row for what passes of it, with the size at its peak, and a row for what lasts.
+        has a row for what passes of it, with the size at its peak, and a row for what lasts. An
+        event in the last three values that may or may not last has the kind "too early to tell".
 
         Args:
             interval: The probability between `lower` and `upper`.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.posterior.draws import BreakSites, Draws
-from smss_jax.posterior.events import likely_events
+from smss_jax.posterior.events import UNDECIDED, likely_events
 
 _MOST_LISTED = 4
 
@@ -46,6 +46,8 @@ def _phrases(index: pd.Index, table: pd.DataFrame) -> list[str]:
         size = _amount(row.median, row.measure) + " a step" * (row.kind == "slope")
         if row.kind == "seasonal":
             found.append(f"an abrupt change {when}")
+        elif row.kind == UNDECIDED:
+            found.append(f"a {noun} of {size} {when} ({UNDECIDED} whether it lasts)")
         elif row.kind in _NOUNS and first != last:
             found.append(f"{'a dip' if down else 'a spike'} of up to {size} {when}")
         else:
@@ -70,6 +72,8 @@ def _subject(sites: BreakSites, kind: str, term: str) -> str:
     prefix = sites.name[: sites.name.rfind(".") + 1]
     if kind == "coefficient":
         return f"{prefix}effect of {term}"
+    if kind == UNDECIDED:
+        return f"{prefix}latest values"
     return prefix + ("one-off events" if kind in _NOUNS else kind)
 
 

@@ -93,7 +93,13 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         cycles = cycles_since_start(cycles, series, given, notes)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
     breaks = search_terms.break_terms(
-        series, given.breaks, given.max_events, cycles, frame, pulses=not given.outliers
+        series,
+        given.breaks,
+        given.max_events,
+        cycles,
+        frame,
+        given.edition,
+        pulses=not given.outliers,
     )
     slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)

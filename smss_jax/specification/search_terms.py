@@ -160,6 +160,7 @@ def break_terms(
     max_events: int,
     cycles: Any,
     regressors: Any,
+    edition: int,
     pulses: bool = True,
 ) -> list[Term]:
     """Return the term of outliers and breaks, if `breaks` is True or names some kinds.
@@ -177,6 +178,7 @@ def break_terms(
         allowed=series.seen,
         max_events=max_events,
         pulses=pulses,
+        waits=edition >= 3,
     )
     return [Term("breaks", make, ())]
 

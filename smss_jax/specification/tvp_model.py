@@ -75,7 +75,7 @@ class TVPModel:
     """The labels of those that may change."""
     breaks: tuple[Term, ...] = ()
 
-    def with_breaks(self, kinds: Any, max_events: int) -> "TVPModel":
+    def with_breaks(self, kinds: Any, max_events: int, edition: int) -> "TVPModel":
         """Return the model with the events that the argument `breaks` asks for."""
         # The intercept's jump is a level shift.
         level = self.centres is not None and INTERCEPT in self.varying
@@ -83,7 +83,7 @@ class TVPModel:
         if isinstance(kinds, bool | np.bool_) and kinds:
             kinds = ["pulse", "transient", *["level"] * level, *["coefficient"] * bool(jumping)]
         frame = self.regressors[jumping] if jumping else None
-        terms = break_terms(self.likelihood.series, kinds, max_events, (), frame)
+        terms = break_terms(self.likelihood.series, kinds, max_events, (), frame, edition)
         return replace(self, breaks=tuple(terms))
 
     def _predictor(self, prefix: str, _: Values) -> Values:

@@ -206,3 +206,23 @@ def test_retail_sales_through_2020():
     found = searched(y, log=True, trading_days="fixed", leap_year=True).breaks()
     for first, last in (("2008-09", "2008-12"), ("2020-03", "2020-04"), ("2021-03", "2021-03")):
         assert found["time"].between(first, last).any()
+
+
+def test_a_wild_last_value_is_too_early_to_tell():
+    y = 50 + NOISE - 40 * (T == 99)
+    result = searched(y)
+    assert events(result) == [[99, "too early to tell"]]
+    assert "at 99 (too early to tell whether it lasts)" in result.summary()
+    assert "apart from" not in result.summary()
+    assert len(smss.plots.breaks(result).axes) == 2
+    # Two more values settle it.
+    assert events(searched(50 + NOISE - 40 * (T == 97))) == [[97, "pulse"]]
+
+
+@pytest.mark.slow
+def test_a_fixed_season_beside_a_late_shift_is_no_break():
+    t = np.arange(42)
+    y = 20 + 4 * np.cos(2 * np.pi * t / 7) - 15 * (t >= 37) + NOISE[:42]
+    result = searched(y, period=7)
+    assert events(result) == [[37, "level"]]
+    assert result.inclusion.loc["seasonal_present", "probability"] > 0.9

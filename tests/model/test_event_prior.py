@@ -11,7 +11,11 @@ from numpyro.infer import Predictive
 import smss_jax as smss
 from smss_jax.model.components.breaks import usual_events
 from smss_jax.model.priors.events import candidates_of, places_of, sized_by
+from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.search_job import search_job
+from smss_jax.specification.window import Window
 from smss_jax.ssm.events import in_order
+from smss_jax.tracing.recording import record_model
 
 EVENTS = usual_events(np.ones(80, bool))
 SLOTS = st.lists(st.integers(-1, 30), min_size=6, max_size=6).map(np.array)
@@ -50,3 +54,13 @@ def test_a_series_is_expected_to_have_about_one_event_and_only_where_allowed():
     drawn = Predictive(model, num_samples=4000)(jax.random.key(0))
     assert drawn["breaks_count"].mean() == pytest.approx(1, abs=4 / np.sqrt(4000))
     assert not drawn["breaks"][:, :100].any()
+
+
+@pytest.mark.parametrize(("edition", "firsts"), [(3, [7, 21]), (2, [4, 4])])
+def test_a_pattern_or_a_coefficient_changes_only_once_it_has_been_seen(edition, firsts):
+    y = np.where(np.arange(40) < 3, np.nan, np.random.default_rng(0).normal(size=40))
+    given = {"period": 4, "regressors": 1.0 * (np.arange(40) >= 20), "breaks": True}
+    job = search_job(SearchArguments(y=y, edition=edition, **given), Window())
+    events = record_model(job.call, {}).components["breaks"].definition.breaks
+    first = np.isfinite(events.prior.log_rates).argmax(0)
+    assert [first[events.kinds.index(kind)] for kind in ("seasonal", "coefficient")] == firsts

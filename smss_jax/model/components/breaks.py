@@ -116,20 +116,35 @@ def _chosen(name: str, kinds: Any, possible: list[_Kind]) -> list[_Kind]:
     return [each for each in possible if each.kind in kinds]
 
 
-def _rates(kinds: Sequence[str], shapes: EventShapes, allowed: Values, frequency: float) -> Values:
+def _has_been_seen(events: Breaks, allowed: Values) -> Values:
+    """Say for each time and kind whether what it changes has been seen before.
+
+    A pattern takes a whole cycle, and a coefficient a time at which its regressor is not zero.
+    Until then a change would only stand in for the pattern or the coefficient itself.
+    """
+    xp = namespace(allowed, events.shapes)
+    acts = allowed[..., None] & (events.shapes.regressors[:, events.shapes.source[0]] != 0)
+    has_acted = (acts.cumsum(-2) > acts) | np.not_equal(events.kinds, "coefficient")
+    age = xp.cumsum(allowed.cumsum(-1) > 0, -1) - 1
+    return has_acted & (age[..., None] >= np.floor(events.cycles))
+
+
+def _rates(events: Breaks, allowed: Values, frequency: float) -> Values:
     """Return the prior's `log_rates`, for the times that are `allowed` along a last axis."""
-    xp, first = namespace(allowed), shapes.source[0]
+    kinds, shapes = events.kinds, events.shapes
+    xp, first = namespace(allowed, shapes), shapes.source[0]
     shares = np.array([SHARES[kind] / kinds.count(kind) for kind in kinds])
     # A lasting change at the first time, or of the slope at the second, is only an initial value.
     barred = (shapes.decay[first] == 1) + shapes.ramp[first]
     possible = allowed[..., None] & (allowed.cumsum(-1)[..., None] > barred)
+    possible &= _has_been_seen(events, allowed) if events.waits else True
     return xp.where(
         possible, xp.log(frequency * shares / allowed.sum(-1)[..., None, None]), -np.inf
     )
 
 
 def _describe(
-    kinds: list[_Kind], allowed: Values, frequency: float, slots: int, size: Any
+    kinds: list[_Kind], allowed: Values, frequency: float, slots: int, size: Any, waits: bool = True
 ) -> Breaks:
     """Join the columns of candidates, and give each candidate its prior rate."""
     xp, n = namespace(kinds, allowed), len(allowed)
@@ -141,12 +156,11 @@ def _describe(
         np.repeat([each.ramp for each in kinds], counts),
         firsts + np.column_stack([np.broadcast_to(each.source, n) for each in kinds]),
     )
-    names = [each.kind for each in kinds]
-    log_rates = _rates(names, shapes, allowed, frequency)
     widths = xp.stack([as_float(each.width) for each in kinds])
-    prior = EventPrior(log_rates, log_crowding(slots, allowed.sum()), widths, size)
-    labels, cycles = zip(*((each.label, each.cycle) for each in kinds), strict=True)
-    return Breaks(tuple(names), labels, cycles, shapes, prior)
+    prior = EventPrior(None, log_crowding(slots, allowed.sum()), widths, size)
+    names, labels, cycles = zip(*((k.kind, k.label, k.cycle) for k in kinds), strict=True)
+    events = Breaks(names, labels, cycles, shapes, prior, waits)
+    return events._replace(prior=prior._replace(log_rates=_rates(events, allowed, frequency)))
 
 
 def default_priors(breaks: Breaks, values: np.ndarray, length: int) -> EventPrior:
@@ -157,7 +171,7 @@ def default_priors(breaks: Breaks, values: np.ndarray, length: int) -> EventPrio
     seen = np.pad(~np.isnan(values), ((0, 0), (0, length - values.shape[1])))
     prior = sized_by(values, breaks.prior, breaks.kinds)
     return prior._replace(
-        log_rates=_rates(breaks.kinds, breaks.shapes, seen, 1.0),
+        log_rates=_rates(breaks, seen, 1.0),
         log_crowding=log_crowding(len(prior.log_crowding) - 1, seen.sum(1, keepdims=True)),
     )
 
@@ -192,11 +206,12 @@ def event_component(
     max_events: int = SLOTS,
     pulses: bool = True,
     widths: Mapping[str, float] = {},
+    waits: bool = True,
 ) -> Array:
     """Make the component of `breaks`, for cycles that have been laid over the series.
 
     Without `pulses`, that kind is there only if `kinds` names it. `widths` gives some kinds another
-    scale, as a multiple of `size`.
+    scale, as a multiple of `size`. `waits` is that of `Breaks`.
     """
     if not (isinstance(max_events, numbers.Integral) and 1 <= max_events <= 1000):
         raise ValueError(f"max_events must be a whole number from 1 to 1000, not {max_events!r}.")
@@ -215,7 +230,7 @@ def event_component(
     ]
     possible = [each._replace(width=widths.get(each.kind, each.width)) for each in possible]
     slots = int(max_events)
-    own = _describe(_chosen(name, kinds, possible), allowed, float(frequency), slots, size)
+    own = _describe(_chosen(name, kinds, possible), allowed, float(frequency), slots, size, waits)
     count = sample_site(name, "count", dist.Categorical(logits=own.prior.count_logits))
     places = sample_site(name, "events", Places(own.prior.log_rates, count, slots))
     candidates = candidates_of(places, len(own.kinds))
@@ -259,6 +274,7 @@ def breaks(
             "level", a lasting shift; "slope", which grows by its size at each step; "seasonal", a
             lasting change of the pattern; and "coefficient", a jump in a regressor's effect. None
             is the first four, and the last two if there is a `period` or there are `regressors`.
+            Those two can happen only after a whole cycle, or a regressor that is not zero.
         size: The scale of an event's size, which is Student t with 3 degrees of freedom; a slope
             has a tenth of it. None takes eight robust standard deviations of the series' noise,
             and then the model cannot be simulated from.

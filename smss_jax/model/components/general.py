@@ -57,6 +57,8 @@ class Breaks(NamedTuple):
     """The length of the seasonal cycle that a kind changes; or zero."""
     shapes: EventShapes
     prior: EventPrior
+    waits: bool = True
+    """Whether a pattern or a coefficient can change only once it has been seen."""
 
 
 class Outliers(NamedTuple):
