@@ -28,14 +28,15 @@ SHARED_TABLES = ["common", "sharing", "common_components", "common_breaks"]
 _TABLES = {
     "search": [
         *("inclusion", "models", "effects", "components", "impact", "impact_totals"),
-        *("breaks", "checks"),
+        *("breaks", "outliers", "checks"),
     ],
     "tvp": ["verdicts", "coefficients", "components", "breaks", "checks"],
     "update": [
         *("surprises", "inclusion", "models", "effects", "components", "verdicts", "breaks"),
+        "outliers",
         *SHARED_TABLES,
     ],
-    "panel": [*SHARED_TABLES, "inclusion", "effects", "components", "breaks"],
+    "panel": [*SHARED_TABLES, "inclusion", "effects", "components", "breaks", "outliers"],
 }
 
 

@@ -18,6 +18,7 @@ _TABLES: dict[str, Callable[[Result, float], pd.DataFrame]] = {
     "models": lambda result, _: result.models.rename(lambda row: row + 1).rename_axis("rank"),
     "effects": lambda result, interval: result.effects(interval),
     "breaks": lambda result, interval: _events(result.breaks(interval)),
+    "outliers": lambda result, interval: _events(result.outliers(interval=interval)),
     "checks": lambda result, _: _checks(result.checks()),
     "surprises": lambda result, _: formats.over_time(result.surprises()),
     "verdicts": lambda result, _: result.verdicts(),
@@ -33,7 +34,7 @@ _USUAL = {
 
 def with_printed_times(events: pd.DataFrame) -> pd.DataFrame:
     """Return a table of events with its times as they are printed."""
-    names = [name for name in ("time", "end") if name in events]
+    names = [name for name in ("time", "peak", "end") if name in events]
     return events.assign(**{name: formats.time_labels(pd.Index(events[name])) for name in names})
 
 
@@ -100,6 +101,7 @@ def _tables(flags: Flags, outcome: Analysis) -> dict[str, pd.DataFrame]:
     if flags.table:
         return {flags.table: _TABLES[flags.table](outcome.result, flags.interval)}
     names = _USUAL[flags.command] + ["breaks"] * (outcome.result._draws.breaks is not None)
+    names += ["outliers"] * bool(outcome.result._draws.outliers)
     return found | {name: _TABLES[name](outcome.result, flags.interval) for name in names}
 
 

@@ -55,6 +55,7 @@ _TABLES: dict[str, Callable[[PanelResult, float], pd.DataFrame]] = {
     "inclusion": lambda result, _: result.inclusion,
     "effects": lambda result, interval: result.effects(interval),
     "breaks": lambda result, interval: _breaks(result.breaks(interval)),
+    "outliers": lambda result, interval: _breaks(result.outliers(interval=interval)),
     "common_breaks": lambda result, _: _common_breaks(result.common_breaks()),
     "surprises": lambda result, _: _surprises(result.surprises()),
     "components": lambda result, interval: stacked(_each(result.components(interval))),

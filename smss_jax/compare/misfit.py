@@ -19,6 +19,7 @@ from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.gaussian.marginal import LinearModel
 from smss_jax.gaussian.regression import add_prior, eliminate
 from smss_jax.model.priors.events import SIZE_DF, EventPrior
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.ssm import Layout, Parameters, StateSpace
 from smss_jax.ssm.likelihood import measured_from
 from smss_jax.ssm.padding import padded_system, resized
@@ -124,6 +125,23 @@ def draws_to_check(layout: Layout) -> int:
     return int(np.clip(_WORK / work, 4, _MOST_DRAWS))
 
 
+def without_last_runs(system: StateSpace, sites: Mapping[str, Values]) -> dict[str, Values]:
+    """Return some draws without any run of outliers that ends the series and has one sign.
+
+    Two or more such values may be a level shift, of which the outliers would leave no sign.
+    """
+    xp, sites = namespace(dict(sites), system), dict(sites)
+    for part in (part for part in system.layout.outliers if part.spell == "value"):
+        effects = sites[site := OutlierSites.of(part.name).effects]
+        seen = xp.pad(system.seen, (0, effects.shape[1]))[: effects.shape[1]]
+        for sign in (-1, 1):
+            others_after = xp.cumsum((seen & (sign * effects <= 0))[:, ::-1], 1)[:, ::-1]
+            run = seen & (others_after == 0)
+            effects = xp.where(run & (run.sum(1, keepdims=True) > 1), 0, effects)
+        sites[site] = effects
+    return sites
+
+
 def with_fixed_trends(system: StateSpace, sites: Mapping[str, Values]) -> dict[str, Values]:
     """Return some draws, followed by copies of the first third in which the trend is fixed."""
     xp = namespace(dict(sites))
@@ -180,7 +198,10 @@ def traced_has_events(
 
     `start` are the parameters of any draw, and `over_draws` maps as `lax.map` does.
     """
-    count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
+    count, sites = (
+        len(next(iter(sites.values()))),
+        with_fixed_trends(system, without_last_runs(system, sites)),
+    )
     at_draws = start, (system, measured_from(system, start.coefficients)), None
     shared = at_draws, np.zeros((system.layout.length, 0)), events[0]
     keys = _keys(len(next(iter(sites.values()))))

@@ -21,6 +21,7 @@ from smss_jax.gaussian.spells import (
     sensitivities,
     spell_information,
 )
+from smss_jax.kernels.shift_trades import trade_uniforms, traded_shifts
 from smss_jax.model.priors.outliers import SHARE_COUNTS, log_size_densities
 from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.parameters import OutlierDraw, split_coefficients
@@ -150,12 +151,15 @@ def given_effects(lots: list[Array], draw: OutlierDraw, system: StateSpace) -> O
 
 
 def redrawn_outliers(key: Array, params: Parameters, system: StateSpace) -> Parameters:
-    """Draw all of `params.outliers` anew, for a system `at_parameters`.
+    """Draw all of `params.outliers` anew, for a system `at_parameters`. Level shifts may move too.
 
     The states are neither read nor drawn, so those in `params` no longer fit the result. This
     multiplies matrices, and so cannot be called inside `compile_whole`.
     """
     shapes = [(len(each.shapes), 1 + each.shapes.shape[2]) for each in system.matrices.outliers]
-    lots = uniforms(key, *shapes, *rate_uniforms(system))
+    for_trades, *lots = uniforms(
+        key, trade_uniforms(system.layout), *shapes, *rate_uniforms(system)
+    )
+    params = traded_shifts(for_trades, params, system)
     draw = params.outliers._replace(effects=_scanned_effects(lots[: len(shapes)], params, system))
     return params._replace(outliers=given_effects(lots[len(shapes) :], draw, system))

@@ -15,6 +15,7 @@ from smss_jax.compare.misfit import (
     likeliest_event,
     misfit,
     with_fixed_trends,
+    without_last_runs,
 )
 from smss_jax.inference.labelling import padded
 from smss_jax.inference.model import Model
@@ -202,7 +203,10 @@ def _misfit_of(fit: Fit) -> tuple[Misfit, int, Breaks, list[CalendarEffect]]:
     effects = missing_effects(fit.model, draws.observed.values.index)
     further = np.hstack([np.zeros((layout.length, 0)), *(each.columns for each in effects)])
     sites = draws.spread(draws_to_check(layout), bool(layout.volatility))
-    count, sites = len(next(iter(sites.values()))), with_fixed_trends(system, sites)
+    count, sites = (
+        len(next(iter(sites.values()))),
+        with_fixed_trends(system, without_last_runs(system, sites)),
+    )
     signal = draws.effects["signal"] if layout.family.uniforms else None
     figures = misfit(traced, padded(sites, traced), signal, further, events.shapes)
     return figures, count, events, effects

@@ -5,6 +5,7 @@ import pandas as pd
 
 from smss_jax.posterior import coefficients, natural, powers
 from smss_jax.posterior.draws import ComponentSites, Draws, OutlierSpells
+from smss_jax.posterior.events import UNDECIDED
 from smss_jax.posterior.information import NO_INFORMATION, lacking, unseen_times
 from smss_jax.posterior.outliers import likely_outliers
 from smss_jax.results.event_words import events_by_subject, listed_events
@@ -145,6 +146,9 @@ def _sparse_outliers(draws: Draws, part: OutlierSpells) -> str:
     if len(table := likely_outliers(draws, 0.5, 0.95, part)):
         peaks = table.assign(kind="pulse", time=table["peak"], end=table["peak"])
         words += f": {listed_events(draws.observed.values.index, peaks)}"
+        observed = draws.observed.values.index[~draws.observed.gaps]
+        if part.spell == "value" and table["time"].iloc[-1] == observed[-1]:
+            words += f"; it is {UNDECIDED} whether that of the last value lasts"
     return f"{part.name.replace('_', ' ')}: {words}  [present {present.mean():.2f}]"
 
 

@@ -10,6 +10,7 @@ from smss_jax.inference.panel import PanelModel
 from smss_jax.posterior import heavy_tails, natural
 from smss_jax.posterior.convergence import inclusion_table
 from smss_jax.posterior.events import event_probabilities, likely_events
+from smss_jax.posterior.outliers import likely_outliers
 from smss_jax.posterior.panel import PanelDraws
 from smss_jax.posterior.panel_inference_data import panel_to_arviz
 from smss_jax.posterior.panel_predictive import first_caution
@@ -119,6 +120,30 @@ class PanelEstimates:
             tables = {name: event_probabilities(own) for name, own in every.items()}
             return side_by_side(tables, past_rows(self._draws))
         return stacked({name: likely_events(own, interval) for name, own in every.items()})
+
+    def outliers(self, min_probability: float = 0.5, *, interval: float = 0.95) -> pd.DataFrame:
+        """List the likely outliers and unusual days of each series.
+
+        Args:
+            min_probability: The least probability for which one is listed.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            The tables of `Result.outliers`, with the series as a first level of rows.
+
+        Examples:
+            >>> Y = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
+            >>> Y.loc[20, "b"] += 15
+            >>> smss.search_panel(Y, common=[], outliers=True).outliers()["time"].tolist()
+            [20]
+        """
+        every = self._draws.series
+        if not any(own.outliers for own in every.values()):
+            raise ValueError("No series of this model has outliers. Search with outliers=True.")
+        natural.tails(interval)
+        return stacked(
+            {k: likely_outliers(own, min_probability, interval) for k, own in every.items()}
+        )
 
     def common_breaks(self) -> pd.DataFrame:
         """List the events that more likely than not struck several series at once.

@@ -71,3 +71,42 @@ def test_evidence_and_days_without_hours_are_refused(result):
         result.evidence()
     with pytest.raises(ValueError, match="several times in a day"):
         smss.search(np.random.default_rng(0).normal(size=30), unusual_days=True)
+
+
+def test_counts_find_a_spike_and_forecast_their_usual_mean():
+    y = np.random.default_rng(1).poisson(6, 120)
+    y[[40, 119]] = 90
+    result = smss.search(y, family="poisson", outliers=True, **RUN)
+    assert result.outliers(min_probability=0.9)["time"].tolist() == [40, 119]
+    assert "too early to tell" in str(result)
+    np.testing.assert_allclose(result.forecast(3)["mean"], 6, rtol=0.2)
+
+
+def test_they_take_the_place_of_pulses_and_can_be_held_out():
+    y = np.random.default_rng(2).normal(size=100) + 8 * (np.arange(100) >= 60)
+    y[[10, 30, 80]] -= 12
+    result = smss.search(y, outliers=True, breaks=True, **RUN)
+    assert result.outliers(min_probability=0.9)["time"].tolist() == [10, 30, 80]
+    assert result.breaks()["time"].tolist() == [60]
+    assert "pulse" not in result.breaks(by_time=True)
+    held = smss.search(y, outliers=True, breaks=True, hold={"outliers_present": 0}, **RUN)
+    assert held.outliers(min_probability=0).empty
+
+
+def test_each_series_of_a_panel_has_its_own():
+    e = np.random.default_rng(3).normal(size=(60, 3))
+    table = pd.DataFrame(e[:, :1].cumsum(0) + e[:, 1:], columns=["north", "south"])
+    table.loc[25, "south"] += 20
+    result = smss.search_panel(table, common=["level"], outliers=True, **RUN)
+    found = result.outliers(0.9)
+    assert (found.index.get_level_values(0).tolist(), found["time"].tolist()) == (["south"], [25])
+    assert "own outliers" in str(result)
+    assert np.isfinite(result.forecast(2).to_numpy()).all()
+
+
+def test_they_do_not_hide_a_shift_in_the_last_values():
+    y = np.random.default_rng(4).normal(size=100) + 25 * (np.arange(100) >= 97)
+    assert smss.search(y, outliers=True, **RUN).checks().loc["outliers and breaks", "failed"]
+    result = smss.search(y, outliers=True, breaks=True, **RUN)
+    assert result.breaks()[["time", "kind"]].to_numpy().tolist() == [[97, "level"]]
+    assert result.outliers().empty

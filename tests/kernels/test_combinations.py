@@ -107,7 +107,7 @@ def random_case(seed):
     noisy = family in ("gaussian", "student_t")
     noise = str(rng.choice([*NOISES, "volatility"])) if noisy else "known"
     gaps, collapsed = bool(rng.random() < 0.7), bool(rng.random() < 0.7)
-    breaks = seed % 5 in (1, 2)
+    breaks, outliers = seed % 5 in (1, 2), seed % 5 in (2, 3)
 
     def model(y=None):
         sd, eta = NOISES[noise](), np.zeros(N)
@@ -119,9 +119,11 @@ def random_case(seed):
             eta += COMPONENTS[name](name, initial=initial, scale=scale)
         if breaks:
             eta += smss.breaks("breaks", N, size=NARROW / 3, period=3, max_events=3)
+        if outliers:
+            eta += smss.outliers("outliers", N, size=NARROW / 3, rate=0.25)
         numpyro.sample("y", FAMILIES[family][0](eta, sd).mask(SEEN | (not gaps)), obs=y)
 
-    title = f"{family}, {noise=}, {parts}, {gaps=}, {collapsed=}, {breaks=}"
+    title = f"{family}, {noise=}, {parts}, {gaps=}, {collapsed=}, {breaks=}, {outliers=}"
     return title, model, FAMILIES[family][1], smss.SMSS(model, collapsed=collapsed)
 
 

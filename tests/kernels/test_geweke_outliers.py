@@ -6,10 +6,11 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from geweke import SEEN, N, X, check
+from geweke import LARGEST_Z, MANY, SEEN, N, X, check, geweke
 from marks import IN_CI
 
 import smss_jax as smss
+from smss_jax import kernels
 
 COUNTS = np.array([1, 0, 2, 3, 1, 0, 4])
 
@@ -37,6 +38,13 @@ def heavy(y=None):
     numpyro.sample("y", dist.StudentT(5.0, mean, sigma).mask(SEEN), obs=y)
 
 
+def traded(y=None):
+    """So many outliers and shifts that the trades between them are often possible."""
+    mean = np.linspace(0.5, 1.5, N) * smss.outliers("values", N, size=1.0, rate=0.5, probability=1)
+    mean += smss.breaks("breaks", N, kinds="level", size=1.0, frequency=3.0, max_events=2)
+    numpyro.sample("y", dist.Normal(mean, 0.7).mask(SEEN), obs=y)
+
+
 def counts(y=None):
     eta = 1 + smss.level("level", N, initial=None, scale=0.2) + both(0.12)
     numpyro.sample("y", dist.Poisson(jnp.exp(eta)).mask(SEEN), obs=y)
@@ -58,3 +66,12 @@ def proportions(y=None):
 )
 def test_sweep(model, data):
     check(model, smss.SMSS(model), data=data)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_trades_with_level_shifts():
+    """The scan runs alone, so only its trades move the events."""
+    scores, moved = geweke(traded, kernels.OutlierScan(traded), chains=MANY, rounds=10)
+    assert max(scores.values()) < LARGEST_Z, scores
+    assert min(moved["breaks_count"], moved["breaks_events"]) > 0.05, moved

@@ -8,6 +8,7 @@ import jax
 from smss_jax._jax import Values
 from smss_jax.kernels.chain import Chain
 from smss_jax.kernels.panel.sweep import PanelNumbers, PanelState
+from smss_jax.model.priors.outliers import OutlierSites
 from smss_jax.ssm import Layout, StateSpace, at_parameters
 from smss_jax.ssm.panel import Member
 from smss_jax.ssm.sites import parameter_sites, path_sites, states_at
@@ -61,6 +62,7 @@ def _names(layout: Layout) -> list[Any]:
     for part in layout.parts:
         names += [part.name, part.states_site, part.start_site]
         names += part.event_sites if part.event_kinds else ()
+        names += OutlierSites.of(part.name) if part.spell else ()
     return names
 
 

@@ -21,6 +21,7 @@ from smss_jax.kernels.outlier_scan import (
     redrawn_outliers,
     scaled_spells,
 )
+from smss_jax.kernels.shift_trades import trade_uniforms, traded_shifts
 from smss_jax.kernels.step import Step
 from smss_jax.kernels.steps.ffbs import state_move
 from smss_jax.ssm import Layout, Parameters, StateSpace, at_parameters
@@ -108,7 +109,10 @@ def _moved_effects(uniform: Array, params: Parameters, system: StateSpace, numbe
 def move_outliers(key: Array, params: Parameters, system: StateSpace) -> Parameters:
     """Draw the rates and the shares, and then move each component's effects given the states."""
     shapes = [(len(each.shapes), 3 + each.shapes.shape[2]) for each in system.matrices.outliers]
-    lots = uniforms(key, *shapes, *rate_uniforms(system))
+    for_trades, *lots = uniforms(
+        key, trade_uniforms(system.layout), *shapes, *rate_uniforms(system)
+    )
+    params = traded_shifts(for_trades, params, system)
     draw = given_effects(lots[len(shapes) :], params.outliers, system)
     for number, uniform in enumerate(lots[: len(shapes)]):
         params = params._replace(outliers=draw)
