@@ -18,6 +18,11 @@ def lanes_that_fit(device: Device, bytes_per_lane: int) -> int:
     return max(int(MARGIN * (spare_memory() if free is None else free) / max(bytes_per_lane, 1)), 1)
 
 
+def steady_lanes(device: Device, bytes_per_lane: int) -> int:
+    """Round that down to a power of two, lest each change of the free memory compile a program."""
+    return 2 ** int(math.log2(lanes_that_fit(device, bytes_per_lane)))
+
+
 def accelerators() -> list[Device]:
     """Return the GPUs that a job may use, however large it is."""
     return candidate_devices()[1]

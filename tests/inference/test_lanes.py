@@ -49,7 +49,7 @@ def test_a_series_draws_do_not_depend_on_its_company(monkeypatch):
 )
 def test_a_gpu_takes_groups_of_lanes_and_gives_the_same_run(options, gpu, monkeypatch):
     # There is room for four of the nine lanes, so the last group of the active ones is short.
-    monkeypatch.setattr(batch, "lanes_that_fit", lambda device, size: 4)
+    monkeypatch.setattr(batch, "steady_lanes", lambda device, size: 4)
     series = prepared(three_series(monkeypatch, **options), np.full(3, len(SHORT)))
     chains, active = first_chains(series, KEYS), np.arange(9) % 4 > 0
     if options:

@@ -110,6 +110,7 @@ def test_with_no_cpu_backend_all_goes_to_the_gpu(gpu, monkeypatch):
 def test_lanes_are_cut_to_the_free_memory_of_their_device(monkeypatch):
     card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 5000, "bytes_in_use": 1000})
     assert [lanes_that_fit(card, size) for size in (100, 10**6)] == [31, 1]
+    assert [placement.steady_lanes(card, size) for size in (100, 110, 10**6)] == [16, 16, 1]
     monkeypatch.setattr(placement, "spare_memory", lambda: 2000)
     assert lanes_that_fit(jax.devices()[0], 100) == 15
 

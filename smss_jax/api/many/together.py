@@ -1,7 +1,6 @@
 """Search some series in batches, as far as they allow it."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from smss_jax.api.many.table import Columns
 from smss_jax.api.many.templates import Unsuited
 from smss_jax.forecasting.many import num_paths
 from smss_jax.inference.labelling import draw_bytes
-from smss_jax.runtime.placement import devices_for, lanes_that_fit
+from smss_jax.runtime.placement import devices_for, steady_lanes
 from smss_jax.ssm.padding import coarse_length
 
 _OF_A_BATCH = Unsuited, MemoryError, np.linalg.LinAlgError, jax.errors.JaxRuntimeError
@@ -111,8 +110,7 @@ def run_together(parts: Sequence[Part], size: int, mixed: bool, lanes: int, slot
     finished: list[Columns] = []
     for group in _groups(parts, device, mixed):
         needed = _series_bytes(group[0].plan, is_gpu(device)) * (2 if is_gpu(device) else cores())
-        # The free memory changes, and a power of two keeps the size from changing with it.
-        rows = min(size, 2 ** int(math.log2(lanes_that_fit(device, needed))))
+        rows = min(size, steady_lanes(device, needed))
         for members in _batches(group, rows):
             # One row would look like an array that all share, whose program rounds otherwise.
             batch = Batch(members, max(rows, 2), device, mixed or len(members) > 1)

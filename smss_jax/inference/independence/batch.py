@@ -21,7 +21,7 @@ from smss_jax.inference.independence.proposal import Wide
 from smss_jax.inference.independence.sampler import Chain, Run, Sample, Series, Tuning, run_size
 from smss_jax.inference.independence.sweep import PROPOSALS, has_sweeps
 from smss_jax.runtime.dispatch import check_wanted
-from smss_jax.runtime.placement import lanes_that_fit
+from smss_jax.runtime.placement import steady_lanes
 from smss_jax.ssm import Layout
 from smss_jax.tracing.recording import TRACING_LOCK
 
@@ -54,7 +54,7 @@ def lanes_at_once(layout: Layout, lanes: int, device: Device) -> int:
     if not is_gpu(device):
         return 1
     proposals = PROPOSALS if has_sweeps(layout) else run_size(layout)
-    return min(lanes, _GPU_PROPOSALS // proposals, lanes_that_fit(device, lane_bytes(layout)))
+    return min(lanes, _GPU_PROPOSALS // proposals, steady_lanes(device, lane_bytes(layout)))
 
 
 @partial(Program, static=2, batched=True)
