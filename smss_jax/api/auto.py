@@ -31,6 +31,9 @@ _RUN = {"precision": 0.03, "num_warmup": 150, "num_samples": 5000}
 _DAMPING = 0.5
 """That of the semilocal slope. A known one forecasts as well as an unknown one, and is faster."""
 
+_ROOM_FOR_PAST_DRIFT = 10
+"""The values beyond a model's coefficients with which a drift can be seen to have ended."""
+
 _LARGEST_COUNTS = 50
 """Whole numbers with a larger median are as good as continuous, and may then take logs."""
 
@@ -114,6 +117,10 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
         index = (model := Model(_request(plain | {"period": None}))).job.index
     for effect in [] if intermittent else missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
+    system = model.traced.system
+    has_room = system.data.num_observed - system.layout.num_initial >= _ROOM_FOR_PAST_DRIFT
+    if noisy and has_room and "trend" in chosen and given.get("slab") is None:
+        chosen["past_drift"] = True
     shown = shown_by_dates(_request(plain).arguments, given) if shown is None else shown
     for name, value in shown.items():
         # The week before Easter is searched beside a place's holidays.
@@ -143,6 +150,7 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "log": "the scale",
         "closed": "closed times",
         "trend": "a semilocal trend",
+        "past_drift": "a drift that can end",
         "period": "no season, since the series is short",
         "overdispersion": "overdispersion",
         "trading_days": "trading days",

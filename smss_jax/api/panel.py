@@ -49,6 +49,7 @@ def search_panel(
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
     slope_width: float = 0.1,
+    past_drift: bool = False,
     stationary: bool = False,
     passing: bool = False,
     autoregressive: int = 0,
@@ -122,6 +123,7 @@ def search_panel(
         slope_width: The typical change of a varying slope in one step, in units of sigma.
         stationary: Search for swings about the level that pass, such as a wave of influenza.
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
+        past_drift: Search each series for growth or decline that has ended, as for `search`.
         autoregressive: The order of autoregressive components with unknown coefficients.
         cycle: The period of damped cycles, or the range of unknown periods.
         overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
@@ -186,6 +188,7 @@ def search_panel(
         num_harmonics=num_harmonics,
         damping=damping,
         slope_width=slope_width,
+        past_drift=past_drift,
         stationary=stationary,
         passing=passing,
         autoregressive=autoregressive,

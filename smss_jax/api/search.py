@@ -47,6 +47,7 @@ def search(
     num_harmonics: int | Sequence[int] | None = None,
     damping: float | bool = False,
     slope_width: float = 0.1,
+    past_drift: bool = False,
     stationary: bool = False,
     passing: bool = False,
     autoregressive: int = 0,
@@ -132,6 +133,8 @@ def search(
             units of sigma; three times that under a semilocal trend.
         stationary: Search for swings about the level that pass, such as a wave of influenza.
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
+        past_drift: Search for growth or decline that has ended, which forecasts do not carry on.
+            The slope's own drift is then the part that lasts.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
         overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
@@ -199,6 +202,7 @@ def search(
         num_harmonics=num_harmonics,
         damping=damping,
         slope_width=slope_width,
+        past_drift=past_drift,
         stationary=stationary,
         passing=passing,
         autoregressive=autoregressive,

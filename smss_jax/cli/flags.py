@@ -141,6 +141,7 @@ SEARCH = {
     "slope_width": _flag("W", "a varying slope's typical step, in sigmas (0.1)", type=positive),
     "stationary": _switch("search for swings about the level that pass"),
     "passing": _switch("search for changes of the pattern's shape that pass"),
+    "past_drift": _switch("search for growth or decline that has ended"),
     "autoregressive": _flag("P", "add an autoregression of this order", type=whole(1)),
 }
 PANEL = {

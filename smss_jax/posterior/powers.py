@@ -11,7 +11,7 @@ import numpy as np
 from smss_jax.model.transform import Transform
 from smss_jax.posterior.draws import Draws
 
-TREND_CHANGES = ("slope",)
+TREND_CHANGES = ("slope", "past_drift")
 """The components of a search that make its trend together with the level."""
 
 

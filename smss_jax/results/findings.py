@@ -69,6 +69,7 @@ def _describe(draws: Draws, component: ComponentSites, events: dict[str, str]) -
     The `events` that they mention are taken out.
     """
     title = component.name + " pattern" * (component.name.rpartition(".")[2] == "seasonal")
+    title = title.replace("past_drift", "drift that has ended")
     present = _switches(draws, component.initial, component.present)
     varies = _switches(draws, component.scale, component.varies)
     labels = [label for label in present if label] or ([] if present else [k for k in varies if k])

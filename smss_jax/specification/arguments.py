@@ -97,6 +97,7 @@ class ComponentArguments(ObservationArguments):
     trend: Literal["linear", "semilocal"] = "linear"
     damping: float | bool = False
     slope_width: float = 0.1
+    past_drift: bool = False
 
     period: float | Sequence[float] | Literal["auto"] | None = "auto"
     season_duration: float | Sequence[float] | None = None

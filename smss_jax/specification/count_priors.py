@@ -101,7 +101,7 @@ def count_terms(
             # A dip in a wave is a peak half a cycle later, so zeros must not make one cheaply.
             widths = {"slope": drift, "seasonal": _FAINT_SEASON}
             return term._replace(make=partial(term.make, widths=widths))
-        if term.name == "slope":
+        if term.name in ("slope", "past_drift"):
             return term._replace(width=drift, scale_share=bend / drift)
         if term.name in paths:
             return term._replace(width=paths[term.name])

@@ -158,6 +158,10 @@ def search_model(
     for prefix, kind in itertools.product(prefixes if default else (), INDICATOR.values()):
         if (own := probabilities.get(f"{prefix}regression_{kind}")) is not None:
             own[:] = min(even, _MOST_EXPECTED / own.size)
+    for prefix, term in itertools.product(prefixes if default else (), terms):
+        site = f"{prefix}{term.name}_present"
+        if term.probability and site in probabilities:
+            probabilities[site][...] = term.probability
     # The narrower name comes later and so prevails: one element, or one category.
     for values in (chosen, hold):
         for name in sorted(values, key=lambda name: (str(name).endswith("]"), len(str(name)))):

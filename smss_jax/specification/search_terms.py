@@ -41,6 +41,8 @@ class Term(NamedTuple):
     """The width of its scale's slab, as a share of `width`."""
     falls: bool = False
     """Whether its initial values have a `Falling` prior."""
+    probability: float | None = None
+    """The default prior probability that it is present, if that is not one half."""
 
 
 def trend_terms(
@@ -162,10 +164,11 @@ def break_terms(
     regressors: Any,
     edition: int,
     pulses: bool = True,
+    slope_proof: int = 0,
 ) -> list[Term]:
     """Return the term of outliers and breaks, if `breaks` is True or names some kinds.
 
-    True leaves out single values unless `pulses`.
+    True leaves out single values unless `pulses`. `slope_proof` is that of `Breaks`.
     """
     if breaks is None or (isinstance(breaks, bool | np.bool_) and not breaks):
         return []
@@ -179,6 +182,7 @@ def break_terms(
         max_events=max_events,
         pulses=pulses,
         waits=edition >= 3,
+        slope_proof=slope_proof,
     )
     return [Term("breaks", make, ())]
 

@@ -95,7 +95,13 @@ def test_counts_are_recognised(y, family):
     ],
 )
 def test_calendar_effects_go_as_far_as_the_dates_allow(index, expected):
-    assert set(choices({"y": pd.Series(WALK, index)})) == {"log", "trend", "damping", *expected}
+    assert set(choices({"y": pd.Series(WALK, index)})) == {
+        "log",
+        "trend",
+        "damping",
+        "past_drift",
+        *expected,
+    }
 
 
 def test_the_users_arguments_prevail_and_a_short_series_loses_its_season():

@@ -221,6 +221,7 @@ BEFORE_THEY_EXISTED = {
     "shift": 0.0,
     "overdispersion": False,
     "closed": False,
+    "past_drift": False,
 }
 """The model that a file has if it is older than an argument. Add to these, and change none."""
 

@@ -138,13 +138,15 @@ def _rates(events: Breaks, allowed: Values, frequency: float) -> Values:
     barred = (shapes.decay[first] == 1) + shapes.ramp[first]
     possible = allowed[..., None] & (allowed.cumsum(-1)[..., None] > barred)
     possible &= _has_been_seen(events, allowed) if events.waits else True
+    remaining = xp.flip(xp.flip(allowed, -1).cumsum(-1), -1)
+    possible &= remaining[..., None] >= events.slope_proof * shapes.ramp[first]
     return xp.where(
         possible, xp.log(frequency * shares / allowed.sum(-1)[..., None, None]), -np.inf
     )
 
 
 def _describe(
-    kinds: list[_Kind], allowed: Values, frequency: float, slots: int, size: Any, waits: bool = True
+    kinds: list[_Kind], allowed: Values, frequency: float, slots: int, size: Any, **rules: Any
 ) -> Breaks:
     """Join the columns of candidates, and give each candidate its prior rate."""
     xp, n = namespace(kinds, allowed), len(allowed)
@@ -159,7 +161,7 @@ def _describe(
     widths = xp.stack([as_float(each.width) for each in kinds])
     prior = EventPrior(None, log_crowding(slots, allowed.sum()), widths, size)
     names, labels, cycles = zip(*((k.kind, k.label, k.cycle) for k in kinds), strict=True)
-    events = Breaks(names, labels, cycles, shapes, prior, waits)
+    events = Breaks(names, labels, cycles, shapes, prior, **rules)
     return events._replace(prior=prior._replace(log_rates=_rates(events, allowed, frequency)))
 
 
@@ -207,11 +209,12 @@ def event_component(
     pulses: bool = True,
     widths: Mapping[str, float] = {},
     waits: bool = True,
+    slope_proof: int = 0,
 ) -> Array:
     """Make the component of `breaks`, for cycles that have been laid over the series.
 
     Without `pulses`, that kind is there only if `kinds` names it. `widths` gives some kinds another
-    scale, as a multiple of `size`. `waits` is that of `Breaks`.
+    scale, as a multiple of `size`. `waits` and `slope_proof` are those of `Breaks`.
     """
     if not (isinstance(max_events, numbers.Integral) and 1 <= max_events <= 1000):
         raise ValueError(f"max_events must be a whole number from 1 to 1000, not {max_events!r}.")
@@ -230,7 +233,8 @@ def event_component(
     ]
     possible = [each._replace(width=widths.get(each.kind, each.width)) for each in possible]
     slots = int(max_events)
-    own = _describe(_chosen(name, kinds, possible), allowed, float(frequency), slots, size, waits)
+    rules = {"waits": waits, "slope_proof": slope_proof}
+    own = _describe(_chosen(name, kinds, possible), allowed, float(frequency), slots, size, **rules)
     count = sample_site(name, "count", dist.Categorical(logits=own.prior.count_logits))
     places = sample_site(name, "events", Places(own.prior.log_rates, count, slots))
     candidates = candidates_of(places, len(own.kinds))

@@ -59,6 +59,8 @@ class Breaks(NamedTuple):
     prior: EventPrior
     waits: bool = True
     """Whether a pattern or a coefficient can change only once it has been seen."""
+    slope_proof: int = 0
+    """How many values a change of slope needs from its time on, by the end of the sample."""
 
 
 class Outliers(NamedTuple):
