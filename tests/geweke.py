@@ -35,9 +35,9 @@ def statistics(sites, misfits):
         value = value.reshape(len(misfits), -1)
         value = value[:, [0, -1]] if name.endswith("states") else value
         found[name] = value
-        if name.endswith(("initial", "scale", "states", "start")):
+        if name.endswith(("initial", "scale", "states", "start", "effects")):
             found[f"|{name}|"] = np.abs(value) / (1 if name[-1] in "st" else sigma)
-        if name.endswith(("initial", "scale")):
+        if name.endswith(("initial", "scale", "effects")):
             found[f"log |{name}|"] = np.log(np.abs(value).clip(1e-99)) / 30
         if name.endswith("scale") and 1 < value.shape[1] < 5:
             found[f"{name} products"] = value[:, 1:] * value[:, :1]

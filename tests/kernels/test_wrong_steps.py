@@ -116,3 +116,10 @@ def test_auxiliary_variables_without_their_correction_fail(monkeypatch):
     kernel = smss.SMSS(families.poisson)
     scores, _ = geweke(families.poisson, kernel, data=families.COUNTS)
     assert max(scores.values()) > LARGEST_Z
+
+
+def test_trades_of_shifts_and_outliers_under_a_wrong_prior_fail(monkeypatch):
+    kind, model = smss.kernels.OutlierScan, outliers.traded
+    monkeypatch.setattr(kind, "update", faulty(kind.update, MORE_EVENTS))
+    scores, _ = geweke(model, kind(model), chains=MANY, rounds=10)
+    assert max(scores.values()) > LARGEST_Z
