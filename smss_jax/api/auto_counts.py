@@ -14,9 +14,8 @@ from smss_jax.specification.new_items import zeros_before_start
 
 COUNT_FAMILIES = ("poisson", "negative_binomial")
 
-_ABOUT_SEASON = frozenset(
-    ("period", "seasonal", "season_duration", "num_harmonics", "keep", "hold", "model_prior")
-)
+_ABOUT_SEASON = {"period", "seasonal", "season_duration", "num_harmonics", "passing"}
+_ABOUT_SEASON |= {"keep", "hold", "model_prior"}
 """The arguments that may speak of the seasonal pattern, which must then be there."""
 
 

@@ -77,7 +77,8 @@ def cycles_since_start(
     named = "seasonal" in str((given.keep, given.hold, given.model_prior))
     if named or given.num_harmonics is not None or not isinstance(given.period, str):
         return cycles
-    kept = seen_twice(cycles, series)
+    # Passing changes of shape need a pattern.
+    kept = seen_twice(cycles, series) or (cycles[:1] if given.passing else [])
     if left := [cycle.name for cycle in cycles if not any(cycle is each for each in kept)]:
         notes.append(
             f"Since it began, the series is too short for a pattern of period {' or '.join(left)}."

@@ -26,7 +26,7 @@ class Planned(NamedTuple):
     shift: np.ndarray
 
 
-def as_realised(given: Arguments, future: Mapping[str, Any]) -> Mapping[str, Any]:
+def as_realised(given: Arguments, future: dict[str, Any]) -> dict[str, Any]:
     """Return the future values of times that have come, whose new events keep their prior."""
     return {**future, PLANNED: None} if isinstance(given, ObservationArguments) else future
 
