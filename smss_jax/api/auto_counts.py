@@ -8,7 +8,6 @@ import numpy as np
 from smss_jax.calendars.seasons import seasons_of
 from smss_jax.inputs.series import read_series, read_sizes
 from smss_jax.specification.closed_times import open_values
-from smss_jax.specification.closed_times import open_values
 from smss_jax.specification.intermittent import is_intermittent
 from smss_jax.specification.new_items import zeros_before_start
 

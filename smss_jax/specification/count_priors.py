@@ -55,9 +55,10 @@ def _typical_change(logs: np.ndarray, lag: int) -> float:
 
 def trend_widths(counts: np.ndarray, exposure: np.ndarray | float = 1.0) -> Widths:
     """Return the slabs that suit some counts, which have NaN in their gaps."""
-    with np.errstate(invalid="ignore"):
-        logs = np.log1p(np.where(counts >= 0, counts, np.nan)) - np.log(exposure)
-    seen = np.flatnonzero(np.isfinite(logs))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        logs = np.log1p(counts) - np.log(exposure)
+    logs[np.isinf(logs)] = np.nan
+    seen = np.flatnonzero(~np.isnan(logs))
     span = int(np.ptp(seen)) + 1 if len(seen) else 1
     lag = int(np.clip(span // 3, 1, _LONGEST_LAG))
     # Medians pass over a start, an end and rare lumps. The change in one step is mostly noise,

@@ -92,6 +92,8 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     cycles = cycles if shut is None else open_seasons(cycles, shut, len(whole.series.values))
     if likelihood is not windowed:
         cycles = cycles_since_start(cycles, series, given, notes)
+        # Before its start an item is as good as closed, and results give 0 there.
+        shut = (np.arange(n) < series.seen.argmax()) | (False if shut is None else shut)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
     breaks = search_terms.break_terms(
         series,

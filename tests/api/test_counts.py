@@ -53,6 +53,7 @@ def test_a_new_item_is_forecast_near_its_sales(rate, n):
     y = dated(sales(rate, n, before=70 - n))
     result = smss.search(y, family="poisson", **QUICK)
     assert result.forecast(12)["mean"].between(rate / 2, 2 * rate).all()
+    assert not result.fitted()["mean"].iloc[:-n].any()
     assert f"The series begins at {y.index[-n].date()}." in str(result)
 
 
