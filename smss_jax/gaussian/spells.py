@@ -93,7 +93,7 @@ def _inverse_factors(matrices: Array) -> Array:
     return lax.scan(eliminate, matrices, np.arange(len(matrices), dtype=np.uint32))[1]
 
 
-def posteriors(information: Array, sizes: Array) -> Posteriors:
+def posteriors(information: Array, sizes: Values) -> Posteriors:
     """Factorise the posteriors of all spells, which are the first axis of the result."""
     count = information.shape[-1]
     precisions = information[:, None] + jnp.eye(count) / sizes[:, None, None] ** 2

@@ -6,6 +6,9 @@ then draws its effect. `gaussian.spells` has the algebra. The shares of the clas
 its indicator follow, given the effects.
 """
 
+import operator
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +30,10 @@ from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.parameters import OutlierDraw, split_coefficients
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import normal, uniforms
+
+_SCANS = 3
+"""The number of outliers moves by about its root in a scan, and a further scan costs a fraction of
+the filter and the factorisations before the first."""
 
 
 def _classes(uniform: Array, log_weights: Array) -> Array:
@@ -89,18 +96,43 @@ def _backward_pass(dynamics: Dynamics, count: Array, log_odds: Array, by_spell: 
     return lax.scan(back, last, by_spell, reverse=True)[1]
 
 
-def _scanned_effects(lots: list[Array], params: Parameters, system: StateSpace) -> Array:
-    """Return the new effects of all components, from each one's uniforms."""
-    dynamics, (initial, scales) = system.matrices.dynamics, split_coefficients(params, system)
-    loadings, residuals = system.matrices.scaled(scales), system.residuals(initial)
+class _Scan(NamedTuple):
+    """What the scans of one component share, since none of it depends on the outliers."""
+
+    shapes: Array
+    information: Array
+    moved: Array
+    posteriors: Posteriors
+
+
+def _prepared(params: Parameters, system: StateSpace) -> tuple[tuple[Array, ...], list[_Scan]]:
+    """Return the filter's loadings, gains and precisions, and the `_Scan` of each component."""
+    dynamics = system.matrices.dynamics
+    loadings = system.matrices.scaled(split_coefficients(params, system)[1])
     gains, precisions, *both = _filtered(dynamics, loadings, system.data.weights / params.sigma**2)
-    effects = []
-    for number, (prior, uniform) in enumerate(zip(system.priors.outliers, lots, strict=True)):
-        spells, scaled = system.matrices.outliers[number], scaled_spells(system, number)
-        old = params.outliers.effects[number]
-        before = spells.coefficients(old)
+    scans = []
+    for number, prior in enumerate(system.priors.outliers):
+        scaled = scaled_spells(system, number)
         information, moved = spell_information(dynamics, scaled, loadings, gains, *both)
-        errors = compile_whole(prediction_errors)(dynamics, loadings, gains, residuals)
+        factors = posteriors(information, prior.sizes)
+        scans.append(_Scan(jnp.asarray(scaled.shapes), information, moved, factors))
+    return (loadings, gains, precisions), scans
+
+
+def _scanned_effects(
+    lots: list[Array], draw: OutlierDraw, system: StateSpace, residuals: Array, prepared: tuple
+) -> Array:
+    """Return the new effects of all components, from each one's uniforms.
+
+    The `residuals` are the response less the initial values' effect, but with that of the outliers.
+    """
+    dynamics, ((loadings, gains, precisions), scans) = system.matrices.dynamics, prepared
+    effects = list(draw.effects)
+    for number, (prior, scan) in enumerate(zip(system.priors.outliers, scans, strict=True)):
+        spells, old, uniform = system.matrices.outliers[number], effects[number], lots[number]
+        before = spells.coefficients(old)
+        left = residuals - sum(map(operator.mul, system.outlier_gains, effects))
+        errors = compile_whole(prediction_errors)(dynamics, loadings, gains, left)
         timed = loadings, gains, precisions * errors, dynamics.by_time
         # With the rate integrated out, the spells are draws from an urn.
         others, total = np.arange(len(before) + 1), prior.usual_count + prior.possible.sum() - 1
@@ -108,13 +140,13 @@ def _scanned_effects(lots: list[Array], params: Parameters, system: StateSpace) 
         was_unusual = before.any(1).astype(int)
         by_spell = (
             (spells.times, *jax.tree.map(spells.by_spell, timed)),
-            scaled.shapes,
-            moved,
-            posteriors(information, prior.sizes),
+            scan.shapes,
+            scan.moved,
+            scan.posteriors,
             before,
             was_unusual,
-            (information * before[:, None]).sum(2),
-            jnp.where(prior.possible[:, None], jnp.log(params.outliers.shares[number]), -jnp.inf),
+            (scan.information * before[:, None]).sum(2),
+            jnp.where(prior.possible[:, None], jnp.log(draw.shares[number]), -jnp.inf),
             uniform[:, 0],
             normal(uniform[:, 1:]),
         )
@@ -122,8 +154,7 @@ def _scanned_effects(lots: list[Array], params: Parameters, system: StateSpace) 
         after = _backward_pass(dynamics, was_unusual.sum(), log_odds, by_spell)
         new = spells.effects(after, len(old))
         # Rounding can spoil a factorisation, where a size is a hundred million times the noise.
-        effects.append(jnp.where(jnp.isfinite(new).all(), new, old))
-        residuals -= system.outlier_gains[number] * (effects[-1] - old)
+        effects[number] = jnp.where(jnp.isfinite(new).all(), new, old)
     return jnp.stack(effects)
 
 
@@ -157,9 +188,17 @@ def redrawn_outliers(key: Array, params: Parameters, system: StateSpace) -> Para
     multiplies matrices, and so cannot be called inside `compile_whole`.
     """
     shapes = [(len(each.shapes), 1 + each.shapes.shape[2]) for each in system.matrices.outliers]
+    shapes += rate_uniforms(system)
     for_trades, *lots = uniforms(
-        key, trade_uniforms(system.layout), *shapes, *rate_uniforms(system)
+        key, trade_uniforms(system.layout), *((_SCANS, *shape) for shape in shapes)
     )
     params = traded_shifts(for_trades, params, system)
-    draw = params.outliers._replace(effects=_scanned_effects(lots[: len(shapes)], params, system))
-    return params._replace(outliers=given_effects(lots[len(shapes) :], draw, system))
+    residuals = system.residuals(split_coefficients(params, system)[0])
+    residuals += sum(map(operator.mul, system.outlier_gains, params.outliers.effects))
+    prepared, count = _prepared(params, system), len(system.layout.outliers)
+
+    def scanned(draw: OutlierDraw, lots: list[Array]) -> tuple[OutlierDraw, None]:
+        effects = _scanned_effects(lots[:count], draw, system, residuals, prepared)
+        return given_effects(lots[count:], draw._replace(effects=effects), system), None
+
+    return params._replace(outliers=lax.scan(scanned, params.outliers, lots)[0])
