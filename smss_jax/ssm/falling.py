@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from smss_jax._jax import Values, namespace
 from smss_jax.ssm.layout import Group, Layout, Span
-from smss_jax.ssm.parameters import Parameters
+from smss_jax.ssm.parameters import Parameters, shifted
 from smss_jax.ssm.system import StateSpace
 
 
@@ -101,13 +100,11 @@ def narrow_system(system: StateSpace) -> StateSpace:
 
 def given_falling(system: StateSpace, params: Parameters) -> StateSpace:
     """Return the `narrow_system`, with the effect of the falling blocks in its offset."""
-    layout, data = system.layout, system.data
+    layout = system.layout
     if not layout.traits.falls.any():
         return system
     values = (params.coefficients * layout.traits.falls)[: layout.num_initial]
-    effect = system.matrices.design @ values
-    response = jnp.where(system.seen, data.response - effect, 0)
-    return narrow_system(system).with_data(offset=data.offset + effect, response=response)
+    return shifted(narrow_system(system), system.matrices.design @ values)
 
 
 def narrow_parameters(params: Parameters, layout: Layout) -> Parameters:

@@ -96,6 +96,8 @@ class Part:
     """The kinds of its events, if it is a component of breaks."""
     written: bool = False
     """Whether it stands for the model's own normal sites. Its own sites are not shown."""
+    effect: bool = False
+    """Whether its initial values are effects, such as those of holidays."""
     spell: str | None = None
     """In a component of outliers, whether it is a "value" or a "day" that may be unusual."""
 

@@ -94,10 +94,19 @@ def log_variances(params: Parameters, system: StateSpace) -> Array:
     return settings["mean"] + settings["scale"] * params.volatility[1:]
 
 
-def _shifted(system: StateSpace, change: Array) -> StateSpace:
+def shifted(system: StateSpace, change: Array) -> StateSpace:
     """Return the system with more in its offset, and so less in its response."""
     response = jnp.where(system.seen, system.data.response - change, 0)
     return system.with_data(offset=system.data.offset + change, response=response)
+
+
+def given_outliers(system: StateSpace, params: Parameters) -> StateSpace:
+    """Return the system with the effect of any outliers in `params` in its offset."""
+    if not system.layout.outliers:
+        return system
+    pairs = zip(system.outlier_gains, params.outliers.effects, strict=True)
+    effect = sum(gain * effects for gain, effects in pairs)
+    return shifted(system, effect - system.data.outliers).with_data(outliers=effect)
 
 
 def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
@@ -105,11 +114,8 @@ def at_parameters(system: StateSpace, params: Parameters) -> StateSpace:
     system = at_hypers(at_unknowns(system, params.unknowns), params.hypers)
     if system.layout.breaks:
         effect = params.events.effect
-        system = _shifted(system, effect - system.data.events).with_data(events=effect)
-    if system.layout.outliers:
-        pairs = zip(system.outlier_gains, params.outliers.effects, strict=True)
-        effect = sum(gain * effects for gain, effects in pairs)
-        system = _shifted(system, effect - system.data.outliers).with_data(outliers=effect)
+        system = shifted(system, effect - system.data.events).with_data(events=effect)
+    system = given_outliers(system, params)
     if not system.layout.volatility:
         return system
     weights = system.data.steady_weights * jnp.exp(-log_variances(params, system))

@@ -277,6 +277,7 @@ def build_layout(
             stores_innovations=definition.stores_innovations,
             event_kinds=definition.breaks.kinds if definition.breaks else (),
             written=definition.written,
+            effect=definition.effect,
             spell=definition.outliers.spell if definition.outliers else None,
         )
         parts.append(part)

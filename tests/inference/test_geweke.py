@@ -128,6 +128,15 @@ def falling_with_events(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
 
+def with_outliers(y=None):
+    """Outliers beside falling harmonics, and a scale that can stand in for them."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    mean = smss.level("level", N, initial=dist.Normal(1, sigma), scale=smss.SpikeSlab(sigma, df=4))
+    mean += smss.harmonics("pattern", N, 4, initial=smss.Falling(0.7), scale=None)
+    mean += np.linspace(1, 2, N) * smss.outliers("outliers", N, size=1.0, rate=0.3)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
@@ -143,6 +152,10 @@ def statistics(params, system):
         params.hypers,
         jnp.abs(params.hypers),
     ]
+    if outliers := params.outliers:
+        sizes = jnp.abs(outliers.effects).sum() / 4
+        rest += [outliers.present, outliers.rates, (outliers.effects != 0).sum(), sizes]
+        rest += [sizes / params.sigma]
     if shocks := params.events:
         kinds = shocks.candidates % system.matrices.events.num_kinds
         pulses = jnp.sum((kinds == 0) & (shocks.candidates >= 0))
@@ -217,6 +230,7 @@ def z_scores(model, monkeypatch):
         pytest.param(stationary, marks=IN_CI),
         pytest.param(with_events, marks=IN_CI),
         pytest.param(falling, marks=IN_CI),
+        pytest.param(with_outliers, marks=IN_CI),
         pytest.param(falling_with_events, marks=pytest.mark.slow),
         pytest.param(small_events, marks=pytest.mark.slow),
         pytest.param(everything, marks=pytest.mark.slow),

@@ -51,7 +51,9 @@ class Template:
     def __init__(self, task: Task) -> None:
         model, self.said = prepared(task, 1, padded=False)
         traced, layout = model.traced, model.traced.layout
-        if traced.has_own_sites or model.job.planned or not suits(traced.system):
+        # Each series sizes its own outliers and weighs its own seasons.
+        by_series = layout.outliers or task.request.arguments.noise_by_size
+        if traced.has_own_sites or model.job.planned or by_series or not suits(traced.system):
             raise Unsuited
         self.model, self.system, self.origin = model, stacked(traced.system), model.origin
         # One made-up draw is enough to have the quantities named, and the notes worded.

@@ -43,6 +43,9 @@ _EVENT_CAUTION = 2
 
 _VISITS_PER_EVENT = 2
 
+_MOST_HELD = 6
+"""After so many rounds a chain with sweeps is set free in any case, since its target then moves."""
+
 
 class Pool(NamedTuple):
     """The latest rounds, newest first.
@@ -173,7 +176,8 @@ def learn(
     tuning = tuning._replace(mixture=mixture, reference=reference)
     if has_events:
         visits = xp.ceil(_VISITS_PER_EVENT * (sample.num_events + 1)).clip(max=MOST_VISITS)
-        free = from_chain | (power >= _NEARLY_UNTEMPERED)
-        tuning = tuning._replace(visits=xp.where(free, visits, 0).astype(int))
+        free = from_chain | (power >= _NEARLY_UNTEMPERED) | (pool.turn >= _MOST_HELD)
+        waiting = xp.minimum(tuning.visits + 1, 0)
+        tuning = tuning._replace(visits=xp.where(free, visits, waiting).astype(int))
     pool = pool._replace(rounds=xp.where(dropped, 0, pool.rounds))
     return (tuning, pool), Progress(pool.rounds, inefficiency, broken)

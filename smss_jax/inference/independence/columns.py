@@ -1,9 +1,10 @@
 """How the independence sampler treats each initial value, and sigma.
 
 A component's initial value and its scale can stand in for each other, as a large drift does for a
-wandering slope. So the indicators of such *rival* blocks, and the latent variances of their Student
-t slabs, are *proposed* together with the scales. If there are few indicators, all are. The others,
-such as those of many holidays, are *chained*: they move by Gibbs steps between the proposals.
+wandering slope or level. So the indicators of such *rival* blocks, and the latent variances of
+their Student t slabs, are *proposed* together with the scales. If there are few indicators, all
+are. The others, such as those of many holidays, are *chained*: they move by Gibbs steps between the
+proposals.
 """
 
 from functools import cache
@@ -46,7 +47,8 @@ def columns_of(layout: Layout) -> Columns:
     block_of = layout.block_of[: layout.num_initial]
     blocks, firsts, sizes = np.unique(block_of, return_index=True, return_counts=True)
     searched, heavy = layout.searched[blocks], layout.traits.heavy_tailed[firsts]
-    paired = [part.initial for part in layout.parts if part.initial and part.scale]
+    # A fixed effect of the calendar or of an event stands in for no scale.
+    paired = [p.initial for p in layout.parts if p.initial and (p.scale or not p.effect)]
     few = [group for group in paired if len(group.sizes) <= 3 and not group.traits.improper]
     rivals = [block for group in few for block in range(*group.blocks)][:_MOST_RIVALS]
     uncertain = searched | heavy

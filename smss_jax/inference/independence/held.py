@@ -2,8 +2,10 @@
 
 Falling blocks have many columns, which would make each proposal many times dearer. Given their
 values, the rest is a small system. They then move given the scales, by one wide Kalman pass.
+Outliers are too many to integrate out, and move by one scan.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,17 +14,19 @@ from smss_jax._jax import put
 from smss_jax.inference.independence.columns import columns_of
 from smss_jax.inference.independence.transition import Position
 from smss_jax.kernels.falling_moves import moved_falling
-from smss_jax.ssm import Layout, StateSpace, at_parameters
-from smss_jax.ssm.falling import narrow_parameters, narrow_system
+from smss_jax.kernels.outlier_scan import redrawn_outliers
+from smss_jax.ssm import Layout, Parameters, StateSpace, at_parameters
+from smss_jax.ssm.falling import given_falling, narrow_parameters, narrow_system
+from smss_jax.ssm.parameters import given_outliers
 
 
 def holds(layout: Layout) -> bool:
     """Say whether a model has anything to hold."""
-    return bool(layout.traits.falls.any())
+    return bool(layout.traits.falls.any() or layout.outliers)
 
 
 def narrowed(position: Position, layout: Layout) -> Position:
-    """Return a position, or several, as one of the system `given_falling`."""
+    """Return a position, or several, as one of the system `given_held`."""
     return position._replace(params=narrow_parameters(position.params, layout))
 
 
@@ -40,12 +44,20 @@ def initial_variances(system: StateSpace, position: Position) -> Array:
     )
 
 
+def given_held(system: StateSpace, params: Parameters) -> StateSpace:
+    """Return the system that is left given what is held."""
+    return given_falling(given_outliers(system, params), params)
+
+
 def moved_held(system: StateSpace, position: Position, key: Array) -> Position:
     """Move what is held, given the scales, sigma and any events."""
-    layout, params = system.layout, position.params
-    others = np.flatnonzero(~layout.traits.falls[: layout.num_initial])
-    latent = initial_variances(narrow_system(system), narrowed(position, layout))
-    variances = jnp.ones(layout.num_initial).at[others].set(latent)
-    moved = at_parameters(system, params)
-    params = moved_falling(key, params, moved, variances, system.priors.probability)
+    layout, params, keys = system.layout, position.params, jax.random.split(key)
+    system = at_parameters(system, params)
+    if layout.traits.falls.any():
+        others = np.flatnonzero(~layout.traits.falls[: layout.num_initial])
+        latent = initial_variances(narrow_system(system), narrowed(position, layout))
+        variances = jnp.ones(layout.num_initial).at[others].set(latent)
+        params = moved_falling(keys[0], params, system, variances, system.priors.probability)
+    if layout.outliers:
+        params = redrawn_outliers(keys[1], params, system)
     return position._replace(params=params)

@@ -38,7 +38,7 @@ def suits(system: StateSpace) -> bool:
     layout, matrices = system.layout, system.matrices
     hypers = layout.num_hypers > falling.coordinates.size
     others = layout.user_sites or hypers or layout.volatility or layout.family.uniforms
-    if others or layout.outliers or layout.fractional or not layout.conjugate:
+    if others or layout.fractional or not layout.conjugate:
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False

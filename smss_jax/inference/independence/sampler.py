@@ -16,13 +16,12 @@ from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.ssm import Layout, Parameters, StateSpace
-from smss_jax.ssm.falling import narrow_layout
 from smss_jax.ssm.sites import parameter_sites, states_at
 from smss_jax.variates.uniforms import normals, paired, uniforms
 
-_SETTLING = 8
-"""Early in adaptation, what is held moves in only so many sweeps of a run. The others then have one
-target, which importance sampling finds faster than a chain would."""
+_SETTLING = 12
+"""In the first rounds of adaptation, what is held moves in only so many sweeps of a run. The others
+then have one target, which importance sampling finds faster than a chain would."""
 
 
 class Series(NamedTuple):
@@ -45,7 +44,8 @@ class Tuning(NamedTuple):
     mixture: Mixture
     reference: Reference
     visits: Values
-    """Those to any events in each sweep: zero early in adaptation, and None without sweeps."""
+    """Those to any events in each sweep; None without sweeps. Early in adaptation it is zero, and
+    before that counts up the rounds in which what is held settles."""
 
 
 class Chain(NamedTuple):
@@ -132,7 +132,7 @@ def _by_sweeps(series: Series, chain: Chain, size: int) -> tuple[Position, Array
     """Return the same for the draws of sweeps."""
     given, count = (series.system, series.length, *chain.tuning), size // sweep.PROPOSALS
     free = chain.tuning.visits > 0
-    settling = (np.arange(count) < _SETTLING) & held.holds(series.system.layout)
+    settling = (np.arange(count) < _SETTLING) & (chain.tuning.visits < 0)
 
     def advance(position: Position, at: tuple[Array, Array]) -> tuple[Position, sweep.Swept]:
         swept = sweep.sweep(*given, at[0], position, at[1])
@@ -153,12 +153,8 @@ def _by_sweeps(series: Series, chain: Chain, size: int) -> tuple[Position, Array
 def _typical(layout: Layout, reference: Reference, positions: Position) -> Reference:
     """Return the reference at the typical values of a run's later positions."""
     later = held.narrowed(jax.tree.map(lambda x: x[len(x) // 4 :], positions), layout)
-    layout = narrow_layout(layout)
-    chained = np.isin(range(len(layout.block_sizes)), columns_of(layout).chained_blocks)
     params = reference.params._replace(
-        included=jnp.where(
-            chained, later.params.included.mean(0) >= 0.5, reference.params.included
-        ),
+        included=later.params.included.mean(0) >= 0.5,
         pool_rates=later.params.pool_rates.mean(0),
     )
     return Reference(params, jnp.exp(jnp.log(later.variances).mean(0)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
+from smss_jax.inference.independence.held import holds
 from smss_jax.inference.independence.proposal import Wide, only_wide
 from smss_jax.inference.independence.sampler import Chain, Series, Tuning
 from smss_jax.inference.independence.sweep import has_sweeps
@@ -16,9 +17,12 @@ from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.falling import narrow_parameters, narrow_system
 from smss_jax.ssm.padding import padded_system, slightly_padded
 from smss_jax.ssm.parameters import Events
+from smss_jax.ssm.starting import no_outliers
 
 _FIRST_CHANCE = 0.65
 """That with which the first proposal includes a scale. Larger models have more to explore."""
+
+_SETTLING_ROUNDS = 2
 
 
 def stacked(system: StateSpace) -> StateSpace:
@@ -103,12 +107,13 @@ def first_chains(series: Series, keys: np.ndarray) -> Chain:
     )
     variances = narrow.priors.scale[:, columns.chained] ** 2
     reference = Reference(narrow_parameters(params, layout), variances)
+    params = params._replace(outliers=jax.tree.map(lambda x: x[None], no_outliers(layout)))
     if layout.breaks:
         slots = 1, priors.events.log_crowding.shape[1] - 1
         none = Events(np.full(slots, -1), np.zeros(slots), np.zeros((1, layout.length)))
         params = params._replace(events=none)
     position = Position(params, point, np.zeros((1, len(columns.latent_blocks))), variances)
-    visits = np.zeros(1, int) if has_sweeps(layout) else None
+    visits = np.full(1, -_SETTLING_ROUNDS * holds(layout)) if has_sweeps(layout) else None
     first = Chain(position, Tuning(only_wide(wide), reference, visits), None, np.ones(1, int))
     lanes = jax.tree.map(lambda x: x.repeat(chains * count // len(x), 0), first)
     return lanes._replace(key=keys.reshape(-1, 2).astype(np.uint32))

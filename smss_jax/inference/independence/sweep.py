@@ -5,6 +5,7 @@ the scales given them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,12 @@ from jax import Array, lax
 from smss_jax.inference.independence import events, held, transition
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
+from smss_jax.inference.independence.drifting import Drifting, drifting_columns
 from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
 from smss_jax.ssm import Layout, StateSpace
-from smss_jax.ssm.falling import given_falling, widened
+from smss_jax.ssm.falling import widened
 from smss_jax.variates.uniforms import normals, paired, uniforms
 
 PROPOSALS = 16
@@ -41,9 +43,10 @@ def has_sweeps(layout: Layout) -> bool:
 def draws_per_sweep(layout: Layout) -> int:
     """Return after how many of a sweep's last transitions the chain's position is a draw.
 
-    Events mix more slowly than the scales do. Falling blocks mix faster than their findings need.
+    Events and outliers mix more slowly than the scales.
+    Falling blocks mix faster than their findings need.
     """
-    return 1 if layout.breaks else PROPOSALS - 1
+    return 1 if layout.breaks or layout.outliers else PROPOSALS - 1
 
 
 class Swept(NamedTuple):
@@ -80,14 +83,19 @@ def _walk(
     length: Array,
     mixture: Mixture,
     reference: Reference,
+    drifting: Drifting | None,
     position: Position,
     key: Array,
-) -> Swept:
-    """Walk through a sweep's proposals, in a system that has nothing to hold."""
+) -> tuple[Swept, Array]:
+    """Walk through a sweep's proposals, in the system that is left given what is held.
+
+    The changes of the `drifting` values at each draw are returned too.
+    """
     layout, columns, params = system.layout, columns_of(system.layout), position.params
     draws = draws_per_sweep(layout)
     shapes = [(PROPOSALS - 1, len(columns.chained)), (len(position.point) + 1, _NEARBY + 1)]
     shapes += [(draws, len(columns.leading)), (draws, layout.num_states)]
+    shapes += [(PROPOSALS, len(drifting.values) if drifting else 0)]
     counts = [rows * width for rows, width in shapes]
     for_proposals, for_walk, for_near, for_normals, *for_sizes = uniforms(
         key,
@@ -96,7 +104,7 @@ def _walk(
         (paired(sum(counts)),),
         *(events.FreeSizes.uniform_shapes(params.events) if layout.breaks else ()),
     )
-    for_chained, for_steps, for_leading, for_states = map(
+    for_chained, for_steps, for_leading, for_states, for_drifting = map(
         jnp.reshape, jnp.split(normals(for_normals), np.cumsum(counts))[:-1], shapes
     )
     free = events.FreeSizes.chosen(system, params, *for_sizes[:2]) if layout.breaks else None
@@ -107,8 +115,16 @@ def _walk(
     points, proposals = transition.propose(given, mixture, position, for_proposals, near)
     is_near = (np.arange(PROPOSALS) > 0) & (np.arange(PROPOSALS) <= _NEARBY)
     nearby = transition.Nearby(is_near, proposals.log_density - log_near(points))
-    filtered = likelihoods(given, None, length, *proposals[:2], free.effects.T if free else None)
+    further = [*([drifting.design] if drifting else []), *([free.effects.T] if free else [])]
+    filtered = likelihoods(
+        given, None, length, *proposals[:2], jnp.hstack(further) if further else None
+    )
     gram, log_det, blocks = free.integrated(system, filtered) if free else (*filtered[:2], None)
+    changes = for_drifting
+    if drifting:
+        proposed = jax.vmap(partial(drifting.proposed, given))
+        changes, gram, log_ratios = proposed(gram, for_drifting, jnp.arange(PROPOSALS) == 0)
+        log_det -= 2 * log_ratios
     candidates = transition.weigh(given, reference, position, proposals, gram, log_det)
     walked = transition.walk(
         given, position, points, proposals, candidates, for_walk, for_chained, nearby
@@ -118,10 +134,10 @@ def _walk(
         """Draw what was integrated out at one of the chain's positions."""
         block, passed = jax.tree.map(lambda x: x[visit.at], (blocks, filtered))
         params = transition.with_leading(layout, visit.positions.params, visit.leading, for_leading)
-        coefficients = params.coefficients[: layout.num_initial]
+        coefficients = jnp.append(params.coefficients[: layout.num_initial], changes[visit.at])
         if free:
-            moved, changes = free.drawn(params, coefficients, block, for_sizes[2])
-            params, coefficients = params._replace(events=moved), jnp.append(coefficients, changes)
+            moved, sizes = free.drawn(params, coefficients, block, for_sizes[2])
+            params, coefficients = params._replace(events=moved), jnp.append(coefficients, sizes)
         states = transition.last_states(passed, coefficients, params.sigma, for_states)
         return visit.positions._replace(params=params._replace(states=states))
 
@@ -130,7 +146,7 @@ def _walk(
     counted = jnp.isfinite(candidates.log_weight) & ~is_near
     log_weights = jnp.where(counted, candidates.log_weight, -jnp.inf)
     positions = jax.vmap(completed)(last, for_leading, for_states)
-    return Swept(positions, jnp.full(draws, acceptance), points, log_weights)
+    return Swept(positions, jnp.full(draws, acceptance), points, log_weights), changes[last.at]
 
 
 def sweep(
@@ -153,9 +169,12 @@ def sweep(
             0, moves_held.astype(int), lambda _, at: held.moved_held(system, at, held_key), position
         )
     whole = position.params
-    system, position = given_falling(system, whole), held.narrowed(position, layout)
+    drifting = Drifting.of(system, whole)
+    system, position = held.given_held(system, whole), held.narrowed(position, layout)
     if layout.breaks:
         position = events.visited(system, mixture, visits, position, events_key)
-    swept = _walk(system, length, mixture, reference, position, walk_key)
+    swept, changes = _walk(system, length, mixture, reference, drifting, position, walk_key)
     params = jax.vmap(lambda narrow: widened(narrow, whole, layout))(swept.positions.params)
+    coefficients = params.coefficients.at[:, drifting_columns(layout)].add(changes)
+    params = params._replace(coefficients=coefficients)
     return swept._replace(positions=swept.positions._replace(params=params))
