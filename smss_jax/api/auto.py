@@ -11,10 +11,11 @@ import numpy as np
 from smss_jax._jax.order import seen_first, seen_quantile
 from smss_jax.api.auto_counts import COUNT_FAMILIES, intermittent_choices, overdispersion_choices
 from smss_jax.api.search import search_request
+from smss_jax.calendars.grid import Grid
 from smss_jax.calendars.indexes import grid_of
 from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, Fitter, choosing_scale, on_best_scale
-from smss_jax.inputs.series import as_frame, read_series
+from smss_jax.inputs.series import as_frame, read_series, rows_of
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import missing_effects, shows_events
 from smss_jax.results.result import Result, fit_request, reported
@@ -22,11 +23,18 @@ from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import holidays_by_name
 from smss_jax.specification.closed_times import closure_of, open_values
+from smss_jax.specification.everyday import everyday_parts, is_fine
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
 
 _RUN = {"precision": 0.03, "num_warmup": 150, "num_samples": 5000}
+
+_PRECISION_WITH_OUTLIERS = 0.05
+"""Their sweeps take many times longer, and the words of a summary turn on tenths."""
+
+_MOST_VALUES, _FEWEST_SAMPLES = 4e6, 500
+"""Each draw of outliers is as long as the series, so a chain keeps at most so many values."""
 
 _DAMPING = 0.5
 """That of the semilocal slope. A known one forecasts as well as an unknown one, and is faster."""
@@ -34,11 +42,15 @@ _DAMPING = 0.5
 _ROOM_FOR_PAST_DRIFT = 10
 """The values beyond a model's coefficients with which a drift can be seen to have ended."""
 
-_LARGEST_COUNTS = 50
-"""Whole numbers with a larger median are as good as continuous, and may then take logs."""
+_OF_THE_SLOPE = {"trend", "damping", "slope_width", "hold", "model_prior"}
+"""The arguments by which a user may refer to a slope that varies."""
+
+_LARGEST_COUNTS, _LARGEST_FINE_COUNTS = 50, 10
+"""Whole numbers with a larger median are as good as continuous, and may then take logs or roots.
+Weekly and finer ones gain more from the parts that a normal model has for them."""
 
 
-def are_counts(values: np.ndarray) -> np.ndarray:
+def are_counts(values: np.ndarray, grid: Grid) -> np.ndarray:
     """Say which series are small counts. They have the axes (series, time), and NaN in gaps."""
     seen = ~np.isnan(values)
     whole = np.isfinite(values) & (values >= 0) & (values == np.floor(values))
@@ -46,7 +58,8 @@ def are_counts(values: np.ndarray) -> np.ndarray:
     if len(values := seen_first(values[counts])):
         # Counts vary at least as a Poisson does. Rounded readings, such as temperatures, vary less.
         varied = np.nanmean(np.diff(values) ** 2, 1) / 2 > np.nanmean(values, 1) / 3
-        counts[counts] = varied & (seen_quantile(values)[:, 0] <= _LARGEST_COUNTS)
+        largest = _LARGEST_FINE_COUNTS if is_fine(grid) else _LARGEST_COUNTS
+        counts[counts] = varied & (seen_quantile(values)[:, 0] <= largest)
     return counts
 
 
@@ -82,7 +95,7 @@ def _family(given: Mapping[str, Any]) -> dict[str, Any]:
     values = open_values(series, given.get("closed", False), given.get("period")).values
     if np.asarray(as_frame(given["y"]).dropna()).dtype.kind == "b" or given.get("link"):
         return {"family": "bernoulli"}
-    return {"family": "negative_binomial"} if are_counts(values[None])[0] else {}
+    return {"family": "negative_binomial"} if are_counts(values[None], series.grid)[0] else {}
 
 
 def _request(given: Mapping[str, Any], copied: bool = False) -> Request[SearchArguments]:
@@ -115,6 +128,12 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
             raise
         chosen["period"] = None
         index = (model := Model(_request(plain | {"period": None}))).job.index
+    arguments = model.request.narrowed(SearchArguments).arguments
+    chosen |= (everyday := everyday_parts(arguments, model.timeline(index).grid))
+    if everyday and not _OF_THE_SLOPE & set(given):
+        # Beside passing swings a slope that varies fits the next step, and spoils the next week.
+        chosen = {name: value for name, value in chosen.items() if name != "damping"}
+        chosen["trend"] = "drift"
     for effect in [] if intermittent else missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
     system = model.traced.system
@@ -149,10 +168,15 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         ),
         "log": "the scale",
         "closed": "closed times",
-        "trend": "a semilocal trend",
         "past_drift": "a drift that can end",
+        "trend": "a steady drift" if chosen.get("trend") == "drift" else "a semilocal trend",
         "period": "no season, since the series is short",
         "overdispersion": "overdispersion",
+        "stationary": "passing swings",
+        "outliers": "outliers",
+        "passing": "passing shapes",
+        "noise_by_size": "noise by usual size",
+        "unusual_days": "unusual days",
         "trading_days": "trading days",
         "leap_year": "leap years",
         "holidays": ", ".join(
@@ -209,9 +233,19 @@ def with_any_breaks(
     return ends + ([(which, fit(request, which), True)] if which.any() else [])
 
 
+def _run(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return how long the search with these arguments runs, unless the user says."""
+    if not arguments.get("outliers"):
+        return _RUN
+    most = max(round(_MOST_VALUES / rows_of(arguments["y"]), -2), _FEWEST_SAMPLES)
+    ceiling = int(min(most, _RUN["num_samples"]))
+    return _RUN | {"precision": _PRECISION_WITH_OUTLIERS, "num_samples": ceiling}
+
+
 def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Chosen:
     """Choose the arguments of `search` that are not `given`, and fit that search."""
     chosen = choices(given)
+    given = _run(chosen | dict(given)) | dict(given)
     request = _request(chosen | dict(given), copied)
     if settles_breaks(chosen | dict(given)):
         return on_best_scale(request, fit).noting(choice_note(given, chosen))
@@ -227,15 +261,16 @@ def auto(y: Any, **arguments: Any) -> Result:
     """Search a series with the family, scale, trend, calendar effects and breaks chosen for you.
 
     Small whole numbers are taken as counts. Other series are fitted in levels, roots or logs, as
-    suits them. The trend is semilocal. Trading days, Easter and leap years are searched
-    where the dates allow, a country's holidays and recurring days where the values show them, and
-    breaks unless a fit without them shows no sign of any. The summary's last note says what was
-    chosen, and gives the call of `search` with the same result.
+    suits them. The trend has a drift that can end. Weekly and finer series get swings that pass and
+    outliers, and hourly ones passing shapes and unusual days. Trading days, Easter and leap years
+    are searched where the dates allow, a country's holidays and recurring days where the values
+    show them, and breaks unless a fit without them shows no sign of any. The summary's last note
+    says what was chosen, and gives the call of `search` with the same result.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
         **arguments: Any of `search`, which then take the place of the choice. The run stops at
-            `precision=0.03` unless another is given.
+            `precision=0.03`, or 0.05 with outliers, unless another is given.
 
     Returns:
         The posterior over models, with the inclusion probabilities, events and forecasts.
@@ -245,4 +280,4 @@ def auto(y: Any, **arguments: Any) -> Result:
         >>> result.forecast(4).shape
         (4, 3)
     """
-    return reported(automatic({"y": y, **_RUN, **arguments}, fit_request, copied=True))
+    return reported(automatic({"y": y, **arguments}, fit_request, copied=True))

@@ -39,7 +39,7 @@ def search_panel(
     max_events: int = 40,
     outliers: bool = False,
     unusual_days: bool = False,
-    trend: Literal["linear", "semilocal"] = "linear",
+    trend: Literal["linear", "semilocal", "drift"] = "linear",
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
     df: float | None = None,
@@ -52,6 +52,7 @@ def search_panel(
     past_drift: bool = False,
     stationary: bool = False,
     passing: bool = False,
+    noise_by_size: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
     overdispersion: bool = False,
@@ -109,7 +110,7 @@ def search_panel(
         max_events: The most events that each series has room for.
         outliers: Let a small share of each series' values be outliers, as for `search`.
         unusual_days: The same for whole days, in data with several times in a day.
-        trend: "linear" or "semilocal", as for `search`.
+        trend: "linear", "semilocal" or "drift", as for `search`.
         volatility: Let the variance of each series' own noise change.
         link: Of a Bernoulli or binomial; "logit" unless given.
         df: The degrees of freedom of a Student t; None leaves them unknown for each series.
@@ -124,6 +125,7 @@ def search_panel(
         stationary: Search for swings about the level that pass, such as a wave of influenza.
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         past_drift: Search each series for growth or decline that has ended, as for `search`.
+        noise_by_size: Let the noise follow the usual size of the hour or weekday, if it does.
         autoregressive: The order of autoregressive components with unknown coefficients.
         cycle: The period of damped cycles, or the range of unknown periods.
         overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
@@ -191,6 +193,7 @@ def search_panel(
         past_drift=past_drift,
         stationary=stationary,
         passing=passing,
+        noise_by_size=noise_by_size,
         autoregressive=autoregressive,
         cycle=cycle,
         overdispersion=overdispersion,

@@ -36,7 +36,7 @@ def search(
     max_events: int = 40,
     outliers: bool = False,
     unusual_days: bool = False,
-    trend: Literal["linear", "semilocal"] = "linear",
+    trend: Literal["linear", "semilocal", "drift"] = "linear",
     volatility: bool = False,
     link: Literal["logit", "probit"] | None = None,
     df: float | None = None,
@@ -50,6 +50,7 @@ def search(
     past_drift: bool = False,
     stationary: bool = False,
     passing: bool = False,
+    noise_by_size: bool = False,
     autoregressive: int = 0,
     cycle: float | tuple[float, float] | None = None,
     overdispersion: bool = False,
@@ -114,7 +115,7 @@ def search(
             the place of the pulses of `breaks=True`, and there is room for any number.
         unusual_days: The same for whole days, in data with several times in a day.
         trend: "semilocal" is a constant drift plus a slope that returns to it, which keeps long
-            forecasts from fanning out. `slope_present` is then the drift.
+            forecasts from fanning out. `slope_present` is then the drift. "drift" is that alone.
         volatility: Let the noise's variance change. Slabs are then in units of the standard
             deviation of the series' changes over the root of 2, in place of sigma.
         link: Of a Bernoulli or binomial; "logit" unless given.
@@ -135,6 +136,7 @@ def search(
         passing: Search for changes of the shortest pattern's shape that pass within a few periods.
         past_drift: Search for growth or decline that has ended, which forecasts do not carry on.
             The slope's own drift is then the part that lasts.
+        noise_by_size: Let the noise follow the usual size of the hour or weekday, if it does.
         autoregressive: The order of an autoregressive component with unknown coefficients.
         cycle: The period of a damped cycle, or the range of an unknown period.
         overdispersion: Search for independent noise in the log odds of a binomial or multinomial,
@@ -205,6 +207,7 @@ def search(
         past_drift=past_drift,
         stationary=stationary,
         passing=passing,
+        noise_by_size=noise_by_size,
         autoregressive=autoregressive,
         cycle=cycle,
         overdispersion=overdispersion,

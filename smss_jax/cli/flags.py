@@ -105,7 +105,7 @@ SEARCH = {
     "power": _flag("P", "fit this power, from 0 for logs to 1; 0.5 is roots", type=float),
     "shift": _flag("C", "add this before logs or a power, as zeros need", type=positive),
     "closed": _switch("forecast 0 for the weekdays, hours or months that are always 0"),
-    "trend": _flag("FORM", "whether the slope returns to a drift", choices=["linear", "semilocal"]),
+    "trend": _flag("FORM", "how the slope may vary", choices=["linear", "semilocal", "drift"]),
     "period": _several("P", "one or several; none; or auto (default)", type=values.period),
     "season_duration": _several("N", "the steps in one season, for each period", type=whole(1)),
     "seasonal": _flag("FORM", "of the pattern", choices=_SEASONAL_FORMS),
@@ -142,6 +142,7 @@ SEARCH = {
     "stationary": _switch("search for swings about the level that pass"),
     "passing": _switch("search for changes of the pattern's shape that pass"),
     "past_drift": _switch("search for growth or decline that has ended"),
+    "noise_by_size": _switch("let the noise follow the usual size of the hour or weekday"),
     "autoregressive": _flag("P", "add an autoregression of this order", type=whole(1)),
 }
 PANEL = {

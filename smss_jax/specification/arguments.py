@@ -94,7 +94,7 @@ class ComponentArguments(ObservationArguments):
     closed: bool = False
     dated_at: Literal["start", "end"] | None = None
 
-    trend: Literal["linear", "semilocal"] = "linear"
+    trend: Literal["linear", "semilocal", "drift"] = "linear"
     damping: float | bool = False
     slope_width: float = 0.1
     past_drift: bool = False
@@ -104,6 +104,7 @@ class ComponentArguments(ObservationArguments):
     seasonal: SeasonalForm = "dummy"
     num_harmonics: int | Sequence[int] | None = None
     passing: bool = False
+    noise_by_size: bool = False
 
     trading_days: bool | Literal["single", "fixed"] = False
     leap_year: bool = False

@@ -79,6 +79,8 @@ def _coarser(given: SearchArguments, span: int) -> SearchArguments:
         given,
         period=periods.tolist() or None,
         season_duration=None,
+        passing=given.passing and bool(len(periods)),
+        noise_by_size=given.noise_by_size and bool(len(periods)),
         num_harmonics=None,
         cycle=cycle.tolist() if cycle is not None and cycle.min() > 2 else None,
     )
@@ -122,6 +124,7 @@ def _of_common_paths(given: SearchArguments, length: int) -> SearchArguments:
         dispersion=None,
         overdispersion=False,
         volatility=False,
+        noise_by_size=False,
         breaks=False,
         outliers=False,
         unusual_days=False,

@@ -19,6 +19,7 @@ from smss_jax.specification.count_priors import count_terms, has_count_priors
 from smss_jax.specification.drift_terms import SLOPE_PROOF, with_drifts
 from smss_jax.specification.job import Job
 from smss_jax.specification.new_items import cycles_since_start, from_start
+from smss_jax.specification.noise_profile import with_noise_by_size
 from smss_jax.specification.observations import (
     Likelihood,
     on_scale,
@@ -94,6 +95,8 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         cycles = cycles_since_start(cycles, series, given, notes)
         # Before its start an item is as good as closed, and results give 0 there.
         shut = (np.arange(n) < series.seen.argmax()) | (False if shut is None else shut)
+    if given.noise_by_size:
+        likelihood = with_noise_by_size(likelihood, cycles, notes)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
     breaks = search_terms.break_terms(
         series,

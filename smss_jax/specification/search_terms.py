@@ -53,8 +53,10 @@ def trend_terms(
     A `calm` trend is that of counts or proportions with breaks. Their slabs have no sigma to scale
     them, and a trend that may wander by a unit at each step would take the place of every break.
     """
-    if not (isinstance(trend, str) and trend in ("linear", "semilocal")):
-        raise ValueError(f"trend must be 'linear' or 'semilocal', not {trend!r}.")
+    if not (isinstance(trend, str) and trend in ("linear", "semilocal", "drift")):
+        raise ValueError(f"trend must be 'linear', 'semilocal' or 'drift', not {trend!r}.")
+    if trend == "drift" and damping is not False:
+        raise ValueError("trend='drift' has no slope that varies, and so no damping.")
     if not (isinstance(slope_width, numbers.Real) and 0 < slope_width < np.inf):
         raise ValueError(f"slope_width must be a positive number, not {slope_width!r}.")
     semilocal = trend == "semilocal"
@@ -67,10 +69,10 @@ def trend_terms(
     width = SLOPE_WIDTH * (3 if semilocal else 1)
     if calm:
         width, slope_width = SLOPE_WIDTH / 2, slope_width * (3 if semilocal else 0.3)
-    return [
-        Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0),
-        Term("slope", slope, width=width, scale_share=slope_width / SLOPE_WIDTH),
-    ]
+    level = Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0)
+    if trend == "drift":
+        return [level, Term("slope", partial(slope, scale=None), ("initial",), width)]
+    return [level, Term("slope", slope, width=width, scale_share=slope_width / SLOPE_WIDTH)]
 
 
 def day_count_terms(grid: Grid, trading_days: bool | str, leap_year: bool) -> list[Term]:

@@ -26,7 +26,7 @@ _FORMS = {
     "contrasts": "contrasts",
 }
 
-_LONGEST_DUMMY = 12
+LONGEST_DUMMY = 12
 """A longer period has too many seasons for each to be estimated by itself."""
 
 _FEWEST_CYCLES, _FEWEST_FALLING = 2, 1.5
@@ -126,7 +126,7 @@ def seasonal_terms(
             "pattern needs two full periods. Give more data, or period=None."
         )
     if form == "auto":
-        long = max(each.period for each in cycles) > _LONGEST_DUMMY
+        long = max(each.period for each in cycles) > LONGEST_DUMMY
         form = "falling" if long and may_fall(given) else "dummy"
     passing = [Term("passing", partial(passing_pattern, seasons=shortest), ("scale",))]
     further = passing * given.passing

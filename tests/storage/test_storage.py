@@ -215,6 +215,7 @@ BEFORE_THEY_EXISTED = {
     "edition": 2,
     "stationary": False,
     "passing": False,
+    "noise_by_size": False,
     "outliers": False,
     "unusual_days": False,
     "power": None,

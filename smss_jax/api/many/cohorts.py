@@ -211,7 +211,8 @@ class Cohort:
             for row in np.flatnonzero(fine & (values == 0).any(1)):
                 fine[row] = not closure_of(values[row], self._timeline.grid, given.period)
         if self.task.given is not None and reads_family(self.task.for_auto()):
-            fine[fine] = ~are_counts(values[fine])
+            assert self._timeline
+            fine[fine] = ~are_counts(values[fine], self._timeline.grid)
         return fine
 
     def _by_calendar(self, values: np.ndarray, rows: np.ndarray) -> dict[Shown, list[int]]:
