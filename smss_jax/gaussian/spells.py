@@ -83,7 +83,7 @@ def _inverse_factors(matrices: Array) -> Array:
     columns = np.arange(len(matrices))[:, None]
 
     # Left of the pivot a row holds the inverse so far, and from it on what is left of the matrix.
-    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+    def eliminate(rows: Array, index: Values) -> tuple[Array, Array]:
         pivot, here = rows[index, index], columns == index
         multiples = jnp.where(columns > index, rows[index] / pivot, 0)
         row = jnp.where(here, 1, rows[index])

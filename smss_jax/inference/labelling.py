@@ -166,9 +166,9 @@ def label(job: Job, traced: TracedModel, samples: Samples) -> Draws:
     layout, record = traced.layout, traced.record
     parameters, stats, ends, contributions, effects, states, all_paths = samples
     outliers = tuple(_outliers(traced))
-    for site in (each.sites.effects for each in outliers):
+    for name in (each.sites.effects for each in outliers):
         # A sampler may have padded the series.
-        parameters[site] = parameters[site][..., : layout.length]
+        parameters[name] = parameters[name][..., : layout.length]
     # Paths that are not drawn yet are checked when they are.
     paths = contributions.values if isinstance(contributions.values, dict) else {}
     if broken := [name for name, v in (parameters | paths).items() if not np.isfinite(v).all()]:

@@ -66,6 +66,12 @@ def test_an_update_and_a_backtest_keep_them(result):
     assert result.backtest(3, 1) is not None
 
 
+def test_the_prior_has_the_sizes_that_were_taken_from_the_series(result):
+    effects = result.to_arviz(prior_draws=200).prior["outliers_effects"].to_numpy()
+    # The noise is 0.04, and half of the outliers are of the smallest size, which is three times it.
+    assert 0.08 < np.median(abs(effects[effects != 0])) < 0.3
+
+
 def test_evidence_and_days_without_hours_are_refused(result):
     with pytest.raises(ValueError, match="times of outliers"):
         result.evidence()

@@ -77,8 +77,9 @@ def _moved_effects(uniform: Array, params: Parameters, system: StateSpace, numbe
 
     def towards_mode(_: int, around: Array) -> Array:
         quadratic = _expanded(log_likelihood, around)[1:]
-        (roots, _), score = _posteriors(scaled, *quadratic, prior.sizes[1:2])
-        mode = (roots[:, 0].mT @ (roots[:, 0] @ score[..., None]))[..., 0]
+        posterior, score = _posteriors(scaled, *quadratic, prior.sizes[1:2])
+        root = posterior.roots[:, 0]
+        mode = (root.mT @ (root @ score[..., None]))[..., 0]
         return scaled.effects(mode, length)
 
     best = jnp.where(system.seen, family.guess(data).response - rest, 0)
