@@ -179,6 +179,9 @@ def likeliest_event(
     mean = logsumexp(odds[:count], 0) - np.log(count)
     odds = xp.logaddexp(mean, xp.where(relative.any(), copies, -np.inf))
     odds = odds.reshape(prior.log_rates.shape) + prior.log_rates
+    if system.layout.has_outlying_values:
+        # The first of the usual kinds is the pulse, which a search beside outliers leaves out.
+        odds = xp.where(np.arange(odds.shape[1]) == 0, -np.inf, odds)
     none, weights = xp.exp(-(top := xp.maximum(odds.max(), 0))), xp.exp(odds - top).sum(1)
     time, kind = divmod(odds.argmax(), odds.shape[1])
     near = weights @ (abs(np.arange(len(weights)) - time) <= 2)

@@ -198,7 +198,7 @@ def _misfit_of(fit: Fit) -> tuple[Misfit, int, Breaks, list[CalendarEffect]]:
     """Return the figures of some draws and their number, and the events and effects they weigh."""
     traced, draws = fit.model.traced, fit.draws
     system, layout = traced.system, traced.layout
-    events = usual_events(system.seen, pulses=not layout.has_outlying_values)
+    events = usual_events(system.seen)
     events = events._replace(prior=with_size(events, layout, traced.record))
     effects = missing_effects(fit.model, draws.observed.values.index)
     further = np.hstack([np.zeros((layout.length, 0)), *(each.columns for each in effects)])

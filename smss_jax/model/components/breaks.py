@@ -189,9 +189,9 @@ def _trend_kinds(n: int, pulses: bool) -> list[_Kind]:
     ]
 
 
-def usual_events(allowed: np.ndarray, pulses: bool = True) -> Breaks:
+def usual_events(allowed: np.ndarray) -> Breaks:
     """Return those kinds under the default prior, for a check of a model that has no breaks."""
-    return _describe(_trend_kinds(len(allowed), pulses), allowed, 1.0, 1, None)
+    return _describe(_trend_kinds(len(allowed), pulses=True), allowed, 1.0, 1, None)
 
 
 @platable("size", "regressors", "allowed")
