@@ -46,8 +46,8 @@ class Futures(NamedTuple):
     origins: np.ndarray
     """The first time of each forecast."""
     steps: int
-    count: int
-    """The draws of each series."""
+    num_draws: int
+    """Those of each series."""
     rngs: Sequence[np.random.Generator]
 
     @property

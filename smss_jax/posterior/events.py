@@ -105,7 +105,7 @@ def event_sample(
     return EventSample(series, draw, time, column, sizes[taken], num_draws, seen, sites)
 
 
-Seeds = tuple[np.ndarray, np.ndarray, np.ndarray]
+Seeds = tuple[np.ndarray, ...]
 """The series, the time and the column from which some claims are made; at most one a series."""
 
 
@@ -176,7 +176,8 @@ class _Claims:
 
     def make(self, any_kind: bool) -> list[tuple[Seeds, np.ndarray]]:
         """Make the claims that over half the draws meet. Returns each round's seeds and owners."""
-        sample, counts, rounds = self._sample, self._free.copy(), []
+        sample, counts = self._sample, self._free.copy()
+        rounds: list[tuple[Seeds, np.ndarray]] = []
         likely = np.argwhere(counts >= _LEAST_SHARE * sample.num_draws[:, None, None]).T
         likely = likely[:, np.lexsort((-counts[*likely], likely[0]))]
         while True:
@@ -261,10 +262,10 @@ def _episode(batch: EventSample, row: int, run: list[Finding]) -> Iterator[Findi
     own = np.flatnonzero(inside & sample.of_kind(*_PASSING, "level"))
     lasting, lags = sample.of_kind("level")[own], times - sample.time[own, None]
     decay = np.where(lasting, 1, TRANSIENT_DECAY * sample.of_kind("transient")[own])[:, None]
-    members, row = np.unique(sample.draw[own], return_inverse=True)
+    members, member = np.unique(sample.draw[own], return_inverse=True)
     paths = np.zeros((len(members), len(times)))
-    np.add.at(paths, row, (lags >= 0) * decay ** lags.clip(0) * sample.size[own, None])
-    net = np.bincount(row, lasting * sample.size[own])
+    np.add.at(paths, member, (lags >= 0) * decay ** lags.clip(0) * sample.size[own, None])
+    net = np.bincount(member, lasting * sample.size[own])
     # A path that only climbs to its new level has nothing that passes.
     beyond = np.median(paths - paths.clip(net[:, None].clip(max=0), net[:, None].clip(0)), axis=0)
     shifts = [each for each in run if each.kind == "level"]

@@ -121,8 +121,8 @@ def _note_rows(
         yield Columns.of(positions[rows], "note", message=template.notes(transform) + crosses)
     if notes := plan.choice_notes(members.seeds, breaks):
         yield Columns.messages(positions, "note", notes)
-    for row in template.said:
-        yield Columns.of(positions, row["kind"], message=row["message"])
+    for said in template.said:
+        yield Columns.of(positions, said["kind"], message=said["message"])
 
 
 def _run_warnings(
