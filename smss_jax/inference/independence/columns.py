@@ -52,7 +52,11 @@ def columns_of(layout: Layout) -> Columns:
     few = [group for group in paired if len(group.sizes) <= 3 and not group.traits.improper]
     rivals = [block for group in few for block in range(*group.blocks)][:_MOST_RIVALS]
     uncertain = searched | heavy
-    chained = uncertain & ~np.isin(blocks, rivals) & (uncertain.sum() > _MOST_PROPOSED)
+    # Least squares, which proposes the latent variances, fails on effects that overlap, as those of
+    # a place's holidays do with their common effect.
+    fixed = (part.initial for part in layout.parts if part.effect and not part.scale)
+    are_many = uncertain.sum() > _MOST_PROPOSED or any(g and len(g.sizes) > 1 for g in fixed)
+    chained = uncertain & ~np.isin(blocks, rivals) & are_many
     summed = np.flatnonzero(searched & ~chained)
     summed = summed[np.argsort(-sizes[summed], kind="stable")]
     return Columns(
