@@ -103,10 +103,12 @@ def test_a_mode_that_one_adaptation_misses_shows_in_r_hat(monkeypatch):
         smss.search(COAL, progress_bar=False)
 
 
-def test_a_stay_counts_once_for_each_of_its_draws():
+def test_a_stay_counts_once_for_each_of_its_draws(monkeypatch):
     # Stays of 1, 1 and 8 draws have the mean 6.6, and those of 2, 2 and 6 have 4.4.
     moves = np.isin(range(10), [1, 2]), np.isin(range(10), [2, 4])
-    assert effort.stays_long(np.array(moves)[:, None], last_attempt=False).tolist() == [True, False]
+    layout = three_series(monkeypatch).layout
+    stuck = effort.stays_long(layout, np.array(moves)[:, None], last_attempt=False)
+    assert stuck.tolist() == [True, False]
 
 
 AIR = air_passengers().mask(np.isin(range(144), [7, 8, 60, 143])) + 0.2 * (np.arange(144) > 99)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from smss_jax.inference.independence.held import holds
 from smss_jax.inference.independence.sampler import Chain, run_size
 from smss_jax.inference.independence.sweep import PROPOSALS, draws_per_sweep, has_sweeps
 from smss_jax.specification.options import Options
@@ -80,12 +81,15 @@ def must_converge(layout: Layout, draws: int, last_attempt: bool) -> bool:
     return not (last_attempt or has_sweeps(layout)) and draws >= _SHORTEST_JUDGED
 
 
-def stays_long(acceptance: np.ndarray, last_attempt: bool) -> np.ndarray:
+def stays_long(layout: Layout, acceptance: np.ndarray, last_attempt: bool) -> np.ndarray:
     """Say which series' chains stick, from their acceptance with the axes (series, chain, draw).
 
     The mean length of the stay that a draw is part of is the inefficiency of independent visits.
-    It grows where the proposal neglects a region.
+    It grows where the proposal neglects a region. But what is held moves the target at each sweep,
+    which no other proposal would follow better, and it moves even while the scales stay.
     """
+    if holds(layout):
+        return np.zeros(acceptance.shape[:-2], bool)
     draws = np.arange(acceptance.shape[-1], dtype=np.int32)
     ages = draws - np.maximum.accumulate(draws * (acceptance > 0), axis=-1)
     return 2 * ages.mean((-2, -1)) + 1 >= _TOLERATED[last_attempt]

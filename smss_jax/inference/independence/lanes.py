@@ -118,4 +118,5 @@ class Lanes:
     def stays_long(self, count: int, last_attempt: bool) -> np.ndarray:
         """Say which series' chains stuck in their first `count` draws."""
         assert self._drawn
-        return effort.stays_long(np.asarray(self._drawn.acceptance)[..., :count], last_attempt)
+        acceptance = np.asarray(self._drawn.acceptance)[..., :count]
+        return effort.stays_long(self._batch.layout, acceptance, last_attempt)

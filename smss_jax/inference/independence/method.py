@@ -200,7 +200,8 @@ def _samples(model: Model, share: float, placement: Placement) -> Samples | None
         sites, stats, ends = drawn.values
         acceptance, last = stats["acceptance_rate"], attempt == attempts - 1
         judged = effort.must_converge(model.traced.layout, acceptance.size, last)
-        if not effort.stays_long(acceptance, last) and (not judged or model.has_converged(sites)):
+        stuck = effort.stays_long(model.traced.layout, acceptance, last)
+        if not stuck and (not judged or model.has_converged(sites)):
             return with_lazy_paths(model, strides, sites, stats, ends)
     if checkpoint:
         checkpoint.discard()
