@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smss_jax._jax import compile_whole, dot, fusible
+from smss_jax._jax import Values, compile_whole, dot, fusible
 from smss_jax.gaussian.filtering import Dynamics, kalman_filter, prediction_errors
 from smss_jax.gaussian.spells import (
     Posteriors,
@@ -165,14 +165,21 @@ def rate_uniforms(system: StateSpace) -> list[tuple[int, ...]]:
     return [gammas, (count,), *(prior.possible.shape for prior in system.priors.outliers)]
 
 
+def drawn_classes(
+    uniform: Array, coefficients: Array, ranks: Values, sizes: Values, shares: Array
+) -> Array:
+    """Draw the class of each unusual spell given its coefficients, and mark it on a first axis."""
+    log_weights = log_size_densities(coefficients, ranks, sizes) + jnp.log(shares)
+    return _classes(uniform, log_weights.T) & coefficients.any(1)
+
+
 def given_effects(lots: list[Array], draw: OutlierDraw, system: StateSpace) -> OutlierDraw:
     """Draw the shares of the classes, the rates and their indicators, given the effects."""
     (for_gammas, for_present, *for_classes), shapes, chances = lots, [], []
     each = system.matrices.outliers, system.priors.outliers, draw.effects, draw.shares, for_classes
     for spells, prior, effects, shares, uniform in zip(*each, strict=True):
         coefficients = spells.coefficients(effects)
-        log_weights = log_size_densities(coefficients, spells.ranks, prior.sizes) + jnp.log(shares)
-        counts = (_classes(uniform, log_weights.T) & coefficients.any(1)).sum(1)
+        counts = drawn_classes(uniform, coefficients, spells.ranks, prior.sizes, shares).sum(1)
         usual = prior.usual_count + prior.possible.sum() - counts.sum()
         shapes.append(jnp.hstack([SHARE_COUNTS + counts, 1 + counts.sum(), usual]))
         chances.append(jnp.where(counts.any(), 1, prior.present_given_none))
@@ -187,8 +194,8 @@ def redrawn_outliers(key: Array, params: Parameters, system: StateSpace) -> Para
     The states are neither read nor drawn, so those in `params` no longer fit the result. This
     multiplies matrices, and so cannot be called inside `compile_whole`.
     """
-    shapes = [(len(each.shapes), 1 + each.shapes.shape[2]) for each in system.matrices.outliers]
-    shapes += rate_uniforms(system)
+    by_spell = [(len(each.shapes), 1 + each.shapes.shape[2]) for each in system.matrices.outliers]
+    shapes = *by_spell, *rate_uniforms(system)
     for_trades, *lots = uniforms(
         key, trade_uniforms(system.layout), *((_SCANS, *shape) for shape in shapes)
     )

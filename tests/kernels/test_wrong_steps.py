@@ -10,6 +10,7 @@ from geweke import LARGEST_Z, MANY, X, geweke
 from kernels import test_coefficient_move as coefficients
 from kernels import test_geweke as normal
 from kernels import test_geweke_breaks as breaks
+from kernels import test_geweke_falling as falling
 from kernels import test_geweke_families as families
 from kernels import test_geweke_outliers as outliers
 from kernels import test_geweke_shrinkage as shrunken
@@ -72,6 +73,7 @@ FAULTS = {
     "ShrinkageHierarchy": (WIDER, shrunken.double_gamma, False),
     "StartVariance": (keeping_states(1.3), shrunken.double_gamma, False),
     "Volatility": (scaled("data", "steady_weights", 1.2), shrunken.volatility_alone, True),
+    "FallingMove": (scaled("data", "weights", 0.7), falling.normal, True),
     "BreakMove": (MORE_EVENTS, breaks.no_states, True),
     "OutlierScan": (LARGER_OUTLIERS, outliers.normal, None),
     "OutlierMove": (LARGER_OUTLIERS, outliers.counts, None),

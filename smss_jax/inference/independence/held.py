@@ -15,6 +15,7 @@ from smss_jax.inference.independence.columns import columns_of
 from smss_jax.inference.independence.transition import Position
 from smss_jax.kernels.falling_moves import moved_falling
 from smss_jax.kernels.outlier_scan import redrawn_outliers
+from smss_jax.kernels.outlier_variances import as_variances, with_new_effects
 from smss_jax.ssm import Layout, Parameters, StateSpace, at_parameters
 from smss_jax.ssm.falling import given_falling, narrow_parameters, narrow_system
 from smss_jax.ssm.parameters import given_outliers
@@ -49,15 +50,25 @@ def given_held(system: StateSpace, params: Parameters) -> StateSpace:
     return given_falling(given_outliers(system, params), params)
 
 
+def _moved_initial(system: StateSpace, position: Position, key: Array) -> Parameters:
+    """Move the falling blocks and draw all initial values, with outlying values integrated out."""
+    layout, params, keys = system.layout, position.params, jax.random.split(key, 3)
+    others = np.flatnonzero(~layout.traits.falls[: layout.num_initial])
+    latent = initial_variances(narrow_system(system), narrowed(position, layout))
+    variances = jnp.ones(layout.num_initial).at[others].set(latent)
+    if not layout.has_outlying_values:
+        return moved_falling(keys[0], params, system, variances, system.priors.probability)
+    system, sizes = as_variances(keys[1], params, system)
+    params = moved_falling(keys[0], params, system, variances, system.priors.probability)
+    return with_new_effects(keys[2], params, system, sizes)
+
+
 def moved_held(system: StateSpace, position: Position, key: Array) -> Position:
     """Move what is held, given the scales, sigma and any events."""
     layout, params, keys = system.layout, position.params, jax.random.split(key)
     system = at_parameters(system, params)
     if layout.traits.falls.any():
-        others = np.flatnonzero(~layout.traits.falls[: layout.num_initial])
-        latent = initial_variances(narrow_system(system), narrowed(position, layout))
-        variances = jnp.ones(layout.num_initial).at[others].set(latent)
-        params = moved_falling(keys[0], params, system, variances, system.priors.probability)
+        params = _moved_initial(system, position, keys[0])
     if layout.outliers:
-        params = redrawn_outliers(keys[1], params, system)
+        params = redrawn_outliers(keys[1], params, given_outliers(system, params))
     return position._replace(params=params)
