@@ -33,8 +33,9 @@ _RUN = {"precision": 0.03, "num_warmup": 150, "num_samples": 5000}
 _PRECISION_WITH_OUTLIERS = 0.05
 """Their sweeps take many times longer, and the words of a summary turn on tenths."""
 
-_MOST_VALUES, _FEWEST_SAMPLES = 4e6, 500
-"""Each draw of outliers is as long as the series, so a chain keeps at most so many values."""
+_MOST_VALUES, _SAMPLES_WITH_OUTLIERS = 2e6, (500, 2500)
+"""A draw of outliers takes time and memory by the series' length. So a chain's draws have at most
+so many values, within these bounds on their number."""
 
 _DAMPING = 0.5
 """That of the semilocal slope. A known one forecasts as well as an unknown one, and is faster."""
@@ -237,8 +238,9 @@ def _run(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return how long the search with these arguments runs, unless the user says."""
     if not arguments.get("outliers"):
         return _RUN
-    most = max(round(_MOST_VALUES / rows_of(arguments["y"]), -2), _FEWEST_SAMPLES)
-    ceiling = int(min(most, _RUN["num_samples"]))
+    ceiling = int(
+        np.clip(round(_MOST_VALUES / rows_of(arguments["y"]), -2), *_SAMPLES_WITH_OUTLIERS)
+    )
     return _RUN | {"precision": _PRECISION_WITH_OUTLIERS, "num_samples": ceiling}
 
 

@@ -23,6 +23,9 @@ SLOPE_PROOF = 10
 """Beside a past drift, a break in the slope needs so many values to show that it lasts. A younger
 one is left to the slope's changes, which fade. Carried on for good, it is mostly a mistake."""
 
+_WALK_BESIDE_SWINGS = 0.25
+"""The prior probability that the level varies, beside a steady drift and passing swings."""
+
 _MONTH = 365.25 / 12
 
 
@@ -33,7 +36,7 @@ def _per_month(grid: Grid) -> float:
 
 
 def with_drifts(trend: list[Term], series: Observed, given: SearchArguments) -> list[Term]:
-    """Return the level and the slope with a slab that suits the steps, and then any past drift.
+    """Return the level and the slope with slabs that suit the steps, and then any past drift.
 
     The past drift is a sum of ramps that level off at the `_ENDS`, under one indicator. It adds
     nothing to a forecast's growth, so the slope's own drift is the part that lasts. The ends follow
@@ -46,6 +49,11 @@ def with_drifts(trend: list[Term], series: Observed, given: SearchArguments) -> 
         # The slab was chosen for months. Over k steps a drift grows with k, and the wandering of
         # the level, from which it must be told apart, with the root of k.
         slope = slope._replace(width=slope.width / np.sqrt(_per_month(series.grid)))
+    if given.trend == "drift" and given.stationary:
+        # A walk can mimic swings that pass, and then forecasts as if they lasted. So it has a slab
+        # that suits the steps, and needs more evidence than they do.
+        width = level.width / np.sqrt(_per_month(series.grid))
+        level = level._replace(width=width, probability=_WALK_BESIDE_SWINGS)
     if not given.past_drift:
         return [level, slope]
     n, (first, last) = len(series.values), np.flatnonzero(series.seen)[[0, -1]]

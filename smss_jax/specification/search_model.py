@@ -159,8 +159,8 @@ def search_model(
         if (own := probabilities.get(f"{prefix}regression_{kind}")) is not None:
             own[:] = min(even, _MOST_EXPECTED / own.size)
     for prefix, term in itertools.product(prefixes if default else (), terms):
-        site = f"{prefix}{term.name}_present"
-        if term.probability and site in probabilities:
+        names = (f"{prefix}{term.name}_{kind}" for kind in INDICATOR.values())
+        for site in (name for name in names if term.probability and name in probabilities):
             probabilities[site][...] = term.probability
     # The narrower name comes later and so prevails: one element, or one category.
     for values in (chosen, hold):

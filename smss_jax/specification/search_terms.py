@@ -42,7 +42,7 @@ class Term(NamedTuple):
     falls: bool = False
     """Whether its initial values have a `Falling` prior."""
     probability: float | None = None
-    """The default prior probability that it is present, if that is not one half."""
+    """The default prior probability of its indicators, if that is not one half."""
 
 
 def trend_terms(

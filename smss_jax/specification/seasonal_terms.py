@@ -143,5 +143,7 @@ def seasonal_terms(
         further.insert(
             0, Term("day_types", partial(day_types, dates=grid), ("initial",), falls=True)
         )
-    options = {"cycles": cycles, "form": _FORMS[form], "num_harmonics": given.num_harmonics}
-    return [Term("seasonal", partial(trigonometric_pattern, **options), falls=falls), *further]
+    make = partial(
+        trigonometric_pattern, cycles=cycles, form=_FORMS[form], num_harmonics=given.num_harmonics
+    )
+    return [Term("seasonal", make, falls=falls), *further]
