@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from smss_jax._jax import Values
 from smss_jax._jax.devices import Device
@@ -13,6 +13,7 @@ from smss_jax._jax.order import order_statistics
 from smss_jax._jax.series import for_each_series
 from smss_jax.forecasting.events import Futures, batch_event_effects
 from smss_jax.forecasting.future import Numbers, numbers_at
+from smss_jax.forecasting.outliers import Past, SpellsAhead, future_outliers
 from smss_jax.forecasting.pooling import FEWEST_PATHS
 from smss_jax.forecasting.projection import components_ahead
 from smss_jax.inference.many import Posterior, evenly
@@ -22,6 +23,16 @@ from smss_jax.posterior.natural import tails
 from smss_jax.posterior.predictive import capped_mean, linear_mean
 from smss_jax.specification.options import Options
 from smss_jax.ssm.unknowns import at_unknowns
+from smss_jax.variates.stream import Stream
+
+
+class Ahead(NamedTuple):
+    """What a forecast needs beyond the system, whose future times are gaps."""
+
+    noise: Values
+    """Each step's, as a multiple of sigma."""
+    spells: tuple[SpellsAhead, ...]
+    """Those of each component of outliers."""
 
 
 class Paths(NamedTuple):
@@ -58,8 +69,21 @@ def num_paths(options: Options, scale_chosen: bool) -> int:
     return max(count, FEWEST_PATHS) if scale_chosen else count
 
 
-def _paths(count: int, steps: int, fit: Posterior, key: Array, events: Array | None) -> Paths:
+def _pasts(fit: Posterior, spells: tuple[SpellsAhead, ...], count: int) -> list[Past]:
+    """Return what each component of outliers brings to `count` paths of one series."""
+    draws, (chains, room) = fit.params.outliers, fit.params.sigma.shape
+    chain, draw = evenly(chains, fit.count, count)
+    pasts = []
+    for number, ahead in enumerate(spells):
+        # The long effects are reduced before the draws are repeated.
+        sites = (lax.collapse(values[:, :, number], 0, 2) for values in draws[1:])
+        pasts.append(Past.of(ahead, fit.origin, *sites))
+    return jax.tree.map(lambda values: values[chain * room + draw], pasts)
+
+
+def _paths(count: int, fit: Posterior, ahead: Ahead, key: Array, events: Array | None) -> Paths:
     """Simulate `count` futures of one series, given what `events` add to each."""
+    steps = len(ahead.noise)
     system, params, times = fit.system, fit.spread(count), fit.origin + np.arange(steps)
 
     def numbers(unknowns: Array) -> Numbers:
@@ -70,7 +94,10 @@ def _paths(count: int, steps: int, fit: Posterior, key: Array, events: Array | N
     normals = jax.random.normal(key, (steps, count, now.shocks.shape[-1] + 1))
     eta = components_ahead(now, params.coefficients, params.states[:, -1], normals[..., 1:])[0]
     eta = eta if events is None else eta + events
-    return Paths(eta + params.sigma[:, None] * normals[..., 0].T, eta.mean(0))
+    if ahead.spells:
+        pasts, stream = _pasts(fit, ahead.spells, count), Stream(jax.random.fold_in(key, 1))
+        eta += future_outliers(system, now.outliers, ahead.spells, pasts, stream)
+    return Paths(eta + params.sigma[:, None] * ahead.noise * normals[..., 0].T, eta.mean(0))
 
 
 def _event_effects(
@@ -96,11 +123,11 @@ def _event_effects(
 
 
 def simulate_many(
-    fit: Posterior, count: int, steps: int, keys: np.ndarray, device: Device, which: np.ndarray
+    fit: Posterior, count: int, ahead: Ahead, keys: np.ndarray, device: Device, which: np.ndarray
 ) -> Paths:
     """Simulate `count` futures of each of the series `which`, from a key for each."""
-    events = _event_effects(fit, count, steps, keys, which)
-    return for_each_series(_paths, (count, steps), device, which, fit, keys, events)
+    events = _event_effects(fit, count, ahead.noise.shape[1], keys, which)
+    return for_each_series(_paths, (count,), device, which, fit, ahead, keys, events)
 
 
 def _figures(vague: bool, interval: float, paths: Paths, transform: Transform) -> Forecast:

@@ -4,12 +4,16 @@ The largest size is there to recognise a wild value. As a forecast of the next i
 mean after logs, and it would give as many spikes to a series that has only ever had dips. So a
 future effect goes no further, in either direction, than the third furthest past value of its draw;
 or than the smallest size usually does, if that is more.
+
+The arithmetic is NumPy's for a single forecast, and is compiled for a batch of series.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from smss_jax._jax import Values, namespace
 from smss_jax.gaussian.spells import Spells
 from smss_jax.model.priors.outliers import OutlierSites, log_size_densities
 from smss_jax.ssm import StateSpace
@@ -18,52 +22,112 @@ _RANK = 3
 """One or two wild values say little of the future."""
 
 
-def _drawn_sizes(
-    log_weights: np.ndarray, sizes: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+class SpellsAhead(NamedTuple):
+    """The spells of one component that a forecast reaches. They depend on the times alone."""
+
+    shapes: Values
+    """As those of `Spells`."""
+    places: Values
+    """Where each step of the forecast lies, among the times of all these spells in a row."""
+    begun: Spells
+    """The first spell alone, with shapes of zero from the forecast's first time on."""
+
+    @classmethod
+    def of(cls, spells: Spells, times: np.ndarray) -> "SpellsAhead":
+        """Pick them from all spells, for these future times."""
+        spells = Spells(*map(np.asarray, spells))
+        ahead = np.isin(spells.times, times)
+        rows = np.flatnonzero(ahead.any(1))
+        first = spells.times[rows[0]]
+        begun = Spells.of(0 * first, spells.shapes[rows[0]] * (first < times[0])[:, None])
+        places = np.flatnonzero(ahead[rows])
+        return cls(spells.shapes[rows], places, begun._replace(times=first[None]))
+
+
+class Past(NamedTuple):
+    """What draws of one component bring to a forecast, along a first axis."""
+
+    rates: Values
+    shares: Values
+    lowest: Values
+    highest: Values
+    """The third furthest effect in either direction, or zero if there are fewer."""
+    begun: Values
+    """The coefficients of the first spell ahead, as far as the past shows them."""
+
+    @classmethod
+    def of(
+        cls, ahead: SpellsAhead, origin: Values, rates: Values, shares: Values, effects: Values
+    ) -> "Past":
+        """Gather it from the draws of the sites, for a forecast that starts at `origin`."""
+        xp, begun = namespace(ahead, origin, effects), ahead.begun
+        # Effects from the origin on, as in a refit's hidden future, have only their prior.
+        effects = xp.where(np.arange(effects.shape[1]) < origin, effects, 0)
+        so_far = xp.take(effects, begun.times[0], 1, mode="clip")
+        known = so_far @ (begun.shapes[0] @ begun.inverse_gram[0])
+        return cls(rates, shares, -_usual_peak(-effects), _usual_peak(effects), known)
+
+
+def _usual_peak(effects: Values) -> Values:
+    """Return the positive effect of rank `_RANK` in each row. A sort would be slow in XLA."""
+    xp, times = namespace(effects), np.arange(effects.shape[1])
+    for _ in range(_RANK - 1):
+        effects = xp.where(times == effects.argmax(1)[:, None], 0, effects)
+    return effects.max(1, keepdims=True)
+
+
+def _drawn_sizes(log_weights: Values, sizes: Values, rng: Any) -> Values:
     """Draw one of the `sizes` by the log weights along a last axis."""
     return sizes[(log_weights + rng.gumbel(size=log_weights.shape)).argmax(-1)]
 
 
-def _continued(
-    shapes: np.ndarray,
-    seen: np.ndarray,
-    shares: np.ndarray,
-    sizes: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Draw the coefficients of a spell that has begun, given each draw's effects `seen` so far."""
-    begun = Spells.of(np.zeros(seen.shape[1]), shapes[: seen.shape[1]])
-    to_coefficients = begun.shapes[0] @ begun.inverse_gram[0]
-    known = seen @ to_coefficients
-    size = _drawn_sizes(log_size_densities(known, begun.ranks, sizes) + np.log(shares), sizes, rng)
+def _continued(begun: Spells, past: Past, sizes: Values, rng: Any) -> Values:
+    """Draw all coefficients of a spell that has begun."""
+    known, log_shares = past.begun, namespace(past).log(past.shares)
+    size = _drawn_sizes(log_size_densities(known, begun.ranks, sizes) + log_shares, sizes, rng)
     fresh = (known.any(1) * size)[:, None] * rng.standard_normal(known.shape)
-    return known + fresh - fresh @ begun.shapes[0].T @ to_coefficients
+    return known + fresh - fresh @ begun.shapes[0].T @ (begun.shapes[0] @ begun.inverse_gram[0])
 
 
-def _future_effects(
-    spells: Spells,
-    sizes: np.ndarray,
-    draws: tuple[np.ndarray, ...],
-    times: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return one component's effects at the `times`, from `draws` of its rate, shares and past."""
-    rates, shares, past = draws
-    ahead = np.isin(spells.times, times)
-    rows, width = np.flatnonzero(ahead.any(1)), spells.shapes.shape[2]
-    unusual = rng.random((len(rates), len(rows))) < rates[:, None]
-    size = unusual * _drawn_sizes(np.log(shares)[:, None].repeat(len(rows), 1), sizes, rng)
+def _future_effects(ahead: SpellsAhead, sizes: Values, past: Past, rng: Any) -> Values:
+    """Return one component's effects, with the axes (draw, step)."""
+    xp, (count, longest, width) = namespace(ahead, past), ahead.shapes.shape
+    unusual = rng.random((len(past.rates), count)) < past.rates[:, None]
+    size = unusual * _drawn_sizes(xp.log(past.shares)[:, None].repeat(count, 1), sizes, rng)
     coefficients = size[..., None] * rng.standard_normal((*size.shape, width))
-    # A day that has begun stays as usual or unusual as it has been.
-    if (first := spells.times[rows[0], 0]) < times[0]:
-        coefficients[:, 0] = _continued(spells.shapes[rows[0]], past[:, first:], shares, sizes, rng)
-    effects = np.einsum("dsk,stk->dst", coefficients, spells.shapes[rows])[:, ahead[rows]]
+    if longest > 1:
+        # A day that has begun stays as usual or unusual as it has been.
+        has_begun = (np.arange(count) == 0)[:, None] & (ahead.places[0] > 0)
+        continued = _continued(ahead.begun, past, sizes, rng)
+        coefficients = xp.where(has_begun, continued[:, None], coefficients)
+    effects = xp.einsum("dsk,stk->dst", coefficients, ahead.shapes).reshape(len(size), -1)
     # That is about the largest of so many normals.
-    least, rank = sizes[0] * np.sqrt(2 * np.log(2 + width)), min(_RANK, past.shape[1])
-    ordered = np.partition(past, [rank - 1, -rank], 1)
-    lowest, highest = ordered[:, [rank - 1]], ordered[:, [-rank]]
-    return effects.clip(np.minimum(lowest, -least), np.maximum(highest, least))
+    least = sizes[0] * np.sqrt(2 * np.log(2 + width))
+    bounds = xp.minimum(past.lowest, -least), xp.maximum(past.highest, least)
+    return effects[:, ahead.places].clip(*bounds)
+
+
+def future_outliers(
+    system: StateSpace,
+    gains: Values,
+    spells: Sequence[SpellsAhead],
+    pasts: Sequence[Past],
+    rng: Any,
+) -> Values:
+    """Return what outliers add to the predictor, with the axes (draw, step).
+
+    Args:
+        system: That of the fit.
+        gains: What the model multiplies them by, with the axes (draw, step, component).
+        spells: Those of each component.
+        pasts: Each component's.
+        rng: NumPy's generator, or in compiled code a `Stream`.
+    """
+    effects = [
+        _future_effects(ahead, namespace(past).asarray(prior.sizes), past, rng)
+        for ahead, prior, past in zip(spells, system.priors.outliers, pasts, strict=True)
+    ]
+    return (gains * namespace(effects).stack(effects, -1)).sum(-1)
 
 
 def outlier_effects(
@@ -73,16 +137,11 @@ def outlier_effects(
     times: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return what outliers add to the predictor at the future `times`, with axes (draw, time).
-
-    `gains` are what the model multiplies them by, with the axes (draw, time, component).
-    """
-    effects = []
-    each = system.layout.outliers, system.matrices.outliers, system.priors.outliers
-    for part, spells, prior in zip(*each, strict=True):
-        names = OutlierSites.of(part.name)
-        # A refit may have put effects into its hidden future, where they have only their prior.
-        draws = sites[names.rate], sites[names.shares], sites[names.effects][:, : times[0]]
-        spells = Spells(*map(np.asarray, spells))
-        effects.append(_future_effects(spells, np.asarray(prior.sizes), draws, times, rng))
-    return (gains * np.stack(effects, -1)).sum(-1)
+    """Return the same at the future `times`, from the draws of the sites."""
+    spells = [SpellsAhead.of(every, times) for every in system.matrices.outliers]
+    names = (OutlierSites.of(part.name) for part in system.layout.outliers)
+    pasts = [
+        Past.of(ahead, times[0], sites[site.rate], sites[site.shares], sites[site.effects])
+        for ahead, site in zip(spells, names, strict=True)
+    ]
+    return future_outliers(system, gains, spells, pasts, rng)

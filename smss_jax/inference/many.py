@@ -21,6 +21,7 @@ from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.inference.independence import effort
 from smss_jax.inference.independence.lanes import Lanes
 from smss_jax.model.priors.events import EventPrior
+from smss_jax.model.priors.outliers import SHARE_COUNTS, OutlierSites
 from smss_jax.posterior.diagnosis import Diagnosis, diagnosis_of
 from smss_jax.runtime.running import precision_checks
 from smss_jax.specification.options import Options
@@ -87,6 +88,8 @@ def watched_sites(layout: Layout) -> dict[str, tuple[int, ...]]:
     shapes |= {unknown.site: unknown.shape for unknown in layout.unknowns + layout.hypers}
     for group in layout.groups:
         shapes |= {group.site: group.shape, group.indicator: group.block_shape}
+    for sites in (OutlierSites.of(part.name) for part in layout.outliers):
+        shapes |= {sites.present: (), sites.rate: (), sites.shares: SHARE_COUNTS.shape}
     return {site: shapes[site] for site in sorted(filter(None, shapes))}
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from smss_jax.calendars import notes as calendar_notes
 from smss_jax.calendars.conventions import Calendar
-from smss_jax.calendars.seasons import seasons_of
+from smss_jax.calendars.grid import Grid
+from smss_jax.calendars.seasons import Seasons, seasons_of
 from smss_jax.inputs.series import Observed, check_observed
 from smss_jax.specification import search_terms
 from smss_jax.specification.arguments import SearchArguments
@@ -19,7 +20,7 @@ from smss_jax.specification.count_priors import count_terms, has_count_priors
 from smss_jax.specification.drift_terms import SLOPE_PROOF, with_drifts
 from smss_jax.specification.job import Job
 from smss_jax.specification.new_items import cycles_since_start, from_start
-from smss_jax.specification.noise_profile import with_noise_by_size
+from smss_jax.specification.noise_profile import NoiseSeasons, with_noise_by_size
 from smss_jax.specification.observations import (
     Likelihood,
     on_scale,
@@ -46,6 +47,14 @@ def periods_of(given: SearchArguments, whole: Observed, notes: list[str]) -> tup
     return period, duration
 
 
+def _cycles(given: SearchArguments, whole: Observed, grid: Grid, notes: list[str]) -> list[Seasons]:
+    """Return the seasons of those periods, on a grid that may go beyond the series."""
+    period, duration = periods_of(given, whole, notes)
+    return (
+        [] if period is None else seasons_of("seasonal", len(grid.labels), period, duration, grid)
+    )
+
+
 def _open_likelihood(
     given: SearchArguments, calendar: Calendar
 ) -> tuple[Likelihood, Closure | None]:
@@ -68,13 +77,19 @@ def values_and_seasons(given: SearchArguments, calendar: Calendar) -> tuple[np.n
     The seasons are those of the longest cycle that is seen three times, or else of the shortest.
     """
     series = _open_likelihood(given, calendar)[0].series
-    n, (period, duration) = len(series.values), periods_of(given, series, [])
-    cycles = [] if period is None else seasons_of("seasonal", n, period, duration, series.grid)
+    n, cycles = len(series.values), _cycles(given, series, series.grid, [])
     if not (cycles := sorted(cycles, key=lambda cycle: (cycle.length, cycle.period))):
         return series.values, np.zeros(n, int)
     repeated = [cycle for cycle in cycles if 3 * cycle.length <= n and cycle.duration == 1]
     cycle = repeated[-1] if repeated else cycles[0]
     return series.values, (cycle.counts % cycle.period).astype(int)
+
+
+def noise_seasons(given: SearchArguments, calendar: Calendar, steps: int) -> NoiseSeasons:
+    """Return those of `noise_by_size` for a series that is never closed, and `steps` more times."""
+    series = _open_likelihood(given, calendar)[0].series
+    grid = series.grid.extended(steps) if steps else series.grid
+    return NoiseSeasons.of(grid, _cycles(given, series, grid, []))
 
 
 def search_job(given: SearchArguments, window: Window, further: Sequence[Term] = ()) -> Job:
@@ -87,16 +102,13 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
     n, grid = len(series.values), series.grid
     plans = Plans(given, series, window.future)
     frame = None if frame is None else plans.held(frame)
-    period, duration = periods_of(given, whole.series, notes)
-    cycles = [] if period is None else seasons_of("seasonal", n, period, duration, grid)
+    cycles = _cycles(given, whole.series, grid, notes)
     shut = closure.times(grid) if closure else None
     cycles = cycles if shut is None else open_seasons(cycles, shut, len(whole.series.values))
     if likelihood is not windowed:
         cycles = cycles_since_start(cycles, series, given, notes)
         # Before its start an item is as good as closed, and results give 0 there.
         shut = (np.arange(n) < series.seen.argmax()) | (False if shut is None else shut)
-    if given.noise_by_size:
-        likelihood = with_noise_by_size(likelihood, cycles, notes)
     outliers = search_terms.outlier_terms(series, given.outliers, given.unusual_days)
     breaks = search_terms.break_terms(
         series,
@@ -140,6 +152,8 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
             seen |= shut & (np.arange(n) < n - series.ahead)
         closed, said = calendar_notes.never_observed(grid, seen)
         notes += said
+    if given.noise_by_size:
+        likelihood = with_noise_by_size(likelihood, cycles, notes)
     priors = given.slab, given.keep, given.model_prior, given.hold or {}
     model = search_model(terms, likelihood, *priors)
     job = likelihood.job(model, *notes)

@@ -134,4 +134,5 @@ def with_falling_units(system: StateSpace, factors: np.ndarray) -> StateSpace:
         own | {"initial_unit": factors * own["initial_unit"]} if "initial_unit" in own else own
         for own in system.priors.settings
     )
-    return system.with_priors(settings=settings)
+    scale = system.priors.scale * np.where(system.layout.traits.falls, factors, 1)
+    return system.with_priors(settings=settings, scale=scale)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import ks_2samp
 from series import air_passengers, nile
 
 import smss_jax as smss
@@ -13,6 +14,7 @@ from smss_jax.api.many import job
 from smss_jax.api.many.cohorts import Cohort, Plan
 from smss_jax.api.many.task import task_of
 from smss_jax.forecasting.many import Paths, summarise_many
+from smss_jax.forecasting.outliers import Past, SpellsAhead, future_outliers
 from smss_jax.inference.independence.lanes import stacked
 from smss_jax.inference.model import Model
 from smss_jax.model.families.gaussian import Gaussian
@@ -20,6 +22,8 @@ from smss_jax.model.transform import LEVELS, LOGS, Transform
 from smss_jax.posterior.diagnosis import diagnosis_of
 from smss_jax.posterior.draws import Draws, Observations
 from smss_jax.posterior.predictive import Predictive
+from smss_jax.specification.noise_profile import NoiseSeasons
+from smss_jax.variates.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore::smss_jax.ConvergenceWarning")
 AIR, NILE = np.exp(air_passengers()), nile()
@@ -46,9 +50,14 @@ def with_gaps(y, *rows):
 )
 def test_a_batch_has_the_systems_that_its_series_have_alone(index, arguments):
     every = [AIR[:70], with_gaps(AIR[50:120] * 1e6, 3, 40, 41), with_gaps(NILE[:70], 68)]
-    task, values = task_for(**arguments), np.array(every)
+    assert_same_systems(np.array(every), index, arguments)
+
+
+def assert_same_systems(values, index, arguments):
+    task = task_for(**arguments)
     [(plan, rows, on_grid)] = Cohort(task, index).planned(values)
-    systems = plan.template.systems(np.log(on_grid) if arguments.get("log") else on_grid)
+    on_grid = np.log(on_grid) if arguments.get("log") else on_grid
+    systems = plan.template.systems(on_grid, plan.template.noise_sizes(on_grid).by_time)
     assert list(rows) == [0, 1, 2]
     for row in rows:
         own = stacked(Model(task.of(pd.Series(values[row], index), 0).request).traced.system)
@@ -60,6 +69,55 @@ def test_a_batch_has_the_systems_that_its_series_have_alone(index, arguments):
             seen = own.seen[0] if "observed.values" in jax.tree_util.keystr(path) else ...
             ours = batch[row % len(batch)]
             np.testing.assert_allclose(ours[seen], alone[0][seen], 1e-10, err_msg=str(path))
+    return systems
+
+
+def through_the_day(seed, slope=0.0, length=260):
+    """Values every three hours up to a noon, whose log variance has this slope on the usual one."""
+    rng, times = np.random.default_rng(seed), pd.date_range("2024-01-01 03:00", None, length, "3h")
+    usual = np.sqrt(2) * np.cos(2 * np.pi * (times.hour.to_numpy() - 15) / 24)
+    noise = np.exp(slope * usual / 2) * rng.normal(size=length)
+    return pd.Series(50 + 8 * usual + 0.1 * rng.normal(size=length).cumsum() + noise, times)
+
+
+EVERYDAY = dict.fromkeys(["outliers", "unusual_days", "noise_by_size", "past_drift"], True)
+
+
+@pytest.mark.parametrize("breaks", [False, True])
+def test_each_series_of_a_batch_has_its_own_outliers_noise_and_falling_priors(breaks):
+    every = through_the_day(0), 1e4 * through_the_day(1, 1.5), through_the_day(2, -1.5)
+    values = np.array([*every[:2], with_gaps(every[2], 5, 90, 91)])
+    arguments = EVERYDAY | {"trend": "drift", "period": 8, "seasonal": "falling", "breaks": breaks}
+    systems = assert_same_systems(values, every[0].index, arguments)
+    assert list(np.ptp(systems.data.observed.size, 1) > 0) == [False, True, True]
+
+
+@given(st.permutations(range(4)), st.integers(1, 3))
+def test_the_noise_of_a_series_is_the_same_in_any_company(order, count):
+    values = np.array([with_gaps(through_the_day(k, k - 1.5, 120), k, 40) for k in range(4)])
+    seasons, rows = NoiseSeasons(np.arange(125) % 8, 56), order[:count]
+    np.testing.assert_equal(seasons.sizes(values[rows]), seasons.sizes(values).at(rows))
+
+
+@pytest.mark.parametrize("origin", [257, 260])
+def test_compiled_outliers_ahead_are_those_of_a_single_forecast(origin):
+    """The first origin is a dawn, and at the second a day has begun."""
+    y, count, rng = through_the_day(0, length=origin), 20_000, np.random.default_rng(0)
+    template = Plan(task_for(12, period=None, outliers=True, unusual_days=True).of(y, 0)).template
+    system, times = template.model.traced.system, origin + np.arange(12)
+    draws = np.full(count, 0.2), np.tile([0.4, 0.3, 0.2, 0.1], (count, 1))
+    draws += (np.tile(np.linspace(-40, 90, origin + 12), (count, 1)),)
+    spells = [SpellsAhead.of(every, times) for every in system.matrices.outliers]
+
+    def effects(draws, rng):
+        pasts = [Past.of(ahead, origin, *draws) for ahead in spells]
+        return future_outliers(system, np.ones(2), spells, pasts, rng)
+
+    with jax.enable_x64(True):
+        compiled = jax.jit(lambda draws, key: effects(draws, Stream(key)))(draws, jax.random.key(0))
+    single = effects(draws, rng)
+    assert ks_2samp(np.asarray(compiled), single).pvalue.min() > 1e-3 / 12
+    assert (single[:, 0] != 0).all() == (origin == 260)
 
 
 GAPS = st.one_of(
@@ -83,6 +141,7 @@ def test_gaps_share_a_template_only_if_they_change_no_note_or_choice(gaps, argum
         template, seeds = plan.template, np.array([7])
         closed = np.any(template.model.job.closed)
         return (
+            template.model.job.notes,
             template.notes(LOGS),
             template.said,
             template.names,

@@ -29,6 +29,7 @@ from smss_jax.specification.closed_times import closure_of
 from smss_jax.specification.observations import is_outside, read_transform
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_job import values_and_seasons
+from smss_jax.specification.seasonal_terms import may_fall
 from smss_jax.tracing.recording import TRACING_LOCK
 
 _ORDINARY = 1e100
@@ -42,6 +43,9 @@ many, it allows the same calendar effects as one without gaps, and the same samp
 
 _WELL_APART = 1e-6
 """The least eigenvalue of the columns' correlations at which gaps confound none of them."""
+
+_AT_ONCE = 2**23
+"""About the most numbers of the designs that are checked for that together."""
 
 _KEPT_PLANS = 128
 """A cohort keeps so many for its later batches, as for series that end at different times."""
@@ -76,7 +80,7 @@ class Plan:
         transform: The scale of all its series, if they do not.
     """
 
-    def __init__(self, task: Task, shown: Mapping[str, Any]) -> None:
+    def __init__(self, task: Task, shown: Mapping[str, Any] = {}) -> None:
         self._given = None if task.given is None else task.for_auto()
         # The template records the same warnings, as rows of the table.
         with TRACING_LOCK, warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -144,7 +148,8 @@ class Plan:
             filled[rows, slots[at]] = True
             fine &= filled[:, slots[first : last + 1]].all(1)
         unit = design / np.linalg.norm(design[covered], axis=0).clip(1e-300)
-        fine[fine] = np.linalg.eigvalsh((unit.T * seen[fine, None]) @ unit)[:, 0] > _WELL_APART
+        for some in np.array_split(np.flatnonzero(fine), fine.sum() * unit.size // _AT_ONCE + 1):
+            fine[some] = np.linalg.eigvalsh((unit.T * seen[some, None]) @ unit)[:, 0] > _WELL_APART
         return fine
 
 
@@ -174,12 +179,13 @@ class Cohort:
         given, index = self.task.request.arguments, self.index
         try:
             timeline = grid_of(range(index) if isinstance(index, int) else index, given.dated_at)
+            falls = may_fall(given)
         except Exception:  # A single search words it.
             return None
-        # Within a day, a series' own values decide whether each weekday gets a level.
+        # Unless the harmonics fall, each hourly series' values decide on a level for each weekday.
         automatic = isinstance(given.period, str) and given.period == "auto"
         weekdays = timeline.grid.unit == "microsecond" and len(timeline.grid.periods) == 2
-        return None if automatic and weekdays else timeline
+        return None if automatic and weekdays and not falls else timeline
 
     def _new_plan(self, pattern: bytes, shown: Shown = ()) -> Plan | None:
         """Return the plan of the series that are observed at these times, if a batch takes them."""

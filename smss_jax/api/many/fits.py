@@ -10,11 +10,13 @@ from smss_jax._jax.devices import Device
 from smss_jax.api.auto import with_any_breaks
 from smss_jax.api.many.cohorts import Plan
 from smss_jax.api.many.templates import Template
+from smss_jax.forecasting.many import Ahead
 from smss_jax.inference.many import Posterior, many_have_events, sample_many
 from smss_jax.inference.scales import Scales
 from smss_jax.posterior.diagnosis import Diagnosis
 from smss_jax.runtime.running import chain_keys
 from smss_jax.specification.arguments import SearchArguments
+from smss_jax.specification.noise_profile import NoiseSizes
 from smss_jax.specification.request import Request
 
 
@@ -54,6 +56,7 @@ class Batch:
         lost: The rows for which a step has failed. They are left to a single search.
         keys: With the axes (row, key, 2): those of the chains, and then that of the forecast.
         scales: Those on which the rows are fitted.
+        noise: Each row's multiples of sigma, on its scale.
     """
 
     def __init__(self, members: Sequence[Members], size: int, device: Device, mixed: bool) -> None:
@@ -63,8 +66,13 @@ class Batch:
         count = self.plan.task.request.options.num_chains + 1
         keys = [chain_keys(seed, count) for each in members for seed in each.seeds.tolist()]
         self.keys = self._filled(np.array(keys))
-        scales = (each.plan.scales(each.values) for each in members)
+        scales = [each.plan.scales(each.values) for each in members]
+        noise = (
+            each.plan.template.noise_sizes(scale.applied(each.values))
+            for each, scale in zip(members, scales, strict=True)
+        )
         self.scales: Scales = jax.tree.map(lambda *x: self._filled(np.concatenate(x)), *scales)
+        self.noise: NoiseSizes = jax.tree.map(lambda *x: self._filled(np.concatenate(x)), *noise)
 
     def _filled(self, rows: np.ndarray) -> np.ndarray:
         """Fill an array of the real rows up to the batch's size."""
@@ -80,13 +88,14 @@ class Batch:
         self,
         request: Request[SearchArguments],
         which: np.ndarray,
-        make: Callable[[Template, np.ndarray], Any],
+        make: Callable[[Template, np.ndarray, np.ndarray], Any],
     ) -> Any:
-        """Join what each template makes of its series' values, with copies in the other rows."""
+        """Join what each template makes of its series' values and noise. Other rows get copies."""
         trees, sizes = [], []
         for members, rows in self.parts(which):
             template = members.plan.template_for(request)
-            trees.append(make(template, self.scales.at(rows).applied(members.values)))
+            values = self.scales.at(rows).applied(members.values)
+            trees.append(make(template, values, self.noise.by_time[rows]))
             sizes.append(len(rows))
         shared = set() if self._mixed else set(map(id, jax.tree.leaves(template.system)))
         sources = (which.cumsum() - 1).clip(0)
@@ -117,8 +126,14 @@ class Batch:
 
     def has_events(self, fit: BatchFit, which: np.ndarray) -> np.ndarray:
         """Say which fits without breaks fail the check for them."""
-        events = self._stacked(fit.request, which, Template.events_to_check)
+        events = self._stacked(
+            fit.request, which, lambda template, values, _: template.events_to_check(values)
+        )
         return many_have_events(fit.posterior, events, self.device, which & ~self.lost)
+
+    def ahead(self, fit: BatchFit, which: np.ndarray) -> Ahead:
+        """Return what the forecasts of the rows `which` need beyond their fit."""
+        return self._stacked(fit.request, which, lambda template, _, noise: template.ahead(noise))
 
     def run(self) -> list[tuple[np.ndarray, BatchFit, bool]]:
         """Make all fits, and return those that the rows end with as `with_any_breaks` does."""

@@ -18,6 +18,7 @@ from smss_jax.posterior.events import event_sample, sample_records
 from smss_jax.posterior.heavy_tails import worded_caution
 from smss_jax.posterior.natural import effect_measure
 from smss_jax.posterior.powers import in_series_units
+from smss_jax.specification.noise_profile import NoiseSizes
 
 _FAINT = 1e-3
 """A noise above this share of a series' spread is far from what the arithmetic cannot resolve."""
@@ -27,7 +28,9 @@ def _forecast(batch: Batch, fit: BatchFit, which: np.ndarray) -> Forecast:
     """Forecast the series `which`."""
     plan, device = batch.plan, batch.device
     task, count = plan.task, num_paths(fit.request.options, plan.chooses_scale)
-    paths = simulate_many(fit.posterior, count, task.steps, batch.keys[:, -1], device, which)
+    paths = simulate_many(
+        fit.posterior, count, batch.ahead(fit, which), batch.keys[:, -1], device, which
+    )
     transforms, vague = batch.scales.transforms, plan.template.vague
     return summarise_many(paths, transforms, task.interval, vague, device, which)
 
@@ -109,10 +112,13 @@ def _forecast_rows(
 
 
 def _note_rows(
-    template: Template, members: Members, scales: Scales, breaks: bool
+    template: Template, members: Members, scales: Scales, noise: NoiseSizes, breaks: bool
 ) -> Iterator[Columns]:
     """Yield the notes on the model and on its choice, and any messages from making it."""
     plan, positions = members.plan, members.positions
+    yield Columns.of(positions, "note", message=list(template.model.job.notes))
+    uneven = noise.notes
+    yield Columns.messages(positions[list(uneven)], "note", list(uneven.values()))
     by_scale = defaultdict(list)
     for row, transform in enumerate(_each_transform(scales)):
         by_scale[transform].append(row)
@@ -158,6 +164,6 @@ def batch_rows(batch: Batch, ending: np.ndarray, fit: BatchFit, breaks: bool) ->
         yield events
         if forecast:
             yield from _forecast_rows(template, positions, Forecast(*(x[rows] for x in forecast)))
-        yield from _note_rows(template, members, scales, breaks)
+        yield from _note_rows(template, members, scales, batch.noise.at(rows), breaks)
         yield limits
         yield _run_warnings(template, positions, diagnosis, fit)

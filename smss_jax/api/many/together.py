@@ -32,6 +32,9 @@ _CHAIN_BYTES = 2**19
 _EVENT_NUMBERS = 80
 """Those of a draw's events, in the usual number of slots."""
 
+_OUTLIER_NUMBERS = 8
+"""Those that a GPU holds for each step of a path, while it draws a component of outliers."""
+
 _CHECK_NUMBERS = 20_000
 """Those that a GPU holds for each time, while it checks for events."""
 
@@ -51,21 +54,27 @@ def _shape_of(plan: Plan) -> Hashable:
     task, template = plan.task, plan.template
     given, (leaves, tree) = task.request.arguments, jax.tree.flatten(template.system)
     later = plan.weighs_breaks and (coarse_length(template.origin + task.steps), given.max_events)
-    forecast = task.steps, task.interval, template.vague
+    ahead = jax.tree.leaves(template.ahead(np.ones((1, template.system.layout.length))))
+    forecast = task.steps, task.interval, template.vague, tuple(map(np.shape, ahead))
     return tree, tuple(map(np.shape, leaves)), task.request.options, later, forecast
 
 
 def _series_bytes(plan: Plan, vectorised: bool) -> int:
     """Estimate the memory that a batch takes for each series, beside the filter's work."""
     task, layout = plan.task, plan.template.system.layout
-    options = task.request.options
-    draw = draw_bytes(plan.template.model.traced)[0] + 8 * _EVENT_NUMBERS * plan.weighs_breaks
+    options, traced = task.request.options, plan.template.model.traced
+    draw = draw_bytes(traced)[0] + 8 * _EVENT_NUMBERS * plan.weighs_breaks
+    # A draw of outliers has an effect at each time, and so in the padding too.
+    length = max(layout.length, coarse_length(traced.layout.length) * plan.weighs_breaks)
+    draw += 8 * len(layout.outliers) * (length - traced.layout.length)
     # A fit's draws exist twice while they are extended, and those of earlier fits are kept.
     draws = (2 + plan.weighs_breaks) * options.num_chains * options.num_samples * draw
     paths = num_paths(options, plan.chooses_scale) * task.steps
-    paths *= 4 * layout.num_states * vectorised + 4
+    paths *= 4 + vectorised * (4 * layout.num_states + _OUTLIER_NUMBERS * len(layout.outliers))
     checks = _CHECK_NUMBERS * layout.length * (vectorised and plan.weighs_breaks)
-    return draws + options.num_chains * _CHAIN_BYTES + 8 * (paths + checks)
+    # A mixed batch has a system for each row, on the host and on the device.
+    systems = 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(plan.template.system))
+    return draws + systems + options.num_chains * _CHAIN_BYTES + 8 * (paths + checks)
 
 
 def _batches(members: Sequence[Members], size: int) -> Iterator[list[Members]]:
