@@ -244,10 +244,15 @@ def _run(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return _RUN | {"precision": _PRECISION_WITH_OUTLIERS, "num_samples": ceiling}
 
 
+def with_run(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's arguments, after those that say how long the chosen search runs."""
+    return _run({**chosen, **given}) | dict(given)
+
+
 def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Chosen:
     """Choose the arguments of `search` that are not `given`, and fit that search."""
     chosen = choices(given)
-    given = _run(chosen | dict(given)) | dict(given)
+    given = with_run(given, chosen)
     request = _request(chosen | dict(given), copied)
     if settles_breaks(chosen | dict(given)):
         return on_best_scale(request, fit).noting(choice_note(given, chosen))

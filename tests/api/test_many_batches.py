@@ -270,6 +270,39 @@ def test_batches_agree_with_single_searches(name, both_ways):
         assert batch["message"].str.contains("no breaks").any()
 
 
+def everyday_series():
+    times, rng = np.arange(260), np.random.default_rng(0)
+    spikes = rng.choice([-20.0, 0, 20.0], 260, p=[0.1, 0.8, 0.1])
+    return {
+        "uneven": through_the_day(0, 1.5),
+        # So many spikes that they decide the ends of the interval.
+        "spiky": with_gaps(through_the_day(1) + spikes, 30, 31),
+        # Two earlier days were as unusual as the one that has begun.
+        "odd day": through_the_day(2) - 9.0 * np.isin((times - 1) // 8, [7, 19, 32]),
+        "shifted": through_the_day(3) + 12.0 * (times >= 150),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_batch_of_auto_through_the_day_agrees_with_single_searches(both_ways):
+    options = {"auto": True, "precision": 0.02, "num_samples": 700, "batch_size": 4}
+    batch, alone = both_ways(everyday_series(), **options)
+    assert_agree(batch, alone, 300)
+    assert batch.query("kind == 'event'")["series"].tolist() == ["shifted"]
+    assert batch["message"].str.contains("The noise follows").any()
+
+
+@pytest.mark.slow
+def test_rows_with_outliers_and_uneven_noise_are_the_same_in_any_company(monkeypatch):
+    monkeypatch.setattr(job, "run_alone", None)
+    alike, options = everyday_series(), {"batch_size": 4, "progress_bar": False, **EVERYDAY}
+    others = {"x": through_the_day(4, -1, 259), "y": through_the_day(5, 0, 260)[1:]}
+    companies = alike, others | {"uneven": alike["uneven"]}
+    tables = (smss.search_many(series, 4, trend="drift", **options) for series in companies)
+    np.testing.assert_array_equal(*(t[t["series"] == "uneven"][FIGURES] for t in tables))
+
+
 @pytest.mark.slow
 @pytest.mark.ci
 def test_rows_are_the_same_in_a_batch_of_one_cohort_and_in_a_mixed_one():

@@ -12,7 +12,14 @@ import pandas as pd
 
 from smss_jax._jax.cached import cached_property
 from smss_jax._jax.order import seen_first
-from smss_jax.api.auto import are_counts, choice_note, choices, reads_family, settles_breaks
+from smss_jax.api.auto import (
+    are_counts,
+    choice_note,
+    choices,
+    reads_family,
+    settles_breaks,
+    with_run,
+)
 from smss_jax.api.many.task import Task
 from smss_jax.api.many.templates import Template
 from smss_jax.calendars.discovery import can_show_calendar
@@ -126,7 +133,8 @@ class Plan:
         if self._given is None:
             return None
         chosen = self._chosen | ({"breaks": breaks} if self.weighs_breaks else {})
-        before, _, after = choice_note(self._given, chosen).rpartition(str(_ANY_SEED))
+        note = choice_note(with_run(self._given, chosen), chosen)
+        before, _, after = note.rpartition(str(_ANY_SEED))
         return [f"{before}{seed}{after}" for seed in seeds.tolist()]
 
     def tolerates(self, seen: np.ndarray, timeline: Timeline) -> np.ndarray:
