@@ -122,6 +122,8 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
     chosen |= overdispersion_choices(chosen | dict(given))
     chosen |= (intermittent := intermittent_choices(chosen | dict(given)))
     plain = chosen | dict(given) | {"log": False, "power": None, "shift": 0.0, "breaks": False}
+    # The user may name indicators of parts that are yet to be chosen.
+    plain |= {"hold": None, "model_prior": None}
     try:
         index = (model := Model(_request(plain))).job.index
     except TooShortForPeriod:

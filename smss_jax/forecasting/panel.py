@@ -150,7 +150,9 @@ def _predictive(
     own = own._replace(eta=with_planned(own.eta, job.planned, times, draws.observed))
     check_finite(own.eta)
     data = at_draws(draws, stride, own.volatility, Data(None, own.size, own.dispersion))
-    return Predictive(draws, job.index[times], own.eta, *data[1:], {}, *job.closures(times))
+    return Predictive(
+        draws, job.index[times], own.eta, data.size, data.dispersion, {}, *job.closures(times)
+    )
 
 
 def project_panel(

@@ -274,4 +274,6 @@ def project(
         replace(draws, noise=system.layout.noise), stride, volatility, Data(None, size, dispersion)
     )
     assert job.index is not None
-    return Predictive(draws, job.index[times], eta, *data[1:], states, *job.closures(times))
+    return Predictive(
+        draws, job.index[times], eta, data.size, data.dispersion, states, *job.closures(times)
+    )

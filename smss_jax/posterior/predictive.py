@@ -114,8 +114,8 @@ class Predictive(NamedTuple):
         whole = (np.broadcast_to(x, self.eta.shape[:3]) for x in (self.size, self.dispersion))
         eta, size, dispersion = (each[:, :, times] for each in (self.eta, *whole))
         closed, shut = (None if mask is None else mask[times] for mask in (self.closed, self.shut))
-        rest = {}, closed, shut, self.rival and self.rival.at(times), self.rival_weight
-        return Predictive(self.draws, self.index[times], eta, size, dispersion, *rest)
+        rest = closed, shut, self.rival and self.rival.at(times), self.rival_weight
+        return Predictive(self.draws, self.index[times], eta, size, dispersion, {}, *rest)
 
     def natural(self, values: np.ndarray) -> np.ndarray:
         """Return observations that were drawn on the fitted scale in the user's units."""

@@ -20,7 +20,8 @@ class Estimates(Fitted):
 
         "signal" is the linear predictor, which fills any gaps; categories have one each, such as
         "REM.signal". All are on the scale of the link. After `log=True` they are factors whose
-        product is the signal, with the level in the series' units.
+        product is the signal, with the level in the series' units. After any other `power`
+        they are in those units, and add up to the signal.
 
         Args:
             interval: The probability between `lower` and `upper`.

@@ -122,7 +122,9 @@ def sections(
     chains, count = draws.sample_shape
     gaps = int(draws.observed.gaps.sum())
     header = f"{len(draws.observed.values) - gaps} observations"
-    header += f" and {gaps} missing" if gaps else ""
+    closed = 0 if draws.observed.shut is None else int(draws.observed.shut.sum())
+    header += f" and {closed} closed" if closed else ""
+    header += f" and {gaps - closed} missing" if gaps > closed else ""
     found = [Section(f"{header}; {chains} chain{'s' * (chains > 1)} of {count} draws")]
     found += (
         update_sections(draws) + [Section("\n".join(findings))] * bool(findings) + own_sites(draws)

@@ -19,6 +19,10 @@ _PROBABILITY, _WIDTH = 0.1, 0.5
 """The prior probability of a past drift, and each part's slab as a share of the lasting drift's.
 Growth that has visibly ended overcomes both, and larger ones cost accuracy on steady series."""
 
+_FINE_PROBABILITY = 0.2
+"""That of a lasting drift in normal data finer than months. What looks like one there is mostly a
+slow swing, or the part of a year's pattern that a short sample shows."""
+
 SLOPE_PROOF = 10
 """Beside a past drift, a break in the slope needs so many values to show that it lasts. A younger
 one is left to the slope's changes, which fade. Carried on for good, it is mostly a mistake."""
@@ -45,10 +49,12 @@ def with_drifts(trend: list[Term], series: Observed, given: SearchArguments) -> 
     if given.past_drift not in (False, True):
         raise ValueError(f"past_drift must be True or False, not {given.past_drift!r}.")
     level, slope = trend
-    if given.trend == "semilocal" and given.edition >= 3:
+    if given.trend != "linear" and given.edition >= 3:
         # The slab was chosen for months. Over k steps a drift grows with k, and the wandering of
         # the level, from which it must be told apart, with the root of k.
-        slope = slope._replace(width=slope.width / np.sqrt(_per_month(series.grid)))
+        steps = _per_month(series.grid)
+        probability = _FINE_PROBABILITY if steps > 1 and given.family == "gaussian" else None
+        slope = slope._replace(width=slope.width / np.sqrt(steps), probability=probability)
     if given.trend == "drift" and given.stationary:
         # A walk can mimic swings that pass, and then forecasts as if they lasted. So it has a slab
         # that suits the steps, and needs more evidence than they do.

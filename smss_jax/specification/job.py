@@ -34,9 +34,10 @@ class Job:
     planned: Planned | None = None
     """The effect of any future events that the sample has never seen."""
 
-    def closures(self, times: np.ndarray) -> list[np.ndarray | None]:
+    def closures(self, times: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return `closed` and `shut` at some times."""
-        return [None if mask is None else mask[times] for mask in (self.closed, self.shut)]
+        closed, shut = (None if mask is None else mask[times] for mask in (self.closed, self.shut))
+        return closed, shut
 
 
 def series_index(traced: TracedModel) -> pd.Index:

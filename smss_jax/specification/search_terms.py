@@ -66,7 +66,7 @@ def trend_terms(
         damping = dist.Uniform(0.8, 1.0) if damping else 1.0
     slope = partial(structural.slope, n=n, damping=damping, semilocal=semilocal)
     # The changes of a slope that returns to its drift do not add up, so they may be larger.
-    width = SLOPE_WIDTH * (3 if semilocal else 1)
+    width = SLOPE_WIDTH * (1 if trend == "linear" else 3)
     if calm:
         width, slope_width = SLOPE_WIDTH / 2, slope_width * (3 if semilocal else 0.3)
     level = Term("level", partial(structural.level, n=n), width=0.3 if calm else 1.0)

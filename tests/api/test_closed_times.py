@@ -31,6 +31,7 @@ def test_closed_months_are_forecast_as_zero_and_bar_no_logs(result):
     assert (ahead["upper"] <= 1.5 * truth).all()
     assert result.scale_choice["probability"].idxmax() == "logs"
     assert "is 0 in Jan to Feb and Nov" in result.summary()
+    assert result.summary().startswith("63 observations and 21 closed;")
     assert "no information" not in result.summary()
     assert (result.fitted()[TAKINGS == 0] == 0).all(axis=None)
     parts = result.components().xs("mean", axis=1, level=1)

@@ -135,7 +135,7 @@ GAPS = st.one_of(
 def test_gaps_share_a_template_only_if_they_change_no_note_or_choice(gaps, arguments):
     y, task = with_gaps(AIR[:72] + 0.5, *gaps), task_for(3, **arguments)
     [(shared, _, _)] = Cohort(task, y.index).planned(y.to_numpy()[None])
-    own = Plan(task.of(y, 2**64))
+    own = Plan(task.of(y, 2**64), {})
 
     def words(plan):
         template, seeds = plan.template, np.array([7])

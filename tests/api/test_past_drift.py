@@ -6,6 +6,7 @@ import pytest
 from series import QUICK
 
 import smss_jax as smss
+from smss_jax.api.auto import choices
 from smss_jax.api.search import search_request
 from smss_jax.inference.model import Model
 from smss_jax.specification.window import Window
@@ -49,6 +50,10 @@ def test_a_refit_has_the_model_of_the_values_before_its_origin():
     assert np.flatnonzero(np.isfinite(rates[:, -1]))[-1] == 40
 
 
+def test_auto_lets_the_user_hold_an_indicator_that_it_adds():
+    assert choices({"y": NOISE, "hold": {"past_drift_present": 0}})["past_drift"]
+
+
 def test_the_slab_of_a_drift_shrinks_with_the_step():
     def width(freq, **arguments):
         y = pd.Series(NOISE, pd.date_range("1990", periods=92, freq=freq))
@@ -56,4 +61,5 @@ def test_the_slab_of_a_drift_shrinks_with_the_step():
 
     ratios = [width(freq) / width("MS") for freq in ("QS", "W", "D", "h")]
     np.testing.assert_allclose(ratios, np.sqrt([1, 7 / 30.44, 1 / 30.44, 1 / 730.5]), 1e-3)
+    assert width("h", trend="drift", damping=False) == width("h")
     assert width("h", trend="linear") == width("MS", trend="linear")

@@ -133,6 +133,8 @@ def test_a_scale_that_cannot_be_is_refused(arguments, words):
         (500 - 3 * TIME + 0.01 * NOISE, 12, 1),
         (1 + 0.5 * TIME, 1, 1),
         (nile(), 1, 0.5),
+        # A growing shop that sells next to nothing on one day of five.
+        ((800 + 20 * TIME) * np.tile([1, 0.004, 1.2, 1, 0.6], 12) * np.exp(0.1 * NOISE), 5, 0),
         # Neither an outlier nor a break decides.
         (np.where(TIME == 59, 9000, 300 + 9 * NOISE), 12, 0.5),
         (20 + 2 * TIME + 90 * (TIME > 30) + 0.1 * NOISE, 12, 1),
