@@ -20,7 +20,7 @@ _PROBABILITY, _WIDTH = 0.1, 0.5
 Growth that has visibly ended overcomes both, and larger ones cost accuracy on steady series."""
 
 _FINE_PROBABILITY = 0.2
-"""That of a lasting drift in normal data finer than months. What looks like one there is mostly a
+"""That of a slope in normal data finer than months. What looks like one there is mostly a
 slow swing, or the part of a year's pattern that a short sample shows."""
 
 SLOPE_PROOF = 10

@@ -225,7 +225,7 @@ def trace_search(
     fixed = given.model_prior if isinstance(given.model_prior, Mapping) else ()
     sites = [site for each in common if (site := f"{each.component}_present") not in fixed]
     rates, known = dict.fromkeys(sites, loading_rate(len(table.series))), dict[str, int]()
-    pieces, members, layouts = [], [], dict[tuple[int, int], Layout]()
+    pieces, members, layouts = [], [], dict[tuple, Layout]()
     for name, values in table.series.items():
         span, first = table.spans[name], table.firsts[name]
         times = np.arange(first, length, span)
@@ -234,8 +234,10 @@ def trace_search(
             own = given if span == 1 else _coarser(given, span)
             own = replace(own, y=values, **{key: each[name] for key, each in sizes.items()})
             job = _job(request, own, Window(len(times) - len(values), ahead), common, len(times))
-            traced = _traced(job, layouts.get((span, first)))
-        layout = layouts[span, first] = traced.layout
+            # A series that closes has no seasons for those times.
+            form = span, first, job.shut is not None and job.shut.tobytes()
+            traced = _traced(job, layouts.get(form))
+        layout = layouts[form] = traced.layout
         if _pools_own(request.arguments):
             rates = {g.indicator: (1.0, 1.0) for g in layout.groups if g.indicator} | rates
         system, pools = _with_rates(traced.system, rates, known)
