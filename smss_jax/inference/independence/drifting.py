@@ -21,6 +21,8 @@ from smss_jax.ssm.unknowns import at_hypers
 _VAGUE = 1e-13
 """A prior precision, as a share of the data's, that only keeps collinear columns apart."""
 
+_WITH_RARE_BLOCKS = 0.2
+
 
 @cache
 def drifting_columns(layout: Layout) -> np.ndarray:
@@ -35,6 +37,17 @@ def drifting_columns(layout: Layout) -> np.ndarray:
                 stops = firsts + np.minimum(counts, sizes)
                 columns += [k for span in zip(firsts, stops, strict=True) for k in range(*span)]
     return np.array(columns, int)
+
+
+def allowed_for(layout: Layout, typical: Array, uniform: Array) -> Array:
+    """Choose the other initial values that a sweep's density of these values allows for.
+
+    Each one that is out of the model makes it too wide, and one that is left out makes it miss.
+    A block of several can mimic a year's first harmonics, so if it is not `typical` it counts only
+    in some sweeps.
+    """
+    counts = typical | (layout.block_sizes == 1) | (uniform < _WITH_RARE_BLOCKS)
+    return counts[layout.block_of[: layout.num_initial]]
 
 
 class Drifting(NamedTuple):
@@ -59,12 +72,13 @@ class Drifting(NamedTuple):
         )
 
     def proposed(
-        self, system: StateSpace, gram: Array, normal: Array, is_present: Array
+        self, system: StateSpace, allowed: Array, gram: Array, normal: Array, is_present: Array
     ) -> tuple[Array, Array, Array]:
         """Propose the values for one proposal of the scales, unless that is the chain's own.
 
         Args:
             system: The one without falling blocks. Its response lacks the present values' effect.
+            allowed: Those of its initial values that the density allows for, as if they were flat.
             gram: That of its design, of these columns, and of the response.
             normal: A standard normal for each value.
             is_present: Whether the proposal is the chain's position.
@@ -74,9 +88,7 @@ class Drifting(NamedTuple):
             and the log of their prior over their proposal density.
         """
         others, count = system.layout.num_initial, len(gram) - 1
-        # The other initial values all count as flat, so the density errs on the wide side.
-        active = jnp.pad(self.used, (others, 0), constant_values=True)
-        mean = jnp.pad(-self.values, (others, 0))
+        active, mean = jnp.append(allowed, self.used), jnp.pad(-self.values, (others, 0))
         diagonal = jnp.diagonal(gram)[:-1]
         vague = jnp.where(diagonal > 0, _VAGUE * diagonal, 1)
         squares = eliminate_block(add_prior(gram, mean, vague), count, active)[0][0, 0]

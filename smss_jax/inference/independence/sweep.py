@@ -16,7 +16,7 @@ from jax import Array, lax
 from smss_jax.inference.independence import events, held, transition
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
-from smss_jax.inference.independence.drifting import Drifting, drifting_columns
+from smss_jax.inference.independence.drifting import Drifting, allowed_for, drifting_columns
 from smss_jax.inference.independence.likelihoods import likelihoods
 from smss_jax.inference.independence.proposal import Mixture, Wide
 from smss_jax.inference.independence.transition import Position
@@ -97,10 +97,11 @@ def _walk(
     shapes += [(draws, len(columns.leading)), (draws, layout.num_states)]
     shapes += [(PROPOSALS, len(drifting.values) if drifting else 0)]
     counts = [rows * width for rows, width in shapes]
-    for_proposals, for_walk, for_near, for_normals, *for_sizes = uniforms(
+    for_proposals, for_walk, for_near, for_allowed, for_normals, *for_sizes = uniforms(
         key,
         *transition.uniform_shapes(layout, mixture, PROPOSALS),
         (4, _NEARBY),
+        (),
         (paired(sum(counts)),),
         *(events.FreeSizes.uniform_shapes(params.events) if layout.breaks else ()),
     )
@@ -122,7 +123,8 @@ def _walk(
     gram, log_det, blocks = free.integrated(system, filtered) if free else (*filtered[:2], None)
     changes = for_drifting
     if drifting:
-        proposed = jax.vmap(partial(drifting.proposed, given))
+        allowed = allowed_for(layout, jnp.asarray(reference.params.included), for_allowed)
+        proposed = jax.vmap(partial(drifting.proposed, given, allowed))
         changes, gram, log_ratios = proposed(gram, for_drifting, jnp.arange(PROPOSALS) == 0)
         log_det -= 2 * log_ratios
     candidates = transition.weigh(given, reference, position, proposals, gram, log_det)
