@@ -73,12 +73,14 @@ def open_seasons(cycles: list[Seasons], shut: np.ndarray, fitted: int) -> list[S
     """Return a short cycle without its seasons that are `shut` throughout the `fitted` times.
 
     The level is then the mean of the open seasons, and needs no prior to tell it from the pattern.
-    Longer cycles are smooth waves, and stay as they are.
+    With one open season there is no pattern. Longer cycles are smooth waves, and stay as they are.
     """
     if len(cycles) != 1 or (cycle := cycles[0]).period % 1 or cycle.period > _LONGEST_SKIPPING:
         return cycles
     seasons = cycle.counts % int(cycle.period)
     table = np.isin(np.arange(cycle.period), seasons[:fitted][~shut[:fitted]])[:, None]
+    if table.sum() == 1:
+        return []
     if not 1 < table.sum() < cycle.period:
         return cycles
     counts = open_counts(cycle.counts, table)

@@ -90,3 +90,17 @@ def test_many_series_panels_and_counts_have_closed_times_too():
     assert np.array_equal(panel.forecast(12).xs("upper", axis=1, level=1) == 0, expected)
     counts = smss.search(TAKINGS.round(), family="poisson", closed=True, **QUICK).forecast(12)
     assert np.array_equal(counts.sum(axis=1) == 0, expected[:, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.filterwarnings("error:The initial values")
+def test_an_item_that_sells_in_one_month_has_no_pattern():
+    months = pd.date_range("2005", periods=180, freq="MS")
+    sales = (500 + 20 * np.random.default_rng(0).normal(size=180)) * (months.month == 12)
+    result = smss.auto(pd.Series(sales, months), breaks=False, progress_bar=False)
+    means = result.forecast(12)["mean"]
+    assert (means.iloc[:11] == 0).all()
+    assert means.iloc[11] == pytest.approx(500, abs=30)
+    assert "seasonal_present" not in result.inclusion.index
+    assert (result.components()["signal"]["mean"][months.month != 12] == 0).all()
