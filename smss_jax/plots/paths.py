@@ -47,6 +47,11 @@ _COLORS = {
     "zero": GREY,
     NO_INFORMATION: GREY,
 }
+_MEANINGS = {
+    "stationary": "passing swings",
+    "passing": "changes of shape",
+    "day_types": "weekends against workdays",
+}
 _FITTED = {"identity": "fitted mean", "log": "fitted rate"}
 
 
@@ -128,7 +133,7 @@ def components(
         cut = ""
         if skewed and observed.logged:
             cut = cut_off_tail(ax, path[0.5], path["lower"], path["upper"])
-        title(ax, name, "; ".join(filter(None, [unit, cut, remark])))
+        title(ax, name, "; ".join(filter(None, [_MEANINGS.get(name), unit, cut, remark])))
     time_axis(axes, index)
     middle = "posterior median" if medians else "posterior mean"
     legend(figure, [("data", dots), (middle, line), (percent(interval), area), *marks.items()])

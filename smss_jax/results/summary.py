@@ -49,15 +49,39 @@ def _best_models(models: pd.DataFrame) -> Section:
     names = best.columns[:-1]
     if len(names) <= _WIDEST_TABLE:
         return Section(title, best, labelled=False)
-    rows = [f"{r[-1]:.3f}  {', '.join(names[r[:-1] == 1]) or 'none'}" for r in best.to_numpy()]
+    has = best[names].to_numpy() == 1
+    shared = has.all(0) & (len(best) > 1) & (has.all(0).sum() > 1)
+    if shared.any():
+        title += f"; beside the {shared.sum()} indicators that these share"
+    nothing = "nothing more" if shared.any() else "none"
+    rows = [
+        f"{chance:.3f}  {', '.join(names[row & ~shared]) or nothing}"
+        for chance, row in zip(best["probability"], has, strict=True)
+    ]
     return Section("\n".join([title, *rows]))
+
+
+def _of_the_start(draws: Draws) -> dict[str, str]:
+    """Return a fuller name for each `x_present` whose x is at times present only by varying.
+
+    The finding counts those draws too, so its figure is the larger.
+    """
+    names = {}
+    for part in (part for part in draws.components if part.present and part.scale):
+        scales = draws.columns(part.scale)
+        varies = np.any([scale != 0 for scale in scales.values()], axis=0)
+        for name, present in draws.columns(part.present).items():
+            twin = scales.get(part.scale + name.removeprefix(part.present))
+            if np.mean((present == 0) & (varies if twin is None else twin != 0)) >= 0.005:
+                names[name] = f"{name} at the start"
+    return names
 
 
 def _selection(draws: Draws, inclusion: pd.DataFrame, models: pd.DataFrame) -> list[Section]:
     """Return the sections on indicators and models, without indicators that are not identified."""
     idle, found = inclusion.index.isin(draws.uninformed), []
     if not idle.all():
-        found += [Section("Inclusion probabilities", inclusion[~idle])]
+        found += [Section("Inclusion probabilities", inclusion[~idle].rename(_of_the_start(draws)))]
         found += [_best_models(informed_models(draws, models))]
     if idle.any():
         found += [Section(f"Left out, with {NO_INFORMATION}: {', '.join(inclusion.index[idle])}")]
