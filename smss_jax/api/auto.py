@@ -17,7 +17,7 @@ from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, Fitter, choosing_scale, on_best_scale
 from smss_jax.inputs.series import as_frame, read_series, rows_of
 from smss_jax.model.priors.improper import Fractional
-from smss_jax.results.checks import missing_effects, shows_events
+from smss_jax.results.checks import SMOOTH_CHANGES, check_fit, missing_effects, shows_events
 from smss_jax.results.result import Result, fit_request, reported
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import shown_by_dates
@@ -176,6 +176,8 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "period": "no season, since the series is short",
         "overdispersion": "overdispersion",
         "stationary": "passing swings",
+        "seasonal": "a season that changes smoothly",
+        "autoregressive": "an autoregression",
         "outliers": "outliers",
         "passing": "passing shapes",
         "noise_by_size": "noise by usual size",
@@ -251,11 +253,48 @@ def with_run(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, A
     return _run({**chosen, **given}) | dict(given)
 
 
-def automatic(given: Mapping[str, Any], fit: Fitter, copied: bool = False) -> Chosen:
-    """Choose the arguments of `search` that are not `given`, and fit that search."""
+def _remedy(fit: Fit, settled: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the next argument that mends a check which a fit fails, unless it is `settled`.
+
+    It takes those that keep the fast sampler and improve forecasts. Models with passing swings have
+    their autoregression already, and a new period is for the user to confirm.
+    """
+    given = fit.model.request.narrowed(SearchArguments).arguments
+    if given.family != "gaussian" or given.volatility or given.stationary or given.slab is not None:
+        return {}
+    failed = check_fit(fit).query("failed")["remedy"]
+    if failed.get("season") == SMOOTH_CHANGES and "seasonal" not in settled:
+        return {"seasonal": "harmonics"}
+    # Errors of a model without a season may be correlated only for the lack of one.
+    lacks_season = "season" in failed and not any(part.seasonal for part in fit.draws.components)
+    if "autocorrelation" in failed and not (lacks_season or "autoregressive" in settled):
+        return {"autoregressive": 2}
+    return {}
+
+
+def automatic(
+    given: Mapping[str, Any], fit: Fitter, copied: bool = False, mend: bool = False
+) -> Chosen:
+    """Choose the arguments of `search` that are not `given`, and fit that search.
+
+    With `mend` it is fitted again with the remedies of some checks that it fails.
+    """
     chosen = choices(given)
     given = with_run(given, chosen)
-    request = _request(chosen | dict(given), copied)
+    result = _fit_with(given, chosen, _request(chosen | given, copied), fit)
+    while mend and (remedy := _remedy(result.fit, chosen | given)):
+        chosen |= remedy
+        request = _request(chosen | given, copied)
+        if checkpoint := request.options.checkpoint:
+            request = request.changed(checkpoint=f"{checkpoint}.{next(iter(remedy))}")
+        result = _fit_with(given, chosen, request, fit)
+    return result
+
+
+def _fit_with(
+    given: Mapping[str, Any], chosen: dict[str, Any], request: Request[SearchArguments], fit: Fitter
+) -> Chosen:
+    """Fit the request of these arguments on its best scale, with any breaks and with its note."""
     if settles_breaks(chosen | dict(given)):
         return on_best_scale(request, fit).noting(choice_note(given, chosen))
     on_scale = choosing_scale(request, fit)
@@ -273,8 +312,9 @@ def auto(y: Any, **arguments: Any) -> Result:
     suits them. The trend has a drift that can end. Weekly and finer series get swings that pass and
     outliers, and hourly ones passing shapes and unusual days. Trading days, Easter and leap years
     are searched where the dates allow, a country's holidays and recurring days where the values
-    show them, and breaks unless a fit without them shows no sign of any. The summary's last note
-    says what was chosen, and gives the call of `search` with the same result.
+    show them, and breaks unless a fit without them shows no sign of any. If the errors show a
+    season that changes smoothly, or autocorrelation, it fits again with that. The summary's last
+    note says what was chosen, and gives the call of `search` with the same result.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.
@@ -289,4 +329,4 @@ def auto(y: Any, **arguments: Any) -> Result:
         >>> result.forecast(4).shape
         (4, 3)
     """
-    return reported(automatic({"y": y, **arguments}, fit_request, copied=True))
+    return reported(automatic({"y": y, **arguments}, fit_request, copied=True, mend=True))

@@ -24,7 +24,7 @@ _PYTHON_WORDS = {
     r"\bfamily[= ]'(\w+)'(?: or '(\w+)')?": lambda m: (
         "--family " + " or ".join(filter(None, m.groups()))
     ),
-    r"\b(log|volatility|breaks)=True\b": r"--\1",
+    r"\b(log|volatility|breaks|passing|overdispersion)=True\b": r"--\1",
     r"\blog='auto'": "--log auto",
     r"\btrading_days=True\b": "--trading-days",
     r"\b(holidays|seasonal)='(\w+)'": r"--\1 \2",

@@ -5,12 +5,16 @@ outlier fails its own check and no other.
 """
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, fdtrc, kolmogorov, ndtr
 
 _FARTHEST = 2.5
 """In robust standard deviations."""
 
 _LONGEST_WHOLE_PERIOD = 60
+
+_HALF_LIVES, _FOLLOWED = (3, 10, 30), np.array([0.5, 0.8, 0.95])
+"""Those of the running variances that are tried, and how far each is trusted over the mean one."""
 
 
 def _tamed(errors: np.ndarray) -> np.ndarray:
@@ -31,19 +35,54 @@ def _sizes(errors: np.ndarray) -> np.ndarray:
     return _standard(np.where(np.isfinite(errors), np.abs(_tamed(errors)), np.nan))
 
 
-def _portmanteau(values: np.ndarray, seen: np.ndarray) -> tuple[float, int, float]:
-    """Return the p-value of Ljung and Box's test, and the lag and size of the top correlation."""
+def _correlations(values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return up to ten autocorrelations of standardised values, and the pairs behind each."""
     lags = np.arange(1, np.clip(seen.sum() // 5, 1, 10) + 1)
     pairs = np.array([max((seen[lag:] & seen[:-lag]).sum(), 1) for lag in lags])
-    correlations = np.array([values[lag:] @ values[:-lag] for lag in lags]) / pairs
+    return np.array([values[lag:] @ values[:-lag] for lag in lags]) / pairs, pairs
+
+
+def _portmanteau(values: np.ndarray, seen: np.ndarray) -> tuple[float, int, float]:
+    """Return the p-value of Ljung and Box's test, and the lag and size of the top correlation."""
+    correlations, pairs = _correlations(values, seen)
     scores = pairs * correlations**2
-    top = scores.argmax()
-    return float(chdtrc(len(lags), scores.sum())), int(lags[top]), float(correlations[top])
+    top = int(scores.argmax())
+    return float(chdtrc(len(scores), scores.sum())), top + 1, float(correlations[top])
 
 
 def autocorrelation(errors: np.ndarray) -> tuple[float, int, float]:
     """Test the first ten autocorrelations. Returns the p-value, and the top one's lag and size."""
     return _portmanteau(_tamed(errors), np.isfinite(errors))
+
+
+def autocorrelation_gain(errors: np.ndarray) -> float:
+    """Return the log score that a model of their autocorrelation would gain for each error.
+
+    It is about half the share of the variance that is explained, less what chance explains.
+    """
+    correlations, pairs = _correlations(_tamed(errors), np.isfinite(errors))
+    return float((correlations**2 - 1 / pairs).sum() / 2)
+
+
+def season_gain(errors: np.ndarray, period: float) -> float:
+    """Return the same for a pattern of this period: any, or one wave if it is long or not whole."""
+    times = np.flatnonzero(np.isfinite(errors))
+    values = _tamed(errors)[times]
+    if period % 1 or period > _LONGEST_WHOLE_PERIOD:
+        explained, free = 2 * abs(values @ np.exp(2j * np.pi * times / period)) ** 2 / len(times), 2
+    else:
+        sums, sizes = (np.bincount(times % int(period or 1), each) for each in (values, None))
+        explained, free = (sums**2 / sizes.clip(1)).sum(), np.count_nonzero(sizes) - 1
+    return float((explained - free) / len(times) / 2)
+
+
+def changing_size_gain(errors: np.ndarray) -> float:
+    """Return the same for a variance that follows the recent errors' squares."""
+    squares = _tamed(errors)[np.isfinite(errors)] ** 2
+    before = pd.Series(np.append(1, squares[:-1]))
+    running = np.array([before.ewm(halflife=steps, adjust=False).mean() for steps in _HALF_LIVES])
+    variances = 1 + _FOLLOWED[:, None, None] * (running - 1)
+    return float((squares - squares / variances - np.log(variances)).mean(2).max() / 2)
 
 
 def season(errors: np.ndarray) -> tuple[float, float]:

@@ -28,7 +28,8 @@ class Assessment(Fitted):
 
         They are an outlier or a break, calendar effects, swings that grow with the level, a season
         or autocorrelation left in the one-step errors, a changing variance, and overdispersion.
-        Those that do not apply are left out. The summary of a search names each that fails.
+        Those that do not apply are left out, and a fault that is too small to matter for forecasts
+        fails none. The summary of a search names each that fails.
 
         Returns:
             A row for each check: whether it `failed`, its `finding` in words, and the `remedy`,
@@ -50,7 +51,10 @@ class Assessment(Fitted):
         ):
             return []
         failed = self._checks[self._checks["failed"]]
-        return [f"{row.Index}: {row.finding}. Try {row.remedy}" for row in failed.itertuples()]
+        return [
+            f"{row.Index}: {row.finding}" + f". Try {row.remedy}" * bool(row.remedy)
+            for row in failed.itertuples()
+        ]
 
     def scores(self, times: Any, *, client: Any = None, **options: Any) -> pd.DataFrame:
         """Compute the log predictive density of some values, each given only its past.

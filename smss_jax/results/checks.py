@@ -26,12 +26,21 @@ from smss_jax.posterior import natural, residual_tests
 from smss_jax.results.event_words import time_words
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import CalendarEffect, possible_effects
+from smss_jax.specification.seasonal_terms import LONGEST_DUMMY
 from smss_jax.tracing.extraction import with_size
 
 EVENTS = "outliers and breaks"
 
+SMOOTH_CHANGES = "seasonal='harmonics'"
+"""The remedy for a dummy pattern. Its changes are mostly between neighbouring seasons, so it lags
+behind a smooth one, such as a summer that grows."""
+
 _LEVEL = 0.005
 """That of each test. With the check for events, a right model then fails one in about 20 series."""
+
+_LEAST_GAIN = 0.03
+"""A fault matters if mending it would gain this log score for each value, as errors that are 3%
+smaller would. In a long series the tests find far smaller ones, since no model is exactly right."""
 
 _FEWEST_ERRORS = 12
 
@@ -58,11 +67,12 @@ class Check(NamedTuple):
     remedy: str
 
 
-def _tested(name: str, p_value: float, found: str, remedy: str) -> Check:
-    """Return the row of a test, with what it `found` if it fails."""
+def _tested(name: str, p_value: float, found: str, remedy: str, gain: float = np.inf) -> Check:
+    """Return the row of a test, which fails if what it `found` is sure and its `gain` matters."""
     chance = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-    failed = bool(p_value < _LEVEL)
-    return Check(name, failed, f"{found if failed else 'no sign'} ({chance})", remedy)
+    sure, matters = bool(p_value < _LEVEL), gain >= _LEAST_GAIN
+    words = found + ", but too little to matter" * (not matters) if sure else "no sign"
+    return Check(name, sure and matters, f"{words} ({chance})", remedy)
 
 
 def _event_check(fit: Fit, found: Misfit, count: int, events: Breaks) -> Check:
@@ -120,17 +130,20 @@ def _residual_checks(fit: Fit, errors: np.ndarray) -> Iterator[Check]:
         yield swings
         cause = swings.remedy if swings.failed else None
     p_value, period = residual_tests.season(errors)
-    season = _tested("season", p_value, f"errors repeat every {period:g} steps", "period")
+    gain = residual_tests.season_gain(errors, period)
+    season = _tested("season", p_value, f"errors repeat every {period:g} steps", "period", gain)
     if season.failed:
         modelled = any(part.seasonal for part in layout.parts)
         season = season._replace(remedy=cause if cause and modelled else f"period={period:g}")
     yield season
     p_value, lag, size = residual_tests.autocorrelation(errors)
     remedy = season.remedy if season.failed else "autoregressive=2"
-    yield _tested("autocorrelation", p_value, f"{size:.2f} at lag {lag}", remedy)
+    gain = residual_tests.autocorrelation_gain(errors)
+    yield _tested("autocorrelation", p_value, f"{size:.2f} at lag {lag}", remedy, gain)
     if observed.link == "identity" and not layout.volatility:
         p_value, remedy = residual_tests.changing_size(errors), cause or "volatility=True"
-        yield _tested("changing variance", p_value, "the errors' size changes", remedy)
+        gain = residual_tests.changing_size_gain(errors)
+        yield _tested("changing variance", p_value, "the errors' size changes", remedy, gain)
 
 
 def _overdispersion_checks(
@@ -151,18 +164,37 @@ def _overdispersion_checks(
     return [_tested("overdispersion", p_value, words, remedy)]
 
 
+def _is_whole(ratios: np.ndarray) -> np.ndarray:
+    """Say which ratios of periods are whole, as nearly as a period is estimated."""
+    return np.isclose(ratios, np.round(ratios).clip(1), atol=0.05)
+
+
 def _season_remedy(fit: Fit, period: float) -> str:
-    """Return the argument that takes up a pattern of this period, beside the model's own."""
-    if not any(part.name == "seasonal" for part in fit.model.traced.layout.parts):
+    """Return the argument that takes up a pattern of this period, if any is left to try."""
+    layout = fit.model.traced.layout
+    if not (pattern := next((part for part in layout.parts if part.name == "seasonal"), None)):
         return f"period={period:g}"
-    own: Any = fit.model.request.narrowed(SearchArguments).arguments.period
-    if isinstance(own, str):
-        own = fit.model.timeline(fit.draws.observed.values.index)[0].periods
-    own = np.atleast_1d(own)
-    if not np.isclose(own / period, np.round(own / period), atol=0.05).any():
-        return f"period=({', '.join(f'{each:g}' for each in sorted([*own, period]))})"
+    given = fit.model.request.narrowed(SearchArguments).arguments
+    asked: Any = given.period
+    if isinstance(asked, str):
+        usual = fit.model.timeline(fit.draws.observed.values.index)[0].periods
+        # A series may be too short for the later ones. Each that is fitted has a block.
+        asked = usual[: len(pattern.initial.sizes)] if pattern.initial else usual
+    periods = np.atleast_1d(asked)
+    if not len(holding := periods[_is_whole(periods / period)]):
+        # A short pattern has a value for each season, so it takes in those that divide it.
+        kept = periods[~_is_whole(period / periods) | (period > LONGEST_DUMMY)]
+        listed = ", ".join(f"{each:g}" for each in sorted([*kept, period]))
+        return f"period=({listed})" if len(kept) else f"period={listed}"
     # The pattern is in the model, but is too rough for its form or changes in another way.
-    return "seasonal='harmonics'" if own.max() <= LONGEST_FULL_PERIOD else "a higher num_harmonics"
+    if given.num_harmonics is not None:
+        return "a higher num_harmonics"
+    falls = bool(layout.traits.falls.any())
+    if not falls and holding.min() > LONGEST_FULL_PERIOD:
+        return "seasonal='falling'"
+    if not falls and given.seasonal != "harmonics":
+        return SMOOTH_CHANGES
+    return "" if given.passing else "passing=True"
 
 
 def _remedy(fit: Fit, remedy: str) -> str:
@@ -177,7 +209,9 @@ def _remedy(fit: Fit, remedy: str) -> str:
     if name == "period" and value:
         return _season_remedy(fit, float(value))
     if name == "autoregressive" and isinstance(given, SearchArguments):
-        return f"autoregressive={given.autoregressive + 2}"
+        # Beside passing swings it fits the next step, and spoils the next day.
+        caveat = " if only the next few steps matter" * given.stationary
+        return f"autoregressive={given.autoregressive + 2}{caveat}"
     return remedy
 
 

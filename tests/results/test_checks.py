@@ -69,6 +69,46 @@ def test_trading_days_are_missed_until_they_are_in():
     assert failures(y, period=None, trading_days="fixed") == {}
 
 
+@pytest.mark.parametrize(
+    ("gain", "fault", "small", "large"),
+    [
+        (residual_tests.autocorrelation_gain, lambda e, a: lfilter([1], [1, -a], e), 0.12, 0.35),
+        (
+            lambda errors: residual_tests.season_gain(errors, 7),
+            lambda e, a: e + a * np.sin(2 * np.pi * np.arange(len(e)) / 7),
+            0.15,
+            0.5,
+        ),
+        (
+            residual_tests.changing_size_gain,
+            lambda e, a: e * a ** (np.arange(len(e)) // 4000),
+            1.2,
+            2,
+        ),
+    ],
+)
+def test_a_fault_matters_by_its_size_and_not_by_the_length(gain, fault, small, large):
+    noise = np.random.default_rng(0).normal(size=8000)
+    assert min(p_values(fault(noise, small))[:3]) < 0.001
+    assert gain(fault(noise, small)) < 0.02 < 0.04 < gain(fault(noise, large))
+
+
+@pytest.mark.slow
+def test_a_long_series_fails_no_check_for_a_small_fault():
+    y = lfilter([1], [1, 0.13], np.random.default_rng(0).normal(size=3000))
+    checks = smss.search(y, **QUICK).checks()
+    assert "too little to matter" in checks.loc["autocorrelation", "finding"]
+    assert not checks["failed"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_longer_period_takes_the_place_of_one_that_divides_it():
+    y = NOISE + np.resize([3, 0, -1, 0, -1, 0, 2, -3], 200)
+    assert failures(y, period=4)["season"] == "period=8"
+    assert "season" not in failures(y, period=8)
+
+
 def test_the_command_gives_remedies_as_flags(run, tmp_path):
     nile().rename_axis("year").rename("flow").to_csv(path := tmp_path / "nile.csv")
     words = ["search", path, "--num-samples", 200, "--quiet"]
