@@ -72,7 +72,7 @@ def season_gain(errors: np.ndarray, period: float) -> float:
         explained, free = 2 * abs(values @ np.exp(2j * np.pi * times / period)) ** 2 / len(times), 2
     else:
         sums, sizes = (np.bincount(times % int(period or 1), each) for each in (values, None))
-        explained, free = (sums**2 / sizes.clip(1)).sum(), np.count_nonzero(sizes) - 1
+        explained, free = (sums**2 / sizes.clip(1)).sum(), int(np.count_nonzero(sizes)) - 1
     return float((explained - free) / len(times) / 2)
 
 

@@ -19,6 +19,9 @@ def time_words(index: pd.Index, times: pd.Index | pd.Series) -> list[str]:
         days = abs(index[1:] - index[:-1]).min().days
         if days >= 28:
             return list(times.strftime("%Y" if days >= 365 else "%Y-%m"))
+        # With a zone, the offset stays, since it tells apart the hour that comes twice.
+        if not (days or index.tz) and (index == index.floor("min")).all():
+            return list(times.strftime("%Y-%m-%d %H:%M"))
     return list(times.astype(str))
 
 

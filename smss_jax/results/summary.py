@@ -67,7 +67,9 @@ def _of_the_start(draws: Draws) -> dict[str, str]:
     The finding counts those draws too, so its figure is the larger.
     """
     names = {}
-    for part in (part for part in draws.components if part.present and part.scale):
+    for part in draws.components:
+        if not (part.present and part.scale):
+            continue
         scales = draws.columns(part.scale)
         varies = np.any([scale != 0 for scale in scales.values()], axis=0)
         for name, present in draws.columns(part.present).items():
