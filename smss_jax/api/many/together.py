@@ -69,8 +69,10 @@ def _series_bytes(plan: Plan, vectorised: bool) -> int:
     draw += 8 * len(layout.outliers) * (length - traced.layout.length)
     # A fit's draws exist twice while they are extended, and those of earlier fits are kept.
     draws = (2 + plan.weighs_breaks) * options.num_chains * options.num_samples * draw
-    paths = num_paths(options, plan.chooses_scale) * task.steps
-    paths *= 4 + vectorised * (4 * layout.num_states + _OUTLIER_NUMBERS * len(layout.outliers))
+    by_step = 4 + vectorised * (4 * layout.num_states + _OUTLIER_NUMBERS * len(layout.outliers))
+    # Under unknown dynamics each path has its own matrices of transitions and shocks.
+    matrices = 2 * layout.num_states**2 * bool(vectorised and layout.unknowns and task.steps)
+    paths = num_paths(options, plan.chooses_scale) * (task.steps * by_step + matrices)
     checks = _CHECK_NUMBERS * layout.length * (vectorised and plan.weighs_breaks)
     # A mixed batch has a system for each row, on the host and on the device.
     systems = 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(plan.template.system))
