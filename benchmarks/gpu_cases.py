@@ -64,6 +64,17 @@ def monthly(count):
     return pd.DataFrame(columns, times)
 
 
+def hourly(count):
+    """Series of two weeks with a daily shape, a few spikes and an unusual day."""
+    times, columns = pd.date_range("2024-01-01", periods=336, freq="h"), {}
+    for number in range(count):
+        noise, steps = np.random.default_rng(number).normal(size=(2, len(times)))
+        usual = np.cos((times.hour.to_numpy() - 15) * np.pi / 12)
+        odd = 10 * (np.arange(len(times)) % 97 == 50) - 6 * (times.day == 9)
+        columns[number] = 50 + 8 * usual + np.exp(usual / 2) * noise + 0.1 * steps.cumsum() + odd
+    return pd.DataFrame(columns, times)
+
+
 def findings(result):
     return {"inclusion": result.inclusion, "forecast": result.forecast(4)}
 
@@ -71,6 +82,11 @@ def findings(result):
 def auto(seed, size):
     """The README's first example, at its defaults."""
     return findings(smss.auto(NILE, seed=seed, progress_bar=False))
+
+
+def auto_hourly(seed, size):
+    """With outliers, unusual days and falling harmonics."""
+    return findings(smss.auto(hourly(1)[0], **options(seed, size)))
 
 
 def search(seed, size):
@@ -133,9 +149,9 @@ def panel(seed, size):
     return {"forecast": result.forecast(4, total=True)}
 
 
-def many(count=None, **arguments):
+def many(count=None, made=monthly, **arguments):
     def case(seed, size):
-        series = monthly(min(count or size.series, size.series))
+        series = made(min(count or size.series, size.series))
         table = smss.search_many(series, steps=12, seed=seed, progress_bar=False, **arguments)
         if len(errors := table[table["kind"] == "error"]):
             raise RuntimeError(errors["message"].iloc[0])
@@ -230,6 +246,7 @@ def chains(seed, size):
 
 ONE_SERIES = {
     "auto": auto,
+    "auto_hourly": auto_hourly,
     "search": search,
     "poisson": poisson,
     "published": published,
@@ -250,6 +267,7 @@ CASES = ONE_SERIES | {
     "panel": panel,
     "many": many(64),
     "many_auto": many(16, auto=True),
+    "many_hourly": many(4, hourly, auto=True),
     "many_breaks": many(16, breaks=True),
     "many_sweeps": many(16, collapsed=False, precision=0.05),
     "thousands": many(),
