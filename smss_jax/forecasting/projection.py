@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smss_jax._jax import Values, namespace
+from smss_jax._jax import Values, is_traced
 from smss_jax._jax.batches import in_batches
 from smss_jax._jax.devices import computing
 from smss_jax.forecasting.continuation import continued_sites
@@ -59,11 +59,14 @@ def _move(numbers: Numbers, states: Values, normals: Values) -> Values:
 
     The numbers have a first axis of draws, or of length 1 if all draws share them.
     """
-    xp, steps, matrices = namespace(normals), len(normals), (numbers.transition, numbers.shocks)
+    steps, matrices = len(normals), (numbers.transition, numbers.shocks)
     if len(numbers.offset) == 1:
         return run_states(matrices[0][0], matrices[1][0], states.T, normals.mT).transpose(2, 0, 1)
+    if is_traced(normals):
+        # Compiled code would hold a copy of each draw's matrices for every step.
+        return jax.vmap(run_states, (0, 0, 0, 1))(*matrices, states, normals)
     moves, loads = (
-        x.swapaxes(0, 1) if x.ndim == 4 else xp.broadcast_to(x, (steps, *x.shape)) for x in matrices
+        x.swapaxes(0, 1) if x.ndim == 4 else np.broadcast_to(x, (steps, *x.shape)) for x in matrices
     )
     return run_states(moves, loads, states[..., None], normals[..., None])[..., 0].swapaxes(0, 1)
 
