@@ -181,3 +181,16 @@ def learn(
         tuning = tuning._replace(visits=xp.where(free, visits, waiting).astype(int))
     pool = pool._replace(rounds=xp.where(dropped, 0, pool.rounds))
     return (tuning, pool), Progress(pool.rounds, inefficiency, broken)
+
+
+@np.errstate(all="ignore")
+def joined(wide: Wide, pools: Pool) -> Mixture:
+    """Fit one proposal to the sweeps of several chains, whose pools lie along a first axis.
+
+    Where parts are held, a chain changes between rival models too seldom to meet them all while it
+    adapts. With what the others met it can cross, and not merely disagree with them.
+    """
+    filled = np.arange(_POOLED) < pools.rounds[:, None]
+    weights = np.exp(pools.log_weights[filled]).ravel()
+    weights *= _SWEEP_WORTH * weights.sum() / (weights**2).sum()
+    return fitting.fit(np.hstack(pools.points[filled]), weights, wide, 0.5, True, _EVENT_CAUTION)

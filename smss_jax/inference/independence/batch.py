@@ -137,10 +137,10 @@ class Batch:
 
     def adapt(
         self, chains: Chain, active: np.ndarray, rounds: np.ndarray, known: Any = None
-    ) -> tuple[Chain, np.ndarray]:
+    ) -> tuple[Chain, np.ndarray, Pool]:
         """Fit the proposals of the `active` lanes, with at least so many untempered `rounds`.
 
-        Returns the chains, and the proposals that an effective draw is expected to take.
+        Returns the chains, the proposals that an effective draw is expected to take, and the pools.
 
         The points of an earlier posterior, with the axes (coordinate, point), may be `known`. They
         then give the proposal of the second untempered round. They cannot replace the first rounds,
@@ -168,4 +168,4 @@ class Batch:
             if earlier and progress.rounds.max():
                 tuning, earlier = chains.tuning._replace(mixture=earlier), None
                 chains = chains._replace(tuning=tuning)
-        return chains, inefficiency
+        return chains, inefficiency, pools

@@ -86,7 +86,7 @@ class Lanes:
         sources = lanes - lanes % chains + lanes % chains % effort.ADAPTATIONS
         rounds = effort.rounds(self._batch.layout, self._num_warmup, self._quick, attempts)
         start = first._replace(key=effort.attempt_keys(first.key, attempts, adapting=True))
-        adapted, inefficiency = self._batch.adapt(start, chosen & (sources == lanes), rounds)
+        adapted, inefficiency, _ = self._batch.adapt(start, chosen & (sources == lanes), rounds)
         keys = effort.attempt_keys(first.key, attempts, adapting=False)
         steps = effort.thinning(self._batch.layout, inefficiency, self._quick, attempts)
         self._chains = jax.tree.map(

@@ -10,7 +10,9 @@ from numpyro.distributions.transforms import biject_to
 
 from smss_jax._jax.devices import computing
 from smss_jax.inference.independence import effort
+from smss_jax.inference.independence.adaptation import Pool, joined
 from smss_jax.inference.independence.batch import Batch
+from smss_jax.inference.independence.held import holds
 from smss_jax.inference.independence.likelihoods import tables_of
 from smss_jax.inference.independence.sampler import Chain, Series, run_size
 from smss_jax.inference.independence.starting import first_chains, prepared, stacked
@@ -124,7 +126,7 @@ class _Sampler:
         starts = _apart(first, count)
         rounds = effort.rounds(system.layout, options.num_warmup, quick, attempts)
 
-        def adapt(team: Team) -> list[tuple[Chain, float]]:
+        def adapt(team: Team) -> list[tuple[Chain, float, Pool]]:
             lanes = _side_by_side([starts[chain] for chain in team.chains], width)
             active = np.arange(width) < len(team.chains)
             ends = self._batches[team.device].adapt(lanes, active, rounds, known)
@@ -133,9 +135,13 @@ class _Sampler:
         calls = [lambda team=team: adapt(team) for team in self._placement.teams([None] * count)]
         threads = min(self._placement.threads, len(calls))
         ends = [end for _, outcome in outcomes(calls, threads=threads) for end in outcome()]
-        adapted, inefficiency = _side_by_side(ends, count)
+        adapted, inefficiency, pools = _side_by_side(ends, count)
         if not inefficiency.max() <= effort.WORST_INEFFICIENCY:
             return None
+        if holds(system.layout):
+            wide = jax.tree.map(itemgetter(0), self._series.wide)
+            mixture = _side_by_side([joined(wide, pools)], count)
+            adapted = adapted._replace(tuning=adapted.tuning._replace(mixture=mixture))
         chains = effort.shared_out(
             adapted,
             np.arange(len(keys)) % count,
