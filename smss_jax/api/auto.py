@@ -23,7 +23,7 @@ from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import holidays_by_name
 from smss_jax.specification.closed_times import closure_of, open_values
-from smss_jax.specification.everyday import everyday_parts, is_fine
+from smss_jax.specification.everyday import everyday_parts, is_fine, without_smooth_walks
 from smss_jax.specification.options import Options
 from smss_jax.specification.request import Request
 from smss_jax.specification.search_terms import TooShortForPeriod
@@ -134,9 +134,8 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
     arguments = model.request.narrowed(SearchArguments).arguments
     chosen |= (everyday := everyday_parts(arguments, model.timeline(index).grid))
     if everyday and not _OF_THE_SLOPE & set(given):
-        # Beside passing swings a slope that varies fits the next step, and spoils the next week.
         chosen = {name: value for name, value in chosen.items() if name != "damping"}
-        chosen["trend"] = "drift"
+        chosen |= without_smooth_walks(model.traced)
     for effect in [] if intermittent else missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
     system = model.traced.system

@@ -5,6 +5,9 @@ of influenza, a strike, a day with an odd shape. Without parts that fade, each w
 lasting change, and bend the forecast.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 
 from smss_jax.calendars.clock import DAY
@@ -12,6 +15,7 @@ from smss_jax.calendars.grid import Grid
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.seasonal_terms import LONGEST_DUMMY
+from smss_jax.tracing.reader import TracedModel
 
 _FEWEST_VALUES = 50
 """Fewer cannot tell swings that pass from a level that varies."""
@@ -40,3 +44,19 @@ def everyday_parts(given: SearchArguments, grid: Grid) -> dict[str, bool]:
         days = len(np.unique(grid.day_ranges()[0]))
         parts |= {"passing": bool(len(periods)), "unusual_days": days >= _FEWEST_CYCLES}
     return {name: True for name, wanted in parts.items() if wanted}
+
+
+def without_smooth_walks(traced: TracedModel) -> dict[str, Any]:
+    """Return the arguments that fix the slope, and the pattern of every period but the shortest.
+
+    A walk in either would follow a smooth swing, such as a warm spell. That fits the next step
+    well, and then carries the swing on for days.
+    """
+    falls = any(
+        part.name == "seasonal" and part.initial and part.initial.traits.falls
+        for part in traced.layout.parts
+    )
+    periods = traced.record.components["seasonal"].definition.labels["varies"] if falls else None
+    by_length = sorted(map(str, periods or ()), key=lambda x: math.prod(map(float, x.split("x"))))
+    held = {f"seasonal_varies[{period}]": 0 for period in by_length[1:]}
+    return {"trend": "drift"} | ({"hold": held} if held else {})

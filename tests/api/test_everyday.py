@@ -34,6 +34,13 @@ def test_the_finer_a_series_the_more_parts_that_pass(n, freq, parts):
     assert chosen["trend"] == ("drift" if parts else "semilocal")
 
 
+def test_only_the_shortest_of_several_patterns_may_drift():
+    assert choices({"y": noise(400, "h"), "period": (168, 24)})["hold"] == {
+        "seasonal_varies[168]": 0
+    }
+    assert "hold" not in choices({"y": noise(120, "W")})
+
+
 def test_a_user_who_names_the_slope_keeps_one_that_varies():
     chosen = choices({"y": noise(120, "W"), "hold": {"slope_varies": 1}, "autoregressive": 2})
     assert (chosen["trend"], "stationary" in chosen) == ("semilocal", False)
