@@ -138,10 +138,10 @@ def choices(given: Mapping[str, Any], shown: Mapping[str, Any] | None = None) ->
         chosen |= without_smooth_walks(model.traced)
     for effect in [] if intermittent else missing_effects(model, index):
         chosen[effect.argument] = "fixed" if effect.argument == "trading_days" else effect.value
-    system = model.traced.system
-    has_room = system.data.num_observed - system.layout.num_initial >= _ROOM_FOR_PAST_DRIFT
-    if noisy and has_room and "trend" in chosen and given.get("slab") is None:
-        chosen["past_drift"] = True
+    if noisy and "trend" in chosen and given.get("slab") is None:
+        system = model.traced.system
+        if system.data.num_observed - system.layout.num_initial >= _ROOM_FOR_PAST_DRIFT:
+            chosen["past_drift"] = True
     shown = shown_by_dates(_request(plain).arguments, given) if shown is None else shown
     for name, value in shown.items():
         # The week before Easter is searched beside a place's holidays.
