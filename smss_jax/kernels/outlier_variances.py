@@ -1,7 +1,7 @@
 """Outlying values as noise of a larger variance, for a move that integrates their effects out.
 
-A peak that comes each year is either part of the pattern or a few outliers. Given the outliers'
-effects the pattern could not take it over, so a move of the pattern holds only their classes.
+A peak that recurs is either part of a pattern or a few outliers. Given the outliers' effects the
+pattern could not take it over, so a move of the initial values holds only their classes.
 """
 
 import jax

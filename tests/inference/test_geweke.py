@@ -137,6 +137,16 @@ def with_outliers(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
 
+def outliers_or_effects(y=None):
+    """Outliers beside effects at the same times, whose indicators move singly."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    maybe = smss.SpikeSlab(sigma, df=4)
+    mean = smss.level("level", N, initial=dist.Normal(1, sigma), scale=maybe)
+    mean += smss.regression("days", np.eye(N)[:, -2:], initial=maybe, scale=None)
+    mean += smss.outliers("outliers", N, size=1.0, rate=0.3)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def statistics(params, system):
     """Bounded functions of the parameters, and of the last residual, which needs the states."""
     params = params._replace(states=jnp.tile(params.states[-1:], (N + 1, 1)))
@@ -231,6 +241,7 @@ def z_scores(model, monkeypatch):
         pytest.param(with_events, marks=IN_CI),
         pytest.param(falling, marks=IN_CI),
         pytest.param(with_outliers, marks=IN_CI),
+        pytest.param(outliers_or_effects, marks=pytest.mark.slow),
         pytest.param(falling_with_events, marks=pytest.mark.slow),
         pytest.param(small_events, marks=pytest.mark.slow),
         pytest.param(everything, marks=pytest.mark.slow),
