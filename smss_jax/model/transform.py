@@ -54,7 +54,10 @@ class Transform(NamedTuple):
     def of(self, values: Values) -> Values:
         """Return z for values in the user's units."""
         shifted = values + self.shift
-        return _either(self.power == 0, lambda: np.log(shifted), lambda: shifted**self.power)
+        # The operator ** would round a series by itself otherwise than one among others.
+        return _either(
+            self.power == 0, lambda: np.log(shifted), lambda: np.float_power(shifted, self.power)
+        )
 
     def inverse(self, values: Any) -> Any:
         """Return y for values on the fitted scale."""
