@@ -203,6 +203,18 @@ def test_a_panel_of_format_version_2_always_opens():
         assert lower < result.forecast(3)[name].dropna()["mean"].iloc[0] < upper
 
 
+def test_a_file_of_format_version_3_always_opens():
+    """It has square roots, closed Sundays, falling harmonics, passing swings and an outlier."""
+    result, expected = smss.load(KEPT / "days_3.nc"), json.loads((KEPT / "days_3.json").read_text())
+    assert result.inclusion["probability"].to_dict() == pytest.approx(expected["inclusion"])
+    np.testing.assert_allclose(result.components().to_numpy().sum(0), expected["sums"], rtol=1e-9)
+    assert result.outliers()["time"].astype(str).tolist() == expected["outliers"]
+    forecast = result.forecast(7)["mean"]
+    assert forecast[forecast.index.day_of_week == 6].item() == 0
+    assert (expected["lower"] <= forecast.to_numpy()).all()
+    assert (forecast.to_numpy() <= expected["upper"]).all()
+
+
 BEFORE_THEY_EXISTED = {
     "breaks": False,
     "max_events": 40,
