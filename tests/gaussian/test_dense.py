@@ -38,7 +38,8 @@ def test_it_equals_the_general_filter(kind, seed, length):
 
 def test_a_short_series_with_many_states_takes_it_unless_the_scales_are_huge(monkeypatch):
     y = pd.Series(np.random.default_rng(0).normal(size=80).cumsum())
-    model = unsampled(monkeypatch, smss.search, y, period=36, num_harmonics=18)
+    options = {"period": 36, "seasonal": "trigonometric", "num_harmonics": 18}
+    model = unsampled(monkeypatch, smss.search, y, **options)
     system = padded_system(model.traced.system)
     tables, ratios = tables_of(system, len(y)), np.array([[0.3, 0, 0.1], [1, 1e4, 1]])
     assert isinstance(tables, Kernels)

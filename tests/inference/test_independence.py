@@ -220,12 +220,12 @@ def test_a_proposal_that_fails_gives_way_to_the_gibbs_sweep(fault, monkeypatch, 
     adapt = batch.Batch.adapt
 
     def poor(self, *given):
-        chains, inefficiency = adapt(self, *given)
+        chains, inefficiency, pools = adapt(self, *given)
         if fault == "seen in adaptation":
-            return chains, 100 * inefficiency
+            return chains, 100 * inefficiency, pools
         wide = chains.tuning.mixture.wide
         far = proposal.only_wide(wide._replace(centre=np.asarray(wide.centre) + 9))
-        return chains._replace(tuning=chains.tuning._replace(mixture=far)), inefficiency
+        return chains._replace(tuning=chains.tuning._replace(mixture=far)), inefficiency, pools
 
     monkeypatch.setattr(batch.Batch, "adapt", poor)
     monkeypatch.setattr(methods, "METHODS", (method.independence, gibbs))

@@ -78,7 +78,7 @@ def test_a_mode_that_one_adaptation_misses_shows_in_r_hat(monkeypatch):
 
     def blind(self, *given):
         """The first to finish never proposes a model in which the level is fixed."""
-        chains, inefficiency = adapt(self, *given)
+        chains, *rest = adapt(self, *given)
         calls.append(mixture := jax.device_get(chains.tuning.mixture))
         if mixture is calls[0]:
             level = np.arange(3) == 0
@@ -91,7 +91,7 @@ def test_a_mode_that_one_adaptation_misses_shows_in_r_hat(monkeypatch):
             # A chain leaves a position without a weight at once.
             params = chains.position.params._replace(sigma=np.full(1, np.nan))
             chains = chains._replace(position=chains.position._replace(params=params))
-        return chains._replace(tuning=chains.tuning._replace(mixture=mixture)), inefficiency
+        return chains._replace(tuning=chains.tuning._replace(mixture=mixture)), *rest
 
     monkeypatch.setattr(batch.Batch, "adapt", blind)
     result = smss.search(COAL, progress_bar=False)
