@@ -49,8 +49,8 @@ class Footprint(NamedTuple):
 
 
 def typical_footprint(length: int) -> Footprint:
-    """Return the sizes of a search with daily, weekly and yearly patterns, before it is made."""
-    return Footprint(length, 100, 5, 40, 42)
+    """Return the sizes of a search with daily and weekly patterns, before it is made."""
+    return Footprint(length, 200, 6, 14, 84)
 
 
 def footprint(record: Record) -> Footprint | None:

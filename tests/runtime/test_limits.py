@@ -84,7 +84,7 @@ def test_the_limit_of_a_control_group_counts(mount, root, group, files, tmp_path
 @pytest.mark.ci
 @pytest.mark.parametrize(
     ("length", "size", "remedies"),
-    [(100_000, 3 * GB, 3), (100_000, 8 * GB, 3), (999_000, GB, 2), (20_000, 2 * GB, 3)],
+    [(100_000, 3 * GB, 3), (100_000, 6 * GB, 3), (999_000, GB, 2), (20_000, 2 * GB, 3)],
 )
 def test_a_long_series_is_refused_unread_and_each_remedy_works(length, size, remedies, container):
     container(size)
