@@ -223,7 +223,7 @@ def test_teams_are_cut_to_fit_and_take_the_gpus_in_turn(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.ci
 def test_series_that_share_a_gpu_each_stop_at_their_own_precision(gpu, monkeypatch):
-    options = {**SHORT, "num_samples": 2000, "num_warmup": 100, "precision": 0.03}
+    options = {**SHORT, "num_samples": 2000, "num_warmup": 100, "precision": 0.02}
     options |= {"family": "student_t"}
     models = [unsampled(monkeypatch, smss.search, nile()[k:][:24], **options) for k in (0, 20, 50)]
     alone = [gibbs([model], 1, None)[0] for model in models]
