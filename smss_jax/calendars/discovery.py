@@ -287,7 +287,7 @@ def _likely_rules(evidence: Evidence, yearly: bool, least_odds: float) -> Iterat
             # Neighbouring dates may mark the same weeks. The middle one is likeliest to go on so.
             for value in np.unique(odds[odds > 0]):
                 tied = np.flatnonzero(odds == value)
-                which = tied[len(tied) // 2]
+                which = int(tied[len(tied) // 2])
                 likely.append(Finding(rules.names[which], value, evidence.covered(rules, which)))
     taken = np.zeros(len(evidence.seen), bool)
     for finding in sorted(likely, key=lambda finding: -finding.log_odds):

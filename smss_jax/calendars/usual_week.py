@@ -103,4 +103,5 @@ def usual_week(grid: Grid, values: np.ndarray) -> UsualWeek | None:
     level = weekly.rolling(_WEEKS_OF_LEVEL, min_periods=1, center=True).median()[weeks].to_numpy()
     table, adjusted = pd.DataFrame(pattern.reshape(7, per_day)), values - pattern[within]
     departures = (table - table.median()).fillna(0).to_numpy()
-    return UsualWeek(departures, *np.divmod(within, per_day), adjusted, adjusted - level)
+    weekdays, slots = np.divmod(within, per_day)
+    return UsualWeek(departures, weekdays, slots, adjusted, adjusted - level)

@@ -185,7 +185,7 @@ def moved_falling(
     present = jnp.asarray(params.included)[blocks.positions], params.hypers[blocks.coordinates]
     shapes = jax.eval_shape(lambda: _point(blocks, model, gram, numbers, *present))
     first = _Point(*present, *jax.tree.map(jnp.zeros_like, shapes[2:]))
-    last = lax.scan(move, first, (for_moves, np.arange(moves + 1) == 0))[0]
+    last = lax.scan(move, first, (for_moves, jnp.arange(moves + 1) == 0))[0]
 
     unused = _CENTRE + _SPREAD * normal(for_unused)
     coordinates = jnp.where(last.included[:, None], last.coordinates, unused)

@@ -81,7 +81,7 @@ class EventSample(NamedTuple):
         first, stop = np.searchsorted(self.series, [row, row + 1])
         events = (field[first:stop] for field in self[:5])
         part = EventSample._make((*events, self.num_draws[[row]], self.seen[[row]], self.sites))
-        return part, first
+        return part, int(first)
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         """Mark the events of these kinds."""
@@ -190,7 +190,7 @@ class _Claims:
             seeds, likely = likely[:, leading], likely[:, ~leading]
             events = self._nearest(tuple(seeds), any_kind, self.owner < 0)
             met = 2 * np.bincount(sample.series[events], minlength=len(counts)) > sample.num_draws
-            owners, self._count = self._count + met.cumsum() - 1, self._count + met.sum()
+            owners, self._count = self._count + met.cumsum() - 1, self._count + int(met.sum())
             self._take(events[met[sample.series[events]]], owners)
             rounds.append((tuple(seeds[:, met[seeds[0]]]), owners))
 

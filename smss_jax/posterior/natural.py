@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit, ndtr, softmax
 
 from smss_jax.calendars.holiday_dates import ANY_HOLIDAY
+from smss_jax.model.transform import LEVELS
 from smss_jax.posterior import heavy_tails, powers
 from smss_jax.posterior.draws import CATEGORY, Draws
 
@@ -103,7 +104,7 @@ def components(draws: Draws) -> dict[str, np.ndarray]:
     """Return the draws of each component, of any volatility and of the signal, by name."""
     signal, transform = draws.effects["signal"], draws.observed.transform
     # In levels the parts add up as they are, and any of them may be negative.
-    natural_units = transform.inverse if transform.curved else np.asarray
+    natural_units = (transform if transform.curved else LEVELS).inverse
     if powers.is_between(transform):
         paths = powers.additive_parts(draws)
     else:
