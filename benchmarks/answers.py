@@ -38,7 +38,7 @@ CASES = {
     "births": (births, {"holidays": ["US"]}, {7: 3, 365.25: 10}),
     "electricity": (electricity, {}, {24: 12, 168: 6}),
 }
-"""The series, the arguments of the search, and the harmonics that it chooses for each period."""
+"""The series, the arguments of the search, and the peer's harmonics for each period."""
 
 
 PROGRAMS = "_run_lanes", "_learn_lanes", "_advance", "_batch", "_state"
