@@ -66,9 +66,10 @@ class UsualWeek(NamedTuple):
         The holiday leads to the weekday that departs furthest in its direction, or beyond that if
         its values do. A weekday that departs in that direction is already part of the way there.
         """
-        likeness = self.departures @ self._by_slot(self.surprises, times)
+        surprise = self._by_slot(self.surprises, times)
+        likeness = self.departures @ surprise
         target = self.departures[likeness.argmax()]
-        direction = np.sign(self._by_slot(self.surprises, times).mean())
+        direction = np.sign(surprise.mean())
         reached = self._by_slot(self.surprises + self.departures[self.weekdays, self.slots], times)
         target = target + direction * max(direction * (reached - target).mean(), 0)
         size = np.copysign(np.sqrt(np.mean(target**2)), target.mean())
