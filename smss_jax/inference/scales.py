@@ -35,6 +35,9 @@ _RISING_PRIOR = -np.array([0.0, 0.0, 13.5, 18.0])
 Logs carry past growth on at a compound rate, which few series keep up, so a rising series needs
 strong evidence for them."""
 
+_FALLING_PRIOR = np.array([0.0, 0.0, 1.5, 2.0])
+"""The same for one that has fallen. A compound fall levels off, so there is nothing to hedge."""
+
 _LOW, _UNSHRUNK = 0.2, 0.55
 """Noise has not shrunk if, in this share of lowest values, it has this share of its usual size."""
 
@@ -154,7 +157,9 @@ def _weighed(values: np.ndarray, seasons: np.ndarray) -> Scales:
     shifted = values + shifts[:, None]
     fits = [power_fit(shifted, seasons, power, values > 0) for power in POWERS]
     logs = np.column_stack([fit.log_likelihood for fit in fits])
-    probabilities = softmax(logs + _STEADY_PRIOR + _RISING_PRIOR * _rise(shifted).clip(0, 1), 1)
+    rise = _rise(shifted).clip(-1, 1)
+    trending = abs(rise) * np.where(rise > 0, _RISING_PRIOR, _FALLING_PRIOR)
+    probabilities = softmax(logs + _STEADY_PRIOR + trending, 1)
     powers = POWERS[probabilities.argmax(1)]
     crosses = (logs.argmax(1) == 0) & _may_cross_zero(values, fits[0].errors)
     powers[crosses], probabilities[crosses] = 1, POWERS == 1
