@@ -86,10 +86,14 @@ def values_and_seasons(given: SearchArguments, calendar: Calendar) -> tuple[np.n
 
 
 def noise_seasons(given: SearchArguments, calendar: Calendar, steps: int) -> NoiseSeasons:
-    """Return those of `noise_by_size` for a series that is never closed, and `steps` more times."""
-    series = _open_likelihood(given, calendar)[0].series
+    """Return those of `noise_by_size` for a series and `steps` more times."""
+    likelihood, closure = _open_likelihood(given, calendar)
+    series = likelihood.series
     grid = series.grid.extended(steps) if steps else series.grid
-    return NoiseSeasons.of(grid, _cycles(given, series, grid, []))
+    cycles = _cycles(given, series, grid, [])
+    if closure:
+        cycles = open_seasons(cycles, closure.times(grid), len(series.values))
+    return NoiseSeasons.of(grid, cycles)
 
 
 def search_job(given: SearchArguments, window: Window, further: Sequence[Term] = ()) -> Job:

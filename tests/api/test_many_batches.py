@@ -92,6 +92,23 @@ def test_each_series_of_a_batch_has_its_own_outliers_noise_and_falling_priors(br
     assert list(np.ptp(systems.data.observed.size, 1) > 0) == [False, True, True]
 
 
+def shop(seed, closed=(6,)):
+    """Daily sales that are 0 on these weekdays, and noisier on the busier ones."""
+    rng, days = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=55)
+    usual = 300 + 40 * days.weekday.to_numpy()
+    sales = usual + (usual / 200) ** 4 * rng.normal(size=len(days))
+    return pd.Series(sales * ~days.weekday.isin(closed), days)
+
+
+@pytest.mark.parametrize("arguments", [{"log": True}, {"noise_by_size": True}])
+def test_shops_that_close_on_the_same_days_share_a_model(arguments):
+    values, index = np.array([shop(seed) for seed in range(3)]), shop(0).index
+    assert_same_systems(values, index, arguments | {"closed": True})
+    every = np.array([*values, shop(3, (5, 6)), shop(4, ()), 50.0 * (values[0] > 0)])
+    plans = Cohort(task_for(auto=True), index).planned(every)
+    assert [list(rows) for _, rows, _ in plans] == [[0, 1, 2], [3], [4]]
+
+
 @given(st.permutations(range(4)), st.integers(1, 3))
 def test_the_noise_of_a_series_is_the_same_in_any_company(order, count):
     values = np.array([with_gaps(through_the_day(k, k - 1.5, 120), k, 40) for k in range(4)])
@@ -254,6 +271,10 @@ CASES = {
     "closed": (
         {"a": AIR[:96].mask(AIR.index[:96].month == 2)},
         {"log": True, "num_samples": 3000},
+    ),
+    "closed and written as 0": (
+        {"a": shop(0), "b": shop(1, (5, 6))},
+        {"closed": True, "log": "auto", "num_samples": 3000},
     ),
 }
 

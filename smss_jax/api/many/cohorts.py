@@ -60,6 +60,9 @@ _KEPT_PLANS = 128
 _ANY_SEED = 2**64
 """It stands for a series' seed in a note, and is larger than any."""
 
+_GAP, _OPEN, _SHUT = np.arange(3, dtype=np.int8)
+"""What a series has at a time: no value, one to fit, or the 0 of a closed time."""
+
 Shown = tuple[tuple[str, Any], ...]
 """The items of what `shown_by_dates` returns."""
 
@@ -196,12 +199,12 @@ class Cohort:
         return None if automatic and weekdays and not falls else timeline
 
     def _new_plan(self, pattern: bytes, shown: Shown = ()) -> Plan | None:
-        """Return the plan of the series that are observed at these times, if a batch takes them."""
+        """Return the plan of the series with these gaps and closed times, if a batch takes them."""
         assert self._timeline
-        seen = np.frombuffer(pattern, bool)[self._timeline.places]
+        kinds = np.frombuffer(pattern, np.int8)[self._timeline.places]
         # Any values serve that are positive, irregular and no whole numbers.
-        values = np.where(seen, 2.5 + np.sin(np.arange(len(seen)) ** 2.0), np.nan)
-        return self._plan_of(values, shown)
+        values = 2.5 + np.sin(np.arange(len(kinds)) ** 2.0)
+        return self._plan_of(np.select([kinds == _GAP, kinds == _OPEN], [np.nan, values]), shown)
 
     def _plan_of(self, values: np.ndarray, shown: Shown) -> Plan | None:
         """Return the plan that is traced on these values, if a batch takes it."""
@@ -219,24 +222,36 @@ class Cohort:
         # The data choose a scale that holds them, and a single search words any other fault.
         with contextlib.suppress(ValueError):
             fine &= ~is_outside(least, read_transform(self.task.request.arguments))
-        # A template is made of values that are never 0, so it knows no closed times.
-        if (given := self.task.request.arguments).closed or self.task.given is not None:
-            assert self._timeline
-            for row in np.flatnonzero(fine & (values == 0).any(1)):
-                fine[row] = not closure_of(values[row], self._timeline.grid, given.period)
         if self.task.given is not None and reads_family(self.task.for_auto()):
             assert self._timeline
             fine[fine] = ~are_counts(values[fine], self._timeline.grid)
         return fine
 
-    def _by_calendar(self, values: np.ndarray, rows: np.ndarray) -> dict[Shown, list[int]]:
+    def _closed_times(self, values: np.ndarray) -> np.ndarray:
+        """Mark the times at which each series is closed, if the arguments allow for any."""
+        assert self._timeline
+        grid, given = self._timeline.grid, self.task.request.arguments
+        shut = np.zeros(values.shape, bool)
+        if given.closed or (self.task.given is not None and "closed" not in self.task.given):
+            # Beyond its signs, a closure only asks that a series is not constant when it is open.
+            for _, rows in _alike(np.sign(values), np.flatnonzero((values == 0).any(1))):
+                varied = np.sign(values[rows[0]]) * np.arange(1, values.shape[1] + 1)
+                closure = closure_of(varied, grid, given.period)
+                shut[rows] = closure.times(grid) if closure else False
+        return shut
+
+    def _by_calendar(
+        self, values: np.ndarray, rows: np.ndarray, closed: np.ndarray
+    ) -> dict[Shown, list[int]]:
         """Group some rows by the holidays and recurring days that `auto` finds in them."""
         assert self._timeline
         if self.task.given is None or not can_show_calendar(self._timeline.grid):
             return {(): rows.tolist()}
         groups = defaultdict(list)
         for row in rows.tolist():
-            given = self.task.changed(y=self.series(values[row])).request.arguments
+            given = self.task.changed(
+                y=self.series(values[row]), closed=closed[row]
+            ).request.arguments
             with contextlib.suppress(ValueError, TypeError):  # A single search words it.
                 groups[tuple(shown_by_dates(given, self.task.given).items())].append(row)
         return groups
@@ -250,15 +265,17 @@ class Cohort:
             return
         on_grid = np.full((len(values), len(timeline.grid.labels)), np.nan)
         on_grid[:, timeline.places] = values
+        shut = self._closed_times(on_grid) & ~np.isnan(on_grid)
+        on_grid[shut] = np.nan
         ordinary = np.flatnonzero(self._ordinary(on_grid))
-        for shown, rows in self._by_calendar(values, ordinary).items():
+        for shown, rows in self._by_calendar(values, ordinary, shut.any(1)).items():
             try:
                 given = self.task.changed(**dict(shown)).request.arguments
                 has_own_regressors = reads_usual_week(given, timeline.grid)
             except TypeError:  # A single search words it.
                 continue
             if not has_own_regressors:
-                yield from self._sharing(on_grid, np.array(rows, int), shown)
+                yield from self._sharing(on_grid, shut, np.array(rows, int), shown)
                 continue
             for row in rows:
                 with TRACING_LOCK:
@@ -267,7 +284,7 @@ class Cohort:
                     yield plan, np.array([row]), on_grid[[row]]
 
     def _sharing(
-        self, on_grid: np.ndarray, among: np.ndarray, shown: Shown
+        self, on_grid: np.ndarray, shut: np.ndarray, among: np.ndarray, shown: Shown
     ) -> Iterator[tuple[Plan, np.ndarray, np.ndarray]]:
         """Yield the plans of some rows whose models differ by their gaps alone."""
         timeline = self._timeline
@@ -277,7 +294,8 @@ class Cohort:
             np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
         )
         spans &= np.isin(np.arange(seen.shape[1]), timeline.places)
-        for span, rows in _alike(spans, among):
+        spans &= ~shut
+        for span, rows in _alike(spans * _OPEN + shut * _SHUT, among):
             with TRACING_LOCK:
                 if not (plan := self._plan(span, shown)):
                     continue
@@ -286,7 +304,7 @@ class Cohort:
                 shared[~shared] = plan.tolerates(seen[rows[~shared]], timeline)
             if shared.any():
                 yield plan, rows[shared], on_grid[rows[shared]]
-            for pattern, members in _alike(seen, rows[~shared]):
+            for pattern, members in _alike(seen * _OPEN + shut * _SHUT, rows[~shared]):
                 with TRACING_LOCK:
                     plan = self._plan(pattern, shown)
                 if plan:

@@ -92,10 +92,14 @@ def _forecast_rows(
     template: Template, positions: np.ndarray, forecast: Forecast
 ) -> Iterator[Columns]:
     """Yield a row for each step, and a warning for each mean that a few draws dominate."""
-    steps, closed = np.arange(forecast.mean.shape[1]) + 1, template.model.job.closed
-    kept = np.ones(len(steps), bool) if closed is None else ~closed[template.origin :]
+    steps = np.arange(forecast.mean.shape[1]) + 1
+    unknown, shut = (
+        np.zeros(len(steps), bool) if mask is None else mask
+        for mask in template.model.job.closures(template.origin + steps - 1)
+    )
+    kept, otherwise = ~(unknown | shut), np.where(unknown, np.nan, 0)
     figures = {
-        name: np.where(kept, getattr(forecast, name), np.nan) for name in Forecast._fields[:4]
+        name: np.where(kept, getattr(forecast, name), otherwise) for name in Forecast._fields[:4]
     }
     yield Columns.of(positions, "forecast", name="y", step=steps, **figures)
     warned, messages = np.flatnonzero(forecast.dominated[:, kept].any(1)), []
