@@ -7,6 +7,7 @@ its indicator follow, given the effects.
 """
 
 import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -119,6 +120,11 @@ def _prepared(params: Parameters, system: StateSpace) -> tuple[tuple[Array, ...]
     return (loadings, gains, precisions), scans
 
 
+def _joint_effect(system: StateSpace, effects: Iterable[Array]) -> Values:
+    """Return what the effects of all components of outliers add to the linear predictor."""
+    return sum(map(operator.mul, system.outlier_gains, effects))
+
+
 def _scanned_effects(
     lots: list[Array], draw: OutlierDraw, system: StateSpace, residuals: Array, prepared: tuple
 ) -> Array:
@@ -131,7 +137,7 @@ def _scanned_effects(
     for number, (prior, scan) in enumerate(zip(system.priors.outliers, scans, strict=True)):
         spells, old, uniform = system.matrices.outliers[number], effects[number], lots[number]
         before = spells.coefficients(old)
-        left = residuals - sum(map(operator.mul, system.outlier_gains, effects))
+        left = residuals - _joint_effect(system, effects)
         errors = compile_whole(prediction_errors)(dynamics, loadings, gains, left)
         timed = loadings, gains, precisions * errors, dynamics.by_time
         # With the rate integrated out, the spells are draws from an urn.
@@ -201,7 +207,7 @@ def redrawn_outliers(key: Array, params: Parameters, system: StateSpace) -> Para
     )
     params = traded_shifts(for_trades, params, system)
     residuals = system.residuals(split_coefficients(params, system)[0])
-    residuals += sum(map(operator.mul, system.outlier_gains, params.outliers.effects))
+    residuals += _joint_effect(system, params.outliers.effects)
     prepared, count = _prepared(params, system), len(system.layout.outliers)
 
     def scanned(draw: OutlierDraw, lots: list[Array]) -> tuple[OutlierDraw, None]:

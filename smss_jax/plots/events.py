@@ -20,7 +20,8 @@ from smss_jax.plots.canvas import (
 )
 from smss_jax.plots.timeline import curve, per_unit, points, time_axis, times
 from smss_jax.posterior.draws import Draws
-from smss_jax.posterior.events import UNDECIDED, placed_events
+from smss_jax.posterior.event_tables import placed_events
+from smss_jax.posterior.events import UNDECIDED
 from smss_jax.results.result import Result
 
 _STYLES = {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from smss_jax.posterior import coefficients, heavy_tails, natural
-from smss_jax.posterior.events import event_probabilities, likely_events
+from smss_jax.posterior.event_tables import event_probabilities, likely_events
 from smss_jax.posterior.outliers import likely_outliers
 from smss_jax.results.fitted import Fitted
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from smss_jax.posterior.draws import BreakSites, Draws
-from smss_jax.posterior.events import UNDECIDED, likely_events
+from smss_jax.posterior.event_tables import likely_events
+from smss_jax.posterior.events import UNDECIDED
 
 _MOST_LISTED = 4
 

@@ -9,7 +9,7 @@ from smss_jax._jax.cached import cached_property
 from smss_jax.inference.panel import PanelModel
 from smss_jax.posterior import heavy_tails, natural
 from smss_jax.posterior.convergence import inclusion_table
-from smss_jax.posterior.events import event_probabilities, likely_events
+from smss_jax.posterior.event_tables import event_probabilities, likely_events
 from smss_jax.posterior.outliers import likely_outliers
 from smss_jax.posterior.panel import PanelDraws
 from smss_jax.posterior.panel_inference_data import panel_to_arviz

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from smss_jax.posterior.events import likely_events
+from smss_jax.posterior.event_tables import likely_events
 from smss_jax.posterior.panel import PanelDraws
 from smss_jax.posterior.panel_tables import listed, name_text
 from smss_jax.posterior.sharing import common_events, not_zero

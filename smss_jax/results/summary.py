@@ -10,7 +10,7 @@ import pandas as pd
 from smss_jax.posterior import coefficients
 from smss_jax.posterior.convergence import diagnose_each
 from smss_jax.posterior.draws import Draws
-from smss_jax.posterior.events import likely_events
+from smss_jax.posterior.event_tables import likely_events
 from smss_jax.posterior.information import NO_INFORMATION, informed_models
 from smss_jax.results.event_words import time_words
 from smss_jax.results.findings import judged

@@ -11,7 +11,8 @@ from series import air_passengers, nile
 
 import smss_jax as smss
 from smss_jax.api.many import job
-from smss_jax.api.many.cohorts import Cohort, Plan
+from smss_jax.api.many.cohorts import Cohort
+from smss_jax.api.many.plans import Plan
 from smss_jax.api.many.task import task_of
 from smss_jax.forecasting.many import Paths, summarise_many
 from smss_jax.forecasting.outliers import Past, SpellsAhead, future_outliers

@@ -10,7 +10,8 @@ from smss_jax.forecasting.events import Futures, batch_event_effects
 from smss_jax.gaussian.event_shapes import EventShapes
 from smss_jax.model.priors.events import EventPrior
 from smss_jax.posterior.draws import BreakSites
-from smss_jax.posterior.events import event_sample, sample_records
+from smss_jax.posterior.event_tables import sample_records
+from smss_jax.posterior.events import event_sample
 
 KINDS = "pulse", "transient", "level", "slope", "seasonal", "coefficient"
 SITES = BreakSites("breaks", KINDS, (None,) * 5 + ("x",), (0, 0, 0, 0, 4, 0), (None,) * 6)

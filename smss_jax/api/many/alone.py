@@ -22,7 +22,7 @@ from smss_jax.inference.model import Model
 from smss_jax.inference.scales import Chosen, Fit, on_best_scale
 from smss_jax.inputs.series import rows_of
 from smss_jax.posterior.convergence import convergence_warnings, inclusion_table
-from smss_jax.posterior.events import event_records
+from smss_jax.posterior.event_tables import event_records
 from smss_jax.runtime.budget import check_start
 from smss_jax.runtime.placement import in_one_slot
 from smss_jax.specification.request import Request

@@ -8,7 +8,7 @@ import numpy as np
 
 from smss_jax._jax.devices import Device
 from smss_jax.api.auto import with_any_breaks
-from smss_jax.api.many.cohorts import Plan
+from smss_jax.api.many.plans import Plan
 from smss_jax.api.many.templates import Template
 from smss_jax.forecasting.many import Ahead
 from smss_jax.inference.many import Posterior, many_have_events, sample_many

@@ -14,7 +14,8 @@ from smss_jax.inference.scales import MAY_BE_NEGATIVE, POWERS, Scales
 from smss_jax.model.transform import Transform, scale_name
 from smss_jax.posterior.convergence import limit_warnings, precision_warnings, worded_mixing
 from smss_jax.posterior.diagnosis import Diagnosis
-from smss_jax.posterior.events import event_sample, sample_records
+from smss_jax.posterior.event_tables import sample_records
+from smss_jax.posterior.events import event_sample
 from smss_jax.posterior.heavy_tails import worded_caution
 from smss_jax.posterior.natural import effect_measure
 from smss_jax.posterior.powers import in_series_units

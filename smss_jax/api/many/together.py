@@ -10,8 +10,9 @@ import numpy as np
 
 from smss_jax._jax.batches import cores
 from smss_jax._jax.devices import Device, is_gpu
-from smss_jax.api.many.cohorts import Cohort, Plan
+from smss_jax.api.many.cohorts import Cohort
 from smss_jax.api.many.fits import Batch, Members
+from smss_jax.api.many.plans import Plan
 from smss_jax.api.many.reporting import batch_rows
 from smss_jax.api.many.table import Columns
 from smss_jax.api.many.templates import Unsuited
