@@ -14,6 +14,8 @@ import numpy as np
 
 FORMAT_VERSION = 3
 
+_SMALL = 2**14
+
 
 class Writer:
     """A file being written, which takes arrays and gives references for its document."""
@@ -50,7 +52,10 @@ class Writer:
             name += f"_{len(owner.variables)}"
         # netCDF has no type for booleans, dates or durations.
         stored = {"b": "i1", "M": "i8", "m": "i8"}.get(values.dtype.kind, values.dtype)
-        owner.create_variable(name, own, data=values.astype(stored, copy=False))
+        # Draws of outliers are mostly zeros. Other draws would take long to compress, for nothing.
+        sparse = values.size > _SMALL and 2 * np.count_nonzero(values) < values.size
+        packing = {"compression": "gzip", "compression_opts": 1} if sparse else {}
+        owner.create_variable(name, own, data=values.astype(stored, copy=False), **packing)
         return reference | {"variable": f"{group}/{name}"}
 
 

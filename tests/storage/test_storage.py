@@ -302,6 +302,15 @@ def spelt(value):
     return repr(value), str(getattr(value, "dtypes", ""))
 
 
+def test_draws_that_are_mostly_zero_take_little_room(tmp_path):
+    draws = np.random.default_rng(0).normal(size=(4, 500, 300)).clip(2.5) - 2.5
+    with netcdf.writing(path := tmp_path / "v.nc", "test") as file:
+        file.document["value"] = file.array(draws)
+    with netcdf.opened(path, "test") as file:
+        np.testing.assert_array_equal(file.array(file.document["value"]), draws)
+    assert path.stat().st_size < draws.nbytes / 20
+
+
 @pytest.mark.parametrize("value", VALUES, ids=lambda value: type(value).__name__)
 def test_values_come_back_as_they_were(value, tmp_path):
     with netcdf.writing(tmp_path / "v.nc", "test") as file:
