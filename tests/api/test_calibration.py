@@ -2,6 +2,8 @@
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpyro.infer import Predictive
 from references import BASIC
@@ -51,3 +53,39 @@ def test_forecast_intervals_are_calibrated(fits):
         for level in (0.5, 0.95):
             covered = np.mean(np.abs(own - 0.5) < level / 2)
             assert abs(covered - level) < 4 * np.sqrt(level * (1 - level) / COUNT)
+
+
+def everyday(y=None, n=60):
+    """The parts that `auto` gives a weekly series."""
+    sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
+    mean = smss.level("level", n, initial=dist.Normal(0, sigma), scale=smss.SpikeSlab(0.3 * sigma))
+    mean += smss.harmonics("wave", n, 26, initial=smss.Falling(0.5), scale=None)
+    mean += smss.stationary("swings", n, scale=smss.SpikeSlab(sigma))
+    mean += smss.outliers("outliers", n, size=3.0, rate=0.05)
+    mean += smss.breaks("breaks", n, kinds=["transient", "level"], size=5.0, max_events=6)
+    numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+
+def test_everyday_parts_outliers_and_breaks_are_calibrated():
+    prior = jax.device_get(Predictive(everyday, num_samples=COUNT)(jax.random.key(0)))
+    names, times = ["level_varies", "wave_present", "swings_varies", "outliers_present"], range(60)
+    options = {"num_warmup": 150, "num_samples": 200, "num_chains": 2, "progress_bar": False}
+    results = (smss.fit(everyday, y, seed=seed, **options) for seed, y in enumerate(prior["y"]))
+    chances = [
+        (
+            result.inclusion["probability"][names],
+            result.outliers(min_probability=0)
+            .set_index("time")["probability"]
+            .reindex(times, fill_value=0),
+            result.breaks(by_time=True)["any"],
+        )
+        for result in results
+    ]
+    truths = (
+        np.column_stack([prior[name] for name in names]),
+        prior["outliers_effects"] != 0,
+        (prior["breaks_events"][..., :1] == times).any(1),
+    )
+    for truth, stated in zip(truths, map(np.array, zip(*chances, strict=True)), strict=True):
+        assert surprise(truth, stated).max() < 4
+        assert surprise(truth, stated**2).max() > 4
