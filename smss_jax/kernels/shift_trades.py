@@ -1,10 +1,11 @@
-"""Trade level shifts against outlying values, without changing the predictor at any observation.
+"""Trade events against outlying values, without changing the predictor at any observation.
 
-Each is drawn given the other, so by themselves they would keep a shift that is one value early,
-beside an outlier that makes up for it; or a run of last values as outliers, which is a shift. Two
-Metropolis-Hastings moves undo those. One slides an event by one time, and the other adds or drops
-a level shift where the last run of outliers begins. In both the outliers take up the difference,
-so a move is possible only where there are some, and its ratio has nothing but priors.
+Each is drawn given the other, so by themselves they would keep a shift or a transient that is some
+values off, beside outliers that make up for it; or a run of last values as outliers, which is a
+shift. Two Metropolis-Hastings moves undo those. One slides an event by one time, at the size that
+leaves its later effect as it is. The other adds or drops a level shift where the last run of
+outliers begins. In both the outliers take up the difference, so a move is possible only where there
+are some, and its ratio has nothing but priors and the Jacobian of the size.
 """
 
 import jax
@@ -23,6 +24,8 @@ from smss_jax.ssm.parameters import Events
 from smss_jax.variates.uniforms import normal
 
 _SLIDES = 2
+
+_ROUNDING = 1e-12
 
 _SPREAD = 1 / 3
 """That of a new shift's size around the outliers' mean, in their smallest size: about the noise."""
@@ -59,24 +62,27 @@ def _trade(
     dies, column = (candidates == last_shift).any(), run * shapes.columns(last_shift)
     slot = jnp.where(dies, (candidates == last_shift).argmax(), count)
     slot = jnp.where(toggles, slot, jnp.floor(uniform[0] * count).astype(int))
-    old, step = candidates[slot], jnp.where(uniform[1] < 0.5, -1, 1) * shapes.num_kinds
-    new = jnp.where(toggles, jnp.where(dies, -1, last_shift), old + step)
+    old, step = candidates[slot], jnp.where(uniform[1] < 0.5, -1, 1)
+    new = jnp.where(toggles, jnp.where(dies, -1, last_shift), old + step * shapes.num_kinds)
+    decay = shapes.decay[shapes.source.ravel()[old]]
+    growth = jnp.where(toggles | (decay == 0), 1, decay**step)
 
     # A birth proposes about the mean of the run, as it is without the shift.
     spread = _SPREAD * classes[0]
     centre = (column * gain * outliers).sum() / (column**2).sum() + dies * sizes[slot]
     size = jnp.where(old < 0, centre + spread * normal(uniform[0]), sizes[slot])
-    change = size * (shapes.columns(new) - shapes.columns(old))
+    change = growth * shapes.columns(new) - shapes.columns(old)
+    change = size * jnp.where(abs(change) > _ROUNDING, change, 0)
     moved = jnp.where((change != 0) & (outliers != 0), outliers - change / gain, outliers)
 
-    def log_prior(candidate: Array, values: Array) -> Array:
+    def log_prior(candidate: Array, size: Array, values: Array) -> Array:
         """Return the log prior of the event and the outliers, over that of the event's proposal."""
         densities = log_size_densities(values[:, None], np.ones(len(values)), classes)
         densities = jax.nn.logsumexp(densities, 1, params.outliers.shares[number])
-        scale = prior.scales[level]
+        scale = prior.scales[candidate % shapes.num_kinds]
         log_size = log_slab_density((size / scale) ** 2, 1, SIZE_DF) - jnp.log(scale)
-        log_size -= stats.norm.logpdf(size, centre, spread)
-        log_event = prior.log_rates.ravel()[candidate] + jnp.where(toggles, log_size, 0)
+        log_size -= jnp.where(toggles, stats.norm.logpdf(size, centre, spread), 0)
+        log_event = prior.log_rates.ravel()[candidate] + log_size
         crowding = prior.log_crowding[count - (old >= 0) + (candidate >= 0)]
         return densities.sum() + crowding + jnp.where(candidate >= 0, log_event, 0)
 
@@ -85,8 +91,9 @@ def _trade(
     # Two events of one time and kind are left alone, so that each move has one reverse.
     possible &= ((candidates == new) | (candidates == old)).sum(where=candidates >= 0) == (old >= 0)
     possible &= ~(seen & (change != 0) & (outliers == 0)).any()
-    log_ratio = log_prior(new, moved) - log_prior(old, outliers)
-    events = in_order(candidates.at[slot].set(new), sizes.at[slot].set(size))
+    log_ratio = log_prior(new, growth * size, moved) - log_prior(old, size, outliers)
+    log_ratio += jnp.log(growth)
+    events = in_order(candidates.at[slot].set(new), sizes.at[slot].set(growth * size))
     draw = params.outliers._replace(effects=params.outliers.effects.at[number].set(moved))
     after = params._replace(events=Events(*events, effect + change), outliers=draw)
     return choose(possible & (jnp.log(uniform[2]) < log_ratio), after, params)

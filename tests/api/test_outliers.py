@@ -110,6 +110,15 @@ def test_each_series_of_a_panel_has_its_own():
     assert np.isfinite(result.forecast(2).to_numpy()).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_they_do_not_take_the_first_values_of_a_transient(seed):
+    lags = np.arange(100) - 40.0
+    y = np.random.default_rng(seed).normal(size=100) + 30 * (lags >= 0) * 0.7**lags
+    result = smss.search(y, outliers=True, breaks=True, **RUN)
+    assert result.breaks()[["time", "kind"]].to_numpy().tolist() == [[40, "transient"]]
+    assert result.outliers().empty
+
+
 def test_they_do_not_hide_a_shift_in_the_last_values():
     y = np.random.default_rng(4).normal(size=100) + 25 * (np.arange(100) >= 97)
     assert smss.search(y, outliers=True, **RUN).checks().loc["outliers and breaks", "failed"]

@@ -41,7 +41,8 @@ def heavy(y=None):
 def traded(y=None):
     """So many outliers and shifts that the trades between them are often possible."""
     mean = np.linspace(0.5, 1.5, N) * smss.outliers("values", N, size=1.0, rate=0.5, probability=1)
-    mean += smss.breaks("breaks", N, kinds="level", size=1.0, frequency=3.0, max_events=2)
+    kinds = "level", "transient"
+    mean += smss.breaks("breaks", N, kinds=kinds, size=1.0, frequency=3.0, max_events=2)
     numpyro.sample("y", dist.Normal(mean, 0.7).mask(SEEN), obs=y)
 
 
