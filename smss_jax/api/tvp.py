@@ -151,7 +151,7 @@ def _job(given: TVPArguments, window: Window) -> Job:
     held = given.zeros, given.constant
     model = tvp_model(likelihood, frame, priors, given.intercept, *held)
     job = model.with_breaks(given.breaks, given.max_events, given.edition).job()
-    return replace(job, planned=plans.effect())
+    return replace(job, plain=likelihood.plain_form(relative=False), planned=plans.effect())
 
 
 TVP = EntryPoint("tvp", TVPArguments, _job)

@@ -231,7 +231,7 @@ def _covering(
             with longer_run(traced.layout.length + steps):
                 own = continued_sites(traced.layout, call, sites, rng)
         first = {name: values[0] for name, values in own.items()}
-        both = [longer_system(each, call, first, steps, job.plain) for each in systems]
+        both = [longer_system(each, call, first, steps, bool(job.plain)) for each in systems]
     if job.index is None:
         check_clock(longer.call, longer.index, first, model.request.calendar)
     return replace(longer, call=call), both, sites | own

@@ -10,8 +10,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+from scipy.special import expit
 
-from smss_jax._jax import Values, namespace
+from smss_jax._jax import Values, is_traced, namespace
 from smss_jax.gaussian.recursion import run_states
 from smss_jax.variates.gamma import GAMMA_UNIFORMS, log_gamma
 from smss_jax.variates.uniforms import uniforms
@@ -30,6 +32,24 @@ def log_slab_density(squares: Values, size: Values, df: Values | None) -> Array:
         return -0.5 * (squares + size * math.log(2 * math.pi))
     constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
     return constant - (df + size) / 2 * jnp.log1p(squares / df)
+
+
+def within_bounds(support: constraints.Constraint, free: Values) -> Values:
+    """Map real numbers into a support. That of a known range takes NumPy, and so no compiling."""
+    base = getattr(support, "base_constraint", support)
+    low, high = (getattr(base, f"{side}_bound", None) for side in ("lower", "upper"))
+    if low is None or is_traced(low, high, free):
+        return free if base is constraints.real else biject_to(support)(free)
+    low = np.asarray(low)
+    return low + (np.exp(free) if high is None else (np.asarray(high) - low) * expit(free))
+
+
+class CentredNormal(dist.MultivariateNormal):
+    """One with a mean of zero and this Cholesky factor. NumPyro's constructor would compile."""
+
+    def __init__(self, scale_tril: Values) -> None:
+        self.loc, self.scale_tril = np.zeros(len(scale_tril)), scale_tril
+        dist.Distribution.__init__(self, (), self.loc.shape)
 
 
 class _Blocks(dist.Distribution):

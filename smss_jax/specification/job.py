@@ -7,6 +7,7 @@ import pandas as pd
 
 from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.specification.planned import Planned
+from smss_jax.tracing.probing import PlainForm
 from smss_jax.tracing.reader import TracedModel
 from smss_jax.tracing.recording import Call
 
@@ -29,8 +30,8 @@ class Job:
     """Which times lie in a season that is never observed, and so get no forecast."""
     shut: np.ndarray | None = None
     """Which times are closed and written as 0, and so are forecast as 0."""
-    plain: bool = False
-    """Whether the model has the form of `plain_dependence`."""
+    plain: PlainForm | None = None
+    """The model's form, if that is plain."""
     planned: Planned | None = None
     """The effect of any future events that the sample has never seen."""
 

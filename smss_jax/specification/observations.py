@@ -29,6 +29,7 @@ from smss_jax.model.transform import LEVELS, Transform
 from smss_jax.specification.arguments import ComponentArguments, SeriesArguments
 from smss_jax.specification.job import Job
 from smss_jax.specification.true_zeros import scale_for_zeros
+from smss_jax.tracing.probing import PlainForm
 from smss_jax.tracing.recording import Call
 
 _MOST_CATEGORIES = 30
@@ -98,6 +99,10 @@ class Likelihood:
         call = Call(model, (values,), {})
         labels = grid.labels, notes, self.categories, self.exposure
         return Job(call, *labels, centring, self.transform)
+
+    def plain_form(self, relative: bool) -> PlainForm | None:
+        """Return the form of a model whose slabs are `relative` to sigma or not, if it is plain."""
+        return PlainForm(self.family, relative) if self.categories is None else None
 
     def _noise(self, published: bool) -> tuple[Values, Values]:
         """Declare any noise, and return the scale of the observations and the unit of slabs.

@@ -169,7 +169,7 @@ def _traced(job: Job, like: Layout | None) -> TracedModel:
     record = record_model(job.call, reference_values(like, {}))
     checks.check_data(like, record, job.index)
     checks.check_priors(like, record)
-    systems = (extract(like, job.call, {}, job.plain, record),)
+    systems = (extract(like, job.call, {}, bool(job.plain), record),)
     checks.check_systems(systems, record)
     return TracedModel(systems, record, job.call)
 

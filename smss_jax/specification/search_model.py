@@ -11,7 +11,6 @@ import numpyro
 import numpyro.distributions as dist
 
 from smss_jax._jax import Values, namespace
-from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.model.priors.coefficients import INDICATOR, PriorLike
 from smss_jax.model.priors.falling import Falling
 from smss_jax.model.priors.improper import Flat, Fractional
@@ -19,6 +18,7 @@ from smss_jax.model.priors.spike_slab import SpikeSlab
 from smss_jax.specification.arguments import ModelPrior
 from smss_jax.specification.observations import Likelihood
 from smss_jax.specification.search_terms import Term
+from smss_jax.tracing.probing import PlainForm
 from smss_jax.tracing.recording import Call, record_model
 
 _MOST_EXPECTED = 5
@@ -86,10 +86,9 @@ class SearchModel:
         )
 
     @property
-    def plain(self) -> bool:
-        """Whether the model has the form that `plain_dependence` describes."""
-        normal = self.likelihood.family == Gaussian() and not self.likelihood.volatile
-        return normal and not self.pooled
+    def plain(self) -> PlainForm | None:
+        """The model's form, if that is plain."""
+        return None if self.pooled else self.likelihood.plain_form(relative=True)
 
     def __call__(self, y: Values = None) -> None:
         self.likelihood.sample(self._predictor, y, published=self.slab is not None)

@@ -13,7 +13,7 @@ from numpyro.distributions.transforms import biject_to
 
 from smss_jax._jax import Values, as_float, fusible, put
 from smss_jax.gaussian.sparse import Sparse
-from smss_jax.model.distributions import unwrap
+from smss_jax.model.distributions import unwrap, within_bounds
 from smss_jax.model.parameters import START_VARIANCE
 from smss_jax.model.priors.coefficients import hyperparameters_of
 from smss_jax.model.priors.falling import falling_scales
@@ -47,7 +47,7 @@ def constrain_one(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
 
 def dispersion_start(prior: dist.Distribution) -> np.ndarray:
     """Return a value inside the support of a scalar site."""
-    return as_float(biject_to(prior.support)(0.0))
+    return as_float(within_bounds(prior.support, 0.0))
 
 
 def _paired(system: StateSpace, hypers: bool) -> Iterable[tuple[Unknown, dist.Distribution]]:

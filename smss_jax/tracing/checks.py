@@ -139,6 +139,21 @@ def _require_density(prior: dist.Distribution, site: str) -> None:
     _require(np.isfinite(prior.log_prob(value)), site, "its parameters give it no density")
 
 
+def check_densities(layout: Layout, record: Record) -> None:
+    """Refuse the priors that a model of the user's own has made with impossible parameters."""
+    if layout.dispersion:
+        site, prior = layout.dispersion[0], record.sites[layout.dispersion[0]].fn
+        _require(np.isfinite(prior.log_prob(dispersion_start(prior))), site, "it has no density")
+    if layout.noise and isinstance(layout.noise_law, ArbitraryNoiseLaw):
+        _require_density(record.sites[layout.noise].fn, layout.noise)
+    for definition, sites, *_ in (record.components[part.name] for part in layout.parts):
+        for role in ("initial", "scale"):
+            if (own := getattr(definition, role)) and own.distribution is not None:
+                _require_density(own.distribution, sites[role].name)
+    for hyper in (record.sites[hyper.site] for hyper in layout.hypers):
+        _require(np.isfinite(hyper.fn.log_prob(hyper.value)), hyper.name, "it has no density")
+
+
 def _positive(values: Values) -> Values:
     """Mark the values that are positive and finite."""
     return np.isfinite(values) & (values > 0)
@@ -150,10 +165,7 @@ def check_priors(layout: Layout, record: Record) -> None:
         site, prior = layout.dispersion[0], record.sites[layout.dispersion[0]].fn
         positive = getattr(prior.support, "lower_bound", -1) >= 0
         _require(positive, site, "all its mass must be on positive values")
-        _require(np.isfinite(prior.log_prob(dispersion_start(prior))), site, "it has no density")
     arbitrary = isinstance(layout.noise_law, ArbitraryNoiseLaw)
-    if layout.noise and arbitrary:
-        _require_density(record.sites[layout.noise].fn, layout.noise)
     for name in filter(None, (None if arbitrary else layout.noise, *layout.pools)):
         for key, value in record.sites[name].fn.get_args().items():
             _require(_positive(as_float(value)), name, f"its {key} must be positive, not {value}")
@@ -174,8 +186,6 @@ def check_priors(layout: Layout, record: Record) -> None:
             _require(shape <= LARGEST_SHAPE, site, "for a shape above 1,000, use dist.Normal")
             _require(_positive(prior.df), site, "df must be positive and finite")
             _require(np.isfinite(prior.loc), site, "its mean must be finite")
-            if prior.distribution is not None:
-                _require_density(prior.distribution, site)
             if prior.probability is not None:
                 chance = prior.probability
                 _require((chance >= 0) & (chance <= 1), site, "probability must lie in [0, 1]")
@@ -190,9 +200,6 @@ def check_priors(layout: Layout, record: Record) -> None:
         _require(group.role == "initial", group.site, "Falling serves only initial values")
         learnt = None not in (layout.hyper_place(group, key) for key in ("size", "falloff"))
         _require(learnt, group.site, "to fix its size or its falloff, use SpikeSlab")
-    for hyper in layout.hypers:
-        prior = record.sites[hyper.site]
-        _require(np.isfinite(prior.fn.log_prob(prior.value)), hyper.site, "it has no density")
     of_scales = layout.clusters[2]
     shared = (of_scales[:, None] == of_scales).sum(0) > 1
     if (shared & ~layout.traits.conjugate[layout.num_initial :]).any():

@@ -27,8 +27,10 @@ from smss_jax.tracing.outcome import (
     linearise,
     read_data,
     read_observed,
+    read_predictor,
     read_predictors,
     read_raw_data,
+    without_zero_rates,
 )
 from smss_jax.tracing.recording import Call, Record, record_model
 
@@ -82,15 +84,19 @@ def extract(
     """Run a model whose layout is known, and return its state space system.
 
     Its arguments and the values of its own sites may be JAX tracers. A predictor known to be the
-    `plain` sum of the components is not differentiated, which would compile for each length. A
-    `record` of the model at its `reference_values` saves running it again.
+    `plain` sum of the components and an offset is not differentiated, which would compile for each
+    length. A `record` of the model at its `reference_values` saves running it again.
     """
     values = reference_values(layout, user_sites)
     record = only_components(
         record or record_model(call, values), [part.name for part in layout.parts]
     )
-    offset, gains = np.zeros(layout.length), dict.fromkeys(record.additive, np.ones(layout.length))
-    if not plain:
+    if plain:
+        ones = dict.fromkeys(record.additive, np.ones(layout.length))
+        offset, gains = without_zero_rates(
+            layout.outcome, read_predictor(layout.outcome, record), ones
+        )
+    else:
         offset, gains = linearise(call, layout.outcome, values, record.additive, layout.length)
     return assemble(layout, record, offset, gains, (call.args, dict(call.kwargs), values))
 

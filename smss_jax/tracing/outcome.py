@@ -75,7 +75,13 @@ def linearise(
         gains = jax.tree.map(as_float, pull_back(np.ones(n, offset.dtype))[0])
     else:
         offset, gains = predictor({}), {}
-    offset = as_float(offset)
+    return without_zero_rates(outcome, as_float(offset), gains)
+
+
+def without_zero_rates(
+    outcome: Outcome, offset: Values, gains: dict[str, Values]
+) -> tuple[Values, dict[str, Values]]:
+    """Return a predictor's offset and gains, with finite ones where a rate is zero."""
     if outcome.family.link != "log":
         return offset, gains
     xp, never = namespace(offset, gains), offset == -np.inf

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from smss_jax._jax import Values, as_float
 from smss_jax.model.distributions import unwrap
 from smss_jax.model.families import families_of
-from smss_jax.model.families.gaussian import Gaussian
+from smss_jax.model.families.base import Family
 from smss_jax.model.priors.noise import noise_prior
 from smss_jax.ssm.layout import Outcome
 from smss_jax.tracing.linearity import MAGNITUDES, Equations, Linearity, close
@@ -300,17 +300,27 @@ class Prober:
         return found.pop() if len(found) == 1 else None
 
 
-def plain_dependence(record: Record) -> Dependence:
-    """Return the roles in a model of the form that most searches have.
+class PlainForm(NamedTuple):
+    """What is known of most models that the entry points make, and spares them the probes.
 
-    There "y" is normal, with the sum of the components as its mean and the site "sigma" as its
-    standard deviation, and every slab's scale is a multiple of sigma.
+    The site "y" has one predictor, which is the sum of the components and an offset. Any noise is
+    the site "sigma" or a volatility, and any unknown dispersion is the family's usual site.
     """
-    relative = frozenset(
-        declared.sites[role].name
-        for declared in record.components.values()
-        for role in ("initial", "scale")
-        if (prior := getattr(declared.definition, role)) and prior.law.traits.follows_noise
-    )
-    equation = Outcome("y", Gaussian()), tuple(record.components)
-    return Dependence((equation,), "sigma", None, relative, ())
+
+    family: Family
+    relative: bool
+    """Whether every slab's scale is a multiple of sigma. Otherwise none is."""
+
+    def dependence(self, record: Record) -> Dependence:
+        """Return the roles in a run of such a model."""
+        noise, site = "sigma" if "sigma" in record.sites else None, self.family.dispersion_site
+        relative = frozenset(
+            declared.sites[role].name
+            for declared in record.components.values()
+            for role in ("initial", "scale")
+            if (prior := getattr(declared.definition, role)) and prior.law.traits.follows_noise
+            if noise and self.relative
+        )
+        equation = Outcome("y", self.family), tuple(record.components)
+        dispersion = (site.name, site.power) if site and site.name in record.sites else None
+        return Dependence((equation,), noise, dispersion, relative, ())

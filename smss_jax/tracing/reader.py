@@ -27,7 +27,7 @@ from smss_jax.tracing.extraction import (
     reference_values,
 )
 from smss_jax.tracing.hiding import hide_future
-from smss_jax.tracing.probing import Dependence, Prober, plain_dependence
+from smss_jax.tracing.probing import Dependence, PlainForm, Prober
 from smss_jax.tracing.recording import Call, Record, record_model
 from smss_jax.tracing.stand_ins import CLOSED_OVER, check_when_known, stand_in
 from smss_jax.tracing.written.explanations import refuse_unrecognised, slow_sites
@@ -108,15 +108,15 @@ def trace_model(
     taken: Collection[str] = (),
     draw_dynamics: bool = True,
     rows: Values = None,
-    plain: bool = False,
+    plain: PlainForm | None = None,
     written: bool = True,
 ) -> TracedModel:
     """Trace a model into its state space systems, and check them.
 
     Sites in `taken` belong to another kernel, as do the unknown parameters of components'
-    dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`. A model that
-    is known to be `plain`, as `plain_dependence` defines it, needs no probes. If it may be
-    `written` by hand, in whole or in part, the engine takes over the normal sites that it can.
+    dynamics unless `draw_dynamics`. Errors name observations by the labels in `rows`. A model whose
+    `plain` form is known needs no probes. If it may be `written` by hand, in whole or in part, the
+    engine takes over the normal sites that it can.
     """
     with eagerly():
         reasons: dict[str, str] = {}
@@ -145,7 +145,9 @@ def trace_model(
             for layout in layouts:
                 checks.check_data(layout, record, rows)
                 checks.check_priors(layout, record)
-        systems = tuple(extract(layout, call, values, plain, record) for layout in layouts)
+                if not plain:
+                    checks.check_densities(layout, record)
+        systems = tuple(extract(layout, call, values, bool(plain), record) for layout in layouts)
         if known is call:
             checks.check_systems(systems, record)
         else:
@@ -154,7 +156,7 @@ def trace_model(
 
 
 def _probe(
-    call: Call, taken: Collection[str], plain: bool, reasons: Mapping[str, str]
+    call: Call, taken: Collection[str], plain: PlainForm | None, reasons: Mapping[str, str]
 ) -> tuple[list[Record], Dependence]:
     """Return runs of a model that show all its patterns, and the roles of its sites."""
     patterns = []
@@ -171,7 +173,7 @@ def _probe(
     if not any(declared.sites for declared in first.record.components.values()):
         refuse_unrecognised(first.record, reasons)
     checks.check_sites(first.record, taken)
-    dependence = plain_dependence(first.record) if plain else first.dependence(taken)
+    dependence = plain.dependence(first.record) if plain else first.dependence(taken)
     owned = {dependence.noise, *(dependence.dispersion or ())[:1], *dict(dependence.pools)}
     rest = [name for name in first.latent if name not in owned]
     others = [Prober(call, seed) for seed in (1, 2) if rest and not plain]

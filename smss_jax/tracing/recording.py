@@ -18,6 +18,7 @@ from smss_jax._jax import Values, is_traced, namespace
 from smss_jax._jax.closures import as_numpy, run_compiled
 from smss_jax.model.components.general import DECLARATION, Definition
 from smss_jax.model.components.plates import OFFER
+from smss_jax.model.distributions import within_bounds
 from smss_jax.model.parameters import PARAMETER
 from smss_jax.model.priors.coefficients import ROLE
 from smss_jax.model.priors.noise import noise_prior
@@ -125,7 +126,7 @@ class Record:
 def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> Values:
     """Return a typical value of a site, without sampling if it is likely to be the engine's."""
     shape, noise = fn.shape(), noise_prior(fn)
-    if (noise and noise[1].distribution is None) or type(fn) is dist.Beta:
+    if (noise and noise[1].distribution is None) or type(fn) in (dist.Beta, dist.Gamma):
         return np.asarray(rng.uniform(0.3, 0.9, shape))
     if fn.support.is_discrete:
         return fn.sample(jax.random.key(rng.integers(2**31)))
@@ -138,7 +139,7 @@ def _plausible(fn: dist.Distribution, rng: np.random.Generator, ours: bool) -> V
             # A vague prior can give a draw at the very edge of its support.
             if is_traced(value) or np.all((np.abs(value) > 1e-100) & (np.abs(value) < 1e100)):
                 return value
-    return transform(free)
+    return within_bounds(fn.support, free)
 
 
 class Recorder(Messenger):

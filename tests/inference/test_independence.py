@@ -67,13 +67,37 @@ def test_the_proposal_draws_from_its_density():
     ],
 )
 def test_a_search_traced_without_probes_is_the_same(options, monkeypatch):
-    model = model_of(monkeypatch, COAL.mask(COAL.index.year == 1970), **options)
+    assert_same_when_probed(model_of(monkeypatch, COAL.mask(COAL.index.year == 1970), **options))
+
+
+@pytest.mark.parametrize("entry_point", [smss.search, smss.tvp])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"volatility": True, "breaks": True},
+        {"family": "student_t"},
+        {"family": "student_t", "df": 4},
+        {"family": "poisson", "exposure": np.arange(len(X)) % 9 * 1.0},
+        {"family": "negative_binomial", "breaks": True},
+        {"family": "binomial", "trials": 12},
+        {"family": "binomial", "trials": 12, "link": "probit"},
+    ],
+)
+def test_other_families_traced_without_probes_are_the_same(entry_point, options, monkeypatch):
+    counts = pd.Series(np.arange(len(X)) % 9, COAL.index).mask(COAL.index.year == 1970)
+    regressors = {"X" if entry_point is smss.tvp else "regressors": X}
+    model = unsampled(monkeypatch, entry_point, counts, **regressors, **options)
+    # One takes a link and its inverse in NumPy, and the other in JAX.
+    assert_same_when_probed(model, rounding=1e-13)
+
+
+def assert_same_when_probed(model, rounding=0):
     assert model.job.plain
     with jax.enable_x64(True):
         probed = trace_model(model.job.call).system
     assert model.traced.layout == probed.layout
     for pair in zip(*map(jax.tree.leaves, (model.traced.system, probed)), strict=True):
-        np.testing.assert_array_equal(*pair)
+        np.testing.assert_allclose(*pair, rounding, rounding)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from smss_jax.model.components.matrices import (
     separate_shocks,
 )
 from smss_jax.model.components.plates import emit, platable
-from smss_jax.model.distributions import NonCentredProcess, rebuild_states
+from smss_jax.model.distributions import CentredNormal, NonCentredProcess, rebuild_states
 from smss_jax.model.priors.base import Prior
 from smss_jax.model.priors.coefficients import (
     PriorLike,
@@ -320,8 +320,7 @@ def sample_path(
     """Make the sites of a non-centred state process. Return its start and its stored states."""
     origin = np.zeros(matrices.transition.shape[-1])
     if matrices.start.size:
-        normal = dist.MultivariateNormal(origin, scale_tril=matrices.start)
-        origin = sample_site(name, "start", normal)
+        origin = sample_site(name, "start", CentredNormal(matrices.start))
     count = matrices.shocks.shape[-1]
     shape = (n,) if count == 1 else (n, count)
     path = NonCentredProcess(matrices.transition, matrices.shocks, origin, shape)

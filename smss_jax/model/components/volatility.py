@@ -16,6 +16,12 @@ from smss_jax.model.parameters import Parameter, parameter
 _MANY_ZEROS = 0.01
 
 
+class _Stretch(AffineTransform):
+    """It maps (0, 1) onto (-1, 1). NumPyro would compile four operations to find that out."""
+
+    codomain = constraints.interval(-1.0, 1.0)
+
+
 @platable("mean", "persistence")
 def volatility(
     name: str,
@@ -56,7 +62,7 @@ def volatility(
     if isinstance(mean, dist.Distribution) and type(mean) is not dist.Normal:
         raise TypeError(f"The mean of '{name}' must be a number or a dist.Normal.")
     if persistence is None:
-        stretch = AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+        stretch = _Stretch(-1.0, 2.0, domain=constraints.unit_interval)
         persistence = dist.TransformedDistribution(dist.Beta(20.0, 1.5), stretch)
     given = {
         "mean": (dist.Normal(0.0, 10.0) if mean is None else mean, -np.inf, np.inf),

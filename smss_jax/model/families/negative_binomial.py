@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smss_jax._jax import Values
+from smss_jax._jax import Values, namespace
 from smss_jax.model.families import arrivals
 from smss_jax.model.families.base import Data, DispersionSite, Faults, Working, not_positive
-from smss_jax.model.families.poisson import Poisson
+from smss_jax.model.families.poisson import Poisson, log_rate
 from smss_jax.variates.special import log_rising
 
 
@@ -25,7 +25,7 @@ class NegativeBinomial(Poisson):
     uniforms = arrivals.ODDS_UNIFORMS
 
     def predictor(self, fn: Any) -> Values:
-        return jnp.log(fn.concentration) - jnp.log(fn.rate)
+        return log_rate(fn.concentration) - log_rate(fn.rate)
 
     def read(self, fn: Any, values: Values) -> Data:
         return Data(values, dispersion=fn.concentration)
@@ -35,7 +35,7 @@ class NegativeBinomial(Poisson):
         return super().faults(values, data) | own
 
     def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
-        return dist.NegativeBinomial2(jnp.exp(eta), dispersion)
+        return dist.GammaPoisson(dispersion, dispersion * namespace(eta).exp(-eta))
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
         rates = mean * rng.standard_gamma(data.dispersion, mean.shape) / data.dispersion

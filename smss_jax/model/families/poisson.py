@@ -13,6 +13,12 @@ from smss_jax.model.families.arrivals import ByArrivals, draw_arrivals
 from smss_jax.model.families.base import Data, Faults, Working, count_faults
 
 
+def log_rate(rate: Values) -> Values:
+    """Return the log of a rate, which a time without exposure or a faulty model may lack."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return namespace(rate).log(rate)
+
+
 class Poisson(ByArrivals):
     """Poisson counts with the rate exp(eta)."""
 
@@ -21,7 +27,7 @@ class Poisson(ByArrivals):
     distributions: ClassVar[tuple[type, ...]] = (dist.Poisson,)
 
     def predictor(self, fn: Any) -> Values:
-        return jnp.log(fn.rate)
+        return log_rate(fn.rate)
 
     def reach(self, fn: Any) -> tuple[float, float]:
         return -70, 70
@@ -30,7 +36,7 @@ class Poisson(ByArrivals):
         return count_faults(values)
 
     def distribution(self, eta: Array, size: Values, dispersion: Values) -> dist.Distribution:
-        return dist.Poisson(jnp.exp(eta))
+        return dist.Poisson(namespace(eta).exp(eta))
 
     def simulate(self, rng: np.random.Generator, mean: np.ndarray, data: Data) -> np.ndarray:
         # NumPy refuses larger rates, whose counts differ from them by a billionth.

@@ -112,6 +112,7 @@ def _read(
     layout = piece.layout(records)
     checks.check_data(layout, record, index)
     checks.check_priors(layout, record)
+    checks.check_densities(layout, record)
     member = piece.member(layout, record)
     checks.check_systems([system := member.system], record)
     if others and layout.family.link == "log" and (never := system.data.offset <= NEVER).any():
