@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 from scipy.special import logsumexp
 
 from smss_jax._jax.order import seen_quantile
@@ -56,6 +56,12 @@ def _unexpected(changes: np.ndarray, seasons: np.ndarray) -> np.ndarray:
     return left - by_season(np.where(abs(left) > _limit(left), 0, left), "mean")
 
 
+def _shocks(changes: np.ndarray, memory: float) -> np.ndarray:
+    """Return the shocks e of rows of changes e_t - memory e_(t-1)."""
+    bands = np.outer([1, -memory], np.ones(changes.shape[1]))
+    return solve_banded((1, 0), bands, changes.T, check_finite=False).T
+
+
 def _log_densities(errors: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Return the log density of each error at its series' best scale, squared at least `floor`."""
     variance = seen_quantile(squares := errors**2) + floor
@@ -84,8 +90,8 @@ def power_fit(
     # The changes of the initial level and of the drift, which are then estimated once more.
     first = np.arange(left.shape[1]) == 0
     for memory in _MEMORIES:
-        errors = lfilter([1], [1, -memory], tame) * seen
-        design = lfilter([1], [1, -memory], np.array([first, ~first], float)) * seen[:, None]
+        errors = _shocks(tame, memory) * seen
+        design = _shocks(np.array([first, ~first], float), memory) * seen[:, None]
         gram = design @ design.mT
         errors -= (np.linalg.solve(gram, design @ errors[..., None]).mT @ design)[:, 0]
         every.append(errors := errors + (left - tame))

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-from scipy.optimize import brentq
-from scipy.stats import betabinom
 
 from smss_jax.model.components.loading import loading
 from smss_jax.model.priors.coefficients import INDICATOR
@@ -79,5 +77,8 @@ def common_components(terms: Sequence[Term], length: int, chosen: Any) -> list[C
 
 def loading_rate(count: int) -> tuple[float, float]:
     """Return the Beta prior of the share of series that load. Half the time, two or more do."""
+    from scipy.optimize import brentq  # These two are slow to import.
+    from scipy.stats import betabinom
+
     first = brentq(lambda a: betabinom.cdf(1, count, a, _FEW_LEFT_OUT) - 0.5, 1e-6, 10)
     return first, _FEW_LEFT_OUT
