@@ -95,7 +95,7 @@ def test_table_2_of_the_2010_paper(slab, printed):
 
 @pytest.mark.slow
 @pytest.mark.ci
-def test_uk_gas_against_bssm():
+def test_uk_gas_against_bssm(sampler):
     """bssm's first state is Normal(0, 100 I) at time 1: as good as our prior at time 0."""
 
     def model(y):

@@ -54,6 +54,15 @@ def default_priors(y=None):
     numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
 
 
+def data_units(y=None):
+    """Narrow priors that are no multiples of sigma, beside some that are. Sigma is half-normal."""
+    sigma = smss.noise("sigma", dist.HalfNormal(0.8))
+    mean = smss.level("level", N, initial=dist.Normal(1, 0.6), scale=smss.SpikeSlab(0.4, df=4))
+    mean += smss.slope("slope", N, initial=smss.SpikeSlab(0.3), scale=smss.SpikeSlab(0.3 * sigma))
+    mean += smss.regression("beta", X[:, 0], initial=smss.SpikeSlab(sigma, df=4), scale=None)
+    numpyro.sample("y", dist.Normal(mean, sigma).mask(SEEN), obs=y)
+
+
 def many_indicators(y=None):
     """Indicators that move singly, a beta-binomial prior, an unknown damping and an offset."""
     sigma = smss.noise("sigma", dist.InverseGamma(3.0, 2.0))
@@ -191,7 +200,6 @@ def z_scores(model, monkeypatch):
     first = trace_model(Call(model, (X[:, 5],), {})).system
     layout, start = first.layout, first_guess(first).params
     narrow = narrow_system(first).layout
-    assert narrow.conjugate
     count, scales, size = layout.num_initial, layout.num_scales, layout.num_unknowns
     own = columns.columns_of(narrow)
     chances = np.r_[[0.6] * scales, [1] * size]
@@ -236,6 +244,7 @@ def z_scores(model, monkeypatch):
     "model",
     [
         default_priors,
+        pytest.param(data_units, marks=IN_CI),
         pytest.param(many_indicators, marks=IN_CI),
         pytest.param(stationary, marks=IN_CI),
         pytest.param(with_events, marks=IN_CI),
@@ -273,8 +282,8 @@ def random_model(seed):
         name: (str(rng.choice(list(PRIORS))), str(rng.choice(list(PRIORS)[1:])))
         for name in (first, second)
     }
-    # The sampler leaves a half-normal sigma to the sweep, and the papers' hierarchy too if a series
-    # is as short as these. A half-Cauchy is a hierarchy of the same form.
+    # Beside pools the sampler leaves a half-normal sigma to the sweep, and the papers' hierarchy
+    # too if a series is as short as these. A half-Cauchy is a hierarchy of the same form.
     noise, gaps = str(rng.choice(["half_cauchy", "inverse_gamma"])), bool(rng.random() < 0.7)
 
     def model(y=None):
@@ -303,6 +312,8 @@ def test_random_combinations(seed, monkeypatch):
     ("model", "module", "name", "wrong"),
     [
         (default_priors, candidates, "noise_excess", lambda system, logs: 2 * logs),
+        # As if the priors were multiples of sigma.
+        (data_units, candidates, "in_data_units", lambda layout: np.zeros(1, bool)),
         # Without the prior of the sizes' variances, which depends on sigma.
         (small_events, events, "SIZE_DF", 0),
         # As if a Langevin step were symmetric.

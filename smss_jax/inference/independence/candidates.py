@@ -16,6 +16,7 @@ from smss_jax.gaussian.regression import add_prior, eliminate
 from smss_jax.inference.independence.columns import (
     columns_of,
     drawn_log_sigma,
+    in_data_units,
     log_fit,
     log_model_priors,
     noise_excess,
@@ -25,6 +26,9 @@ from smss_jax.inference.independence.slabs import log_variance_prior, variance_p
 from smss_jax.ssm import Parameters, StateSpace
 from smss_jax.ssm.densities import log_scale_prior
 from smss_jax.ssm.unknowns import constrain
+
+_VAGUE = 1e-12
+"""A prior precision, as a share of the data's, that only keeps collinear columns apart."""
 
 
 class Proposals(NamedTuple):
@@ -117,11 +121,16 @@ def _score_subsets(matrix: Array, sizes: np.ndarray, log_weights: Array) -> tupl
     return totals, matrices[:, 0, 0]
 
 
-def log_prior(system: StateSpace, proposal: Proposals, model_priors: Array) -> Array:
-    """Return the log prior of a proposal's dynamics, its scales and their indicators."""
+def log_prior(
+    system: StateSpace, proposal: Proposals, model_priors: Array, log_sigma: Values = 0.0
+) -> Array:
+    """Return the log prior of a proposal's dynamics, its scales and their indicators.
+
+    Sigma matters only to priors in the data's units.
+    """
     ratios, unknowns = proposal[:2]
     columns, (out, inside) = system.layout.num_initial + np.arange(len(ratios)), model_priors.T
-    inside += log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)), jnp.zeros(()))
+    inside += log_scale_prior(system, columns, jnp.log(jnp.abs(ratios)) + log_sigma, log_sigma)
     return jnp.where(ratios != 0, inside, out).sum() + constrain(system, unknowns)[1]
 
 
@@ -129,6 +138,30 @@ def _ordered(matrix: Array, *columns: np.ndarray) -> Array:
     """Rearrange a bordered matrix. The response stays last."""
     order = np.append(np.concatenate(columns), len(matrix) - 1)
     return matrix[order[:, None], order]
+
+
+class _Noise(NamedTuple):
+    """A proposal's sigma, where priors in the data's units keep it from being integrated out.
+
+    It is drawn first, from its posterior under flat priors. The rest is weighed at that value.
+    """
+
+    log_sigma: Array
+    least_squares: Array
+
+    @classmethod
+    def drawn(cls, system: StateSpace, present: Present, gamma: Array, gram: Array) -> "_Noise":
+        """Draw it for a likelihood with this Gram matrix, unless the proposal is the chain's."""
+        diagonal = jnp.diagonal(gram)[:-1]
+        vague = add_prior(gram, 0 * diagonal, jnp.where(diagonal > 0, _VAGUE * diagonal, 1))
+        squares = eliminate_block(vague, len(diagonal))[0][0, 0]
+        log_sigma = drawn_log_sigma(system, squares, gamma)
+        return cls(jnp.where(present.first, jnp.log(present.sigma), log_sigma), squares)
+
+    def log_fit(self, system: StateSpace, squares: Array) -> Array:
+        """Return the log likelihood of a sum of squares at this sigma, less its log density."""
+        further = (squares - self.least_squares) * jnp.exp(-2 * self.log_sigma)
+        return log_fit(system, self.least_squares) - further / 2
 
 
 def complete(
@@ -147,6 +180,10 @@ def complete(
         present.latent,
         jnp.zeros(len(blocks)),
     )
+    noise = None
+    if (absolute := in_data_units(layout)).any():
+        noise = _Noise.drawn(system, present, proposal.gamma, gram)
+        variances *= jnp.exp(-2 * noise.log_sigma * absolute[every])
     if len(own.chained):
         variances = put(variances, own.chained, reference.variances)
     if len(own.latent_blocks):
@@ -169,7 +206,7 @@ def complete(
     matrix, base = eliminate_block(matrix, len(held), typical[block_of[held]])
     choices = model_priors[own.summed_blocks] + gains[own.summed_blocks, None] * np.array([0, 1])
     scores, squares = _score_subsets(matrix, layout.block_sizes[own.summed_blocks], choices)
-    scores += log_fit(system, squares)
+    scores += (noise.log_fit if noise else log_fit)(system, squares)
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     below = jnp.cumsum(jnp.exp(scores - (top := scores.max())))
     subset = (below < proposal.uniform[-1] * below[-1]).sum()
@@ -177,7 +214,7 @@ def complete(
     drawn = jnp.where(present.first, present.included[: len(blocks)], subset & bits > 0)
     included = jnp.append(jnp.where(bits > 0, drawn, typical), proposal.ratios != 0)
     log_weight = (
-        log_prior(system, proposal, model_priors[len(blocks) :])
+        log_prior(system, proposal, model_priors[len(blocks) :], noise.log_sigma if noise else 0.0)
         + jnp.where(typical & (bits == 0), gains, 0).sum()
         + (top + jnp.log(below[-1]))
         - (log_det + base.log_det) / 2
@@ -189,7 +226,7 @@ def complete(
     matrix, active = _ordered(matrix, own.leading, own.chained), included[block_of[own.leading]]
     rest, leading = eliminate_block(matrix, len(active), active)
     terms, squares = chained_terms(system, *reference, rest, included)
-    log_sigma = drawn_log_sigma(system, squares, proposal.gamma)
+    log_sigma = noise.log_sigma if noise else drawn_log_sigma(system, squares, proposal.gamma)
     log_sigma = jnp.where(present.first, jnp.log(present.sigma), log_sigma)
     weights = log_weight + noise_excess(system, log_sigma), log_weight - terms
     return Candidate(latent, included, log_sigma, *weights, rest, leading)

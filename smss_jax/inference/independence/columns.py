@@ -70,16 +70,22 @@ def columns_of(layout: Layout) -> Columns:
     )
 
 
+def in_data_units(layout: Layout) -> np.ndarray:
+    """Mark the coefficients whose prior is in the data's units, and so no multiple of sigma."""
+    return ~(layout.per_column("relative") | layout.traits.improper)
+
+
 def sigma_shape(system: StateSpace) -> Values:
     """Return the shape of the inverse gamma posterior under which sigma^2 is integrated out.
 
     Where the noise's rate is unknown, the prior there is the power of sigma that its marginal prior
     has near zero, and `noise_excess` corrects for the rest. Conditioning on the rate instead would
-    bar any jump to a much smaller sigma.
+    bar any jump to a much smaller sigma. A wide prior in the data's units counts as a flat one.
     """
     noise = system.priors.noise
     prior = -noise.hyper_shape if system.layout.noise_law.learns_rate else noise.shape
-    return prior + (system.data.num_observed - system.layout.traits.improper.sum()) / 2
+    flat = system.layout.traits.improper | in_data_units(system.layout)
+    return prior + (system.data.num_observed - flat.sum()) / 2
 
 
 def _sigma_rate(system: StateSpace, squares: Array) -> Array:
@@ -101,9 +107,10 @@ def drawn_log_sigma(system: StateSpace, squares: Array, gamma: Array) -> Array:
 def noise_excess(system: StateSpace, log_sigma: Array) -> Array:
     """Return the log of the noise's true prior over the one that `log_fit` takes."""
     law, noise = system.layout.noise_law, system.priors.noise
-    if not law.learns_rate:
-        return jnp.zeros_like(log_sigma)
-    return law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
+    excess = -in_data_units(system.layout).sum() * log_sigma
+    if law.learns_rate:
+        return excess + law.log_density(noise, log_sigma) - 2 * noise.hyper_shape * log_sigma
+    return excess if law.conjugate else excess + noise.log_rest(jnp.exp(2 * log_sigma))
 
 
 def prior_precisions(system: StateSpace, columns: np.ndarray, variances: Array) -> Array:

@@ -12,6 +12,7 @@ from smss_jax._jax.devices import computing
 from smss_jax.inference.independence import effort
 from smss_jax.inference.independence.adaptation import Pool, joined
 from smss_jax.inference.independence.batch import Batch
+from smss_jax.inference.independence.columns import columns_of, in_data_units
 from smss_jax.inference.independence.held import holds
 from smss_jax.inference.independence.likelihoods import tables_of
 from smss_jax.inference.independence.sampler import Chain, Series, run_size
@@ -21,26 +22,40 @@ from smss_jax.inference.independence.transition import Position
 from smss_jax.inference.labelling import Samples, padded
 from smss_jax.inference.model import Model
 from smss_jax.inference.paths import with_lazy_paths
+from smss_jax.model.priors.noise import ArbitraryNoiseLaw
 from smss_jax.runtime.dispatch import outcomes
 from smss_jax.runtime.placement import Placement, Team, devices_for, place
 from smss_jax.runtime.running import Chains, Outputs, Stopped, chain_keys, run_chains, showing
-from smss_jax.ssm import StateSpace
+from smss_jax.ssm import Layout, StateSpace
 from smss_jax.ssm.falling import falling_blocks, narrow_system
 
 _MOST_COORDINATES = 10
 
 
+def _can_propose_sigma(layout: Layout) -> bool:
+    """Say whether sigma, which is not conjugate, can be proposed before the rest and then kept.
+
+    Chained columns, inclusion rates and sweeps would all need it integrated out.
+    """
+    traits, absolute = layout.traits, in_data_units(layout)
+    latent = (absolute & traits.heavy_tailed)[: layout.num_initial].any()
+    later = has_sweeps(layout) or layout.pools or len(columns_of(layout).chained)
+    usual_noise = layout.noise and not isinstance(layout.noise_law, ArbitraryNoiseLaw)
+    slabs = traits.follows_noise[absolute].all() and not traits.improper[layout.num_initial :].any()
+    return bool(usual_noise and slabs and not (latent or later))
+
+
 def suits(system: StateSpace) -> bool:
-    """Say whether a system has normal data, few scales and priors that are conjugate given them."""
+    """Say whether a system has normal data, few scales and priors that are normal given them."""
     # An inclusion rate would tie falling blocks to the rest.
     falling = falling_blocks(system.layout)
     if (system.layout.pool_of[falling.positions] >= 0).any():
         return False
-    system = narrow_system(system)
+    whole, system = system.layout, narrow_system(system)
     layout, matrices = system.layout, system.matrices
     hypers = layout.num_hypers > falling.coordinates.size
     others = layout.user_sites or hypers or layout.volatility or layout.family.uniforms
-    if others or layout.fractional or not layout.conjugate:
+    if others or layout.fractional or not (layout.conjugate or _can_propose_sigma(whole)):
         return False
     if not (layout.num_scales and layout.num_scales + layout.num_unknowns <= _MOST_COORDINATES):
         return False
@@ -51,6 +66,7 @@ def suits(system: StateSpace) -> bool:
     # Sigma must have a proper posterior under the power that stands in for its prior.
     # And the proposal of latent variances needs residuals from a fit of all initial values.
     spare = system.data.num_observed - layout.num_initial
+    spare -= in_data_units(layout)[layout.num_initial :].sum()
     return bool(alike and steady and spare >= 2 * system.priors.noise.hyper_shape + 5)
 
 
