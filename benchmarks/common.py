@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+# Times that include compiling must not depend on what earlier runs have left on disk.
+os.environ.setdefault("SMSS_JAX_CACHE", "off")
+
 DATA = Path(os.environ.get("SMSS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

@@ -2,7 +2,7 @@
 
 from . import kernels as kernels
 from . import plots as plots
-from ._jax.programs import cache_programs as cache_programs
+from ._jax.cache import cache_programs as cache_programs
 from .api.augmentation import data_augmentation as data_augmentation
 from .api.auto import auto as auto
 from .api.evidence import evidence as evidence

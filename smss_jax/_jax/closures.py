@@ -8,21 +8,21 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from smss_jax._jax.arrays import is_traced
 from smss_jax._jax.graphs import Graph, graph_of
+from smss_jax._jax.loops import is_tracing
+from smss_jax._jax.programs import Program
 from smss_jax._jax.trees import folded, unfolded
 
 
 def eagerly() -> AbstractContextManager:
     """Return a context in which known values give known results, even while JAX traces."""
     # Where nothing is being traced, JAX's context would only make it compile inner loops anew.
-    tracing = is_traced(jnp.negative(1))
-    return jax.ensure_compile_time_eval() if tracing else contextlib.nullcontext()
+    return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static=1)
 def _run(graph: Graph, inputs: list, numbers: dict[int, Any]) -> list:
     """Run a graph as one program."""
     return graph.run(inputs, numbers)
@@ -35,7 +35,7 @@ def _computed(graph: Graph, numbers: dict[int, Any]) -> dict[int, Any]:
     own = {slot: numbers[slot] for slot in graph.free}
     if is_traced(own):
         return numbers | dict(zip(graph.outputs, graph.run([], own), strict=True))
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         found = _run(graph, [], own)
     return numbers | dict(zip(graph.outputs, jax.device_get(found), strict=True))
 

@@ -6,6 +6,7 @@ graphs that make the same operations on arrays of the same shapes are equal, and
 
 import hashlib
 import itertools
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -105,13 +106,22 @@ class Graph:
             found.update(dict.fromkeys(each.outputs, own))
         return found
 
-    @cached_property
-    def _digest(self) -> str:
+    def _text(self) -> str:
         lines = [
             (each.name, [*_described(each.params)], each.inputs, each.outputs, each.body)
             for each in self.operations
         ]
-        return hashlib.sha256(repr((self.inputs, lines, self.outputs)).encode()).hexdigest()
+        return repr((self.inputs, lines, self.outputs))
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(self._text().encode()).hexdigest()
+
+    @cached_property
+    def is_portable(self) -> bool:
+        """Whether its digest means the same in another process. That of a callback would not."""
+        bodies = (each.body for each in self.operations if each.body)
+        return all(x.is_portable for x in bodies) and not re.search(" at 0x|callback", self._text())
 
     def __repr__(self) -> str:
         return f"Graph({self._digest})"

@@ -13,6 +13,7 @@ from functools import wraps
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
@@ -45,6 +46,11 @@ ad.deflinear2(_whole, lambda cotangent, _: [cotangent])
 # A cached rule would get a function's argument in place of the call's result.
 mlir.register_lowering(_whole, lambda _, result: [result], cacheable=False)
 mlir.register_lowering(_whole, _mark_call, platform="cpu", cacheable=False)
+
+
+def is_tracing() -> bool:
+    """Say whether JAX is tracing. An operation of its own would show that too, but be compiled."""
+    return isinstance(_whole.bind(np.float32(0)), jax.core.Tracer)
 
 
 def compile_whole(function: Callable[..., T]) -> Callable[..., T]:

@@ -19,6 +19,7 @@ from smss_jax.inputs.series import as_frame, read_series, rows_of
 from smss_jax.model.priors.improper import Fractional
 from smss_jax.results.checks import SMOOTH_CHANGES, check_fit, missing_effects, shows_events
 from smss_jax.results.result import Result, fit_request, reported
+from smss_jax.runtime.running import showing_compilation
 from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_choices import shown_by_dates
 from smss_jax.specification.calendar_terms import holidays_by_name
@@ -328,4 +329,6 @@ def auto(y: Any, **arguments: Any) -> Result:
         >>> result.forecast(4).shape
         (4, 3)
     """
-    return reported(automatic({"y": y, **arguments}, fit_request, copied=True, mend=True))
+    # The checks between the fits have programs of their own.
+    with showing_compilation(arguments.get("progress_bar", True)):
+        return reported(automatic({"y": y, **arguments}, fit_request, copied=True, mend=True))

@@ -14,10 +14,8 @@ from smss_jax.cli.flags import SAMPLING, SEARCH, Flags, given
 
 @contextlib.contextmanager
 def sampling() -> Iterator[None]:
-    """Keep compiled programs, and hold back the warnings that a result carries itself."""
-    from smss_jax._jax.programs import kept_in  # A fault in the file need not wait for JAX.
-
-    with kept_in(True), warnings.catch_warnings():
+    """Hold back the warnings that a result carries itself."""
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", smss.ConvergenceWarning)
         yield
 

@@ -9,6 +9,7 @@ from smss_jax.inference.labelling import Samples
 from smss_jax.inference.model import Model
 from smss_jax.inference.moving import moving
 from smss_jax.runtime.placement import Placement
+from smss_jax.runtime.running import showing_compilation
 
 Method = Callable[[Sequence[Model], float, Placement | None], list[Samples | None]]
 """It takes models of one shape, their share of the memory for draws, and where to run. It returns
@@ -23,7 +24,8 @@ def sample(
 ) -> list[Samples]:
     """Return the samples of each model, by the first method that suits it."""
     found: dict[Model, Any] = dict.fromkeys(models)
-    for method in METHODS:
-        if left := [model for model in models if found[model] is None]:
-            found |= zip(left, method(left, share, placement), strict=True)
+    with showing_compilation(models[0].request.options.progress_bar):
+        for method in METHODS:
+            if left := [model for model in models if found[model] is None]:
+                found |= zip(left, method(left, share, placement), strict=True)
     return list(found.values())

@@ -15,7 +15,14 @@ from smss_jax.kernels.panel.sweep import PanelNumbers, PanelState, begin, next_p
 from smss_jax.posterior.convergence import largest_error
 from smss_jax.posterior.panel import PanelDraws
 from smss_jax.runtime.budget import check_draws, plan_strides
-from smss_jax.runtime.running import Outputs, Stopped, chain_keys, compiled_chains, run_chains
+from smss_jax.runtime.running import (
+    Outputs,
+    Stopped,
+    chain_keys,
+    compiled_chains,
+    run_chains,
+    showing_compilation,
+)
 from smss_jax.specification.arguments import Arguments, PanelArguments
 from smss_jax.specification.job import Job, series_index
 from smss_jax.specification.own_panel import longer_call
@@ -99,7 +106,7 @@ def sample_panel(model: PanelModel) -> PanelDraws:
     strides = plan_strides(sizes, options)
     check_draws(sizes, strides, options, len(traced.series))
     keys = chain_keys(options.seed, options.num_chains)
-    with TRACING_LOCK, computing():
+    with TRACING_LOCK, computing(), showing_compilation(options.progress_bar):
         plan = panel_plan(traced, options.collapsed, options.associative_scan)
         first, numbers = begin(traced, plan, keys[0], options.num_warmup)
         states = [first._replace(rng_key=key) for key in keys]

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import Values, fusible
-from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Chain, Update
 from smss_jax.ssm import StateSpace
 from smss_jax.ssm.layout import Layout
@@ -40,7 +39,7 @@ class OwnPlan(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Plan(Static):
+class Plan:
     """What `init` found out. As a static part of the state, a new one compiles anew."""
 
     layouts: tuple[Layout, ...]

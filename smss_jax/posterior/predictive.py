@@ -14,6 +14,7 @@ from scipy.special import gammaln, log_softmax
 from smss_jax._jax import Values, namespace
 from smss_jax._jax.devices import computing
 from smss_jax._jax.order import order_statistics
+from smss_jax._jax.programs import Program
 from smss_jax.model.families.base import Data, Family
 from smss_jax.posterior import heavy_tails
 from smss_jax.posterior.draws import CATEGORY, Draws
@@ -71,7 +72,7 @@ def linear_mean(paths: Values, mean: Values, nonnegative: Values) -> Values:
     return namespace(paths).where(nonnegative & (paths == 0).any(0), paths.mean(0), mean)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static=1)
 def _log_density(family: Family, eta: Array, data: Data) -> Array:
     """Return a family's whole log density, for arrays of one shape."""
     flat = jax.tree.map(jnp.ravel, data)

@@ -1,5 +1,6 @@
 """Run chains in compiled chunks, and gather their draws."""
 
+import contextlib
 import heapq
 import itertools
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from jax import lax
 from tqdm.auto import tqdm
 
 from smss_jax._jax.devices import ThreadPool, computing
-from smss_jax._jax.programs import Program
+from smss_jax._jax.programs import Program, announcing
 from smss_jax.posterior.draws import Thinned
 from smss_jax.runtime.placement import Placement, Team, place
 from smss_jax.runtime.termination import Termination
@@ -86,6 +87,12 @@ def showing(task: str, options: Options) -> tqdm:
     return tqdm(desc=task, bar_format="{desc}", leave=False, disable=not options.progress_bar)
 
 
+def showing_compilation(progress_bar: bool) -> contextlib.AbstractContextManager:
+    """Return a context in which a line beside any progress bar says when a program compiles."""
+    line = partial(tqdm, desc="compiling", bar_format="{desc}", leave=False)
+    return announcing(line) if progress_bar else contextlib.nullcontext()
+
+
 class Chains(NamedTuple):
     """Chains that are ready to run, by any method."""
 
@@ -125,7 +132,7 @@ def compiled_chains(
 
     teams = placement.teams(operands)
     # The lock keeps two threads from compiling the same program.
-    with TRACING_LOCK, showing("compiling", options):
+    with TRACING_LOCK:
         advance([states[chain] for chain in teams[0].chains], teams[0], 0)
     return Chains(advance, states, teams, placement.threads, options.num_warmup, size)
 

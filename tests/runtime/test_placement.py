@@ -16,7 +16,7 @@ import smss_jax as smss
 from smss_jax._jax import devices
 from smss_jax._jax.batches import in_batches
 from smss_jax._jax.devices import computing, devices_for
-from smss_jax._jax.programs import Program, kept_in
+from smss_jax._jax.programs import Program
 from smss_jax.api.many import job
 from smss_jax.inference.gibbs import gibbs
 from smss_jax.runtime import placement
@@ -136,21 +136,24 @@ def doubled(x):
     return 2 * x
 
 
-def test_only_what_a_cpu_runs_is_kept_on_disk(gpu, cpu, tmp_path):
+# Only the package's own functions are kept.
+doubled.__module__ = "smss_jax"
+
+
+def test_only_what_a_cpu_runs_is_kept_on_disk(gpu, cpu, cache_folder):
     def device_of_result(x):
         result = Program(doubled, batched=True)(x)
         assert result.tolist() == [2, 2]
         return result.device
 
-    with kept_in(tmp_path):
-        assert device_of_result(np.ones(2)) == gpu
-        with computing():
-            assert device_of_result(jax.device_put(np.ones(2), gpu)) == gpu
-            assert not list(tmp_path.iterdir())
-            assert device_of_result(np.ones(2)) == cpu
-        # This one is read from the disk.
-        assert device_of_result(jax.device_put(np.ones(2), cpu)) == cpu
-    assert len(list(tmp_path.iterdir())) == 1
+    assert device_of_result(np.ones(2)) == gpu
+    with computing():
+        assert device_of_result(jax.device_put(np.ones(2), gpu)) == gpu
+        assert not list(cache_folder.iterdir())
+        assert device_of_result(np.ones(2)) == cpu
+    # This one is read from the disk.
+    assert device_of_result(jax.device_put(np.ones(2), cpu)) == cpu
+    assert len(list(cache_folder.iterdir())) == 1
 
 
 @pytest.fixture

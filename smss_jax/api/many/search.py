@@ -18,6 +18,7 @@ from smss_jax.compare.evidence import ConvergenceWarning
 from smss_jax.inputs.many import many_series
 from smss_jax.results.result import Interrupted
 from smss_jax.runtime.dispatch import check_client
+from smss_jax.runtime.running import showing_compilation
 from smss_jax.runtime.termination import Termination
 from smss_jax.storage.journal import Journal
 
@@ -145,7 +146,12 @@ def search_many(
     done = count - int(job.left.sum())
     bar = tqdm(None, "searching", count, False, initial=done, disable=not progress_bar)
     try:
-        with Termination(journal is not None) as termination, bar, contextlib.closing(running):
+        with (
+            Termination(journal is not None) as termination,
+            bar,
+            showing_compilation(progress_bar),
+            contextlib.closing(running),
+        ):
             for part in running:
                 parts.append(part)
                 job.left[part.series] = False

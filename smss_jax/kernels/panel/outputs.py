@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-
 from smss_jax._jax import Values
+from smss_jax._jax.programs import Program
 from smss_jax.kernels.chain import Chain
 from smss_jax.kernels.panel.sweep import PanelNumbers, PanelState
 from smss_jax.model.priors.outliers import OutlierSites
@@ -44,7 +43,7 @@ def _sites(member: Member, chain: Chain, system: StateSpace) -> Sites:
     )
 
 
-@jax.jit
+@Program
 def panel_sites(state: PanelState, numbers: PanelNumbers) -> list[Sites]:
     """Return the sites of each cohort, and then those of each shared component."""
     chain, panel = state.chain, numbers.at(state.free)[0]

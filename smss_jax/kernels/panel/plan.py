@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smss_jax._jax.programs import Static
 from smss_jax.kernels.chain import Update
 from smss_jax.kernels.default_steps import default_steps
 from smss_jax.kernels.panel import exchange
@@ -43,7 +42,7 @@ class SharedPlan(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class PanelPlan(Static):
+class PanelPlan:
     """The moves of a sweep. As a static part of the state, a new one compiles anew."""
 
     series: tuple[tuple[Update, ...], ...]

@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from smss_jax._jax import Values, as_float, is_traced, namespace
+from smss_jax._jax.programs import Program
 from smss_jax.model.distributions import readout
 
 
@@ -33,7 +33,7 @@ def empty_matrices(design: Values) -> Matrices:
     return Matrices(design, np.zeros((len(design), 0)), *[np.zeros((0, 0))] * 4)
 
 
-@jax.jit
+@Program
 def propagate(loadings: Array, transition: Array) -> Array:
     """Return the rows loadings_t' transition_t ... transition_1, the effect of x_0 at time t."""
 
