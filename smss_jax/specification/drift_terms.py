@@ -23,9 +23,7 @@ _FINE_PROBABILITY = 0.2
 """That of a slope in normal data finer than months. What looks like one there is mostly a
 slow swing, or the part of a year's pattern that a short sample shows."""
 
-SLOPE_PROOF = 10
-"""Beside a past drift, a break in the slope needs so many values to show that it lasts. A younger
-one is left to the slope's changes, which fade. Carried on for good, it is mostly a mistake."""
+_SLOPE_PROOF = 10
 
 _WALK_BESIDE_SWINGS = 0.25
 """The prior probability that the level varies, beside a steady drift and passing swings."""
@@ -37,6 +35,15 @@ def _per_month(grid: Grid) -> float:
     """Return how many steps a month has, or 1 if steps are longer or have no dates."""
     days = {"day": grid.step, "microsecond": grid.step / DAY}.get(grid.unit, _MONTH)
     return max(_MONTH / days, 1.0)
+
+
+def slope_proof(grid: Grid) -> int:
+    """Return how many values a break in the slope needs beside a past drift, to show that it lasts.
+
+    A younger one is left to parts that fade. Carried on for good, it is mostly a mistake. Finer
+    steps need more, since a swing that passes spans more of them.
+    """
+    return round(_SLOPE_PROOF * np.sqrt(_per_month(grid)))
 
 
 def with_drifts(trend: list[Term], series: Observed, given: SearchArguments) -> list[Term]:

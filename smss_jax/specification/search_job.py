@@ -17,7 +17,7 @@ from smss_jax.specification.arguments import SearchArguments
 from smss_jax.specification.calendar_terms import holiday_terms
 from smss_jax.specification.closed_times import Closure, closure_of, open_seasons
 from smss_jax.specification.count_priors import count_terms, has_count_priors
-from smss_jax.specification.drift_terms import SLOPE_PROOF, with_drifts
+from smss_jax.specification.drift_terms import slope_proof, with_drifts
 from smss_jax.specification.job import Job
 from smss_jax.specification.new_items import cycles_since_start, from_start
 from smss_jax.specification.noise_profile import NoiseSeasons, with_noise_by_size
@@ -122,7 +122,7 @@ def search_job(given: SearchArguments, window: Window, further: Sequence[Term] =
         frame,
         given.edition,
         pulses=not given.outliers,
-        slope_proof=SLOPE_PROOF if given.past_drift else 0,
+        slope_proof=slope_proof(grid) if given.past_drift else 0,
     )
     slope = given.trend, given.damping, given.slope_width
     trend = search_terms.trend_terms(n, *slope, calm=bool(breaks) and not likelihood.has_noise)
