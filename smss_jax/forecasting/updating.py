@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import gammaln, softmax, xlogy
 
 from smss_jax.forecasting.projection import project, repeated
+from smss_jax.inference.independence.method import suits
 from smss_jax.inference.methods import sample
 from smss_jax.inference.model import Model, Weighted
 from smss_jax.inference.moving import RUN
@@ -105,7 +106,10 @@ def updated(old: Fit, extension: Extension, options: dict) -> Fit:
         table = surprises(ahead, model.job.transform.inverse(values), rng)
     logs = np.nansum(ahead.log_density(values), -1) if same else np.zeros(ahead.eta.shape[:2])
     weights = softmax(logs).reshape(chains, count, times).sum(2)
-    if same and 1 / np.sum(weights**2) >= _FEWEST_EFFECTIVE:
+    if same and request.options.precision and traced.layout.breaks and suits(traced.system):
+        # Such a run is short already. Moves would be no faster, and have a program to compile.
+        model = Model(request.changed(**options))
+    elif same and 1 / np.sum(weights**2) >= _FEWEST_EFFECTIVE:
         model.start = Weighted(old.model, old.draws, weights)
     else:
         model = Model(request.changed(**options))
