@@ -16,8 +16,9 @@ in turn. A mode that only one of them finds then shows in R-hat, which brings an
 ATTEMPTS = 3
 """Each further one starts afresh, adapts for longer and thins more."""
 
-BURN_IN = 30
-"""Draws by which each chain leaves the position that adaptation ended at."""
+BURN_IN = 28
+"""Draws by which each chain leaves the position that adaptation ended at. With the 100 that precede
+the first check of a precision, they fill whole runs of sweeps."""
 
 _SHORTEST_JUDGED = 500
 """A run of fewer draws may be too short to converge."""
