@@ -89,7 +89,7 @@ def _kept(program: "Program", signature: _Signature, cpu: Device, folder: Path) 
         lowered = program.for_cpu.lower(*signature.static, *signature.tree.unflatten(shapes))
         compiled = lowered.compile()
     # A program that JAX's own cache has served lacks its machine code when it is written again.
-    if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
+    if all(_settings(("compilation_cache_dir", "enable_compilation_cache"))):
         return compiled
     with contextlib.suppress(ForeignCode):
         fingerprint(compiled.out_tree)

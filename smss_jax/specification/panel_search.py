@@ -12,6 +12,7 @@ import pandas as pd
 
 from smss_jax.inputs.panel import PanelTable, per_series, read_panel
 from smss_jax.inputs.series import read_series
+from smss_jax.model.families.gaussian import Gaussian
 from smss_jax.specification.arguments import PanelArguments, SearchArguments
 from smss_jax.specification.common_terms import Common, common_components, loading_rate
 from smss_jax.specification.job import Job
@@ -23,6 +24,7 @@ from smss_jax.ssm.panel import Link, Member, Panel, as_cohort, merged
 from smss_jax.tracing import checks
 from smss_jax.tracing.extraction import extract, reference_values
 from smss_jax.tracing.panel.traced import Piece, TracedPanel
+from smss_jax.tracing.probing import PlainForm
 from smss_jax.tracing.reader import TracedModel, trace_model
 from smss_jax.tracing.recording import Call, record_model
 
@@ -202,8 +204,10 @@ def _with_rates(
 
 def _shared_piece(common: Common, index: pd.Index | None) -> Piece:
     """Trace the model of a common path."""
-    job = Job(Call(common, (), {}), index)
-    return Piece(common.name, trace_model(job.call, written=False), "common", job=job)
+    job = Job(Call(common, (), {}), index, plain=PlainForm(Gaussian(), relative=False))
+    return Piece(
+        common.name, trace_model(job.call, plain=job.plain, written=False), "common", job=job
+    )
 
 
 def trace_search(
