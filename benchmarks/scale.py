@@ -5,6 +5,7 @@ python benchmarks/scale.py [cores] [growth] [long]
 Each figure comes from a process of its own. Times are wall times, after a call that compiles.
 """
 
+import itertools
 import json
 import sys
 import time
@@ -61,8 +62,8 @@ def measure(length, draws, series, period, cores, repeats, family):
     print(json.dumps([np.median(seconds), common.peak_gigabytes()]))
 
 
-def measure_long(frequency, length):
-    """A default search, its components and a forecast of a simulated series, on one core."""
+def measure_long(entry_point, frequency, length):
+    """A default fit, its components and a forecast of a simulated series, on one core."""
     common.use_cores(1)
     import pandas as pd
 
@@ -74,21 +75,19 @@ def measure_long(frequency, length):
     y = 0.1 * steps.cumsum() + noise + 2 * np.sin(angles / long)
     y += (2 + 0.02 * swings.cumsum()) * np.sin(angles / short)
     y = pd.Series(y, pd.date_range("2010", periods=length, freq=frequency))
-    for draws in (4, 2000):
+    for run in ({"num_samples": 4, "num_warmup": 0, "num_chains": 1}, {}):
         start = time.process_time()
-        result = smss.search(y, num_samples=draws, num_warmup=draws // 2, progress_bar=False)
+        result = getattr(smss, entry_point)(y, progress_bar=False, **run)
         result.components(), result.forecast(12)
     print(json.dumps([time.process_time() - start, common.peak_gigabytes()]))
 
 
 def long():
     rows = []
-    for name, frequency, length in (
-        ("Ten years of days", "D", 3652),
-        ("A year of hours", "h", 8760),
-    ):
+    series = ("Ten years of days", "D", 3652), ("A year of hours", "h", 8760)
+    for entry_point, (name, frequency, length) in itertools.product(("search", "auto"), series):
         (half, _), (whole, peak) = (
-            common.in_new_process("scale.py", json.dumps([frequency, n]))
+            common.in_new_process("scale.py", json.dumps([entry_point, frequency, n]))
             for n in (length // 2, length)
         )
         figures = {
@@ -96,7 +95,8 @@ def long():
             "Half as long": f"{half:.0f}",
             "Peak GB": f"{peak:.2f}",
         }
-        rows.append({"Series": name} | figures)
+        rows.append({"Series": name, "Call": f"`{entry_point}`"} | figures)
+        print(rows[-1], file=sys.stderr, flush=True)
     print(common.markdown(rows))
 
 
