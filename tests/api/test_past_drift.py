@@ -53,7 +53,7 @@ def test_a_refit_has_the_model_of_the_values_before_its_origin():
 @pytest.mark.parametrize(("freq", "needed"), [("MS", 10), ("W", 21), ("D", 55)])
 def test_a_change_of_slope_needs_more_values_the_finer_they_are(freq, needed):
     y = pd.Series(np.resize(NOISE, 120), pd.date_range("2020", periods=120, freq=freq))
-    rates = system_of(y, breaks=True).priors.events.log_rates
+    rates = system_of(y, breaks="slope").priors.events.log_rates
     assert np.flatnonzero(np.isfinite(rates[:, -1]))[-1] == 120 - needed
 
 
