@@ -62,6 +62,29 @@ class _Signature(NamedTuple):
     tree: Any
     types: tuple
     settings: tuple
+    committed: bool
+    """Whether some arguments were put on their device on purpose, as the results then are."""
+
+    def arguments(self, device: Device) -> tuple:
+        """Return those from which the program is compiled."""
+        sharding = jax.sharding.SingleDeviceSharding(device) if self.committed else None
+        shapes = (
+            jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding, weak_type=x.weak_type)
+            for x in self.types
+        )
+        return *self.static, *self.tree.unflatten(shapes)
+
+
+def _as_bytes(compiled: Any) -> bytes | None:
+    """Return a program with the structure of its result; None if they could not be loaded."""
+    # One that JAX's own cache has served lacks its machine code when it is written again.
+    if all(_settings(("compilation_cache_dir", "enable_compilation_cache"))):
+        return None
+    with contextlib.suppress(ForeignCode, NotImplementedError, ValueError, pickle.PicklingError):
+        fingerprint(compiled.out_tree)
+        code, _, results = serialize_executable.serialize(compiled)
+        return pickle.dumps((code, results))
+    return None
 
 
 def _loaded(content: bytes, tree: Any, cpu: Device) -> Any:
@@ -82,19 +105,10 @@ def _kept(program: "Program", signature: _Signature, cpu: Device, folder: Path) 
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         if content := disk.read(folder, name):
             return _loaded(content, signature.tree, cpu)
-    shapes = (
-        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in signature.types
-    )
     with _notices[-1](), on_device(cpu):
-        lowered = program.for_cpu.lower(*signature.static, *signature.tree.unflatten(shapes))
-        compiled = lowered.compile()
-    # A program that JAX's own cache has served lacks its machine code when it is written again.
-    if all(_settings(("compilation_cache_dir", "enable_compilation_cache"))):
-        return compiled
-    with contextlib.suppress(ForeignCode):
-        fingerprint(compiled.out_tree)
-        code, _, results = serialize_executable.serialize(compiled)
-        disk.write(folder, name, pickle.dumps((code, results)))
+        compiled = program.for_cpu.lower(*signature.arguments(cpu)).compile()
+    if content := _as_bytes(compiled):
+        disk.write(folder, name, content)
     return compiled
 
 
@@ -134,8 +148,11 @@ class Program:
         if is_tracing() or is_traced(rest) or any(_settings(_DEBUGGING)):
             return self._plain(*static, *rest)
         (leaves, tree), device = jax.tree.flatten(rest), device_of(rest)
-        signature = _Signature(static, tree, tuple(map(jax.typeof, leaves)), _settings(_SETTINGS))
-        folder = None if is_gpu(device) else disk.cache_folder()
+        placed = [x for x in leaves if isinstance(x, jax.Array) and x.committed]
+        types = tuple(map(jax.typeof, leaves))
+        signature = _Signature(static, tree, types, _settings(_SETTINGS), bool(placed))
+        on_one_cpu = not is_gpu(device) and all(x.devices() == {device} for x in placed)
+        folder = disk.cache_folder() if on_one_cpu else None
         if folder and (kept := _kept(self, signature, device, folder)):
             return kept(*rest)
         is_new = (key := hash((signature, device))) not in self._met

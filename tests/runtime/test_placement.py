@@ -151,9 +151,11 @@ def test_only_what_a_cpu_runs_is_kept_on_disk(gpu, cpu, cache_folder):
         assert device_of_result(jax.device_put(np.ones(2), gpu)) == gpu
         assert not list(cache_folder.iterdir())
         assert device_of_result(np.ones(2)) == cpu
-    # This one is read from the disk.
-    assert device_of_result(jax.device_put(np.ones(2), cpu)) == cpu
-    assert len(list(cache_folder.iterdir())) == 1
+    # The second is read from the disk. What follows it must stay on the user's device too.
+    for _ in range(2):
+        result = Program(doubled)(jax.device_put(np.ones(2), cpu))
+        assert (result + 1).device == cpu
+    assert len(list(cache_folder.iterdir())) == 2
 
 
 @pytest.fixture
