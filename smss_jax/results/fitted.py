@@ -81,7 +81,7 @@ class Fitted:
         Examples:
             >>> result = smss.search(smss.example("uk-coal"), log="auto")
             >>> result.scale_choice["probability"].idxmax()
-            'fourth roots'
+            'logs'
         """
         return scale_table(self._draws, self._rival)
 

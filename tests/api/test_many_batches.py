@@ -96,9 +96,9 @@ def test_each_series_of_a_batch_has_its_own_outliers_noise_and_falling_priors(br
 def shop(seed, closed=(6,)):
     """Daily sales that are 0 on these weekdays, and noisier on the busier ones."""
     rng, days = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=55)
-    usual = 300 + 40 * days.weekday.to_numpy()
+    usual = 300 + 40 * days.day_of_week.to_numpy()
     sales = usual + (usual / 200) ** 4 * rng.normal(size=len(days))
-    return pd.Series(sales * ~days.weekday.isin(closed), days)
+    return pd.Series(sales * ~days.day_of_week.isin(closed), days)
 
 
 @pytest.mark.parametrize("arguments", [{"log": True}, {"noise_by_size": True}])

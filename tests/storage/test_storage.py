@@ -18,6 +18,7 @@ import xarray as xr
 from series import COAL, QUICK
 
 import smss_jax as smss
+from smss_jax.inference.independence.effort import BURN_IN
 from smss_jax.runtime import running
 from smss_jax.storage import checkpoint, netcdf
 from smss_jax.storage.values import decode, encode
@@ -323,7 +324,7 @@ def test_values_come_back_as_they_were(value, tmp_path):
 def stop_after(monkeypatch, sampler):
     """Press Ctrl-C, or kill the run, once it has made a number of draws."""
     update = running.tqdm.update
-    warmup = QUICK["num_warmup"] if sampler == "gibbs" else 30
+    warmup = QUICK["num_warmup"] if sampler == "gibbs" else BURN_IN
 
     def arrange(draws, error=KeyboardInterrupt):
         seen = []
