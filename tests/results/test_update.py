@@ -200,6 +200,16 @@ def test_leave_one_out_and_scores_match_refits(family):
 
 
 @pytest.mark.slow
+def test_an_update_with_breaks_keeps_a_precision():
+    y, options = BELTS["drivers"][-60:], {"period": None, "breaks": True, "progress_bar": False}
+    updated = smss.search(y[:-1], precision=0.04, **options).update(y[-1:])
+    pd.testing.assert_frame_equal(
+        updated.inclusion, smss.search(y, precision=0.04, **options).inclusion
+    )
+    assert list(updated.surprises().index) == [y.index[-1]]
+
+
+@pytest.mark.slow
 def test_an_updated_system_is_the_fit_of_the_longer_series():
     Y = np.log(BELTS[["front", "rear"]][:60])
     Y.iloc[-2], Y.iloc[-1, 0] = np.nan, np.nan
