@@ -47,6 +47,9 @@ _ROOM_FOR_PAST_DRIFT = 10
 _OF_THE_SLOPE = {"trend", "damping", "slope_width", "hold", "model_prior"}
 """The arguments by which a user may refer to a slope that varies."""
 
+_USUAL_PERIODS = *range(2, 14), 24, 26, 48, 52, 96, 168
+"""Those that values without dates may have. Any other is likelier to be that of a cycle."""
+
 _LARGEST_COUNTS, _LARGEST_FINE_COUNTS = 50, 10
 """Whole numbers with a larger median are as good as continuous, and may then take logs or roots.
 Weekly and finer ones gain more from the parts that a normal model has for them."""
@@ -165,6 +168,7 @@ def _written(name: str, value: Any) -> str:
 
 def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     """Word what was chosen, and the call of `search` that gives the same result."""
+    period = chosen.get("period")
     words = {
         "family": {"negative_binomial": "counts"}.get(
             chosen.get("family", ""), chosen.get("family")
@@ -173,7 +177,9 @@ def choice_note(given: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
         "closed": "closed times",
         "past_drift": "a drift that can end",
         "trend": "a steady drift" if chosen.get("trend") == "drift" else "a semilocal trend",
-        "period": "no season, since the series is short",
+        "period": f"a season of {period} steps"
+        if period
+        else "no season, since the series is short",
         "overdispersion": "overdispersion",
         "stationary": "passing swings",
         "seasonal": "a season that changes smoothly",
@@ -257,17 +263,22 @@ def _remedy(fit: Fit, settled: Mapping[str, Any]) -> dict[str, Any]:
     """Return the next argument that mends a check which a fit fails, unless it is `settled`.
 
     It takes those that keep the fast sampler and improve forecasts. Models with passing swings have
-    their autoregression already, and a new period is for the user to confirm.
+    their autoregression already.
     """
     given = fit.model.request.narrowed(SearchArguments).arguments
     if given.family != "gaussian" or given.volatility or given.stationary or given.slab is not None:
         return {}
-    failed = check_fit(fit).query("failed")["remedy"]
+    failed, index = check_fit(fit).query("failed")["remedy"], fit.draws.observed.values.index
     if failed.get("season") == SMOOTH_CHANGES and "seasonal" not in settled:
         return {"seasonal": "harmonics"}
-    # Errors of a model without a season may be correlated only for the lack of one.
-    lacks_season = "season" in failed and not any(part.seasonal for part in fit.draws.components)
-    if "autocorrelation" in failed and not (lacks_season or "autoregressive" in settled):
+    if "season" in failed and not any(part.seasonal for part in fit.draws.components):
+        if "period" in settled:
+            return {}  # The errors may be correlated only for the lack of a season.
+        # Dates would have shown any season, so what repeats beside them is a cycle.
+        period = float(failed["season"].removeprefix("period="))
+        if period in _USUAL_PERIODS and not fit.model.timeline(index).grid.dated:
+            return {"period": int(period)}
+    if "autocorrelation" in failed and "autoregressive" not in settled:
         return {"autoregressive": 2}
     return {}
 
@@ -279,16 +290,17 @@ def automatic(
 
     With `mend` it is fitted again with the remedies of some checks that it fails.
     """
-    chosen = choices(given)
-    given = with_run(given, chosen)
-    result = _fit_with(given, chosen, _request(chosen | given, copied), fit)
-    while mend and (remedy := _remedy(result.fit, chosen | given)):
-        chosen |= remedy
-        request = _request(chosen | given, copied)
-        if checkpoint := request.options.checkpoint:
-            request = request.changed(checkpoint=f"{checkpoint}.{next(iter(remedy))}")
-        result = _fit_with(given, chosen, request, fit)
-    return result
+    remedies: dict[str, Any] = {}
+    while True:
+        chosen = choices({**given, **remedies}) | remedies
+        arguments = with_run(given, chosen)
+        request = _request(chosen | arguments, copied)
+        if remedies and (checkpoint := request.options.checkpoint):
+            request = request.changed(checkpoint=f"{checkpoint}.{list(remedies)[-1]}")
+        result = _fit_with(arguments, chosen, request, fit)
+        if not (mend and (remedy := _remedy(result.fit, chosen | arguments))):
+            return result
+        remedies |= remedy
 
 
 def _fit_with(
@@ -313,8 +325,9 @@ def auto(y: Any, **arguments: Any) -> Result:
     outliers, and hourly ones passing shapes and unusual days. Trading days, Easter and leap years
     are searched where the dates allow, a country's holidays and recurring days where the values
     show them, and breaks unless a fit without them shows no sign of any. If the errors show a
-    season that changes smoothly, or autocorrelation, it fits again with that. The summary's last
-    note says what was chosen, and gives the call of `search` with the same result.
+    season in values without dates, one that changes smoothly, or autocorrelation, it fits again
+    with that. The summary's last note says what was chosen, and gives the call of `search` with
+    the same result.
 
     Args:
         y: A Series, an array or a list. NaN and absent dates are gaps.

@@ -77,6 +77,7 @@ def test_a_remedy_is_only_named_if_the_user_chose_otherwise(airline):
     [
         (PASSENGERS, "seasonal='harmonics'"),
         (lfilter([1], [1, -1, 0.7], np.random.default_rng(0).normal(size=140)), "autoregressive=2"),
+        (np.random.default_rng(0).normal(20, 1, 90) + np.resize([3, 0, -1, 2, -4], 90), "period=5"),
     ],
 )
 def test_it_follows_its_own_advice(y, remedy):
