@@ -113,9 +113,9 @@ def test_regular_shocks_do_widen_it():
     ("y", "following"), [((T >= 50) + 0.5, 1.5), (T + 20.0 * (T == 40), 100), (abs(T - 33.0), 67)]
 )
 def test_a_series_without_noise_is_continued_exactly(y, following):
-    result = searched(y)
-    np.testing.assert_allclose(result.forecast(1), following, atol=0.02)
-    assert result.idata.posterior["breaks_count"].max() < 10
+    for result in (searched(y, seed=seed) for seed in range(8)):
+        np.testing.assert_allclose(result.forecast(1), following, atol=0.02)
+        assert result.idata.posterior["breaks_count"].max() < 10
 
 
 def test_a_value_that_hides_the_noise_gets_a_warning():

@@ -47,6 +47,20 @@ MOST_VISITS = 16
 _INTEGRATED = 6
 """The events whose sizes the walk integrates out. Each is one more column of the filter."""
 
+_LARGEST = 100.0
+"""A size is at most this multiple of its prior's scale or of the series' range, whichever is
+larger. The prior has two millionths of its mass beyond."""
+
+
+def are_bounded(system: StateSpace, events: Events) -> Array:
+    """Say whether no size is beyond all reason, as those of events that cancel can be by rounding.
+
+    A vast size would widen its own prior, and so let the next error be vaster still.
+    """
+    prior, reach = system.priors.events, abs(system.data.response).max()
+    limit = _LARGEST * jnp.maximum(reach / prior.size, 1)
+    return (events.sizes**2 <= event_variance(system, events.candidates, limit**2)).all()
+
 
 def _with_rival(
     system: StateSpace, mixture: Mixture, position: Position, uniform: Array

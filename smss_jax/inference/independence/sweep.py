@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smss_jax._jax.trees import choose
 from smss_jax.inference.independence import events, held, transition
 from smss_jax.inference.independence.candidates import Reference
 from smss_jax.inference.independence.columns import columns_of
@@ -166,6 +167,7 @@ def sweep(
     It makes so many `visits` to any events, and moves what is held only if `moves_held`.
     """
     layout, (held_key, events_key, walk_key) = system.layout, jax.random.split(key, 3)
+    start = position
     if held.holds(layout):
         position = lax.fori_loop(
             0, moves_held.astype(int), lambda _, at: held.moved_held(system, at, held_key), position
@@ -179,4 +181,9 @@ def sweep(
     params = jax.vmap(lambda narrow: widened(narrow, whole, layout))(swept.positions.params)
     coefficients = params.coefficients.at[:, drifting_columns(layout)].add(changes)
     params = params._replace(coefficients=coefficients)
-    return swept._replace(positions=swept.positions._replace(params=params))
+    # In a series without noise, rounding can spoil a sweep. The chain then stays.
+    is_sound = jnp.isfinite(coefficients).all() & jnp.isfinite(params.states).all()
+    if layout.breaks:
+        is_sound &= events.are_bounded(system, params.events)
+    positions = choose(is_sound, swept.positions._replace(params=params), start)
+    return swept._replace(positions=positions)
